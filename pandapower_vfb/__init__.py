@@ -1,0 +1,1 @@
+"""Exact feasibility and solvability boundaries of pandapower networks."""

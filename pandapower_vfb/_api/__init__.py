@@ -1,0 +1,1 @@
+"""Layer 4: the public functions and their results."""
