@@ -1,0 +1,43 @@
+"""The package's exceptions. Every layer may raise them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pandapower.auxiliary import ppException
+
+
+class VfbError(ppException):
+    """The root of every error that this package raises."""
+
+
+class InvalidArgument(VfbError, ValueError):
+    """An argument is wrong. The message names it."""
+
+
+class InvalidNetwork(VfbError, ValueError):
+    """The network's data is wrong, or holds an element that is not modelled. The message names table and row."""
+
+
+class InvalidFile(VfbError, ValueError):
+    """A file is damaged, of another kind, or from a newer release."""
+
+
+class NoFeasibleRegion(VfbError):
+    """No point of the plane keeps every limit. With outages, ``outages`` is the table of their fates."""
+
+    def __init__(self, message: str, outages: Any = None) -> None:
+        super().__init__(message)
+        self.outages = outages
+
+
+class TraceFailed(VfbError):
+    """A curve could not be completed.
+
+    ``reason`` says why, ``place`` is the ``(x, y)`` where it stopped, and ``partial`` is a DataFrame of the
+    vertices found until then. They do not enclose a region.
+    """
+
+    def __init__(self, message: str, reason: str = "", place: Any = None, partial: Any = None) -> None:
+        super().__init__(message)
+        self.reason, self.place, self.partial = reason, place, partial
