@@ -1,0 +1,105 @@
+"""A point of a surface, with its tangent plane."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pandapower_vfb._tracer.failures import Rejected
+from pandapower_vfb._tracer.linear import Singular
+from pandapower_vfb._tracer.surface import Surface
+
+
+class Point:
+    """A state and the linearization there. Making one factors J.
+
+    The rows of ``frame`` span the tangent plane and are orthonormal in the metric. They stay finite on a fold, where J
+    is singular, so all directions are expressed in them. The frame is oriented like that of the point before, and
+    ``side`` is +1 while it projects onto the plane without a flip. Beyond a fold it is -1.
+    """
+
+    def __init__(self, surface: Surface, state: Any, like: Point | None = None) -> None:
+        self.surface, self.state = surface, state
+        self.values, self.by_plane = surface.jacobian(state)
+        try:
+            moves = surface.system.factor_and_solve(self.values, self.by_plane)
+        except Singular:
+            raise Rejected("the Jacobian is singular") from None
+        self.lifts = np.empty((2, len(state.z)))
+        """How z changes with each coordinate of the plane."""
+        np.negative(moves, out=self.lifts[:, :-2])
+        self.lifts[:, -2:] = (1.0, 0.0), (0.0, 1.0)
+        self._orthonormalize()
+        self.side = 1
+        self.alignment = 1.0
+        """The cosine of the angle to the tangent plane of ``like``."""
+        self.parity = like.parity if like else 0
+        """The sign of det J on the operating side."""
+        if like:
+            (a, b), (c, d) = (like.lowered @ self.frame.T).tolist()
+            self.alignment = abs(a * d - b * c)
+            if a * d < b * c:
+                self.flip()
+
+    @classmethod
+    def first(cls, surface: Surface, z: np.ndarray) -> Point:
+        """A solution that is taken to be on the operating side."""
+        point = cls(surface, surface.state(z))
+        point.parity = surface.system.determinant_sign()
+        return point
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.state.z
+
+    @property
+    def place(self) -> np.ndarray:
+        return self.state.z[-2:]
+
+    @property
+    def clearance(self) -> float:
+        """The area that the frame projects onto the plane. It passes through zero at a fold."""
+        (a, b), (c, d) = self.frame[:, -2:].tolist()
+        return a * d - b * c
+
+    def flip(self) -> None:
+        self.side = -self.side
+        self.frame[1] *= -1
+        self.lowered[1] *= -1
+
+    def heading(self, gradient: np.ndarray) -> np.ndarray:
+        """In the frame, the unit direction that keeps a function constant and has its larger values on the left."""
+        first, second = (self.frame @ gradient).tolist()
+        norm = math.hypot(first, second)
+        if not 0 < norm < math.inf:
+            raise Rejected("the curve has no direction")
+        return np.array([second / norm, -first / norm])
+
+    def across(self, seam: int) -> Point:
+        """The same z on the surface beyond a seam. Its side is -1 if that surface turns back in the plane."""
+        surface = self.surface.across(seam)
+        other = Point(surface, surface.state(self.z))
+        here = self.heading(self.surface.gradient(self.state, seam)) @ self.lowered
+        there = other.heading(surface.gradient(other.state, seam)) @ other.frame
+        # Two patches that are oriented alike run along their common edge in opposite directions.
+        if here @ there > 0:
+            other.flip()
+        other.parity = other.side * surface.system.determinant_sign()
+        return other
+
+    def _orthonormalize(self) -> None:
+        metric = self.surface.metric
+        self.frame = self.lifts.copy()
+        self.lowered = np.empty_like(self.frame)
+        """The frame times the metric."""
+        for row, (vector, lowered) in enumerate(zip(self.frame, self.lowered, strict=True)):
+            if row:
+                vector -= (vector @ self.lowered[0]) * self.frame[0]
+            lowered[:] = metric @ vector
+            square = vector @ lowered
+            if not 0 < square < math.inf:
+                raise Rejected("the two coordinates move the state alike")
+            vector *= square**-0.5
+            lowered *= square**-0.5

@@ -1,0 +1,50 @@
+"""Straight walks in the plane, from inside to the first boundary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandapower_vfb._tracer.conditions import Line, Linear
+from pandapower_vfb._tracer.edge import Edge
+from pandapower_vfb._tracer.failures import Lost
+from pandapower_vfb._tracer.gauge import Gauge
+from pandapower_vfb._tracer.point import Point
+from pandapower_vfb._tracer.walker import Course, Walker
+
+MOST_STEPS = 20_000
+
+
+@dataclass(frozen=True)
+class Ray:
+    """``boundary`` is what the ray ended on. It is None if the ray reached its goal."""
+
+    edges: list[Edge]
+    end: Point
+    boundary: Linear | None
+
+
+def cast(start: Point, direction: np.ndarray, gauge: Gauge, course: Course | None = None) -> Ray:
+    """Walk in a direction of the plane. The last step is Newton's method on the limit or fold that ends the walk."""
+    course = course or Course()
+    walker = Walker(start, Line.along(start.place, direction).linearize(start), gauge, course)
+    edges: list[Edge] = []
+    for _ in range(MOST_STEPS):
+        edge, met = walker.step()
+        edges += [edge] if edge else []
+        if met and met is course.goal:
+            return Ray(edges, walker.point, None)
+        if met and walker.turn(met):
+            return Ray(edges, walker.point, walker.row)
+    raise Lost("a ray meets no boundary", walker.node.place)
+
+
+def move(start: Point, place: np.ndarray, gauge: Gauge, limits: bool = True) -> Ray:
+    """Walk straight to a place of the plane, or to the first boundary on the way."""
+    direction = place - start.place
+    white = gauge.unwhitening @ direction
+    if np.hypot(*white) < 1e-10:
+        return Ray([], start, None)
+    goal = Line(place, -(white @ gauge.unwhitening) / (white @ white))
+    return cast(start, direction, gauge, Course(limits=limits, goal=goal))

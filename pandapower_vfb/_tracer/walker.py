@@ -1,0 +1,261 @@
+"""Spherical continuation: steps along the curve of one condition, and turns at its corners."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandapower_vfb._tracer.conditions import Condition, Fold, Line, Linear, Margin, Sphere
+from pandapower_vfb._tracer.corrector import correct
+from pandapower_vfb._tracer.edge import Edge, Node, nearness
+from pandapower_vfb._tracer.events import first_crossing, foresee
+from pandapower_vfb._tracer.failures import Lost, Rejected, Stalled
+from pandapower_vfb._tracer.gauge import Gauge
+from pandapower_vfb._tracer.point import Point
+
+LONGEST_STRIDE = 0.4
+FIRST_STRIDE = 0.2
+SHORTEST_STRIDE = 1e-9
+WANTED_TURN = 0.4  # radians between the tangents at the ends of a step
+LEAST_COSINE = math.cos(0.75)
+WANTED_SAGITTA = 0.75  # of the tolerance
+TIP_SHARE = 0.05  # of the tolerance: a fold that allows no longer step in the plane has ended
+SHRINK, GROW = 0.4, 2.5
+MOST_TRIES = 60
+MOST_EVENTS = 8
+MOST_TURNS_ON_THE_SPOT = 200
+
+
+class FarFold(Condition):
+    """On a seam that bounds the region: the surface beyond it stops turning back."""
+
+
+@dataclass(frozen=True)
+class Course:
+    """What a walk heeds. Seams are always heeded."""
+
+    limits: bool = True
+    folds: bool = True
+    goal: Line | None = None
+    sense: int = 1
+    """+1 keeps the inside on the left."""
+
+
+@dataclass(eq=False)
+class _Stand:
+    point: Point
+    row: Linear
+    node: Node
+    lowered: np.ndarray
+    margins: np.ndarray
+    slopes: np.ndarray
+    met: Linear | None = None
+
+
+class Walker:
+    """Walks from a point along the curve on which one condition holds."""
+
+    def __init__(self, point: Point, row: Linear, gauge: Gauge, course: Course, radius: float | None = None) -> None:
+        self.gauge, self.course = gauge, course
+        self._last: Edge | None = None
+        self._turns = 0
+        try:
+            self._here = self._stand(point, row)
+        except Rejected as error:
+            raise Lost(str(error), point.place) from None
+        self.radius = radius or FIRST_STRIDE * gauge.caution / point.surface.stride(point.z, self.node.tangent)
+
+    @property
+    def point(self) -> Point:
+        return self._here.point
+
+    @property
+    def node(self) -> Node:
+        return self._here.node
+
+    @property
+    def row(self) -> Linear:
+        """The present condition, for another walker to start from."""
+        return self._here.row
+
+    def step(self) -> tuple[Edge | None, Condition | None]:
+        """The next edge, and what was met at its end. There is no edge if that is met on the spot."""
+        node = self.node
+        stride = node.surface.stride(node.z, node.tangent)
+        self.radius = min(self.radius, LONGEST_STRIDE * self.gauge.caution / stride)
+        for _ in range(MOST_TRIES):
+            try:
+                return self._attempt()
+            except Rejected as error:
+                node.surface.system.work.rejected_steps += 1
+                reason = str(error)
+            if self.radius * stride < SHORTEST_STRIDE or self._at_tip():
+                break
+            self.radius *= SHRINK
+        raise Stalled(reason, node.place)
+
+    def turn(self, met: Condition) -> bool:
+        """Leave the curve for the one that was met. Returns False if that was a seam, and the old curve goes on."""
+        self._turns += 1
+        if self._turns > MOST_TURNS_ON_THE_SPOT:
+            raise Lost("too many limits meet in one point", self.node.place)
+        old = self.node.condition
+        try:
+            point, row = self._way_on(met)
+            self._here = self._stand(point, row)
+        except Rejected as error:
+            raise Lost(str(error), self.node.place) from None
+        self._last = None
+        return row.condition != old
+
+    def _way_on(self, met: Condition) -> tuple[Point, Linear]:
+        point, old = self.point, self.node.condition
+        if isinstance(met, FarFold):
+            point, rows = self._far_fold(point, point.z)
+            return point, rows[1]
+        if isinstance(met, Fold):
+            assert self._here.met is not None
+            return point, self._here.met
+        # Go round the corner, through every seam that lets the region pass.
+        for _ in range(4):
+            if not (isinstance(met, Margin) and point.surface.seams[met.index]):
+                break
+            beyond = point.across(met.index)
+            if isinstance(old, Fold):
+                point = beyond if beyond.side > 0 else point
+                break
+            if beyond.side < 0 and self.course.folds:
+                break
+            point, old, met = beyond, met, old
+        return point, met.linearize(point)
+
+    def _stand(self, point: Point, row: Linear, met: Linear | None = None) -> _Stand:
+        surface, condition, goal = point.surface, row.condition, self.course.goal
+        gradient = surface.gradient(point.state, condition.index) if isinstance(condition, Margin) else row.gradient
+        heading = self.course.sense * point.heading(gradient)
+        tangent = heading @ point.frame
+        margins, slopes = surface.margins(point.state), surface.slopes(point.state, tangent)
+        if not self.course.limits:
+            margins, slopes = np.where(surface.seams, margins, 1.0), np.where(surface.seams, slopes, 0.0)
+        if isinstance(condition, Margin):
+            margins[condition.index] = slopes[condition.index] = 0.0
+        if goal:
+            margins = np.append(margins, goal.normal @ (point.place - goal.origin))
+            slopes = np.append(slopes, goal.normal @ tangent[-2:])
+        node = Node(surface, condition, point.z, tangent)
+        return _Stand(point, row, node, heading @ point.lowered, margins, slopes, met)
+
+    def _condition_of(self, index: int) -> Condition:
+        goal = self.course.goal
+        return goal if goal and index == len(self._here.margins) - 1 else Margin(index)
+
+    def _attempt(self) -> tuple[Edge | None, Condition | None]:
+        here, wanted = self._here, self.radius
+        length, index = foresee(here.margins, here.slopes)
+        target = self._condition_of(index) if length < 1.2 * wanted else None
+        length = length if target else wanted
+        guess, longest = self._predict(length), 2 * wanted
+        # If this try fails, the next must be shorter than it, not just shorter than the radius.
+        self.radius = min(wanted, length)
+        for _ in range(MOST_EVENTS):
+            there = self._land(guess, target)
+            edge = Edge.between(here.node, there.node)
+            turn = self._check(edge, there, longest)
+            event = self._first_event(edge, there, target)
+            if event is None:
+                self._here, self._last, self._turns = there, edge, 0
+                self.radius = self._next_radius(edge, turn, wanted)
+                return edge, target
+            fraction, target = event
+            if fraction == 0:
+                self.radius = wanted
+                return None, target
+            guess, longest = edge.interpolate(fraction), edge.length
+        raise Rejected("the limits along a step cannot be put in order")
+
+    def _predict(self, length: float) -> np.ndarray:
+        node, last = self.node, self._last
+        if last is None or length > 20 * last.length:
+            return node.z + length * node.tangent
+        if length > 2 * last.length:
+            return node.z + length * node.tangent + length**2 / (2 * last.length) * (node.tangent - last.start.tangent)
+        return last.interpolate(1 + length / last.length)
+
+    def _land(self, guess: np.ndarray, target: Condition | None) -> _Stand:
+        point, node = self.point, self.node
+        surface, step = point.surface, guess - node.z
+        if isinstance(target, FarFold):
+            far, _ = self._far_fold(point, guess)
+            point = far.across(self._seam())
+            return self._stand(point, node.condition.linearize(point))
+        conditions = node.condition, target or Sphere(node.z, surface.length(step))
+        point, (row, met) = correct(surface, guess, conditions, point, nearness(surface, step))
+        if self.course.folds and point.side > 0 and surface.system.determinant_sign() != point.parity:
+            raise Rejected("the solution branches, or the step left the operating sheet")
+        return self._stand(point, row, met)
+
+    def _seam(self) -> int:
+        """The index of the seam that is being followed, or -1."""
+        condition = self.node.condition
+        return condition.index if isinstance(condition, Margin) and self.node.surface.seams[condition.index] else -1
+
+    def _far_fold(self, point: Point, guess: np.ndarray) -> tuple[Point, list[Linear]]:
+        far = point.across(self._seam())
+        return correct(far.surface, guess, (self.node.condition, Fold(self.gauge.whitening)), far)
+
+    def _check(self, edge: Edge, there: _Stand, longest: float) -> float:
+        """Refuse a step that went back, or jumped to another curve. Returns the angle by which the curve turned."""
+        here, chord = self._here, edge.end.z - edge.start.z
+        cosine = here.lowered @ edge.end.tangent
+        if not 0 < edge.length <= 1.05 * longest:
+            raise Rejected("the step ends too far away")
+        ahead = min(here.lowered @ chord, there.lowered @ chord) / edge.length
+        if min(cosine, ahead, there.point.alignment) < LEAST_COSINE:
+            raise Rejected("the curve turns back")
+        if edge.on_fold and self.course.folds:
+            start, end, move = np.array([edge.start.tangent[-2:], edge.end.tangent[-2:], chord[-2:]]) @ (
+                self.gauge.unwhitening.T
+            )
+            if min(start @ end, start @ move, end @ move) <= 0:
+                raise Rejected("the fold has a cusp")
+        return math.acos(min(cosine, there.point.alignment, 1.0))
+
+    def _first_event(self, edge: Edge, there: _Stand, target: Condition | None) -> tuple[float, Condition | None] | None:
+        here = self._here
+        events: list[tuple[float, Condition | None]] = []
+        crossing = first_crossing(here.margins, there.margins, here.slopes * edge.length, there.slopes * edge.length)
+        if crossing:
+            fraction, index = crossing
+            events.append((fraction, None if index is None else self._condition_of(index)))
+        if self.course.folds and not edge.on_fold:
+            if there.point.side < 0 and not isinstance(target, Fold):
+                events.append((_zero_between(here.point, there.point), Fold(self.gauge.whitening)))
+            seam = self._seam()
+            if seam >= 0 and not isinstance(target, FarFold) and (far := there.point.across(seam)).side > 0:
+                events.append((_zero_between(here.point.across(seam), far), FarFold()))
+        return min(events, key=lambda event: event[0], default=None)
+
+    def _next_radius(self, edge: Edge, turn: float, wanted: float) -> float:
+        """The radius follows the curvature: of the state, and of the boundary in the plane."""
+        gauge = self.gauge
+        if edge.length < wanted / 50:  # cut short by a corner, and too short to tell
+            return wanted
+        factor = WANTED_TURN * gauge.caution / max(turn, 1e-9)
+        if not isinstance(edge.start.condition, Line):
+            gauge.include(edge.end.place)
+            factor = min(factor, math.sqrt(WANTED_SAGITTA * gauge.tolerance / max(edge.sagitta(gauge.extent), 1e-18)))
+        return min(max(factor, SHRINK) * edge.length, max(GROW * edge.length, wanted))
+
+    def _at_tip(self) -> bool:
+        if not (isinstance(self.node.condition, Fold) and self.course.folds):
+            return False
+        reach = self.gauge.share(self._predict(self.radius)[-2:] - self.node.place)
+        return max(reach, self.gauge.share(self.radius * self.node.tangent[-2:])) < TIP_SHARE * self.gauge.tolerance
+
+
+def _zero_between(start: Point, end: Point) -> float:
+    """Where between two points on opposite sides the fold is likely to be."""
+    before, after = abs(start.clearance), abs(end.clearance)
+    return max(before / (before + after), 1e-3)
