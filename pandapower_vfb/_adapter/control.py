@@ -1,0 +1,41 @@
+"""Runs the net's controllers once, and records what they set."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+import pandapower as pp
+import pandas as pd
+
+from pandapower_vfb._errors import InvalidNetwork
+
+
+class Setting(NamedTuple):
+    table: str
+    row: int
+    column: str
+    value: Any
+
+
+def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Setting]]:
+    """A copy of the net as its controllers leave it at the base case, and the cells that they changed."""
+    if not (options["run_control"] and net.controller["in_service"].any()):
+        return net, []
+    controlled = copy.deepcopy(net)
+    controlled["user_pf_options"] = {}
+    try:
+        pp.runpp(controlled, numba=False, lightsim2grid=False, max_iteration=50, **options)
+    except Exception as error:
+        raise InvalidNetwork(
+            f"run_control=True: the controllers do not settle at the base case ({type(error).__name__}: {error})"
+        ) from error
+    settings = []
+    for name, before in net.items():
+        if isinstance(before, pd.DataFrame) and len(before) and not name.startswith(("res_", "_")):
+            after = controlled[name]
+            for column in before.select_dtypes(["number", "bool"]):
+                old, new = before[column], after[column].reindex(before.index)
+                changed = new[(old != new).fillna(True) & new.notna()]
+                settings += [Setting(name, row, column, value) for row, value in zip(changed.index.tolist(), changed.tolist(), strict=True)]
+    return controlled, settings

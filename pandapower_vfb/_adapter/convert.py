@@ -1,0 +1,186 @@
+"""Turns a pandapower net into a model. This is the only module that calls pandapower's private functions."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import auxiliary
+from pandapower.build_bus import _calc_pq_elements_and_add_on_ppc
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+
+from pandapower_vfb._adapter import checks
+from pandapower_vfb._adapter.model import Generators, Model
+from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
+from pandapower_vfb._grid.model import Grid
+
+UNLIMITED_Q_MVAR = 1e8  # pandapower writes 1e9 for a missing limit
+_HAS_P_LIMITS = "enforce_p_lims" in inspect.signature(auxiliary._init_runpp_options).parameters
+_BRANCH_TABLES = {"line": 1, "trafo": 1, "trafo3w": 3, "impedance": 1}
+
+
+def convert(net: Any, options: dict[str, Any]) -> Model:
+    """The model that ``runpp`` would solve with these options."""
+    checks.check_structure(net)
+    if options["distributed_slack"]:
+        checks.check_slack_weights(net)
+    if options["enforce_p_lims"] and not _HAS_P_LIMITS:
+        raise InvalidArgument("enforce_p_lims needs a newer pandapower")
+    try:
+        return _build(_working_copy(net), options)
+    except InvalidNetwork:
+        raise
+    except Exception:
+        # Reading every number would slow down the usual case, in which all are sound.
+        mended = _working_copy(net)
+        checks.check_numbers(mended)
+    try:
+        return _build(mended, options)
+    except InvalidNetwork:
+        raise
+    except Exception as error:
+        raise InvalidNetwork(f"pandapower cannot build a model of this net: {error}") from error
+
+
+def _working_copy(net: Any) -> Any:
+    """pandapower writes into the tables that it reads. Copying just those is far cheaper than ``deepcopy``."""
+    work = copy.copy(net)
+    for name, table in net.items():
+        if isinstance(table, pd.DataFrame) and (len(table) or name == "gen") and not name.startswith(("res_", "_")):
+            work[name] = table.copy()
+    work["user_pf_options"] = {}
+    return work
+
+
+def _build(net: Any, options: dict[str, Any]) -> Model:
+    gen_count = len(net.gen)
+    settings = {name: value for name, value in options.items() if name != "run_control"}
+    settings = {"init_va_degree": "flat", "init_vm_pu": "flat", "init": "auto", **settings}
+    auxiliary._init_runpp_options(
+        net, algorithm="nr", max_iteration=10, tolerance_mva=1e-8, check_connectivity=True, numba=False,
+        lightsim2grid=False, **settings,
+    )  # fmt: skip
+    auxiliary._add_auxiliary_elements(net)
+    lookups = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
+    net._pd2ppc_lookups = {name: np.array([], dtype=np.int64) for name in lookups}
+    with np.errstate(all="ignore"):
+        ppc, ppci = _pd2ppc(net)
+        grid = _passive_grid(ppci, options)
+    sn_mva = float(ppci["baseMVA"])
+    bus_nodes = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+    bus_nodes = np.where(bus_nodes < grid.size, bus_nodes, -1)
+    generators = _generators(net, ppci, gen_count, options)
+    grid = generators.fill(grid, np.ones(len(generators.nodes), bool))
+    numbers = grid.admittances, grid.shunt, grid.demand, grid.generation, grid.vm, grid.va, grid.impedance_share
+    if not all(np.isfinite(array).all() for array in (*numbers, grid.current_share)) or grid.vm.min() <= 0:
+        raise ValueError("an admittance, a power or a set-point is not a usable number")
+    buses = net.bus.index.copy()
+    demand = _demand_by_bus(net, ppc, bus_nodes) - _by_bus(buses, generators.buses, generators.p * sn_mva)
+    load = net.load
+    load_mw = np.nan_to_num(load["p_mw"].to_numpy(float) * load["scaling"].to_numpy(float)) * checks.in_service(load)
+    return Model(
+        grid, generators, options, sn_mva, buses, bus_nodes, demand, _by_bus(buses, load["bus"].to_numpy(), load_mw),
+        ppci["bus"][:, idx_bus.BASE_KV].copy(), _branches(net, ppci),
+    )  # fmt: skip
+
+
+def _passive_grid(ppci: dict, options: dict[str, Any]) -> Grid:
+    bus, branch, gen, sn_mva = ppci["bus"], ppci["branch"], ppci["gen"], ppci["baseMVA"]
+    size = len(bus)
+    ytt, yff, yft, ytf = branch_vectors(branch, len(branch))
+
+    def pair(active: str, reactive: str) -> np.ndarray:
+        # Older releases have one share for both parts.
+        columns = [getattr(idx_bus, name, None) or getattr(idx_bus, name[:-2]) for name in (active, reactive)]
+        return bus[:, columns[0]] + 1j * bus[:, columns[1]]
+
+    vm = np.full(size, gen[:, idx_gen.VG].mean())
+    vm[gen[:, idx_gen.GEN_BUS].astype(int)] = gen[:, idx_gen.VG]
+    is_distributed, unset = options["distributed_slack"], np.zeros(size, bool)
+    return Grid(
+        ends=branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.intp).T.copy(),
+        admittances=np.array([yff, yft, ytf, ytt]),
+        shift=np.radians(branch[:, idx_brch.SHIFT].real),
+        shunt=pair("GS", "BS") / sn_mva,
+        demand=pair("PD", "QD") / sn_mva,
+        current_share=pair("CID_P", "CID_Q"),
+        impedance_share=pair("CZD_P", "CZD_Q"),
+        generation=np.zeros(size, complex),
+        is_reference=unset,
+        is_controlled=unset,
+        is_dead=unset,
+        vm=vm,
+        va=np.radians(bus[:, idx_bus.VA]),
+        min_q=np.full(size, -np.inf),
+        max_q=np.full(size, np.inf),
+        slack_weight=bus[:, idx_bus.SL_FAC] * is_distributed,
+        slack_node=np.full(size, 0 if is_distributed else -1),
+    )
+
+
+def _generators(net: Any, ppci: dict, gen_count: int, options: dict[str, Any]) -> Generators:
+    parts = []
+    for element in net._gen_order:
+        table = net[element]
+        elements, indices = np.full(len(table), element, object), table.index.to_numpy().copy()
+        is_slack = table["slack"].to_numpy(bool) if element == "gen" else elements == "ext_grid"
+        if element == "gen":
+            # Each dcline has added a gen at either end.
+            elements[gen_count:], indices[gen_count:] = "dcline", np.repeat(net.dcline.index, 2)
+        columns = elements, indices, table["bus"].to_numpy(np.int64), is_slack
+        parts.append([column[net._is_elements[element]] for column in columns])
+    elements, indices, buses, is_slack = (
+        np.concatenate(column)[ppci["internal"]["gen_is"]] for column in zip(*parts, strict=True)
+    )
+    gen, sn_mva = ppci["gen"], ppci["baseMVA"]
+    low, high = gen[:, idx_gen.QMIN], gen[:, idx_gen.QMAX]
+    is_limited = ~is_slack & bool(options["enforce_q_lims"])
+    if (is_reversed := is_limited & (low > high)).any():
+        row = int(is_reversed.argmax())
+        problem = f"its least reactive power, {low[row]:g} Mvar, is above its greatest, {high[row]:g} Mvar. Swap them."
+        checks.refuse(elements[row], indices[row], problem)
+    weights = gen[:, idx_gen.SL_FAC] / gen[:, idx_gen.SL_FAC].sum() if options["distributed_slack"] else 0.0 * is_slack
+    return Generators(
+        elements=elements,
+        indices=indices,
+        buses=buses,
+        nodes=gen[:, idx_gen.GEN_BUS].astype(np.intp),
+        p=gen[:, idx_gen.PG] / sn_mva,
+        min_q=np.where(is_limited & (low > -UNLIMITED_Q_MVAR), low / sn_mva, -np.inf),
+        max_q=np.where(is_limited & (high < UNLIMITED_Q_MVAR), high / sn_mva, np.inf),
+        slack_weight=weights,
+        is_slack=is_slack,
+    )
+
+
+def _demand_by_bus(net: Any, ppc: dict, bus_nodes: np.ndarray) -> np.ndarray:
+    if np.bincount(bus_nodes[bus_nodes >= 0]).max() == 1:
+        return np.where(bus_nodes >= 0, ppc["bus"][bus_nodes, idx_bus.PD] + 1j * ppc["bus"][bus_nodes, idx_bus.QD], 0)
+    # Let pandapower add the elements up again, as if no buses were fused.
+    lookup = net._pd2ppc_lookups["bus"].copy()
+    lookup[net.bus.index] = np.arange(len(net.bus))
+    net._pd2ppc_lookups["bus"] = lookup
+    net._options["voltage_depend_loads"] = False
+    sums = np.zeros((len(net.bus), ppc["bus"].shape[1]))
+    _calc_pq_elements_and_add_on_ppc(net, {**ppc, "bus": sums})
+    return sums[:, idx_bus.PD] + 1j * sums[:, idx_bus.QD]
+
+
+def _by_bus(buses: pd.Index, labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.bincount(buses.get_indexer(labels), values, len(buses))
+
+
+def _branches(net: Any, ppci: dict) -> dict[str, tuple[pd.Index, np.ndarray]]:
+    is_live = ppci["internal"]["branch_is"]
+    rows = np.where(is_live, np.cumsum(is_live) - 1, -1)
+    ranges = net._pd2ppc_lookups["branch"]
+    return {
+        name: (net[name].index.copy(), rows[slice(*ranges[name])].reshape(windings, -1))
+        for name, windings in _BRANCH_TABLES.items()
+        if name in ranges
+    }

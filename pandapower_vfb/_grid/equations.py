@@ -1,0 +1,160 @@
+"""The power-flow equations in magnitude and angle, with two coordinates that move injections or set-points."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandapower_vfb._grid.model import Direction, Grid
+from pandapower_vfb._grid.pattern import LEAST_Q_RANGE, Pattern
+
+AT_MIN, HOLDING, AT_MAX = -1, 0, 1
+
+
+@dataclass(eq=False, slots=True)
+class State:
+    """z, and what follows from it. The magnitude of node i is ``z[len(vm) + i]``."""
+
+    z: np.ndarray
+    vm: np.ndarray
+    phase: np.ndarray
+    voltage: np.ndarray
+    drawn: np.ndarray
+    """The conjugate of the current that each node feeds into the network."""
+    mismatch: np.ndarray
+    """At each node, what leaves less what is scheduled to come in. Voltage control and slack make up for it."""
+    residual: np.ndarray
+
+
+class Equations:
+    """F(z) for one grid. ``modes`` tells for each node with generator limits whether it holds its voltage."""
+
+    def __init__(self, grid: Grid, directions: Sequence[Direction], pattern: Pattern) -> None:
+        self.grid, self.directions, self.pattern = grid, directions, pattern
+        self.admittance = pattern.admittance_matrix(grid)
+        self._conjugate = self.admittance.data.conj()
+        self._demand_moves = np.array([direction.demand for direction in directions])
+        self._net_moves = self._demand_moves - np.array([direction.generation for direction in directions])
+        self._moved = np.flatnonzero(self._net_moves.any(axis=0))
+        self._moves_of_moved = self._net_moves[:, self._moved]
+        self._net_demand = grid.demand - grid.generation
+        self.vm_moves = np.array([direction.vm for direction in directions])
+        self._zip_nodes = np.flatnonzero((grid.current_share != 0) | (grid.impedance_share != 0))
+        self._tail = np.concatenate([grid.slack_weight, [0.0, 1.0, -1.0]])
+        nodes = pattern.q_nodes
+        self.can_hold = grid.max_q[nodes] - grid.min_q[nodes] > LEAST_Q_RANGE
+        self._set_modes(np.where(self.can_hold, HOLDING, AT_MAX))
+
+    def in_modes(self, modes: np.ndarray) -> Equations:
+        other = copy.copy(self)
+        other._set_modes(modes)
+        return other
+
+    def _set_modes(self, modes: np.ndarray) -> None:
+        grid, pattern, n = self.grid, self.pattern, self.grid.size
+        nodes = pattern.q_nodes
+        self.modes = modes
+        self._q_limits = np.select([modes == AT_MIN, modes == AT_MAX], [grid.min_q[nodes], grid.max_q[nodes]])
+        self.is_given = pattern.is_given.copy()
+        self.is_given[n + nodes] = modes == HOLDING
+        self.is_given[: 2 * n] |= np.tile(grid.is_dead, 2)
+        self._given = np.flatnonzero(self.is_given)
+        self._given_values = np.concatenate([grid.va, grid.vm])[self._given]
+        self._given_moves = None
+        if self.vm_moves.any():
+            self._given_moves = np.hstack([np.zeros((2, n)), self.vm_moves])[:, self._given]
+        self._prepared: tuple[np.ndarray, np.ndarray] | None = None
+
+    def release(self) -> None:
+        """Free what can be made again. A curve through many modes would otherwise keep a Jacobian's worth for each."""
+        self._prepared = None
+
+    def given_values(self, z: np.ndarray) -> np.ndarray:
+        return self._given_values if self._given_moves is None else self._given_values + z[-2:] @ self._given_moves
+
+    def pinned(self, z: np.ndarray) -> np.ndarray:
+        """A copy of z in which all that is given has its value."""
+        z = z.copy()
+        z[self._given] = self.given_values(z)
+        return z
+
+    def state(self, z: np.ndarray) -> State:
+        pattern, n = self.pattern, self.pattern.nodes
+        vm = z[n : 2 * n]
+        phase = np.empty(n, complex)
+        np.cos(z[:n], out=phase.real)
+        np.sin(z[:n], out=phase.imag)
+        voltage = vm * phase
+        drawn = (self.admittance @ voltage).conj()
+        mismatch = voltage * drawn
+        mismatch += self._net_demand
+        mismatch[self._moved] += z[-2:] @ self._moves_of_moved
+        if len(self._zip_nodes):
+            mismatch[self._zip_nodes] += _by_parts(self._zip_demand(z), self._zip_excess(vm))
+        if len(pattern.slack_nodes):
+            mismatch += self.grid.slack_weight * z[pattern.slack_columns]
+        residual = self._to_rows(mismatch)
+        if len(pattern.q_nodes):
+            residual[n + pattern.q_nodes] -= self._q_limits
+            residual[pattern.first_q : pattern.first_slack] -= z[pattern.first_q : pattern.first_slack]
+        residual[self._given] = z[self._given] - self.given_values(z)
+        return State(z, vm, phase, voltage, drawn, mismatch, residual)
+
+    def jacobian(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The values of J, and the derivatives by the two coordinates."""
+        pattern, count = self.pattern, len(self._conjugate)
+        if self._prepared is None:
+            self._prepared = pattern.sources(self.is_given), self._by_plane(self._net_moves)
+        sources, by_plane = self._prepared
+        derivatives = np.empty(4 * count + len(self._tail))
+        derivatives[4 * count :] = self._tail
+        by_va, by_vm = derivatives[: 4 * count].view(complex).reshape(2, count)
+        np.multiply(state.voltage[pattern.y_rows], self._conjugate, out=by_vm)
+        np.multiply(by_vm, (-1j * state.voltage.conj())[pattern.y_columns], out=by_va)
+        by_vm *= state.phase.conj()[pattern.y_columns]
+        by_va[pattern.y_diagonal] += 1j * state.voltage * state.drawn
+        by_vm[pattern.y_diagonal] += state.phase * state.drawn
+        if len(nodes := self._zip_nodes):
+            slope = self.grid.current_share[nodes] + 2 * self.grid.impedance_share[nodes] * state.vm[nodes]
+            by_vm[pattern.y_diagonal[nodes]] += _by_parts(self._zip_demand(state.z), slope)
+            moves = self._net_moves.copy()
+            moves[:, nodes] += _by_parts(self._demand_moves[:, nodes], self._zip_excess(state.vm))
+            by_plane = self._by_plane(moves)
+        return derivatives[sources], by_plane
+
+    def by_demand(self, state: State, weights: np.ndarray) -> np.ndarray:
+        """The derivative of ``weights @ F`` by each node's active and reactive demand."""
+        pattern, n = self.pattern, self.pattern.nodes
+        weights = np.where(self.is_given, 0.0, weights)
+        slopes = weights[:n] + 1j * weights[n : 2 * n]
+        slopes[pattern.q_nodes] += 1j * weights[pattern.first_q : pattern.first_slack]
+        slopes[pattern.slack_nodes] += weights[pattern.first_slack :]
+        slopes[self._zip_nodes] += _by_parts(slopes[self._zip_nodes], self._zip_excess(state.vm))
+        return slopes
+
+    def _to_rows(self, power: np.ndarray) -> np.ndarray:
+        parts = [power.real, power.imag]
+        if self.pattern.size > 2 * self.pattern.nodes:
+            parts += [power.imag[..., self.pattern.q_nodes], power.real[..., self.pattern.slack_nodes]]
+        return np.concatenate(parts, axis=-1)
+
+    def _by_plane(self, moves: np.ndarray) -> np.ndarray:
+        rows = np.ascontiguousarray(self._to_rows(moves))
+        rows[:, self._given] = 0.0 if self._given_moves is None else -self._given_moves
+        return rows
+
+    def _zip_demand(self, z: np.ndarray) -> np.ndarray:
+        return self.grid.demand[self._zip_nodes] + z[-2:] @ self._demand_moves[:, self._zip_nodes]
+
+    def _zip_excess(self, vm: np.ndarray) -> np.ndarray:
+        """By which share voltage-dependent demand exceeds its schedule."""
+        nodes = self._zip_nodes
+        return self.grid.current_share[nodes] * (vm[nodes] - 1) + self.grid.impedance_share[nodes] * (vm[nodes] ** 2 - 1)
+
+
+def _by_parts(power: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The active part times the active factor, and the reactive part times the reactive one."""
+    return power.real * factor.real + 1j * power.imag * factor.imag

@@ -1,0 +1,127 @@
+"""The first solution: the base case if it has one, or else some other point of the plane."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_vfb._grid.equations import Equations
+from pandapower_vfb._grid.limits import GeneratorSwitch
+from pandapower_vfb._grid.surface import GridSurface
+from pandapower_vfb._tracer.conditions import Line
+from pandapower_vfb._tracer.corrector import correct
+from pandapower_vfb._tracer.events import VIOLATED
+from pandapower_vfb._tracer.failures import Lost, Rejected
+from pandapower_vfb._tracer.gauge import Gauge
+from pandapower_vfb._tracer.linear import LinearSystem, Singular, Work
+from pandapower_vfb._tracer.point import Point
+from pandapower_vfb._tracer.rays import move
+
+MOST_NEWTON_STEPS = 30
+MOST_FREE_STEPS = 80
+MOST_SWITCHING_ROUNDS = 60
+SWITCH_ALL_ROUNDS = 12  # later rounds switch fewer generators at once, which ends cycles
+LONGEST_STRIDE = 0.5
+CLOSE = 1e-3
+
+
+def first_guess(equations: Equations) -> np.ndarray:
+    """Flat magnitudes and the angles of a DC power flow, as ``runpp`` starts."""
+    grid, n = equations.grid, equations.grid.size
+    (start, end), is_given = grid.ends, equations.is_given[:n]
+    mutual = np.abs(grid.admittances[1])
+    flows = mutual * grid.shift
+    power = (grid.generation - grid.demand - grid.shunt).real + np.bincount(start, flows, n) - np.bincount(end, flows, n)
+    if grid.slack_weight.any():
+        surplus = np.bincount(grid.slack_node, np.where(grid.is_dead, 0.0, power), n)
+        power -= grid.slack_weight * surplus[grid.slack_node]
+    # Series capacitors have a negative reactance.
+    mutual = np.where((grid.admittances[1] * np.exp(-1j * grid.shift)).imag < 0, -mutual, mutual)
+    rows, columns = np.concatenate([start, start, end, end]), np.concatenate([start, end, start, end])
+    values = np.where(is_given[rows], 0.0, np.concatenate([mutual, -mutual, -mutual, mutual]))
+    every = np.arange(n)
+    matrix = sparse.csc_array((np.r_[values, is_given], (np.r_[rows, every], np.r_[columns, every])), shape=(n, n))
+    z = np.concatenate([grid.va, grid.vm, np.zeros(equations.pattern.size + 2 - 2 * n)])
+    try:
+        system = LinearSystem(matrix.indptr, matrix.indices, Work())
+        z[:n] = system.factor_and_solve(matrix.data, np.where(is_given, grid.va, power)[None])[0]
+    except Singular:
+        pass  # flat angles will have to do
+    return equations.pinned(z)
+
+
+def solve_at(surface: GridSurface, guess: np.ndarray) -> Point | None:
+    """The operating solution at the guess's place of the plane, with every generator in its right mode."""
+    return _with_right_modes(surface, guess, None)
+
+
+def solve_near(surface: GridSurface, place: np.ndarray) -> Point | None:
+    """The operating solution at a place; failing that, one elsewhere in the plane; failing that, None."""
+    flat = first_guess(surface.equations)
+    guess = surface.equations.pinned(np.concatenate([flat[:-2], place]))
+    if point := solve_at(surface, guess):
+        return point
+    relaxed = _with_right_modes(surface, guess, flat)
+    if relaxed is None:
+        return None
+    try:
+        ray = move(relaxed, place, Gauge(relaxed, 1.0), limits=False)
+    except Lost:
+        return relaxed
+    return relaxed if ray.boundary else ray.end
+
+
+def _with_right_modes(surface: GridSurface, guess: np.ndarray, flat: np.ndarray | None) -> Point | None:
+    z = guess
+    for number in range(MOST_SWITCHING_ROUNDS):
+        try:
+            point = _newton(surface, surface.equations.pinned(z), flat, guess)
+        except (Rejected, Singular):
+            return None
+        margins = surface.margins(point.state)[surface.first_seam :]
+        wrong = np.flatnonzero(margins < -VIOLATED)
+        if not len(wrong):
+            return point
+        if number >= SWITCH_ALL_ROUNDS:
+            wrong = wrong[np.argsort(margins[wrong])[: 1 + len(wrong) // (number - SWITCH_ALL_ROUNDS + 2)]]
+        surface, z = surface.in_modes(GeneratorSwitch.toggled(surface.equations.modes, wrong)), point.z
+    return None
+
+
+def _newton(surface: GridSurface, z: np.ndarray, flat: np.ndarray | None, unstressed: np.ndarray) -> Point:
+    """With ``flat``, the coordinates are free, and each step takes the solution nearest to that state."""
+    system = surface.system
+    # A solution whose determinant differs in sign from that of the unstressed grid is on a lower sheet.
+    point = Point.first(surface, unstressed)
+    parity = point.parity
+    if flat is not None:
+        flat = np.concatenate([_no_load_angles(surface.equations), flat[surface.equations.grid.size :]])
+        z = flat if np.array_equal(z, unstressed) else z
+    for count in range(MOST_NEWTON_STEPS if flat is None else MOST_FREE_STEPS):
+        if count or not np.array_equal(z, unstressed):
+            point = Point(surface, surface.state(z))
+        system.work.newton_iterations += 1
+        step = np.zeros(len(z))
+        step[:-2] = -system.solve(point.state.residual)
+        if flat is not None:
+            # The pull towards the flat state fades, so that the last steps are Newton's own.
+            step += (point.lowered @ ((flat - z) * 0.7**count - step)) @ point.frame
+        stride = surface.stride(z, step)
+        z = z + step * min(1.0, (LONGEST_STRIDE if flat is None else LONGEST_STRIDE / 4) / max(stride, CLOSE))
+        if not z[surface.equations.grid.size : surface.equations.pattern.first_q].min() > 0:
+            break
+        if stride < 10 * CLOSE:
+            point, _ = correct(surface, z, [Line(z[-2:].copy(), normal) for normal in np.eye(2)], None)
+            point.parity = system.determinant_sign()
+            if point.parity == parity:
+                return point
+            break
+    raise Rejected("the power flow does not converge")
+
+
+def _no_load_angles(equations: Equations) -> np.ndarray:
+    grid = equations.grid
+    idle = replace(grid, demand=0 * grid.demand, generation=0 * grid.generation, shunt=0 * grid.shunt)
+    return first_guess(Equations(idle, equations.directions, equations.pattern))[: grid.size]

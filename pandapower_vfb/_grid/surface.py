@@ -1,0 +1,73 @@
+"""Equations and limits together, as the tracer sees them."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from pandapower_vfb._grid.equations import Equations, State
+from pandapower_vfb._grid.limits import GeneratorSwitch, Limit
+from pandapower_vfb._tracer.surface import Surface
+
+
+class GridSurface(Surface):
+    """The power-flow solutions for one set of generator modes. The switches between modes are its last margins."""
+
+    def __init__(self, equations: Equations, limits: Sequence[Limit]) -> None:
+        self.equations, self.limits = equations, tuple(limit for limit in limits if len(limit))
+        self.system, self.metric = equations.pattern.system, equations.pattern.metric
+        switches = (GeneratorSwitch.of(equations),) if len(equations.modes) else ()
+        self._all = (*self.limits, *switches)
+        self._starts = [0, *accumulate(map(len, self._all))]
+        self.first_seam = self._starts[len(self.limits)]
+        self.seams = np.arange(self._starts[-1]) >= self.first_seam
+        self._nodes = equations.grid.size
+
+    def locate(self, index: int) -> tuple[Limit, int]:
+        """The limit behind a margin, and the margin's row in it."""
+        number = bisect_right(self._starts, index) - 1
+        return self._all[number], index - self._starts[number]
+
+    def state(self, z: np.ndarray) -> State:
+        return self.equations.state(z)
+
+    def jacobian(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        return self.equations.jacobian(state)
+
+    def margins(self, state: State) -> np.ndarray:
+        return np.concatenate([limit.margins(state) for limit in self._all] or [[]])
+
+    def margin(self, state: State, index: int) -> float:
+        limit, row = self.locate(index)
+        return limit.margins(state, slice(row, row + 1))[0]
+
+    def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
+        return np.concatenate([limit.slopes(state, direction) for limit in self._all] or [[]])
+
+    def gradient(self, state: State, index: int) -> np.ndarray:
+        limit, row = self.locate(index)
+        columns, values = limit.gradients(state, slice(row, row + 1))
+        return np.bincount(columns.ravel(), values.ravel(), len(state.z))
+
+    def across(self, index: int) -> GridSurface:
+        return self.in_modes(GeneratorSwitch.toggled(self.equations.modes, np.array([index - self.first_seam])))
+
+    def in_modes(self, modes: np.ndarray) -> GridSurface:
+        self.equations.release()
+        return GridSurface(self.equations.in_modes(modes), self.limits)
+
+    def size(self, change: np.ndarray) -> float:
+        return np.abs(change[: 2 * self._nodes]).max()
+
+    def stride(self, z: np.ndarray, change: np.ndarray) -> float:
+        n, (start, end) = self._nodes, self.equations.grid.ends
+        by_vm = np.abs(change[n : 2 * n]) / np.maximum(z[n : 2 * n], 1.0)
+        return max(by_vm.max(), np.abs(change[start] - change[end]).max(initial=0.0))
+
+    def difference(self, z: np.ndarray, other: np.ndarray) -> np.ndarray:
+        change = z - other
+        change[: self._nodes] -= 2 * np.pi * np.round(change[: self._nodes] / (2 * np.pi))
+        return change
