@@ -1,0 +1,1 @@
+"""Geometry of regions in a plane. Nothing here knows about power systems."""
