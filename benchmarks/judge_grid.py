@@ -1,0 +1,155 @@
+"""A net's power-flow equations and limits as pandapower defines them, for the judge."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.auxiliary import _add_auxiliary_elements
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower.idx_bus import BASE_KV, BUS_TYPE, PD, PV, QD, REF
+from pandapower.pypower.idx_gen import GEN_BUS, PG, QMAX, QMIN
+from pandapower.pypower.makeSbus import _get_Sload
+from scipy import sparse
+
+RUNPP = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
+BRANCH_TABLES = ("line", "trafo", "trafo3w")
+RELAXED_VM_PU, RELAXED_LOADING_FACTOR = 1e-4, 1.0001
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Bounds on a grid's readings: the voltages of its PQ buses in p.u., then its loadings in per cent."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def hold(self, readings: np.ndarray) -> bool:
+        return not ((readings < self.lower) | (readings > self.upper)).any()
+
+    def margins(self, readings: np.ndarray) -> np.ndarray:
+        """The room left to each finite bound, lower ones first. Upper ones are relative, to suit loadings."""
+        low, high = np.isfinite(self.lower), np.isfinite(self.upper)
+        return np.concatenate([readings[low] - self.lower[low], 1 - readings[high] / self.upper[high]])
+
+    def names(self, bus_count: int) -> list[str]:
+        """The limit behind each margin."""
+        upper = np.where(np.flatnonzero(np.isfinite(self.upper)) < bus_count, "max_vm_pu", "max_loading_percent")
+        return ["min_vm_pu"] * int(np.isfinite(self.lower).sum()) + upper.tolist()
+
+
+class Grid:
+    """The nodal model of a net under runpp's default options. Raises LoadflowNotConverged if runpp does."""
+
+    def __init__(self, net: pp.pandapowerNet, enforce_q_lims: bool = False) -> None:
+        self.net, self.enforce_q_lims = net, enforce_q_lims
+        solved = copy.deepcopy(net)
+        pp.runpp(solved, **RUNPP)
+        internal = solved._ppc["internal"]
+        self.sn_mva = float(net.sn_mva)
+        self.ybus = sparse.csr_matrix(internal["Ybus"])
+        self.unlimited_voltage = internal["V"].copy()
+        self.size = len(self.unlimited_voltage)
+        nodes = pd.Series(solved._pd2ppc_lookups["bus"][net.bus.index], index=net.bus.index)
+        self.node = nodes[(nodes >= 0) & (nodes < self.size)]
+        self._read_branches(solved)
+
+        # runpp writes results over the schedules, so those are converted afresh.
+        solved._options["enforce_q_lims"] = enforce_q_lims
+        _add_auxiliary_elements(solved)
+        self._read_schedules(_pd2ppc(solved)[1])
+        self.pq_buses = self.node.index[~(self.is_slack | self.is_pv)[self.node.to_numpy()]]
+        self._pq_nodes = self.node[self.pq_buses].to_numpy()
+
+    def _read_schedules(self, ppci: dict) -> None:
+        bus, gen = ppci["bus"].copy(), ppci["gen"]
+        self.is_slack, self.is_pv = bus[:, BUS_TYPE] == REF, bus[:, BUS_TYPE] == PV
+        self.generation, self.q_min, self.q_max = (
+            np.bincount(gen[:, GEN_BUS].astype(int), gen[:, column], self.size) / self.sn_mva
+            for column in (PG, QMIN, QMAX)
+        )
+        self.demand = np.array([bus[:, PD], bus[:, QD]]) / self.sn_mva
+        # Three samples give the load's parabola in vm, whichever columns this pandapower keeps it in.
+        bus[:, [PD, QD]] = 1.0
+        below, zero, above = (_get_Sload(bus, np.full(self.size, vm)) for vm in (-1.0, 0.0, 1.0))
+        self.zip_terms = np.array([[c.real, c.imag] for c in (zero, (above - below) / 2, (above + below) / 2 - zero)])
+
+    def _read_branches(self, net: pp.pandapowerNet) -> None:
+        """Build the matrix that turns voltages into the loadings of three terminals of every element."""
+        internal = net._ppc["internal"]
+        alive = internal["branch_is"]
+        row = np.cumsum(alive) - 1
+        ends = sparse.vstack([internal["Yf"], internal["Yt"]]).tocsr()
+        end_kv = internal["bus"][internal["branch"][:, :2].real.astype(int).T.ravel(), BASE_KV]
+        total = sum(len(net[table]) for table in BRANCH_TABLES)
+        pick, offset = sparse.lil_matrix((3 * total, ends.shape[0])), 0
+        for table in BRANCH_TABLES:
+            count = len(net[table])
+            for terminal, (block, side, rated_ka) in enumerate(_terminals(net, table) if count else []):
+                branch = net._pd2ppc_lookups["branch"][table][0] + block * count + np.arange(count)
+                rated = rated_ka.to_numpy(float)
+                used = np.flatnonzero(alive[branch] & (rated > 0))
+                end = row[branch[used]] + side * alive.sum()
+                pick[terminal * total + offset + used, end] = 100 * self.sn_mva / (3**0.5 * end_kv[end] * rated[used])
+            offset += count
+        self._loading = pick.tocsr() @ ends
+        self.branch_count = total
+
+    def readings(self, voltage: np.ndarray) -> np.ndarray:
+        loading = np.abs(self._loading @ voltage).reshape(3, -1).max(axis=0)
+        return np.concatenate([np.abs(voltage[self._pq_nodes]), loading])
+
+    def runpp_readings(self, solved: pp.pandapowerNet) -> np.ndarray:
+        loadings = [solved[f"res_{table}"].loading_percent.reindex(solved[table].index) for table in BRANCH_TABLES]
+        return np.concatenate([solved.res_bus.vm_pu[self.pq_buses], *loadings]).astype(float)
+
+    def runpp_start(self, voltage: np.ndarray) -> dict[str, list[float]]:
+        """The arguments that make runpp start from these node voltages; it rejects arrays on some nets."""
+        at_buses = pd.Series(voltage[self.node], self.node.index).reindex(self.net.bus.index, fill_value=1).to_numpy()
+        return {"init_vm_pu": np.abs(at_buses).tolist(), "init_va_degree": np.angle(at_buses, deg=True).tolist()}
+
+    def limits(
+        self,
+        min_vm_pu: float | None = -np.inf,
+        max_vm_pu: float | None = np.inf,
+        max_loading_percent: float | str | None = None,
+    ) -> Limits:
+        """The limits that `trace` documents for these arguments; without arguments, no limit at all."""
+        band = self.net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).astype(float)
+        low, high = band.min_vm_pu.where(band.min_vm_pu > 0), band.max_vm_pu.where(band.max_vm_pu < 2)
+        if low.isna().all() and high.isna().all():
+            low, high = low.fillna(0.9), high.fillna(1.1)
+        lower = low[self.pq_buses].fillna(-np.inf) if min_vm_pu is None else np.full(len(self.pq_buses), min_vm_pu)
+        upper = high[self.pq_buses].fillna(np.inf) if max_vm_pu is None else np.full(len(self.pq_buses), max_vm_pu)
+        if max_loading_percent == "net":
+            columns = [self.net[table].reindex(columns=["max_loading_percent"]) for table in BRANCH_TABLES]
+            loading = np.concatenate([column.astype(float).fillna(np.inf) for column in columns]).ravel()
+        else:
+            loading = np.full(self.branch_count, np.inf if max_loading_percent is None else max_loading_percent)
+        return Limits(np.concatenate([lower, np.full(self.branch_count, -np.inf)]), np.concatenate([upper, loading]))
+
+    def relaxed(self, limits: Limits, readings: np.ndarray) -> Limits:
+        """Move each broken limit just past its reading."""
+        is_voltage = np.arange(len(readings)) < len(self.pq_buses)
+        above = np.where(is_voltage, readings + RELAXED_VM_PU, readings * RELAXED_LOADING_FACTOR)
+        return Limits(
+            np.where(readings < limits.lower, readings - RELAXED_VM_PU, limits.lower),
+            np.where(readings > limits.upper, above, limits.upper),
+        )
+
+
+def _terminals(net: pp.pandapowerNet, table: str) -> list[tuple[int, int, pd.Series]]:
+    """For each terminal of a table's elements: its block of branches, from (0) or to (1) end, and rated kA."""
+    rows = net[table]
+    if table == "line":
+        return [(0, side, rows.max_i_ka * rows.df * rows.parallel) for side in (0, 1)]
+    if table == "trafo":
+        mva = rows.sn_mva * rows.df * rows.parallel
+        return [(0, side, mva / (3**0.5 * rows[f"vn_{name}_kv"])) for side, name in enumerate(("hv", "lv"))]
+    return [
+        (block, min(block, 1), rows[f"sn_{name}_mva"] / (3**0.5 * rows[f"vn_{name}_kv"]))
+        for block, name in enumerate(("hv", "mv", "lv"))
+    ]
