@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
-from pandapower_vfb._adapter.model import Model, Outage
+from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model, Outage
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.model import Direction
 
@@ -70,3 +71,15 @@ def apply(changes: Sequence[Change], net: Any, distance: float) -> None:
             amounts = amounts / table.loc[change.rows, "scaling"].to_numpy()
         table[change.column] = table[change.column].astype(float)
         table.loc[change.rows, change.column] += amounts
+
+
+def switch_off(net: Any, outage: Any) -> None:
+    """Take an element out of service, in place."""
+    if not (isinstance(outage, tuple | list | pd.Series) and len(outage) == 2):
+        raise InvalidArgument(f"outage must be a table and a label, such as ('line', 3), not {outage!r}")
+    element, index = outage
+    if pd.isna(element):
+        return
+    if element not in OUTAGE_TABLES or index not in net[element].index:
+        raise InvalidArgument(f"outage: there is no {element} {index} that can be switched off")
+    net[element].at[index, "in_service"] = False

@@ -11,6 +11,9 @@ import pandas as pd
 from pandapower_vfb._grid.model import Grid
 
 
+OUTAGE_TABLES = ("line", "trafo", "trafo3w", "gen", "impedance")
+
+
 class Outage(NamedTuple):
     element: str
     element_index: int

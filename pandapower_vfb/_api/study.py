@@ -74,7 +74,7 @@ class Study:
     def moves_vm(self) -> np.ndarray:
         return np.any([direction.vm for direction in self._directions(None)], axis=0)
 
-    def at_level(self, level: float) -> Study:
+    def at_level(self, level: float | None) -> Study:
         other = replace(self, level=level)
         other.__dict__["pattern"] = self.pattern
         return other

@@ -88,6 +88,12 @@ class Edge:
             outline -= np.clip((outline / chord).real, 0, 1) * chord
         return float(np.abs(outline).max())
 
+    def intrusion(self, extent: np.ndarray) -> float:
+        """How far the curve lies to the left of the chord, where the inside is, as a share of the extent."""
+        outline = (self.outline() / extent).view(complex).ravel()
+        chord = complex(outline[-1] - outline[0])
+        return float(((outline - outline[0]) / chord).imag.max() * abs(chord)) if chord else 0.0
+
     def node_at(self, fraction: float, condition: Condition | None = None) -> Node:
         """The exact node near this fraction of the edge; with a condition, the one that meets it."""
         start, surface = self.start, self.start.surface

@@ -13,11 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._tracer.klu_loader import load_klu
 
-try:
-    import nbklu
-except ImportError:
-    nbklu = None
+nbklu = load_klu()
 
 SOLVER_VARIABLE = "PP_VFB_LINEAR_SOLVER"
 WORST_BACKWARD_ERROR = 1e-11

@@ -1,0 +1,131 @@
+"""``trace`` and ``trace_axes``."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from pandapower_vfb._api.axis import Axis
+from pandapower_vfb._api.boundary import Boundary
+from pandapower_vfb._api.options import parse_options
+from pandapower_vfb._api.plane import Case, Plane, intact_case, window_around
+from pandapower_vfb._api.record import table
+from pandapower_vfb._api.recording import record_of
+from pandapower_vfb._api.study import Study
+from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFailed
+from pandapower_vfb._tracer.edge import places
+from pandapower_vfb._tracer.failures import Lost, Rejected
+from pandapower_vfb._tracer.point import Point
+from pandapower_vfb._tracer.search import find_patches
+
+MOST_NAMED = 5
+
+
+def trace(net: Any, quantity: str | tuple[str, str], bus_a: int, bus_b: int, **options: Any) -> Boundary:
+    """Trace the region in which two buses can vary without breaking a limit.
+
+    Args:
+        net: A pandapower net. It is not changed, and needs no results.
+        quantity: ``"p_mw"``, ``"q_mvar"`` or ``"vm_pu"``; or a pair of them, one for each bus.
+        bus_a: The label of the bus on the x axis. Its coordinate is its net demand in MW or Mvar, or its set-point.
+        bus_b: The same for the y axis.
+        **options: Those of `trace_axes`.
+
+    Example:
+        >>> import pandapower.networks as pn
+        >>> boundary = trace(pn.case9(), "p_mw", 4, 8)
+        >>> round(boundary.headroom(1, 0).distance)
+        216
+    """
+    pair = quantity if isinstance(quantity, tuple | list) else (quantity, quantity)
+    if len(pair) != 2:
+        raise InvalidArgument(f"quantity must be one name or a pair of names, not {quantity!r}")
+    return trace_axes(net, Axis.bus(bus_a, pair[0]), Axis.bus(bus_b, pair[1]), **options)
+
+
+def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
+    """Trace the region in which two axes can vary without breaking a limit.
+
+    Args:
+        net: A pandapower net. It is not changed, and needs no results.
+        x: What varies along the x axis.
+        y: What varies along the y axis.
+
+    Keyword Args:
+        kind: ``"feasibility"``, or ``"solvability"`` for collapse alone.
+        min_vm_pu, max_vm_pu: Numbers or Series by bus, in p.u. By default those of ``net.bus``, or else 0.9 and 1.1.
+        max_loading_percent: A number, or ``"net"`` for the tables' columns. By default loading is not checked.
+        existing_violations: ``"enforce"``, or ``"relax"`` to widen each limit that the base case breaks.
+        bounds: ``((xmin, xmax), (ymin, ymax))``; a side may be None.
+        tolerance: The most that the polyline may be off, as a share of the extent. 1e-3 by default.
+        sheets: ``"operating"``, or ``"all"`` to add inner folds and low-voltage solutions.
+        nminus1_cases: Outages such as ``{"line": {"index": [1, 2]}}``, or ``"all"``.
+        sign: ``"load"``, or ``"generation"`` to count a bus's injection as positive.
+        n_jobs: Workers for outages and slices, as in joblib.
+        progress: Whether to show a bar. By default, for long work on a terminal or in a notebook.
+        enforce_q_lims, distributed_slack, ...: As for ``runpp``.
+
+    Raises:
+        InvalidArgument, InvalidNetwork: The message names the argument, or the table and row.
+        NoFeasibleRegion: No point was found that keeps every limit.
+        TraceFailed: A curve could not be completed, or did not pass its audit.
+
+    Example:
+        >>> import pandapower.networks as pn
+        >>> boundary = trace_axes(pn.case9(), Axis.group("load"), Axis.group("gen"), max_loading_percent=100)
+        >>> boundary.base
+        (315.0, 248.0)
+    """
+    started = time.perf_counter()
+    study = Study.of(net, {"x": x, "y": y}, parse_options(options))
+    return trace_study(study, started)[0]
+
+
+def trace_study(study: Study, started: float, near: Point | None = None) -> tuple[Boundary, Point | None]:
+    """The boundary, and a solution inside it. ``near`` is such a solution from a neighbouring slice."""
+    with failures_explained(study):
+        case, start = intact_case(study, near=near)
+        plane = Plane(study, [case], *window_around(study, start))
+        patches = find_patches(plane.joined([start]), study.options.tolerance)
+        if not patches:
+            raise no_region(study, case, start)
+        return Boundary(record_of(plane, patches, started)), patches[0].seed
+
+
+def no_region(study: Study, case: Case, start: Point) -> NoFeasibleRegion:
+    violations = case.violations(start.state)
+    where = "In the base case" if not start.place.any() else "The base case has no solution. Nearby"
+    named = "; ".join(map(str, violations[:MOST_NAMED]))
+    more = f"; and {len(violations) - MOST_NAMED} more" if len(violations) > MOST_NAMED else ""
+    remedies = ["wider bounds"] if np.isfinite(study.options.bounds).any() else []
+    if violations:
+        remedies += ["existing_violations='relax'"] * (not start.place.any())
+        remedies += [f"another {name}" for name in dict.fromkeys(violation.label.limit for violation in violations)]
+        remedies += ["kind='solvability'"]
+    return NoFeasibleRegion(
+        "No point was found that keeps every limit. "
+        + (f"{where}, {named}{more}. " if violations else "")
+        + f"Try {', '.join(remedies)}, or other axes."
+    )
+
+
+@contextmanager
+def failures_explained(study: Study) -> Iterator[None]:
+    """Put the tracer's failures in the user's coordinates. Trial steps may overflow, and are then rejected."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (Lost, Rejected) as error:
+        lost = error if isinstance(error, Lost) else Lost(str(error), np.zeros(2))
+        x, y = (study.base + lost.place).tolist()
+        partial = table(places(lost.edges) + study.base if lost.edges else [], ["x", "y"])
+        raise TraceFailed(
+            f"The trace stopped at ({x:.6g}, {y:.6g}): {lost.reason}. Other bounds or another tolerance may avoid it.",
+            lost.reason,
+            (x, y),
+            partial,
+        ) from error
