@@ -6,9 +6,12 @@ import math
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
+import shapely
 from judge import Grid, Judge
 from judge_grid import RUNPP
+from judge_region import RegionCheck, Wrong, check_no_region, check_relaxed
 from judge_search import find_feasible
 
 FAR = 1e4
@@ -141,3 +144,76 @@ def test_the_search_finds_a_narrow_feasible_set_and_no_empty_one():
     assert np.abs(found.voltage[1:]) == pytest.approx(1.0505, abs=5e-4)
     # The load alone draws more current than this at any voltage in the band.
     assert find_feasible(judge, judge.base, grid.limits(0.9, 1.1, 40)) is None
+
+
+SIDE = p_at(0.9)
+SQUARE = shapely.box(-SIDE, -SIDE, SIDE, SIDE)
+WIDE = ((-9, 9), (-9, 9))
+
+
+def check_square(region, load_mw=0.1, bounds=WIDE):
+    """Judge a region in the plane of both feeders' P, in which the true one is SQUARE."""
+    judge = Judge(Grid(two_feeders(load_mw)), [(1, "p_mw"), (2, "p_mw")])
+    check = RegionCheck(judge, judge.grid.limits(0.9, 1.1), region, (load_mw, 0), bounds, allowed=2e-3)
+    return check.run(np.random.default_rng(0), rays=6)
+
+
+@pytest.mark.parametrize("load_mw", [0.1, 0.45], ids=["feasible base", "infeasible base"])
+def test_a_region_is_accepted_only_within_the_allowed_error(load_mw):
+    evidence = check_square(SQUARE, load_mw)
+    assert (evidence.rays, evidence.stalled_rays, evidence.runpp_verdicts) == (6, 0, 2)
+    assert evidence.error < 1e-6
+    assert check_square(shapely.affinity.scale(SQUARE, 1.003, 1.003), load_mw).error == pytest.approx(1.5e-3, rel=0.01)
+    # These errors are smaller than the depth at which runpp is asked, so the rays must find them.
+    for factor in (0.9955, 1.0045):
+        with pytest.raises(Wrong, match="the ray from"):
+            check_square(shapely.affinity.scale(SQUARE, factor, factor), load_mw)
+
+
+def test_rays_stop_at_the_window():
+    cut = shapely.box(-0.2, -SIDE, 0.3, 0.1)
+    assert check_square(cut, bounds=((-0.2, 0.3), (-9, 0.1))).error < 1e-6
+    with pytest.raises(Wrong):
+        check_square(cut)
+
+
+@pytest.mark.parametrize(
+    ("region", "load_mw", "reason"),
+    [
+        (SQUARE - shapely.Point(0.1, 0).buffer(0.01), 0.1, "leaves the region"),
+        (shapely.box(-SIDE, -SIDE, 0.5, SIDE), 0.45, "contains the base case"),
+        (shapely.box(0.41, -0.1, 0.44, 0.1), 0.45, "breaks a limit"),
+        (shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]), 0.1, "no valid polygon"),
+    ],
+)
+def test_faults_away_from_the_curve_are_found(region, load_mw, reason):
+    with pytest.raises(Wrong, match=reason):
+        check_square(region, load_mw)
+
+
+def test_runpp_can_overrule_the_continuation():
+    judge = Judge(Grid(two_feeders()), [(1, "p_mw"), (2, "p_mw")])
+    # Only runpp reads the net again, so only it sees the longer lines.
+    judge.grid.net.line["length_km"] = 1.05
+    with pytest.raises(Wrong, match="runpp finds"):
+        RegionCheck(judge, judge.grid.limits(0.9, 1.1), SQUARE, (0, 0), WIDE, 2e-3).run(np.random.default_rng(0), 1)
+
+
+def test_a_claim_of_no_region_is_judged():
+    grid = Grid(two_feeders(load_mw=0.45))
+    check_no_region(Judge(grid, [(2, "p_mw"), (2, "q_mvar")]), grid.limits(0.9, 1.1))
+    with pytest.raises(Wrong, match="is feasible"):
+        check_no_region(Judge(grid, [(2, "p_mw"), (1, "q_mvar")]), grid.limits(0.9, 1.1))
+
+
+def test_the_list_of_relaxed_limits_is_judged():
+    grid = Grid(two_feeders(load_mw=p_at(0.85)))
+    given = grid.limits(0.9, 1.1, 50)
+    relaxed = grid.relaxed(given, grid.readings(grid.unlimited_voltage))
+    rows = [("min_vm_pu", 0.8499), ("max_loading_percent", 100.01 * p_at(0.85) / 0.85), ("max_vm_pu", 1.2)]
+    listed = pd.DataFrame(rows, columns=["limit", "relaxed_to"])
+    check_relaxed(grid, given, relaxed, listed[:2])
+    with pytest.raises(Wrong, match="should be listed"):
+        check_relaxed(grid, given, relaxed, listed[:1])
+    with pytest.raises(Wrong, match="should not be"):
+        check_relaxed(grid, given, relaxed, listed)
