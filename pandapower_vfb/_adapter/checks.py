@@ -104,4 +104,6 @@ def check_slack_weights(net: Any) -> None:
     for name in ("ext_grid", "gen", "xward"):
         table = net[name]
         if (is_bad := table["slack_weight"].isna().to_numpy() & in_service(table)).any():
-            refuse(name, table.index[is_bad][0], "slack_weight is missing. distributed_slack needs a number, if only 0.")
+            refuse(
+                name, table.index[is_bad][0], "slack_weight is missing. distributed_slack needs a number, if only 0."
+            )

@@ -37,5 +37,8 @@ def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Settin
             for column in before.select_dtypes(["number", "bool"]):
                 old, new = before[column], after[column].reindex(before.index)
                 changed = new[(old != new).fillna(True) & new.notna()]
-                settings += [Setting(name, row, column, value) for row, value in zip(changed.index.tolist(), changed.tolist(), strict=True)]
+                settings += [
+                    Setting(name, row, column, value)
+                    for row, value in zip(changed.index.tolist(), changed.tolist(), strict=True)
+                ]
     return controlled, settings

@@ -40,7 +40,9 @@ class Limits:
                 # A generator at its Q limit has a free voltage, but its own set-point is never a violation.
                 edge = np.where(grid.is_controlled[limit.nodes], grid.vm[limit.nodes] * limit.sign - RELAXED_BY, np.inf)
                 thresholds = limit.sign * np.minimum(limit.sign * limit.thresholds, edge)
-                limits.append(replace(limit, thresholds=thresholds).only(is_free[limit.nodes] & np.isfinite(thresholds)))
+                limits.append(
+                    replace(limit, thresholds=thresholds).only(is_free[limit.nodes] & np.isfinite(thresholds))
+                )
         return limits
 
 
@@ -51,7 +53,9 @@ def read_limits(net: Any, model: Model, min_vm_pu: Any, max_vm_pu: Any, max_load
     terminals = list(_terminals(net, model, max_loading_percent))
     if not terminals:
         return Limits(intact, after_outage)
-    elements, indices, branches, sides, scales, by_power, limits, outage_limits = map(np.concatenate, zip(*terminals, strict=True))
+    elements, indices, branches, sides, scales, by_power, limits, outage_limits = map(
+        np.concatenate, zip(*terminals, strict=True)
+    )
     grid = model.grid
     has_rating = np.isfinite(scales) & (scales > 0)
     scales = np.where(has_rating, scales, 0.0)
@@ -134,7 +138,15 @@ def _terminals(net: Any, model: Model, wanted: Any) -> Iterator[tuple[np.ndarray
         outage_limits = np.where(outage_limits > 0, outage_limits, limits)
         count = int(live.sum())
         labels = np.full(count, element, object), table.index.to_numpy()[live]
-        yield *labels, branches[live], np.full(count, side), scales, np.full(count, by_power), limits[live], outage_limits[live]
+        yield (
+            *labels,
+            branches[live],
+            np.full(count, side),
+            scales,
+            np.full(count, by_power),
+            limits[live],
+            outage_limits[live],
+        )
 
 
 def _ratings(net: Any, model: Model) -> Iterator[tuple[str, int, int, np.ndarray, np.ndarray]]:

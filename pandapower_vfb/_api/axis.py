@@ -119,7 +119,9 @@ class _Bus(Axis):
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         grid, node, is_active = model.grid, _node(self.label, model), self.quantity == "p_mw"
         if is_active and grid.is_reference[node] and not grid.slack_weight.any():
-            raise InvalidArgument(f"Bus {self.label} is a slack, or fused with one, so its p_mw is a result. Pick another.")
+            raise InvalidArgument(
+                f"Bus {self.label} is a slack, or fused with one, so its p_mw is a result. Pick another."
+            )
         if not is_active and grid.is_controlled[node]:
             raise InvalidArgument(
                 f"Bus {self.label} is voltage-controlled, or fused with such a bus, so its q_mvar is a result. "
@@ -130,7 +132,9 @@ class _Bus(Axis):
         changes = [Change("bus", self.quantity, buses, buses, np.array([factor]))]
         name = f"{'P' if is_active else 'Q'} {word} at {_bus_name(net, self.label)}"
         if self.power_factor is not None:
-            changes.append(Change("bus", "q_mvar", buses, buses, np.array([factor * math.tan(math.acos(self.power_factor))])))
+            changes.append(
+                Change("bus", "q_mvar", buses, buses, np.array([factor * math.tan(math.acos(self.power_factor))]))
+            )
             name += f", power factor {self.power_factor:g}"
         demand = model.bus_demand[model.buses.get_loc(self.label)]
         base = factor * float(demand.real if is_active else demand.imag) + 0.0
@@ -147,7 +151,9 @@ class _SetPoint(Axis):
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         node, generators = _node(self.label, model), model.generators
         if not model.grid.is_controlled[node]:
-            raise InvalidArgument(f"Bus {self.label} has no gen, ext_grid or dcline in service, and so no 'vm_pu' to set.")
+            raise InvalidArgument(
+                f"Bus {self.label} has no gen, ext_grid or dcline in service, and so no 'vm_pu' to set."
+            )
         changes = []
         for row in np.flatnonzero(generators.nodes == node):
             table, index, bus = generators.elements[row], generators.indices[row], generators.buses[row]
@@ -234,7 +240,9 @@ class _Transfer(Axis):
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         source, sink = (axis._on(net, model, "load") for axis in (self.source, self.sink))
-        changes = [change * (way * FEEDS[change.table]) for end, way in ((source, 1), (sink, -1)) for change in end.changes]
+        changes = [
+            change * (way * FEEDS[change.table]) for end, way in ((source, 1), (sink, -1)) for change in end.changes
+        ]
         start, end = (coordinate.name.split(" ", 3)[3] for coordinate in (source, sink))
         return Coordinate(f"Transfer from {start} to {end}", "MW", 0.0, tuple(changes))
 

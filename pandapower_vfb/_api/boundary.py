@@ -209,7 +209,11 @@ class Boundary:
             outage: An element to switch off, such as ``("line", 3)``. ``(None, None)`` is none, as in `points`.
         """
         record = self._record
-        if not (isinstance(net, dict) and "bus" in net and net["bus"].index.sort_values().equals(pd.Index(record.buses).sort_values())):
+        if not (
+            isinstance(net, dict)
+            and "bus" in net
+            and net["bus"].index.sort_values().equals(pd.Index(record.buses).sort_values())
+        ):
             raise InvalidArgument("net must be the pandapower net that was traced")
         values = finite_number("x", x), finite_number("y", y), record.level
         moved: Any = copy.deepcopy(net)
@@ -264,7 +268,9 @@ class Boundary:
 
     def _need_base_inside(self, what: str) -> None:
         if not self.contains():
-            raise NoFeasibleRegion(f"The base case is outside the region, so it has no {what}. closest() gives the way in.")
+            raise NoFeasibleRegion(
+                f"The base case is outside the region, so it has no {what}. closest() gives the way in."
+            )
 
 
 def from_json(path: str | PathLike) -> Boundary:

@@ -61,10 +61,14 @@ class Case:
         for limit in self.limits:
             margins, values = limit.margins(state), limit.quantities(state)
             for row in np.flatnonzero(margins < 0):
-                found.append((margins[row], Violation(limit.label(row), self.outage, values[row], limit.thresholds[row])))
+                found.append(
+                    (margins[row], Violation(limit.label(row), self.outage, values[row], limit.thresholds[row]))
+                )
         # Both ends of a branch may be over its limit.
         worst = {violation.label: violation for _, violation in sorted(found, key=lambda item: -item[0])}
-        return [violation for _, violation in sorted(found, key=lambda item: item[0]) if worst[violation.label] is violation]
+        return [
+            violation for _, violation in sorted(found, key=lambda item: item[0]) if worst[violation.label] is violation
+        ]
 
     def relaxed_at(self, state: State) -> Case:
         limits = []
@@ -133,7 +137,9 @@ def window_around(study: Study, point: Point) -> tuple[np.ndarray, Window]:
     reach = np.abs([move[-2:] / point.surface.stride(point.z, move) for move in moves]).max(axis=0)
     window = np.empty((2, 2))
     for axis, direction in enumerate(cast(GridSurface, point.surface).equations.directions):
-        is_endless = study.options.kind == "solvability" and direction.demand.imag.any() and not direction.demand.real.any()
+        is_endless = (
+            study.options.kind == "solvability" and direction.demand.imag.any() and not direction.demand.real.any()
+        )
         width = reach[axis] * (WINDOW_FOR_ENDLESS_Q if is_endless else WINDOW)
         window[axis] = point.place[axis] - width, point.place[axis] + width
         if direction.vm.any():

@@ -44,7 +44,9 @@ def record_of(
 ) -> Record:
     """``other_curves`` are those off the operating region's boundary, each with whether it is closed."""
     study, model = plane.study, plane.study.model
-    chains = [(loop, "hole" if number else "outer", True) for patch in patches for number, loop in enumerate(patch.loops)]
+    chains = [
+        (loop, "hole" if number else "outer", True) for patch in patches for number, loop in enumerate(patch.loops)
+    ]
     chains += [(edges, "other", closed) for edges, closed in other_curves]
     corners = np.array([patch.polygon.bounds for patch in patches]).reshape(-1, 2)
     extent = np.ptp(corners, axis=0) if patches else np.ones(2)
@@ -62,7 +64,8 @@ def record_of(
     voltages = [plane.voltages(vertex.node.z, vertex.case) for vertex in vertices]
     limited = np.isfinite(model.generators.min_q) | np.isfinite(model.generators.max_q)
     relaxed = [
-        (*violation.label, violation.value, violation.threshold) + (tuple(violation.outage or (None, None)) if with_outages else ())
+        (*violation.label, violation.value, violation.threshold)
+        + (tuple(violation.outage or (None, None)) if with_outages else ())
         for case in plane.cases
         for violation in case.relaxed
     ]
@@ -83,14 +86,23 @@ def record_of(
         buses=model.buses.to_numpy(),
         vm_pu=np.array([vm for vm, _ in voltages]),
         va_degree=np.array([va for _, va in voltages]),
-        generators=table(list(zip(model.generators.elements[limited], model.generators.indices[limited], strict=True)), LABEL_COLUMNS[1:]),
-        generator_modes=np.array([plane.generator_modes(vertex.node.surface, vertex.case)[limited] for vertex in vertices]),
+        generators=table(
+            list(zip(model.generators.elements[limited], model.generators.indices[limited], strict=True)),
+            LABEL_COLUMNS[1:],
+        ),
+        generator_modes=np.array(
+            [plane.generator_modes(vertex.node.surface, vertex.case)[limited] for vertex in vertices]
+        ),
         relaxed=table(relaxed, [*LABEL_COLUMNS, "value", "relaxed_to", *extra_columns]),
         unchecked=table(study.limits.unchecked, LABEL_COLUMNS[1:]),
         outages=outages,
         stats=stats_of(study, len(vertices), started, audit_rays=sum(patch.audit_rays for patch in patches)),
         sensitivities=_Sensitivities(
-            plane, [(cast(GridSurface, v.node.surface), v.node.condition, v.node.z, v.node.tangent[-2:].copy(), v.case) for v in vertices]
+            plane,
+            [
+                (cast(GridSurface, v.node.surface), v.node.condition, v.node.z, v.node.tangent[-2:].copy(), v.case)
+                for v in vertices
+            ],
         ),
     )
 

@@ -24,7 +24,14 @@ FORMAT = "pandapower_vfb.Boundary"
 VERSION = 1
 _PLAIN = ("name", "kind", "tolerance", "level", "runpp_options", "checked")
 _TABLES = ("points", "curves", "generators", "relaxed", "unchecked", "outages")
-_ARRAYS = {"bounds": float, "doubt": float, "buses": np.int64, "vm_pu": float, "va_degree": float, "generator_modes": np.int8}
+_ARRAYS = {
+    "bounds": float,
+    "doubt": float,
+    "buses": np.int64,
+    "vm_pu": float,
+    "va_degree": float,
+    "generator_modes": np.int8,
+}
 
 
 def write_atomically(path: str | os.PathLike, content: bytes) -> None:
@@ -108,8 +115,14 @@ def _record(content: dict[str, Any]) -> Record:
 def _coordinate(content: dict[str, Any]) -> Coordinate:
     changes = []
     for change in content["changes"]:
-        arrays = np.array(change["rows"], np.int64), np.array(change["buses"], np.int64), np.array(change["amounts"], float)
-        _require(change["table"] in (*FEEDS, "ext_grid", "dcline") and len({len(array) for array in arrays}) == 1, "changes")
+        arrays = (
+            np.array(change["rows"], np.int64),
+            np.array(change["buses"], np.int64),
+            np.array(change["amounts"], float),
+        )
+        _require(
+            change["table"] in (*FEEDS, "ext_grid", "dcline") and len({len(array) for array in arrays}) == 1, "changes"
+        )
         changes.append(Change(change["table"], str(change["column"]), *arrays))
     _require(math.isfinite(content["base"]), "base")
     return Coordinate(str(content["name"]), str(content["unit"]), float(content["base"]), tuple(changes))
@@ -121,7 +134,9 @@ def _check(record: Record, sensitivities: np.ndarray) -> None:
     _require(list(points.columns[:6]) == ["curve", "x", "y", *LABEL_COLUMNS], "points")
     _require(len(points) > 0 and np.isfinite(points[["x", "y"]].to_numpy()).all(), "points")
     _require(all(isinstance(limit, str) for limit in points["limit"]), "points")
-    _require(points["curve"].is_monotonic_increasing and list(points["curve"].unique()) == list(range(len(curves))), "curves")
+    _require(
+        points["curve"].is_monotonic_increasing and list(points["curve"].unique()) == list(range(len(curves))), "curves"
+    )
     _require(curves["role"].isin(["outer", "hole", "other"]).all() and curves["role"][0] != "hole", "curves")
     _require((np.bincount(points["curve"]) >= np.where(curves["closed"], 3, 2)).all(), "curves")
     _require(record.vm_pu.shape == record.va_degree.shape == (len(points), buses), "voltages")

@@ -152,7 +152,9 @@ class Equations:
     def _zip_excess(self, vm: np.ndarray) -> np.ndarray:
         """By which share voltage-dependent demand exceeds its schedule."""
         nodes = self._zip_nodes
-        return self.grid.current_share[nodes] * (vm[nodes] - 1) + self.grid.impedance_share[nodes] * (vm[nodes] ** 2 - 1)
+        return self.grid.current_share[nodes] * (vm[nodes] - 1) + self.grid.impedance_share[nodes] * (
+            vm[nodes] ** 2 - 1
+        )
 
 
 def _by_parts(power: np.ndarray, factor: np.ndarray) -> np.ndarray:

@@ -33,7 +33,9 @@ def first_guess(equations: Equations) -> np.ndarray:
     (start, end), is_given = grid.ends, equations.is_given[:n]
     mutual = np.abs(grid.admittances[1])
     flows = mutual * grid.shift
-    power = (grid.generation - grid.demand - grid.shunt).real + np.bincount(start, flows, n) - np.bincount(end, flows, n)
+    power = (
+        (grid.generation - grid.demand - grid.shunt).real + np.bincount(start, flows, n) - np.bincount(end, flows, n)
+    )
     if grid.slack_weight.any():
         surplus = np.bincount(grid.slack_node, np.where(grid.is_dead, 0.0, power), n)
         power -= grid.slack_weight * surplus[grid.slack_node]

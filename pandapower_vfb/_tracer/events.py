@@ -50,6 +50,10 @@ def first_crossing(
     column, index = columns[best], int(suspects[columns[best]])
     if after[index] >= -VIOLATED:
         return float(FRACTIONS[curves[:, column].argmin()]), None
-    if before[index] < TOUCHING and curves[: row + 1, column].max() < TIED and rise_before[index] < 1e-3 * -after[index]:
+    if (
+        before[index] < TOUCHING
+        and curves[: row + 1, column].max() < TIED
+        and rise_before[index] < 1e-3 * -after[index]
+    ):
         return 0.0, index
     return max(float(FRACTIONS[row - 1] + shares[best] * FRACTIONS[1]), 1e-9), index

@@ -38,7 +38,9 @@ def probe_for_holes(nodes: Sequence[Node], polygon: shapely.Geometry, seed: Poin
     return hits
 
 
-def _suspects(nodes: Sequence[Node], polygon: shapely.Geometry, seed: Point) -> list[tuple[int, np.ndarray, np.ndarray]]:
+def _suspects(
+    nodes: Sequence[Node], polygon: shapely.Geometry, seed: Point
+) -> list[tuple[int, np.ndarray, np.ndarray]]:
     samples: list[Node | Point] = [seed, *nodes[:: 1 + len(nodes) // MOST_SAMPLES]]
     margins = np.array([sample.surface.margins(sample.surface.state(sample.z)) for sample in samples])
     # A margin that varies far less than its own size is safe.

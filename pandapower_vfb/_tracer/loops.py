@@ -1,45 +1,43 @@
-"""Closed curves: from the end of a ray round the region, until the curve comes back."""
+"""Closed curves: from the end of a ray round the region, with hops where a fold ends.
+
+A fold ends at a cusp, or where two modes of collapse meet. Beyond that *tip* it leaves the operating sheet, so a ray
+from the seed just past the tip finds the next curve. Where two curves overlap as seen from the seed, the one that rays
+meet is kept, and a straight gap along the ray leads from its tip to the other.
+"""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 import shapely
 
-from pandapower_vfb._tracer.conditions import Fold, Margin
-from pandapower_vfb._tracer.edge import Edge, Node, places
-from pandapower_vfb._tracer.failures import Lost, Stalled, TooLong
+from pandapower_vfb._tracer.chains import backwards, cut, follow
+from pandapower_vfb._tracer.conditions import Fold
+from pandapower_vfb._tracer.edge import FRACTIONS, Edge, Node
+from pandapower_vfb._tracer.failures import Lost, Rejected, Stalled
 from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.rays import Ray, cast
 from pandapower_vfb._tracer.walker import Course, Walker
 
-MOST_VERTICES = 50_000
 MOST_HOPS = 40
-HOP_SHARE = 0.3  # of the tolerance: how far beside the tip of a fold the next ray is aimed
-CLOSING_SHARE = 0.03  # of an edge's length: how far the start may be from its cubic
-ON_LIMIT = 1e-6
+HOP_SHARE = 0.3  # of the tolerance: how far beside a tip the next ray is aimed
+CORNER_SHARE = 1.5  # of the tolerance: a ray that ends this near the tip has found a plain corner
 
 
-def trace_loop(ray: Ray, seed: Point, gauge: Gauge) -> list[Edge]:
-    """The closed boundary on which a ray ended, with the inside on its left."""
-    walker = walker_from(ray, gauge, Course())
-    start = walker.node
-    edges: list[Edge] = []
-    try:
-        for _ in range(MOST_HOPS):
-            try:
-                follow(walker, edges, start)
-                return edges
-            except Stalled:
-                if not isinstance(walker.node.condition, Fold):
-                    raise
-            walker = _hop(edges, walker.node, seed, gauge)
-        raise Lost("the curve of collapse does not close", walker.node.place)
-    except Lost as lost:
-        lost.edges = edges
-        raise
+def trace_loop(ray: Ray, seed: Point, gauge: Gauge, known: list[Edge]) -> tuple[list[Edge], bool]:
+    """The closed boundary on which a ray ended, with the inside on its left, and whether it replaces the known one."""
+    lead, loop = _Run(seed, gauge, +1).until_joined(ray, known)
+    if not lead:
+        return loop, False
+    # The curve ran into a loop without coming back, so it stands in front of a part of that loop.
+    backward = backwards(loop)
+    back, reached = _Run(seed, gauge, -1).until_joined(ray, backward)
+    after, before = cut(loop, lead[-1].end) or ([], loop), None
+    if reached is backward:
+        before = cut([*after[1], *after[0]], back[-1].end.reversed())
+    if before is None:
+        raise Lost("two curves of collapse cannot be joined", ray.end.place, lead)
+    return [*before[0], *backwards(back), *lead], loop is known
 
 
 def walker_from(ray: Ray, gauge: Gauge, course: Course) -> Walker:
@@ -49,90 +47,89 @@ def walker_from(ray: Ray, gauge: Gauge, course: Course) -> Walker:
     return Walker(ray.end, ray.boundary, gauge, course, radius)
 
 
-def follow(walker: Walker, edges: list[Edge], start: Node) -> None:
-    """Add edges until the curve comes back to ``start``."""
-    for _ in range(2 * MOST_VERTICES):
-        edge, met = walker.step()
-        if edge and len(edges) > 1 and (closing := edge_until(edge, start)):
-            edges.append(closing)
-            return
-        edges += [edge] if edge else []
-        if len(edges) > MOST_VERTICES:
-            break
-        if met:
-            walker.turn(met)
-    raise TooLong(f"the curve has not closed after {MOST_VERTICES:,} vertices", walker.node.place)
+class _Run:
+    def __init__(self, seed: Point, gauge: Gauge, sense: int) -> None:
+        self.seed, self.gauge, self.sense = seed, gauge, sense
+        self.edges: list[Edge] = []
 
+    def until_joined(self, ray: Ray, known: list[Edge]) -> tuple[list[Edge], list[Edge]]:
+        """Go on to the known loop, or round one of its own. Returns the edges that lead there, and the loop."""
+        walker = self._walker(ray)
+        stops = [walker.node]
+        try:
+            for _ in range(MOST_HOPS):
+                try:
+                    stop = follow(walker, self.edges, stops)
+                except Stalled:
+                    if not isinstance(walker.node.condition, Fold):
+                        raise
+                else:
+                    first = next((row for row, edge in enumerate(self.edges) if edge.start.z is stop.z), 0)
+                    return self.edges[:first], self.edges[first:]
+                walker = self._hop(walker.node)
+                if cut(known, walker.node):
+                    return self.edges, known
+                if lap := cut(self.edges, walker.node):
+                    return lap
+                stops = [stop for stop in stops if any(edge.start.z is stop.z for edge in self.edges)] + [walker.node]
+            raise Lost("the curve of collapse does not close", walker.node.place)
+        except Lost as lost:
+            lost.edges = self.edges
+            raise
 
-def edge_until(edge: Edge, node: Node) -> Edge | None:
-    """The edge cut short at a node, if it passes that node in the full state and in the same direction."""
-    surface, condition = edge.start.surface, edge.start.condition
-    reach = np.abs(edge.end.place - edge.start.place) + edge.length * np.abs(edge.start.tangent[-2:])
-    if (np.abs(node.place - edge.start.place) > 2 * reach + 1e-6 * reach.max()).any():
-        return None
-    offset, chord = surface.difference(node.z, edge.start.z), edge.end.z - edge.start.z
-    lowered = surface.metric @ chord
-    fraction = (offset @ lowered) / (chord @ lowered)
-    if not -1e-6 <= fraction <= 1 + 1e-6 or node.tangent @ lowered <= 0:
-        return None
-    z = edge.start.z + offset
-    if surface.length(z - edge.interpolate(fraction)) > CLOSING_SHARE * edge.length:
-        return None
-    if isinstance(condition, Margin):
-        is_same = abs(surface.margin(surface.state(z), condition.index)) < ON_LIMIT
-    else:
-        is_same = type(condition) is type(node.condition)
-    return Edge.between(edge.start, replace(edge.end, z=z, tangent=node.tangent)) if is_same else None
+    def _walker(self, ray: Ray, sense: int = 1) -> Walker:
+        return walker_from(ray, self.gauge, Course(sense=sense * self.sense))
 
-
-def _hop(edges: list[Edge], tip: Node, seed: Point, gauge: Gauge) -> Walker:
-    """Join the tip of a fold to the next curve, which a ray just past the tip finds.
-
-    Where two modes of collapse meet, the fold has a cusp or a corner, and goes on outside the operating sheet. The two
-    curves may overlap as seen from the seed. The one that rays meet is kept up to its tip, and a gap leads to the other.
-    """
-    ahead = _ray_beside(tip, +1, seed, gauge)
-    walker = walker_from(ahead, gauge, Course())
-    if gauge.share(ahead.end.place - tip.place) > 2 * gauge.tolerance:
-        behind = _ray_beside(tip, -1, seed, gauge)
-        if not edges or _distances(edges, behind.end.place, gauge).min() > 2 * gauge.tolerance:
-            overlap = _back_to_tip(ahead, gauge)
-            tip = overlap[0].start if overlap else walker.node
-            cut = walker_from(_ray_beside(tip, -1, seed, gauge), gauge, Course()).node
-            _cut_back(edges, cut)
-            edges += [Edge(cut, tip, 0.0, gap=True), *overlap]
+    def _hop(self, tip: Node) -> Walker:
+        tip = self._last_seen(self.edges, tip, self.sense)
+        ahead = self._ray_beside(tip, +1)
+        walker = self._walker(ahead)
+        is_corner = self.gauge.share(ahead.end.place - tip.place) < CORNER_SHARE * self.gauge.tolerance
+        if is_corner or not self.edges or self._is_traced(self._ray_beside(tip, -1).end.place):
+            self.edges.append(Edge(tip, walker.node, 0.0, gap=True))
             return walker
-    edges.append(Edge(tip, walker.node, 0.0, gap=True))
-    return walker
+        # The tip is hidden behind the next curve, which therefore starts earlier.
+        overlap: list[Edge] = []
+        back = self._walker(ahead, -1)
+        try:
+            follow(back, overlap, [back.node])
+        except Stalled:
+            tip = self._last_seen(overlap, back.node, -self.sense).reversed()
+            node = self._walker(self._ray_beside(tip, -1)).node
+            if parts := cut(self.edges, node):
+                self.edges[:] = [*parts[0], Edge(node, tip, 0.0, gap=True), *backwards(overlap)]
+                return walker
+        raise Lost("two curves of collapse cannot be joined", tip.place)
 
+    def _last_seen(self, edges: list[Edge], tip: Node, sense: int) -> Node:
+        """Drop the end of a fold that curls back behind itself before its tip, and return the new tip."""
 
-def _ray_beside(tip: Node, side: int, seed: Point, gauge: Gauge) -> Ray:
-    direction = tip.place - seed.place
-    sideways = gauge.direction(gauge.angle(direction) + side * np.pi / 2)
-    ray = cast(seed, direction + sideways * (HOP_SHARE * gauge.tolerance / gauge.share(sideways)), gauge)
-    gauge.include(ray.end.place)
-    return ray
+        def advance(node: Node) -> float:
+            (x, y), (dx, dy) = node.place - self.seed.place, node.tangent[-2:]
+            return sense * (x * dy - y * dx)
 
+        keep = len(edges)
+        while keep and edges[keep - 1].on_fold and not edges[keep - 1].gap and advance(edges[keep - 1].start) < 0:
+            keep -= 1
+        if not keep or edges[keep - 1].gap or not edges[keep - 1].on_fold or advance(edges[keep - 1].end) >= 0:
+            return tip
+        edge = edges[keep - 1]
+        sights = ((edge.outline() - self.seed.place) / self.gauge.extent).view(complex).ravel()
+        fraction = np.clip(FRACTIONS[(sense * np.angle(sights / sights[0])).argmax()], 0.03, 0.97)
+        try:
+            edges[keep - 1 :] = [Edge.between(edge.start, edge.node_at(fraction))]
+        except Rejected:
+            del edges[keep:]
+        return edges[-1].end
 
-def _back_to_tip(ray: Ray, gauge: Gauge) -> list[Edge]:
-    walker = walker_from(ray, gauge, Course(sense=-1))
-    edges: list[Edge] = []
-    try:
-        follow(walker, edges, walker.node)
-    except Stalled:
-        return [edge.reversed() for edge in reversed(edges)]
-    raise Lost("two curves of collapse cannot be joined", ray.end.place)
+    def _ray_beside(self, tip: Node, side: int) -> Ray:
+        gauge, direction = self.gauge, tip.place - self.seed.place
+        sideways = gauge.direction(gauge.angle(direction) + side * self.sense * np.pi / 2)
+        ray = cast(self.seed, direction + sideways * (HOP_SHARE * gauge.tolerance / gauge.share(sideways)), gauge)
+        gauge.include(ray.end.place)
+        return ray
 
-
-def _cut_back(edges: list[Edge], node: Node) -> None:
-    for number in reversed(range(len(edges))):
-        if not edges[number].gap and (last := edge_until(edges[number], node)):
-            edges[number:] = [last]
-            return
-    raise Lost("two curves of collapse cannot be joined", node.place)
-
-
-def _distances(edges: list[Edge], place: np.ndarray, gauge: Gauge) -> np.ndarray:
-    vertices = places(edges) / gauge.extent
-    chords = shapely.linestrings(np.stack([vertices[:-1], vertices[1:]], axis=1))
-    return shapely.distance(chords, shapely.Point(place / gauge.extent))
+    def _is_traced(self, place: np.ndarray) -> bool:
+        extent = self.gauge.extent
+        outline = np.concatenate([edge.outline() for edge in self.edges])
+        return shapely.LineString(outline / extent).distance(shapely.Point(place / extent)) < self.gauge.tolerance

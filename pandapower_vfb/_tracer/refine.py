@@ -10,7 +10,7 @@ import shapely
 
 from pandapower_vfb._tracer.edge import Edge, places
 from pandapower_vfb._tracer.failures import Lost, Rejected, TooLong
-from pandapower_vfb._tracer.loops import MOST_VERTICES
+from pandapower_vfb._tracer.chains import MOST_VERTICES
 
 ALLOWED_SHARE = 0.9  # of the tolerance; the rest allows for the error of the cubic that measures it
 MISSED = 1e-6  # a margin below minus this at a new vertex was overlooked by the step
@@ -92,7 +92,5 @@ def untangle(loops: list[list[Edge]], inside: np.ndarray, extent: np.ndarray) ->
 
 def _halve(loop: list[Edge], chosen: set[int]) -> list[Edge]:
     return [
-        part
-        for edge in loop
-        for part in (_split(edge, 2, loop) if id(edge) in chosen and edge.length > 0 else [edge])
+        part for edge in loop for part in (_split(edge, 2, loop) if id(edge) in chosen and edge.length > 0 else [edge])
     ]

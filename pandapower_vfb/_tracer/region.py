@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 import shapely
@@ -20,6 +21,7 @@ RAYS = 4
 FIRST_ANGLE = 0.6180339887  # radians; no axis or diagonal, where symmetric grids have their corners
 CAUTIONS = (1.0, 0.35, 0.1)
 AUDIT_SHARE = 1.5  # of the tolerance
+HOLLOW_SHARE = 0.02  # of the tolerance
 MOST_LOOPS = 50
 
 
@@ -77,9 +79,13 @@ class _Survey:
             end = shapely.Point(ray.end.place / gauge.extent)
             lines = [shapely.LineString(places(loop) / gauge.extent) for loop in self.loops]
             if not any(line.distance(end) < AUDIT_SHARE * gauge.tolerance for line in lines):
-                self._add(trace_loop(ray, self.seed, gauge))
+                self._add(ray)
 
-    def _add(self, loop: list[Edge]) -> None:
+    def _add(self, ray: Ray) -> None:
+        known = self.loops[0] if self.loops and is_outer(self.loops[0]) else []
+        loop, replaces = trace_loop(ray, self.seed, self.gauge, known)
+        if replaces:
+            del self.loops[0]
         outer = is_outer(loop)
         if outer and self.loops and is_outer(self.loops[0]):
             raise Lost("a ray ends off the traced curve", loop[0].start.place, self.loops[0])
@@ -94,7 +100,7 @@ class _Survey:
             return [origin - places(self.loops[0]).mean(axis=0)]
         ends = np.array([ray.end.place for ray in self.rays])
         folds = np.array([edge.start.place for edge in self.loops[0] if edge.on_fold and not edge.gap]).reshape(-1, 2)
-        directions = []
+        directions = [place - origin for place in self._hollows()]
         for _ in range(RAYS if len(folds) else 0):
             distances = np.linalg.norm((folds[:, None] - ends) / gauge.extent, axis=2).min(axis=1)
             if distances.max() < 0.4:
@@ -105,6 +111,15 @@ class _Survey:
             directions.append(gauge.direction(gauge.angle(folds[farthest] - origin) + 0.05))
         return directions
 
+    def _hollows(self) -> list[np.ndarray]:
+        """The deepest place of each concave stretch of a fold. Such stretches tend to lie behind another fold."""
+        depths = [edge.intrusion(self.gauge.extent) if edge.on_fold and not edge.gap else 0.0 for edge in self.loops[0]]
+        runs = groupby(range(len(depths)), lambda row: depths[row] > HOLLOW_SHARE * self.gauge.tolerance)
+        deepest = sorted(
+            (max(rows, key=depths.__getitem__) for is_hollow, rows in runs if is_hollow), key=depths.__getitem__
+        )
+        return [self.loops[0][row].outline().mean(axis=0) for row in deepest[-RAYS:]]
+
     def _polygon(self) -> shapely.Polygon:
         if not is_outer(self.loops[0]):
             raise Lost("no ray meets the outer boundary", self.seed.place, self.loops[0])
@@ -114,6 +129,8 @@ class _Survey:
     def _check_rays_stay_inside(self, polygon: shapely.Polygon) -> None:
         extent = self.gauge.extent
         passed = np.array([edge.end.place for ray in self.rays for edge in ray.edges]).reshape(-1, 2)
-        distances = shapely.distance(shapely.transform(polygon, lambda xy: xy / extent), shapely.points(passed / extent))
+        distances = shapely.distance(
+            shapely.transform(polygon, lambda xy: xy / extent), shapely.points(passed / extent)
+        )
         if distances.max(initial=0.0) > AUDIT_SHARE * self.gauge.tolerance:
             raise Lost("a ray passes through the traced curve", passed[distances.argmax()], self.loops[0])

@@ -222,7 +222,9 @@ class Walker:
                 raise Rejected("the fold has a cusp")
         return math.acos(min(cosine, there.point.alignment, 1.0))
 
-    def _first_event(self, edge: Edge, there: _Stand, target: Condition | None) -> tuple[float, Condition | None] | None:
+    def _first_event(
+        self, edge: Edge, there: _Stand, target: Condition | None
+    ) -> tuple[float, Condition | None] | None:
         here = self._here
         events: list[tuple[float, Condition | None]] = []
         crossing = first_crossing(here.margins, there.margins, here.slopes * edge.length, there.slopes * edge.length)

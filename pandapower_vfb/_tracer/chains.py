@@ -1,0 +1,71 @@
+"""Chains of edges: following a curve until it meets a known node, and cutting chains at nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pandapower_vfb._tracer.conditions import Margin
+from pandapower_vfb._tracer.edge import Edge, Node
+from pandapower_vfb._tracer.failures import TooLong
+from pandapower_vfb._tracer.walker import Walker
+
+MOST_VERTICES = 20_000
+CLOSING_SHARE = 0.03  # of an edge's length: how far a node may be from its cubic
+ON_LIMIT = 1e-6
+
+
+def follow(walker: Walker, edges: list[Edge], stops: Sequence[Node]) -> Node:
+    """Add edges until the curve passes one of the stops, and return that."""
+    first = len(edges)
+    for _ in range(2 * MOST_VERTICES):
+        edge, met = walker.step()
+        if edge:
+            for stop in stops:
+                is_leaving = len(edges) - first < 2 and stop is stops[-1]
+                if not is_leaving and (closing := edge_until(edge, stop)):
+                    edges.append(closing)
+                    return stop
+            edges.append(edge)
+        if len(edges) > MOST_VERTICES:
+            break
+        if met:
+            walker.turn(met)
+    raise TooLong(f"the curve has not closed after {MOST_VERTICES:,} vertices", walker.node.place)
+
+
+def edge_until(edge: Edge, node: Node) -> Edge | None:
+    """The edge cut short at a node, if it passes that node in the full state and in the same direction."""
+    surface, condition = edge.start.surface, edge.start.condition
+    reach = np.abs(edge.end.place - edge.start.place) + edge.length * np.abs(edge.start.tangent[-2:])
+    if not edge.length or (np.abs(node.place - edge.start.place) > 2 * reach + 1e-6 * reach.max()).any():
+        return None
+    offset, chord = surface.difference(node.z, edge.start.z), edge.end.z - edge.start.z
+    lowered = surface.metric @ chord
+    fraction = (offset @ lowered) / (chord @ lowered)
+    if not -1e-6 <= fraction <= 1 + 1e-6 or node.tangent @ lowered <= 0:
+        return None
+    z = edge.start.z + offset
+    if surface.length(z - edge.interpolate(fraction)) > CLOSING_SHARE * edge.length:
+        return None
+    if isinstance(condition, Margin):
+        is_same = abs(surface.margin(surface.state(z), condition.index)) < ON_LIMIT
+    else:
+        is_same = type(condition) is type(node.condition)
+    return Edge.between(edge.start, replace(edge.end, z=z, tangent=node.tangent)) if is_same else None
+
+
+def cut(edges: Sequence[Edge], node: Node) -> tuple[list[Edge], list[Edge]] | None:
+    """The chain before and after the last time that it passes a node, if it does."""
+    for number in reversed(range(len(edges))):
+        if before := edge_until(edges[number], node):
+            after = Edge.between(before.end, edges[number].end)
+            parts = [[part] if part.length > 1e-6 * edges[number].length else [] for part in (before, after)]
+            return [*edges[:number], *parts[0]], [*parts[1], *edges[number + 1 :]]
+    return None
+
+
+def backwards(edges: Sequence[Edge]) -> list[Edge]:
+    return [edge.reversed() for edge in reversed(edges)]
