@@ -1,0 +1,95 @@
+"""Results as Plotly figures. Plotly is optional, and is imported only when one is made."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+
+from pandapower_vfb._api import views
+from pandapower_vfb._api.boundary import Boundary
+from pandapower_vfb._errors import VfbError
+from pandapower_vfb._front.plots_style import (
+    BASE_CASE,
+    COLOURS,
+    GREY,
+    OTHER_SHEETS,
+    REGION_NAMES,
+    SHADE,
+    one_line,
+    stretches_of,
+)
+
+HOVER_POINTS = 500
+"""Plotly hovers on points, not on lines, so edges get this many points over the extent."""
+_PLACE = "x = %{x:.6g}<br>y = %{y:.6g}"
+# Plotly reads tags and entities, MathJax reads dollars, and hover templates read percent signs.
+_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "$": "&#36;", "%": "&#37;"})
+
+
+def new_figure() -> Any:
+    try:
+        from plotly.graph_objects import Figure
+    except ImportError as error:
+        raise VfbError("This needs Plotly. Install the plotly extra: pip install 'pandapower-vfb[plotly]'") from error
+    return Figure(layout={"template": "plotly_white", "hovermode": "closest", "margin": {"t": 30}})
+
+
+def literal(text: object) -> str:
+    """Text that Plotly shows as it is."""
+    return one_line(text).translate(_ENTITIES)
+
+
+def axis_titles(labels: Sequence[str]) -> dict[str, Any]:
+    return {f"{name}axis": {"title": {"text": literal(label)}} for name, label in zip("xyz", labels, strict=False)}
+
+
+def densified(path: np.ndarray, extent: np.ndarray, count: int = HOVER_POINTS) -> np.ndarray:
+    counts = np.ceil(count * np.hypot(*(np.diff(path, axis=0) / np.where(extent > 0, extent, 1)).T)).astype(int)
+    edges = zip(path, path[1:], counts, strict=False)
+    return np.vstack([*(np.linspace(start, end, steps, endpoint=False) for start, end, steps in edges), path[-1]])
+
+
+@views.draw_with_plotly.register(Boundary)
+def draw_boundary(boundary: Boundary) -> Any:
+    figure, outline = new_figure(), boundary._outline
+    if not boundary.region.is_empty:
+        rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(boundary.region)))
+        paths = [shapely.get_coordinates(ring) for ring in rings]
+        # Plotly fills each piece of a broken line, holes too. One line that returns to its start between rings does not.
+        x, y = np.vstack([part for path in paths for part in (path, paths[0][0])]).T
+        name = REGION_NAMES[boundary.kind]
+        figure.add_scatter(x=x, y=y, mode="none", fill="toself", fillcolor=SHADE, hoverinfo="skip", name=name)
+    colours, extent = itertools.cycle(COLOURS), np.ptp(outline.xy, axis=0)
+    lines: dict[str, dict[str, Any]] = {
+        OTHER_SHEETS: {"color": GREY, "width": 1, "dash": "dash"},
+        "bounds": {"color": GREY, "width": 2, "dash": "dot"},
+    }
+    listed = set()
+    for path, name, entry in stretches_of(outline):
+        if entry not in lines:
+            lines[entry] = {"color": next(colours), "width": 3}
+        x, y = densified(path, extent).T
+        figure.add_scatter(
+            x=x,
+            y=y,
+            mode="lines",
+            line=lines[entry],
+            name=literal(entry),
+            legendgroup=entry,
+            showlegend=entry not in listed,
+            hovertemplate=f"<b>{literal(name)}</b><br>{_PLACE}<extra></extra>",
+        )
+        listed.add(entry)
+    figure.add_scatter(
+        x=[boundary.base[0]],
+        y=[boundary.base[1]],
+        mode="markers",
+        marker={"symbol": "star", "size": 13, "color": "black"},
+        name=BASE_CASE,
+        hovertemplate=f"<b>{BASE_CASE}</b><br>{_PLACE}<extra></extra>",
+    )
+    return figure.update_layout(axis_titles(boundary.labels), legend={"tracegroupgap": 0})
