@@ -78,7 +78,9 @@ class Judge:
         try:
             pp.runpp(net, enforce_q_lims=grid.enforce_q_lims, **grid.runpp_start(near.voltage), **RUNPP)
         except pp.LoadflowNotConverged:
-            return None if (grid.is_pv & grid.enforce_q_lims).any() else False
+            # The start was poor if generators had to be switched, or at auxiliary nodes, which it cannot set.
+            poor_start = (grid.is_pv & grid.enforce_q_lims).any() or grid.node.nunique() < grid.size
+            return None if poor_start else False
         voltage = net._ppc["internal"]["V"]
         if (np.abs(voltage - near.voltage) > SAME_SHEET * np.abs(near.voltage).clip(1)).any():
             return None
@@ -124,7 +126,7 @@ class _Walk:
         self.direction = judge.demand(self.move)
         self.modes = start.modes.copy()
         self.limits = limits
-        self.names = ["reached", *limits.names(len(self.grid.pq_buses))]
+        self.names = ["reached", *limits.names(len(self.grid.free_buses))]
 
     def run(self) -> Stop:
         z = np.append(self.start.unknowns, 0.0)

@@ -18,11 +18,12 @@ from scipy import sparse
 RUNPP = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
 RELAXED_VM_PU, RELAXED_LOADING_FACTOR = 1e-4, 1.0001
+ROUNDING = 1e-9  # p.u.
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Bounds on a grid's readings: the voltages of its PQ buses in p.u., then its loadings in per cent."""
+    """Bounds on a grid's readings: the voltages of its free buses in p.u., then its loadings in per cent."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -61,8 +62,10 @@ class Grid:
         solved._options["enforce_q_lims"] = enforce_q_lims
         _add_auxiliary_elements(solved)
         self._read_schedules(_pd2ppc(solved)[1])
-        self.pq_buses = self.node.index[~(self.is_slack | self.is_pv)[self.node.to_numpy()]]
-        self._pq_nodes = self.node[self.pq_buses].to_numpy()
+        # A generator's voltage is free once it is at a Q limit.
+        held = self.is_slack | (self.is_pv & (not enforce_q_lims))
+        self.free_buses = self.node.index[~held[self.node.to_numpy()]]
+        self._free_nodes = self.node[self.free_buses].to_numpy()
 
     def _read_schedules(self, ppci: dict) -> None:
         bus, gen = ppci["bus"].copy(), ppci["gen"]
@@ -100,11 +103,11 @@ class Grid:
 
     def readings(self, voltage: np.ndarray) -> np.ndarray:
         loading = np.abs(self._loading @ voltage).reshape(3, -1).max(axis=0)
-        return np.concatenate([np.abs(voltage[self._pq_nodes]), loading])
+        return np.concatenate([np.abs(voltage[self._free_nodes]), loading])
 
     def runpp_readings(self, solved: pp.pandapowerNet) -> np.ndarray:
         loadings = [solved[f"res_{table}"].loading_percent.reindex(solved[table].index) for table in BRANCH_TABLES]
-        return np.concatenate([solved.res_bus.vm_pu[self.pq_buses], *loadings]).astype(float)
+        return np.concatenate([solved.res_bus.vm_pu[self.free_buses], *loadings]).astype(float)
 
     def runpp_start(self, voltage: np.ndarray) -> dict[str, list[float]]:
         """The arguments that make runpp start from these node voltages; it rejects arrays on some nets."""
@@ -122,8 +125,12 @@ class Grid:
         low, high = band.min_vm_pu.where(band.min_vm_pu > 0), band.max_vm_pu.where(band.max_vm_pu < 2)
         if low.isna().all() and high.isna().all():
             low, high = low.fillna(0.9), high.fillna(1.1)
-        lower = low[self.pq_buses].fillna(-np.inf) if min_vm_pu is None else np.full(len(self.pq_buses), min_vm_pu)
-        upper = high[self.pq_buses].fillna(np.inf) if max_vm_pu is None else np.full(len(self.pq_buses), max_vm_pu)
+        lower = low[self.free_buses].fillna(-np.inf) if min_vm_pu is None else np.full(len(self.free_buses), min_vm_pu)
+        upper = high[self.free_buses].fillna(np.inf) if max_vm_pu is None else np.full(len(self.free_buses), max_vm_pu)
+        # A bound that a generator's own set-point breaks is dropped; one that it meets gets room for rounding.
+        set_point = np.where(self.is_pv, np.abs(self.unlimited_voltage), np.nan)[self._free_nodes]
+        lower = np.where(set_point < lower - ROUNDING, -np.inf, np.fmin(lower, set_point - ROUNDING))
+        upper = np.where(set_point > upper + ROUNDING, np.inf, np.fmax(upper, set_point + ROUNDING))
         if max_loading_percent == "net":
             columns = [self.net[table].reindex(columns=["max_loading_percent"]) for table in BRANCH_TABLES]
             loading = np.concatenate([column.astype(float).fillna(np.inf) for column in columns]).ravel()
@@ -133,7 +140,7 @@ class Grid:
 
     def relaxed(self, limits: Limits, readings: np.ndarray) -> Limits:
         """Move each broken limit just past its reading."""
-        is_voltage = np.arange(len(readings)) < len(self.pq_buses)
+        is_voltage = np.arange(len(readings)) < len(self.free_buses)
         above = np.where(is_voltage, readings + RELAXED_VM_PU, readings * RELAXED_LOADING_FACTOR)
         return Limits(
             np.where(readings < limits.lower, readings - RELAXED_VM_PU, limits.lower),

@@ -39,7 +39,7 @@ def check_no_region(judge: Judge, limits: Limits) -> None:
 
 def check_relaxed(grid: Grid, given: Limits, relaxed: Limits, listed: pd.DataFrame) -> None:
     """The widened limits must be the listed ones. They are matched by value, since fused buses may share a row."""
-    is_voltage = np.arange(len(given.upper)) < len(grid.pq_buses)
+    is_voltage = np.arange(len(given.upper)) < len(grid.free_buses)
     for limit, old, new, rows in (
         ("min_vm_pu", given.lower, relaxed.lower, is_voltage),
         ("max_vm_pu", given.upper, relaxed.upper, is_voltage),

@@ -88,7 +88,7 @@ def _pick(rng: np.random.Generator, choices: Any) -> Any:
 def _draw_axes(grid: Grid, rng: np.random.Generator) -> tuple[tuple[str, str], int, int]:
     """Two axes that both move the state: no slack, no Q at a generator, and not twice the same at one node."""
     user_nodes = np.unique(grid.node)
-    movable = {P: user_nodes[~grid.is_slack[user_nodes]], Q: np.unique(grid.node[grid.pq_buses])}
+    movable = {P: user_nodes[~grid.is_slack[user_nodes]], Q: np.unique(grid.node[grid.free_buses])}
     first, second = _pick(
         rng, [pair for pair in QUANTITIES if min(len(movable[q]) for q in pair) > (pair[0] == pair[1])]
     )
