@@ -59,7 +59,7 @@ def draw_boundary(boundary: Boundary) -> Any:
     if not boundary.region.is_empty:
         rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(boundary.region)))
         paths = [shapely.get_coordinates(ring) for ring in rings]
-        # Plotly fills each piece of a broken line, holes too. One line that returns to its start between rings does not.
+        # Plotly would fill the holes of a broken line, so one line returns to its start after each ring.
         x, y = np.vstack([part for path in paths for part in (path, paths[0][0])]).T
         name = REGION_NAMES[boundary.kind]
         figure.add_scatter(x=x, y=y, mode="none", fill="toself", fillcolor=SHADE, hoverinfo="skip", name=name)

@@ -1,0 +1,98 @@
+"""MATPOWER's case files. Their tables are checked here, and pandapower's ``from_mpc`` makes the net of them."""
+
+from __future__ import annotations
+
+import io
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from pandapower_vfb._errors import InvalidFile
+
+_LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
+_FIELDS = ("baseMVA", *_LEAST_COLUMNS)
+_BASE_KV = 9
+# Cases in per unit often give 0 kV, by which the converter would divide. Any other voltage gives the same results.
+_NOMINAL_KV = 100.0
+_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
+_ASSIGNMENT = re.compile(
+    rf"(?:^|;)[ \t]*(?:\w+\.)?({'|'.join(_FIELDS)})[ \t]*(\([^=\n]*\))?[ \t]*=\s*(\[[^\]]*\][^;\n]*|[^;\n]*)",
+    re.MULTILINE,
+)
+
+
+def read_m(text: str) -> Any:
+    """Read the numbers of a case. Some cases convert their units by code; to skip that would give a wrong net."""
+    code = _BLOCK_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), re.sub(r"\r\n?", "\n", text))
+    code = re.sub(r"[%#].*", "", code)
+    case = {}
+    for match in _ASSIGNMENT.finditer(code):
+        name, part, value = match[1], match[2], match[3].strip()
+        line = code.count("\n", 0, match.start(1)) + 1
+        if value.startswith("[") and "]" not in value:
+            raise InvalidFile(f"the {name} table in line {line} has no closing bracket")
+        if part or name in case or not re.fullmatch(r"\[[^\]]*\]|[\d.eE+]+", value):
+            raise InvalidFile(
+                f"line {line} computes {name}, and MATLAB code is not run. Write the case out with MATPOWER's savecase."
+            )
+        case[name] = _matrix(name, value)
+    return _convert(case)
+
+
+def _matrix(name: str, text: str) -> np.ndarray:
+    lines = re.split(r"[;\n]", re.sub(r"\.\.\..*\n", " ", text.strip("[]")))
+    rows = [cells for line in lines if (cells := line.replace(",", " ").split())]
+    for number, row in enumerate(rows, 1):
+        if len(row) != len(rows[0]):
+            raise InvalidFile(f"row {number} of {name} has {len(row)} values, but its first row has {len(rows[0])}")
+    try:
+        return np.array(rows, float)
+    except ValueError as error:
+        raise InvalidFile(f"{name} must hold plain numbers ({error})") from error
+
+
+def read_mat(content: bytes) -> Any:
+    try:
+        variables = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
+    except NotImplementedError as error:
+        raise InvalidFile("it has MATLAB's format 7.3. Save it again with the option -v7.") from error
+    except Exception as error:
+        raise InvalidFile(f"it is damaged, or not a MATLAB file ({error})") from error
+    cases = [value for value in variables.values() if isinstance(value, dict) and "bus" in value]
+    if len(cases) > 1 and "mpc" not in variables:
+        raise InvalidFile("it holds several cases. Name the one to trace mpc.")
+    # The first version of the format has no struct, but a variable for each table.
+    return _convert(variables.get("mpc", cases[0] if cases else variables))
+
+
+def _convert(case: dict[str, Any]) -> Any:
+    from pandapower.converter.matpower import from_mpc
+
+    if missing := [name for name in _FIELDS if name not in case]:
+        raise InvalidFile(f"it is not a whole MATPOWER case: it has no {missing[0]}")
+    tables = {name: np.array(case[name], float, ndmin=2) for name in _FIELDS}
+    for name, least in _LEAST_COLUMNS.items():
+        if tables[name].shape[1] < least:
+            raise InvalidFile(f"its {name} table has {tables[name].shape[1]} columns, and needs {least}")
+    numbers = tables["bus"][:, 0]
+    if len(set(numbers)) < len(numbers):
+        raise InvalidFile("its bus table has the same number twice")
+    for name, ends in (("gen", 1), ("branch", 2)):
+        if len(unknown := np.setdiff1d(tables[name][:, :ends], numbers)):
+            raise InvalidFile(f"its {name} table names bus {unknown[0]:g}, which is not in its bus table")
+    tables["bus"][tables["bus"][:, _BASE_KV] == 0, _BASE_KV] = _NOMINAL_KV
+    if len(tables["branch"]) == 1:
+        # from_mpc would flatten a table of one row. A copy that is out of service changes nothing else.
+        tables["branch"] = np.repeat(tables["branch"], 2, axis=0)
+        tables["branch"][1, 10] = 0
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "case.mat"))
+        scipy.io.savemat(path, {"mpc": {"version": "2", **tables}})
+        net = from_mpc(path)
+    # pandapower's labels are one below the file's numbers. The names make that visible in every result.
+    net.bus["name"] = [f"MATPOWER bus {label + 1}" for label in net.bus.index]
+    return net
