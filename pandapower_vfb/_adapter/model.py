@@ -10,7 +10,6 @@ import pandas as pd
 
 from pandapower_vfb._grid.model import Grid
 
-
 OUTAGE_TABLES = ("line", "trafo", "trafo3w", "gen", "impedance")
 
 

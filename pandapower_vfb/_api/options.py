@@ -36,7 +36,7 @@ class Options:
     sheets: str = "operating"
     nminus1_cases: Any = None
     sign: str = "load"
-    n_jobs: int | None = 1
+    n_jobs: int | None = None  # one worker, unless joblib has been configured otherwise
     progress: bool | None = None
     runpp: dict[str, Any] = field(default_factory=dict)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
@@ -51,9 +52,12 @@ class Case:
     relaxed: Sequence[Violation] = ()
 
     @classmethod
-    def of(cls, study: Study, outage: Outage | None) -> Case:
+    def of(cls, study: Study, outage: Outage | None, unwhitening: np.ndarray | None = None) -> Case:
+        """``unwhitening`` is the intact grid's measure of the plane, for an outage that may disable an axis."""
         grid, directions, limits = study.variant(outage)
-        return cls(outage, study.equations(grid, directions), limits)
+        may_disable = outage is not None and (outage.element == "gen" or grid.is_dead.any())
+        scale = 0.1 * unwhitening if may_disable and unwhitening is not None else None
+        return cls(outage, study.equations(grid, directions, scale), limits)
 
     def violations(self, state: State) -> list[Violation]:
         """The worst first."""
@@ -96,19 +100,19 @@ class Case:
         return replace(self, limits=limits)
 
 
-def intact_case(study: Study, place: np.ndarray | None = None, near: Point | None = None) -> tuple[Case, Point]:
-    """The intact grid, and its solution at a place (the base case by default) or else somewhere in the plane."""
+def intact_case(study: Study, near: Point | None = None) -> tuple[Case, Point]:
+    """The intact grid, and its solution at the base case or else somewhere in the plane. ``near`` is a first guess."""
     case = Case.of(study, None)
-    surface, place = GridSurface(case.equations, ()), np.zeros(2) if place is None else place
-    point = solve_from(surface, near) if near else None
-    point = point or solve_near(surface, place)
+    surface = GridSurface(case.equations, ())
+    point = solve_from(surface, near) if near and not near.place.any() else None
+    point = point or solve_near(surface, np.zeros(2)) or (solve_from(surface, near) if near else None)
     if point is None:
         raise NoFeasibleRegion(
             "The power flow has no solution at the base case, and none was found elsewhere in the plane. "
             "Check the net with pandapower's diagnostic, or pick axes that can relieve it."
         )
     if study.options.existing_violations == "relax" and case.limits:
-        at_base = point if study.level is None and not place.any() else None
+        at_base = point if study.level is None else None
         at_base = at_base or solve_near(GridSurface(Case.of(study.at_level(None), None).equations, ()), np.zeros(2))
         if at_base is None or at_base.place.any():
             raise NoFeasibleRegion(
@@ -158,15 +162,31 @@ class Plane:
     """Cases side by side as the islands of one grid. Its region is the intersection of theirs, with exact corners."""
 
     def __init__(self, study: Study, cases: Sequence[Case], bounds: np.ndarray, window: Window) -> None:
-        self.study, self.cases, self.bounds = study, tuple(cases), bounds
+        self.study, self.bounds, self.window = study, bounds, window
         self.nodes = study.model.grid.size
         equations = cases[0].equations
         if len(cases) > 1:
             grid = side_by_side([case.equations.grid for case in cases])
             directions = [side_by_side([case.equations.directions[axis] for case in cases]) for axis in (0, 1)]
             equations = Equations(grid, directions, Pattern(grid, np.tile(study.moves_vm, len(cases)), study.work))
+        self._take(cases, equations)
+
+    def _take(self, cases: Sequence[Case], equations: Equations) -> None:
         limits = [limit.renumbered(number * self.nodes) for number, case in enumerate(cases) for limit in case.limits]
-        self.surface = GridSurface(equations, [*limits, window])
+        self.cases, self.surface = tuple(cases), GridSurface(equations, [*limits, self.window])
+
+    def with_limits_of(self, cases: Sequence[Case]) -> Plane:
+        other = copy.copy(self)
+        other._take(cases, self.surface.equations)
+        return other
+
+    def intact_part(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The z and the generator modes of the first case alone."""
+        equations, own = cast(GridSurface, point.surface).equations, self.cases[0].equations.pattern
+        firsts = 0, equations.grid.size, equations.pattern.first_q, equations.pattern.first_slack
+        counts = own.nodes, own.nodes, len(own.q_nodes), len(own.slack_nodes)
+        parts = [point.z[first : first + count] for first, count in zip(firsts, counts, strict=True)]
+        return np.concatenate([*parts, point.place]), equations.modes[: len(own.q_nodes)]
 
     def joined(self, points: Sequence[Point]) -> Point:
         """One point from a solution of each case, all at the same place."""
@@ -176,7 +196,7 @@ class Plane:
             parts.append(np.split(point.z[:-2], [pattern.nodes, pattern.first_q, pattern.first_slack]))
         z = np.concatenate([*(part[kind] for kind in range(4) for part in parts), points[0].place])
         modes = np.concatenate([cast(GridSurface, point.surface).equations.modes for point in points])
-        return Point.first(self.surface.in_modes(modes) if len(modes) else self.surface, z)
+        return Point.first(self.surface.in_modes(modes), z)
 
     def label(self, surface: Surface, condition: Condition) -> tuple[Label, int]:
         """What gives way where a condition holds, and the number of the case in which it does."""

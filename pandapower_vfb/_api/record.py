@@ -37,7 +37,9 @@ def _typed(name: str, values: Sequence[Any]) -> Any:
         return pd.array(list(values), "Int64")
     if name.endswith(_TEXT):
         return pd.Series(list(values), dtype=object)
-    return np.array(values, int if name in ("curve", "point") else bool if name == "closed" else float)
+    return np.array(
+        values, int if name in ("curve", "point") else bool if name in ("closed", "cuts_off_axis") else float
+    )
 
 
 @dataclass(frozen=True, eq=False)

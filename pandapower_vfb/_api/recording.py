@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._api.plane import Plane
+from pandapower_vfb._api.plane import Plane, Violation
 from pandapower_vfb._api.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Record, Stats, table
 from pandapower_vfb._api.study import Study
 from pandapower_vfb._grid.limits import Label, MaxLoading
@@ -19,6 +19,7 @@ from pandapower_vfb._grid.surface import GridSurface
 from pandapower_vfb._tracer.conditions import Condition, Fold
 from pandapower_vfb._tracer.edge import Edge, Node
 from pandapower_vfb._tracer.linear import solver_name
+from pandapower_vfb._tracer.patrol import DEPTH_SHARE
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.region import Patch
 
@@ -40,7 +41,7 @@ def record_of(
     started: float,
     other_curves: Sequence[tuple[list[Edge], bool]] = (),
     outages: pd.DataFrame | None = None,
-    extra_doubt: float = 0.0,
+    relaxed: Sequence[Violation] | None = None,
 ) -> Record:
     """``other_curves`` are those off the operating region's boundary, each with whether it is closed."""
     study, model = plane.study, plane.study.model
@@ -63,11 +64,10 @@ def record_of(
     ]
     voltages = [plane.voltages(vertex.node.z, vertex.case) for vertex in vertices]
     limited = np.isfinite(model.generators.min_q) | np.isfinite(model.generators.max_q)
-    relaxed = [
+    widened = [
         (*violation.label, violation.value, violation.threshold)
         + (tuple(violation.outage or (None, None)) if with_outages else ())
-        for case in plane.cases
-        for violation in case.relaxed
+        for violation in (plane.cases[0].relaxed if relaxed is None else relaxed)
     ]
     extra_columns = OUTAGE_COLUMNS if with_outages else []
     return Record(
@@ -82,7 +82,7 @@ def record_of(
         checked=_checked(plane),
         points=table(rows, ["curve", "x", "y", *LABEL_COLUMNS, *extra_columns]),
         curves=table([(number, *chain[1:]) for number, chain in enumerate(chains)], ["curve", "role", "closed"]),
-        doubt=np.array([vertex.doubt for vertex in vertices]) + extra_doubt,
+        doubt=np.array([vertex.doubt for vertex in vertices]) + with_outages * DEPTH_SHARE * study.options.tolerance,
         buses=model.buses.to_numpy(),
         vm_pu=np.array([vm for vm, _ in voltages]),
         va_degree=np.array([va for _, va in voltages]),
@@ -93,7 +93,7 @@ def record_of(
         generator_modes=np.array(
             [plane.generator_modes(vertex.node.surface, vertex.case)[limited] for vertex in vertices]
         ),
-        relaxed=table(relaxed, [*LABEL_COLUMNS, "value", "relaxed_to", *extra_columns]),
+        relaxed=table(widened, [*LABEL_COLUMNS, "value", "relaxed_to", *extra_columns]),
         unchecked=table(study.limits.unchecked, LABEL_COLUMNS[1:]),
         outages=outages,
         stats=stats_of(study, len(vertices), started, audit_rays=sum(patch.audit_rays for patch in patches)),

@@ -16,6 +16,7 @@ from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.model import Model, Outage
 from pandapower_vfb._adapter.options import merge_options
+from pandapower_vfb._adapter.outages import read_outages
 from pandapower_vfb._api.axis import Axis, Coordinate
 from pandapower_vfb._api.options import Options
 from pandapower_vfb._errors import InvalidArgument
@@ -40,6 +41,7 @@ class Study:
     settings: Sequence[Setting]
     name: str
     work: Work
+    outages: Sequence[Outage] | None = None
     level: float | None = None
 
     @classmethod
@@ -60,7 +62,10 @@ class Study:
         limits = Limits()
         if options.kind == "feasibility":
             limits = read_limits(net, model, options.min_vm_pu, options.max_vm_pu, options.max_loading_percent)
-        return cls(model, coordinates, limits, options, settings, str(net.get("name") or ""), Work())
+        outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
+        if options.sheets == "all" and (outages is not None or runpp_options["enforce_q_lims"]):
+            raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases or enforce_q_lims")
+        return cls(model, coordinates, limits, options, settings, str(net.get("name") or ""), Work(), outages)
 
     @cached_property
     def base(self) -> np.ndarray:
@@ -79,6 +84,20 @@ class Study:
         other.__dict__["pattern"] = self.pattern
         return other
 
+    def fresh(self) -> Study:
+        """A copy that shares no factorization, for another thread or process."""
+        return replace(self, work=Work())
+
+    def with_options(self, **changes: Any) -> Study:
+        return replace(self, options=replace(self.options, **changes))
+
+    def reordered(self, order: list[int]) -> Study:
+        """The same three axes in another order, at the base case's level."""
+        coordinates = tuple(self.coordinates[axis] for axis in order)
+        return replace(
+            self.with_options(bounds=self.options.bounds[order]), coordinates=coordinates, level=coordinates[2].base
+        )
+
     def variant(self, outage: Outage | None) -> tuple[Grid, list[Direction], list[Threshold]]:
         """The grid after an outage, what the plane moves in it, and its limits."""
         grid, directions = self.model.grid_after(outage), self._directions(outage)
@@ -86,9 +105,11 @@ class Study:
             grid = grid.shifted(directions[2], self.level - self.coordinates[2].base)
         return grid, directions[:2], self.limits.on(grid, outage is not None, self.moves_vm)
 
-    def equations(self, grid: Grid, directions: Sequence[Direction]) -> Equations:
+    def equations(
+        self, grid: Grid, directions: Sequence[Direction], plane_scale: np.ndarray | None = None
+    ) -> Equations:
         pattern = self.pattern if self.pattern.fits(grid) else Pattern(grid, self.moves_vm, self.work)
-        return Equations(grid, directions, pattern)
+        return Equations(grid, directions, pattern, np.diag([0.0, 1.0]) if len(self.coordinates) == 1 else plane_scale)
 
     def _directions(self, outage: Outage | None) -> list[Direction]:
         if outage is None or outage.element != "gen":

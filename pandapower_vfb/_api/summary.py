@@ -34,6 +34,10 @@ def summarize(record: Record, outline: Outline, margin: float | None) -> str:
     if record.outages is not None:
         fates = ", ".join(f"{count} {fate}" for fate, count in record.outages["fate"].value_counts().items())
         lines.append(f"Outages: {fates or 'none'} (see .outages)")
+        blind = record.outages[record.outages["cuts_off_axis"]]
+        if len(blind):
+            first = f"{blind['element'].iloc[0]} {blind['element_index'].iloc[0]}" + " and more" * (len(blind) > 1)
+            lines.append(f"Note: the outage of {first} disconnects an axis, whose power is then lost")
     roles = record.curves["role"].value_counts()
     words = {"outer": "separate parts", "hole": "holes", "other": "curves on other sheets"}
     extras = [f"; {words[role]}: {count}" for role, count in roles.items() if role != "outer" or count > 1]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,25 @@ import numpy as np
 from pandapower_vfb._api.axis import Axis
 from pandapower_vfb._api.boundary import Boundary
 from pandapower_vfb._api.options import parse_options
-from pandapower_vfb._api.plane import Case, Plane, intact_case, window_around
+from pandapower_vfb._api.plane import Case, Plane, Violation, intact_case, window_around
 from pandapower_vfb._api.record import table
 from pandapower_vfb._api.recording import record_of
+from pandapower_vfb._api.security import TRACED_SHARE, secure
 from pandapower_vfb._api.study import Study
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFailed
+from pandapower_vfb._grid.limits import MinVoltage
+from pandapower_vfb._grid.scatter import scattered_solutions
+from pandapower_vfb._grid.surface import GridSurface
 from pandapower_vfb._tracer.edge import places
 from pandapower_vfb._tracer.failures import Lost, Rejected
+from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.point import Point
+from pandapower_vfb._tracer.region import Patch
 from pandapower_vfb._tracer.search import find_patches
+from pandapower_vfb._tracer.sheets import Curve, other_curves
 
 MOST_NAMED = 5
+LOWEST_VM = 0.01  # p.u.; curves on other sheets end here, short of zero, where an angle has no meaning
 
 
 def trace(net: Any, quantity: str | tuple[str, str], bus_a: int, bus_b: int, **options: Any) -> Boundary:
@@ -82,25 +91,57 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
     """
     started = time.perf_counter()
     study = Study.of(net, {"x": x, "y": y}, parse_options(options))
-    return trace_study(study, started)[0]
+    return trace_study(study, started, Hint())[0]
 
 
-def trace_study(study: Study, started: float, near: Point | None = None) -> tuple[Boundary, Point | None]:
-    """The boundary, and a solution inside it. ``near`` is such a solution from a neighbouring slice."""
+@dataclass(frozen=True)
+class Hint:
+    """What a neighbouring slice has found: its first solution, and places inside its region."""
+
+    start: Point | None = None
+    places: Sequence[np.ndarray] = ()
+    is_thorough: bool = False
+    """Whether to look for other parts even if the base case is inside one."""
+
+
+def trace_study(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
     with failures_explained(study):
-        case, start = intact_case(study, near=near)
+        case, start = intact_case(study, hint.start)
         plane = Plane(study, [case], *window_around(study, start))
-        patches = find_patches(plane.joined([start]), study.options.tolerance)
-        if not patches:
+        tolerance = study.options.tolerance * (1.0 if study.outages is None else TRACED_SHARE)
+        patches = find_patches(plane.joined([start]), tolerance, hint.places, hint.is_thorough)
+        others = _other_sheets(plane, start, patches) if study.options.sheets == "all" else []
+        if not (patches or others):
             raise no_region(study, case, start)
-        return Boundary(record_of(plane, patches, started)), patches[0].seed
+        outages = relaxed = None
+        if study.outages is not None:
+            plane, patches, outages, relaxed = secure(plane, start, patches)
+        boundary = Boundary(record_of(plane, patches, started, others, outages, relaxed))
+    return boundary, Hint(start, [patch.seed.place for patch in patches], hint.is_thorough)
+
+
+def _other_sheets(plane: Plane, start: Point, patches: Sequence[Patch]) -> list[Curve]:
+    case, nodes = plane.cases[0], np.arange(plane.nodes)
+    floor = MinVoltage(nodes, nodes, nodes, np.full(len(nodes), LOWEST_VM))
+    surface = GridSurface(case.equations, [*case.limits, plane.window, floor])
+    ends = np.arange(len(surface.seams)) >= sum(map(len, case.limits))
+    first = Point.first(surface, start.z)
+    gauge = Gauge(first, plane.study.options.tolerance)
+    corners = [corner for patch in patches for corner in np.reshape(patch.polygon.bounds, (2, 2))]
+    for corner in corners or first.place + 0.1 * gauge.whitening.T:
+        gauge.include(corner)
+    loops = [loop for patch in patches for loop in patch.loops]
+    return other_curves([first, *scattered_solutions(surface, first)], loops, ends, gauge)
+
+
+def named(violations: Sequence[Violation]) -> str:
+    more = f"; and {len(violations) - MOST_NAMED} more" if len(violations) > MOST_NAMED else ""
+    return "; ".join(map(str, violations[:MOST_NAMED])) + more
 
 
 def no_region(study: Study, case: Case, start: Point) -> NoFeasibleRegion:
     violations = case.violations(start.state)
     where = "In the base case" if not start.place.any() else "The base case has no solution. Nearby"
-    named = "; ".join(map(str, violations[:MOST_NAMED]))
-    more = f"; and {len(violations) - MOST_NAMED} more" if len(violations) > MOST_NAMED else ""
     remedies = ["wider bounds"] if np.isfinite(study.options.bounds).any() else []
     if violations:
         remedies += ["existing_violations='relax'"] * (not start.place.any())
@@ -108,7 +149,7 @@ def no_region(study: Study, case: Case, start: Point) -> NoFeasibleRegion:
         remedies += ["kind='solvability'"]
     return NoFeasibleRegion(
         "No point was found that keeps every limit. "
-        + (f"{where}, {named}{more}. " if violations else "")
+        + (f"{where}, {named(violations)}. " if violations else "")
         + f"Try {', '.join(remedies)}, or other axes."
     )
 

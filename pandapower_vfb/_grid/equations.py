@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pandapower_vfb._grid.model import Direction, Grid
 from pandapower_vfb._grid.pattern import LEAST_Q_RANGE, Pattern
@@ -32,8 +33,16 @@ class State:
 class Equations:
     """F(z) for one grid. ``modes`` tells for each node with generator limits whether it holds its voltage."""
 
-    def __init__(self, grid: Grid, directions: Sequence[Direction], pattern: Pattern) -> None:
+    def __init__(
+        self, grid: Grid, directions: Sequence[Direction], pattern: Pattern, plane_scale: np.ndarray | None = None
+    ) -> None:
         self.grid, self.directions, self.pattern = grid, directions, pattern
+        self.plane_scale = plane_scale
+        """Where a coordinate may move nothing, this matrix gives moves in the plane a length of their own."""
+        self.metric = pattern.metric
+        if plane_scale is not None:
+            corner = sparse.block_diag([sparse.csr_array((pattern.size, pattern.size)), plane_scale.T @ plane_scale])
+            self.metric = sparse.csr_array(self.metric + corner)
         self.admittance = pattern.admittance_matrix(grid)
         self._conjugate = self.admittance.data.conj()
         self._demand_moves = np.array([direction.demand for direction in directions])

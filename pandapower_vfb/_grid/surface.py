@@ -18,7 +18,7 @@ class GridSurface(Surface):
 
     def __init__(self, equations: Equations, limits: Sequence[Limit]) -> None:
         self.equations, self.limits = equations, tuple(limit for limit in limits if len(limit))
-        self.system, self.metric = equations.pattern.system, equations.pattern.metric
+        self.system, self.metric = equations.pattern.system, equations.metric
         switches = (GeneratorSwitch.of(equations),) if len(equations.modes) else ()
         self._all = (*self.limits, *switches)
         self._starts = [0, *accumulate(map(len, self._all))]
@@ -56,6 +56,8 @@ class GridSurface(Surface):
         return self.in_modes(GeneratorSwitch.toggled(self.equations.modes, np.array([index - self.first_seam])))
 
     def in_modes(self, modes: np.ndarray) -> GridSurface:
+        if np.array_equal(modes, self.equations.modes):
+            return self
         self.equations.release()
         return GridSurface(self.equations.in_modes(modes), self.limits)
 
@@ -65,7 +67,9 @@ class GridSurface(Surface):
     def stride(self, z: np.ndarray, change: np.ndarray) -> float:
         n, (start, end) = self._nodes, self.equations.grid.ends
         by_vm = np.abs(change[n : 2 * n]) / np.maximum(z[n : 2 * n], 1.0)
-        return max(by_vm.max(), np.abs(change[start] - change[end]).max(initial=0.0))
+        scale = self.equations.plane_scale
+        in_plane = 0.0 if scale is None else np.abs(scale @ change[-2:]).max()
+        return max(by_vm.max(), np.abs(change[start] - change[end]).max(initial=0.0), in_plane)
 
     def difference(self, z: np.ndarray, other: np.ndarray) -> np.ndarray:
         change = z - other

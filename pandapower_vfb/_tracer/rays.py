@@ -43,8 +43,12 @@ def cast(start: Point, direction: np.ndarray, gauge: Gauge, course: Course | Non
 def move(start: Point, place: np.ndarray, gauge: Gauge, limits: bool = True) -> Ray:
     """Walk straight to a place of the plane, or to the first boundary on the way."""
     direction = place - start.place
-    white = gauge.unwhitening @ direction
-    if np.hypot(*white) < 1e-10:
+    if np.hypot(*(gauge.unwhitening @ direction)) < 1e-10:
         return Ray([], start, None)
-    goal = Line(place, -(white @ gauge.unwhitening) / (white @ white))
-    return cast(start, direction, gauge, Course(limits=limits, goal=goal))
+    return cast(start, direction, gauge, Course(limits=limits, goal=goal_at(place, direction, gauge)))
+
+
+def goal_at(place: np.ndarray, approach: np.ndarray, gauge: Gauge) -> Line:
+    """The line through a place across an approach to it. Its value is the share of the approach that is left."""
+    white = gauge.unwhitening @ approach
+    return Line(place, -(white @ gauge.unwhitening) / (white @ white))

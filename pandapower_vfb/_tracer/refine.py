@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 import shapely
 
+from pandapower_vfb._tracer.chains import MOST_VERTICES
 from pandapower_vfb._tracer.edge import Edge, places
 from pandapower_vfb._tracer.failures import Lost, Rejected, TooLong
-from pandapower_vfb._tracer.chains import MOST_VERTICES
 
 ALLOWED_SHARE = 0.9  # of the tolerance; the rest allows for the error of the cubic that measures it
 MISSED = 1e-6  # a margin below minus this at a new vertex was overlooked by the step

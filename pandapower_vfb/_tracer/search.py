@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import shapely
@@ -28,31 +28,40 @@ def least_margin(point: Point) -> float:
     return float(point.surface.margins(point.state)[~point.surface.seams].min(initial=1.0))
 
 
-def find_patches(start: Point, tolerance: float) -> list[Patch]:
-    """The region around ``start`` if it keeps every limit; otherwise all that a search of the plane finds."""
-    if least_margin(start) > INSIDE:
-        return [trace_patch(start, tolerance)]
-    gauge = Gauge(start, tolerance)
+def find_patches(
+    start: Point, tolerance: float, hints: Sequence[np.ndarray] = (), is_thorough: bool = False
+) -> list[Patch]:
+    """The region around ``start`` if that keeps every limit; otherwise, or if thorough, all that a search finds."""
     patches: list[Patch] = []
 
     def is_new(place: np.ndarray) -> bool:
         return not any(is_near(patch.polygon, place, 2 * tolerance) for patch in patches)
 
-    if least_margin(seed := climb(start, gauge)) > INSIDE:
+    for seed in find_seeds(start, hints, is_new):
         patches.append(trace_patch(seed, tolerance))
-        if least_margin(start) > -INSIDE and not is_new(start.place):
-            return patches
+        if not is_thorough and least_margin(start) > -INSIDE and not is_new(start.place):
+            break
+    return sorted(patches, key=lambda patch: -patch.polygon.area)
+
+
+def find_seeds(
+    start: Point, hints: Sequence[np.ndarray] = (), is_new: Callable[[np.ndarray], bool] = lambda place: True
+) -> Iterator[Point]:
+    """Points that keep every limit: uphill from the start, from the hinted places, and from a fan of rays."""
+    gauge = Gauge(start, 1.0)
+    seed = start if least_margin(start) > INSIDE else climb(start, gauge)
+    if least_margin(seed) > INSIDE:
+        yield seed
     climbs = 0
-    for margin, place in sorted(_fan(start, gauge), key=lambda peak: -peak[0]):
+    for margin, place in [*((0.0, hint) for hint in hints), *sorted(_fan(start, gauge), key=lambda peak: -peak[0])]:
         if not is_new(place) or (margin < 0 and (climbs := climbs + 1) > MOST_CLIMBS):
             continue
         try:
-            seed = climb(move(start, place, gauge, limits=False).end, gauge)
+            ray = move(start, place, gauge, limits=False)
         except Lost:
             continue
-        if least_margin(seed) > INSIDE and is_new(seed.place):
-            patches.append(trace_patch(seed, tolerance))
-    return sorted(patches, key=lambda patch: -patch.polygon.area)
+        if not ray.boundary and least_margin(seed := climb(ray.end, gauge)) > INSIDE and is_new(seed.place):
+            yield seed
 
 
 def is_near(polygon: shapely.Geometry, place: np.ndarray, share: float) -> bool:

@@ -1,0 +1,48 @@
+"""Solutions on any sheet, from scattered first guesses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pandapower_vfb._grid.surface import GridSurface
+from pandapower_vfb._tracer.failures import Rejected
+from pandapower_vfb._tracer.point import Point
+
+GUESSES = 32
+MOST_DISTURBED = 3  # nodes in one guess; other solutions differ from the operating one in few places
+MOST_STEPS = 25
+LONGEST_STRIDE = 0.5
+
+
+def scattered_solutions(surface: GridSurface, start: Point) -> Iterator[Point]:
+    """The relaxed iteration: both coordinates are free, and each step is the shortest that solves the equations."""
+    random, grid = np.random.default_rng(0), surface.equations.grid
+    free = np.flatnonzero(~grid.is_reference)
+    # Half of the guesses disturb the nodes that the plane moves most.
+    n = grid.size
+    weakest = free[
+        np.argsort(-np.abs(start.frame[:, : 2 * n]).sum(axis=0).reshape(2, n).sum(axis=0)[free])[:MOST_DISTURBED]
+    ]
+    for number in range(GUESSES):
+        nodes = weakest if number % 2 else random.permutation(free)[: 1 + number // 2 % MOST_DISTURBED]
+        z = start.z.copy()
+        z[nodes] += random.uniform(-np.pi, np.pi, len(nodes))
+        z[n + nodes] *= random.uniform(0.2, 1.0, len(nodes)) if number % 4 > 1 else 1.0
+        if point := _relax(surface, surface.equations.pinned(z)):
+            yield point
+
+
+def _relax(surface: GridSurface, z: np.ndarray) -> Point | None:
+    for _ in range(MOST_STEPS):
+        try:
+            point = Point(surface, surface.state(z))
+        except Rejected:
+            return None
+        step = np.append(-surface.system.solve(point.state.residual), [0.0, 0.0])
+        step -= (point.lowered @ step) @ point.frame
+        if (stride := surface.stride(z, step)) < 1e-10:
+            return point if point.state.vm.min() > 0 else None
+        z = z + step * min(1.0, LONGEST_STRIDE / stride)
+    return None
