@@ -21,9 +21,9 @@ from pandapower_vfb._front.plots_canvas import (
     mark_base,
     shade,
 )
-from pandapower_vfb._front.plots_style import COLOURS, GREY, OTHER_SHEETS, REGION_NAMES, SHADE, stretches_of
+from pandapower_vfb._front.plots_style import COLOURS, GREY, OTHER_SHEETS, REGION_NAMES, SHADE, curves_of, stretches_of
 
-OTHER_STYLE = {"linewidth": 0.8, "linestyle": (0, (4, 2.5)), "zorder": 1.8}
+OTHER_STYLE: dict[str, Any] = {"linewidth": 0.8, "linestyle": (0, (4, 2.5)), "zorder": 1.8}
 _DASHES = ("-", "-.", ":")
 _OWN_LINE = "pandapower_vfb"
 
@@ -128,18 +128,11 @@ def _draw_by_limit(boundary: Boundary, ax: Any) -> None:
 
 
 def _draw_in_one_style(boundary: Boundary, ax: Any, style: dict[str, Any]) -> None:
-    operating, others = curves_of(boundary)
+    operating, others = curves_of(boundary._outline)
     if operating:
         ax.plot(*joined(operating), linewidth=1.8, **style)
     if others:
         ax.plot(*joined(others), **({"color": style["color"]} if operating else style) | OTHER_STYLE)
-
-
-def curves_of(boundary: Boundary) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The paths around the operating region, and those on other sheets."""
-    outline = boundary._outline
-    paths = [(role == "other", outline.path(rows)) for role, rows in zip(outline.roles, outline.rows, strict=True)]
-    return [path for is_other, path in paths if not is_other], [path for is_other, path in paths if is_other]
 
 
 def _style_of(ax: Any, name: str) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import shapely
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._front.plots_style import BASE_CASE, one_line
 
-FIGURE = {"figsize": (6.8, 5.6), "layout": "constrained"}
+FIGURE: dict[str, Any] = {"figsize": (6.8, 5.6), "layout": "constrained"}
 LABEL_WIDTH = 58
 ENTRY_WIDTH = 48
 

@@ -11,20 +11,24 @@ import shapely
 
 from pandapower_vfb._api import views
 from pandapower_vfb._api.boundary import Boundary
+from pandapower_vfb._api.contours import BoundarySurface, Contours
 from pandapower_vfb._errors import VfbError
 from pandapower_vfb._front.plots_style import (
     BASE_CASE,
+    COLOUR_MAP,
     COLOURS,
     GREY,
     OTHER_SHEETS,
     REGION_NAMES,
     SHADE,
     one_line,
+    raised,
     stretches_of,
 )
 
 HOVER_POINTS = 500
 """Plotly hovers on points, not on lines, so edges get this many points over the extent."""
+SLICE_HOVER_POINTS = 60
 _PLACE = "x = %{x:.6g}<br>y = %{y:.6g}"
 # Plotly reads tags and entities, MathJax reads dollars, and hover templates read percent signs.
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "$": "&#36;", "%": "&#37;"})
@@ -93,3 +97,41 @@ def draw_boundary(boundary: Boundary) -> Any:
         hovertemplate=f"<b>{BASE_CASE}</b><br>{_PLACE}<extra></extra>",
     )
     return figure.update_layout(axis_titles(boundary.labels), legend={"tracegroupgap": 0})
+
+
+@views.draw_with_plotly.register(Contours)
+def draw_contours(contours: Contours) -> Any:
+    figure = new_figure()
+    _add_slices(figure, contours, width=4)
+    return figure
+
+
+@views.draw_with_plotly.register(BoundarySurface)
+def draw_surface(surface: BoundarySurface) -> Any:
+    figure, (x, y, z), (i, j, k) = new_figure(), surface.vertices.T, surface.faces.T
+    figure.add_mesh3d(x=x, y=y, z=z, i=i, j=j, k=k, intensity=z, coloraxis="coloraxis", opacity=0.45, hoverinfo="skip")
+    _add_slices(figure, surface.contours, width=2)
+    return figure
+
+
+def _add_slices(figure: Any, contours: Contours, width: float) -> None:
+    for boundary, level in zip(contours, contours.values, strict=True):
+        extent, stretches = np.ptp(boundary._outline.xy, axis=0), stretches_of(boundary._outline)
+        for is_other, style in ((False, {"width": width}), (True, {"width": 1.5, "dash": "dash"})):
+            places: list[np.ndarray] = []
+            names: list[str] = []
+            for path, name, entry in stretches:
+                if (entry == OTHER_SHEETS) == is_other:
+                    places += [*raised(densified(path, extent, SLICE_HOVER_POINTS), level), np.full(3, np.nan)]
+                    names += [literal(name)] * (len(places) - len(names))
+            if places:
+                x, y, z = np.transpose(places)
+                line = {"color": np.full(len(z), level), "coloraxis": "coloraxis", **style}
+                hover = f"<b>%{{text}}</b><br>{_PLACE}<br>z = %{{z:.6g}}<extra></extra>"
+                figure.add_scatter3d(x=x, y=y, z=z, mode="lines", line=line, text=names, hovertemplate=hover)
+    bar = {"title": {"text": literal(contours.labels[2]), "side": "right"}}
+    figure.update_layout(
+        scene={**axis_titles(contours.labels), "aspectmode": "cube"},
+        coloraxis={"colorscale": COLOUR_MAP, "colorbar": bar},
+        showlegend=False,
+    )

@@ -11,6 +11,7 @@ from pandapower_vfb._api.outline import Outline, describe
 
 # Okabe and Ito's colours for colour-blind readers, with two of Paul Tol's in place of yellow and black.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
+COLOUR_MAP = "viridis"
 GREY = "#666666"
 SHADE = "#E3ECF3"
 BASE_CASE = "base case"
@@ -31,6 +32,16 @@ def one_line(text: object, most: int = LONGEST_TEXT) -> str:
     """Printable text of limited length. The middle gives way, because the end holds the unit."""
     line = " ".join("".join(letter if letter.isprintable() else " " for letter in str(text)).split())
     return line if len(line) <= most else f"{line[: most * 2 // 3]}…{line[1 - most // 3 :]}"
+
+
+def curves_of(outline: Outline) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The paths around the operating region, and those on other sheets."""
+    paths = [(role == "other", outline.path(rows)) for role, rows in zip(outline.roles, outline.rows, strict=True)]
+    return [path for is_other, path in paths if not is_other], [path for is_other, path in paths if is_other]
+
+
+def raised(path: np.ndarray, level: float) -> np.ndarray:
+    return np.column_stack([path, np.full(len(path), level)])
 
 
 def stretches_of(outline: Outline) -> list[Stretch]:

@@ -16,6 +16,7 @@ import pandapower as pp
 import pandapower.networks
 
 from pandapower_vfb import networks
+from pandapower_vfb._api.options import is_number
 from pandapower_vfb._errors import InvalidArgument, InvalidFile, VfbError
 from pandapower_vfb._front.readers_excel import read_excel
 from pandapower_vfb._front.readers_guard import refuse_foreign_objects
@@ -77,6 +78,9 @@ def _read(path: Path) -> Any:
         raise InvalidFile(f"its kind is unknown. The command reads {_KINDS}.")
     if not (isinstance(net, pp.pandapowerNet) and len(net["bus"])):
         raise InvalidFile("it holds no pandapower net with buses")
+    for name in ("sn_mva", "f_hz"):
+        if not is_number(net[name]):
+            raise InvalidFile(f"its {name} is {net[name]!r}, but must be a number")
     return net
 
 

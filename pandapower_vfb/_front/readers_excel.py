@@ -1,4 +1,4 @@
-"""pandapower's Excel files, which people edit. What ``from_excel`` would misread is refused by sheet and cell."""
+"""pandapower's Excel files, which people edit. Harmless edits are undone, and others refused by sheet and cell."""
 
 from __future__ import annotations
 
@@ -9,9 +9,12 @@ from typing import Any
 
 import pandapower as pp
 import pandas as pd
+from pandapower.io_utils import from_dict_of_dfs
 
 from pandapower_vfb._errors import InvalidFile
 from pandapower_vfb._front.readers_guard import refuse_foreign_objects
+
+_TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 
 
 def read_excel(path: Path) -> Any:
@@ -21,4 +24,68 @@ def read_excel(path: Path) -> Any:
         raise InvalidFile("it is damaged, has a password, or is in Excel's old format. Save it as a plain .xlsx.")
     sheets = pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
     refuse_foreign_objects([sheet.to_numpy(object).tolist() for sheet in sheets.values()])
-    return pp.from_excel(str(path))
+    for name in ("bus", "parameters"):
+        if name not in sheets:
+            raise InvalidFile(f"it has no sheet {name!r}, so it is not what pandapower.to_excel writes")
+    if "parameter" in sheets["parameters"]:  # the layout of early releases
+        return pp.from_excel(str(path))
+    empty, listed = pp.create_empty_network(), sheets.get("dtypes")
+    for name in list(sheets):
+        table = name.strip().lower()
+        if isinstance(empty.get(table), pd.DataFrame) and not table.startswith("res_"):
+            standard = empty[table].dtypes.astype(str).to_dict()
+            saved = {} if listed is None else dict(listed.loc[listed["element"] == table, ["column", "dtype"]].values)
+            needed = [column for column in saved if standard.get(column, "object") != "object"]
+            sheets[table] = _tidied(name, sheets.pop(name), standard | saved, needed)
+    # These are from_excel's two steps. It cannot take tidied sheets, and hides the cause of a failure.
+    net = from_dict_of_dfs(sheets)
+    pp.convert_format(net)
+    return net
+
+
+def _tidied(name: str, sheet: pd.DataFrame, dtypes: dict[str, str], needed: list[str]) -> pd.DataFrame:
+    """The sheet as ``to_excel`` would have written it."""
+    if sheet.empty:
+        return sheet
+    known = {str(column).lower(): column for column in dtypes}
+    cells = sheet.reset_index(names=sheet.index.name or "Unnamed: 0")
+    cells = cells.rename(columns=lambda column: known.get(str(column).strip().lower(), column))
+    cells = cells.set_axis(cells.index + 2).dropna(how="all")  # Excel's row numbers, for messages
+    for column in dtypes:
+        if column in needed and column not in cells:
+            raise InvalidFile(f"sheet {name!r} has no column {column!r}. Row 1 must hold pandapower's column names.")
+        if list(cells).count(column) > 1 or f"{column}.1" in cells:
+            raise InvalidFile(f"sheet {name!r} has the column {column!r} twice")
+    unnamed = [column for column in cells if str(column).startswith("Unnamed: ") and cells[column].notna().any()]
+    first = cells.columns[0]
+    if first in dtypes and len(unnamed) != 1:
+        raise InvalidFile(f"sheet {name!r} must have the rows' labels in its first column, not {first!r}")
+    labels = cells.pop(unnamed[0] if unnamed and (first in dtypes or cells[first].isna().all()) else first)
+    numbers = pd.to_numeric(labels, errors="coerce")
+    _refuse(name, labels.rename("the row's label"), numbers % 1 != 0, "a whole number")
+    for column in cells:
+        cells[column] = _typed(name, cells[column], str(dtypes.get(column, "object")).lower())
+    return cells.set_axis(numbers.to_numpy(int))
+
+
+def _typed(name: str, cells: pd.Series, dtype: str) -> pd.Series:
+    if dtype.startswith("bool"):
+        # pandapower would take any text, and an empty cell, for true.
+        truths = cells.map(lambda cell: _TRUTHS.get(str(cell).strip().lower()))
+        _refuse(name, cells, truths.isna() & (cells.notna() | (dtype == "bool")), "TRUE or FALSE")
+        return truths
+    if not dtype.startswith(("float", "int", "uint")):
+        return cells
+    numbers = pd.to_numeric(cells.astype(object), errors="coerce")
+    if dtype.startswith("float"):
+        _refuse(name, cells, numbers.isna() & cells.notna(), "a number, with a point for decimals and no unit")
+    else:
+        _refuse(name, cells, (numbers % 1 != 0) & cells.notna(), "a whole number")
+    return numbers
+
+
+def _refuse(name: str, cells: pd.Series, is_wrong: pd.Series, wanted: str) -> None:
+    if is_wrong.any():
+        row = is_wrong.idxmax()
+        found = "empty" if pd.isna(cells[row]) else repr(str(cells[row]))
+        raise InvalidFile(f"sheet {name!r}, row {row}: {cells.name} is {found}, but must be {wanted}")

@@ -1,0 +1,43 @@
+"""PV and QV curves in Matplotlib."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pandapower_vfb._api import views
+from pandapower_vfb._api.curves import NoseCurve
+from pandapower_vfb._api.outline import describe
+from pandapower_vfb._api.record import LABEL_COLUMNS
+from pandapower_vfb._front.plots_canvas import ENTRY_WIDTH, add_legend, axes_for, label_axes, literal, mark_base
+from pandapower_vfb._front.plots_style import COLOURS, GREY
+
+_EVENT_MARKERS = "osD^v"
+
+
+@views.draw_with_matplotlib.register(NoseCurve)
+def draw_nose_curve(curve: NoseCurve, ax: Any = None) -> Any:
+    ax = axes_for(ax)
+    xy, tip = curve.points[["x", "vm_pu"]].to_numpy(), int((curve.points["branch"] == "upper").sum()) - 1
+    ax.plot(*xy[: tip + 1].T, color=COLOURS[0], linewidth=2, label="upper branch")
+    if tip < len(xy) - 1:
+        ax.plot(*xy[tip:].T, color=COLOURS[0], linewidth=1.4, linestyle="--", label="lower branch")
+    labels = curve.events[LABEL_COLUMNS].to_numpy(object, na_value=None)
+    events = [(point, describe(*label)) for point, label in zip(curve.events["point"], labels, strict=True)]
+    if curve.nose is not None:
+        name = describe(curve.nose.limit, curve.nose.element, curve.nose.element_index)
+        events = [event for event in events if event != (tip, name)]
+        _mark(ax, xy[tip], f"nose at {curve.nose.value:.5g}: {name}", "X", COLOURS[1], size=10)
+    # Names are in the legend, because events crowd together on the curve.
+    for (point, name), marker, colour in zip(events, _EVENT_MARKERS, COLOURS[2:], strict=False):
+        _mark(ax, xy[point], f"{name} ({xy[point, 0]:.5g})", marker, colour)
+    if rest := [point for point, _ in events[len(_EVENT_MARKERS) :]]:
+        ax.plot(*xy[rest].T, ".", color=GREY, markersize=4, label=f"{len(rest)} more (see .events)")
+    mark_base(ax, *xy[0])
+    label_axes(ax, curve.labels)
+    add_legend(ax)
+    return ax
+
+
+def _mark(ax: Any, place: Any, name: str, marker: str, colour: str, size: float = 7) -> None:
+    style = {"markersize": size, "markeredgecolor": "white", "markeredgewidth": 0.6, "zorder": 3}
+    ax.plot(*place, marker, color=colour, label=literal(name, ENTRY_WIDTH), **style)
