@@ -57,7 +57,8 @@ def plot_boundaries(
         >>> ax = plot_boundaries(bands)
     """
     if isinstance(boundaries, Mapping):
-        boundaries, labels = boundaries.values(), boundaries.keys() if labels is None else labels
+        labels = list(boundaries) if labels is None else labels
+        boundaries = boundaries.values()
     listed = list(boundaries) if isinstance(boundaries, Iterable) else []
     if not listed or not all(isinstance(boundary, Boundary) for boundary in listed):
         raise InvalidArgument("boundaries must be a list or dict of at least one Boundary")

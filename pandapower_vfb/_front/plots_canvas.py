@@ -43,6 +43,8 @@ def label_axes(ax: Any, labels: Sequence[str]) -> None:
     if ax.name == "3d":
         for axis, label in zip((ax.xaxis, ax.yaxis, ax.zaxis), labels, strict=True):
             axis.set_label_text(literal(label, 36), fontsize="small")
+        ax.locator_params(nbins=5)
+        ax.tick_params(labelsize="small")
         ax.set_box_aspect(None, zoom=0.88)  # or the labels are cut off
     else:
         ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]), axisbelow=True)

@@ -29,7 +29,7 @@ def draw_nose_curve(curve: NoseCurve, ax: Any = None) -> Any:
         _mark(ax, xy[tip], f"nose at {curve.nose.value:.5g}: {name}", "X", COLOURS[1], size=10)
     # Names are in the legend, because events crowd together on the curve.
     for (point, name), marker, colour in zip(events, _EVENT_MARKERS, COLOURS[2:], strict=False):
-        _mark(ax, xy[point], f"{name} ({xy[point, 0]:.5g})", marker, colour)
+        _mark(ax, xy[point], f"{name} ({xy[point, 0]:.5g})", marker, colour, size=7 if point else 14)  # around the star
     if rest := [point for point, _ in events[len(_EVENT_MARKERS) :]]:
         ax.plot(*xy[rest].T, ".", color=GREY, markersize=4, label=f"{len(rest)} more (see .events)")
     mark_base(ax, *xy[0])
@@ -38,6 +38,6 @@ def draw_nose_curve(curve: NoseCurve, ax: Any = None) -> Any:
     return ax
 
 
-def _mark(ax: Any, place: Any, name: str, marker: str, colour: str, size: float = 7) -> None:
+def _mark(ax: Any, place: Any, name: str, marker: str, colour: str, size: float) -> None:
     style = {"markersize": size, "markeredgecolor": "white", "markeredgewidth": 0.6, "zorder": 3}
     ax.plot(*place, marker, color=colour, label=literal(name, ENTRY_WIDTH), **style)

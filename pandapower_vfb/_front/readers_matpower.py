@@ -15,7 +15,8 @@ from pandapower_vfb._errors import InvalidFile
 
 _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
 _FIELDS = ("baseMVA", *_LEAST_COLUMNS)
-_BASE_KV = 9
+_BS, _BASE_KV = 5, 9
+_R, _X, _B, _TAP, _SHIFT, _STATUS = 2, 3, 4, 8, 9, 10
 # Cases in per unit often give 0 kV, by which the converter would divide. Any other voltage gives the same results.
 _NOMINAL_KV = 100.0
 _BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
@@ -85,10 +86,11 @@ def _convert(case: dict[str, Any]) -> Any:
         if len(unknown := np.setdiff1d(tables[name][:, :ends], numbers)):
             raise InvalidFile(f"its {name} table names bus {unknown[0]:g}, which is not in its bus table")
     tables["bus"][tables["bus"][:, _BASE_KV] == 0, _BASE_KV] = _NOMINAL_KV
+    _restate_transformers(tables["bus"], tables["branch"], tables["baseMVA"].item())
     if len(tables["branch"]) == 1:
         # from_mpc would flatten a table of one row. A copy that is out of service changes nothing else.
         tables["branch"] = np.repeat(tables["branch"], 2, axis=0)
-        tables["branch"][1, 10] = 0
+        tables["branch"][1, _STATUS] = 0
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "case.mat"))
         scipy.io.savemat(path, {"mpc": {"version": "2", **tables}})
@@ -96,3 +98,18 @@ def _convert(case: dict[str, Any]) -> Any:
     # pandapower's labels are one below the file's numbers. The names make that visible in every result.
     net.bus["name"] = [f"MATPOWER bus {label + 1}" for label in net.bus.index]
     return net
+
+
+def _restate_transformers(bus: np.ndarray, branch: np.ndarray, base_mva: float) -> None:
+    """``from_mpc`` moves every tap to the high-voltage side and makes charging inductive. Leave it neither to do."""
+    rows = {number: row for row, number in enumerate(bus[:, 0])}
+    for entry in branch:
+        start, end, tap = rows[entry[0]], rows[entry[1]], entry[_TAP] or 1.0
+        if tap == 1 and not entry[_SHIFT]:
+            continue
+        if entry[_STATUS]:
+            bus[[start, end], _BS] += base_mva * entry[_B] / 2 / np.array([tap**2, 1])
+        entry[_B] = 0
+        if bus[start, _BASE_KV] < bus[end, _BASE_KV]:
+            entry[[0, 1, _TAP, _SHIFT]] = entry[1], entry[0], 1 / tap, -entry[_SHIFT]
+            entry[[_R, _X]] *= tap**2
