@@ -18,7 +18,6 @@ from scipy import sparse
 RUNPP = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
 RELAXED_VM_PU, RELAXED_LOADING_FACTOR = 1e-4, 1.0001
-ROUNDING = 1e-9  # p.u.
 
 
 @dataclass(frozen=True)
@@ -127,10 +126,9 @@ class Grid:
             low, high = low.fillna(0.9), high.fillna(1.1)
         lower = low[self.free_buses].fillna(-np.inf) if min_vm_pu is None else np.full(len(self.free_buses), min_vm_pu)
         upper = high[self.free_buses].fillna(np.inf) if max_vm_pu is None else np.full(len(self.free_buses), max_vm_pu)
-        # A bound that a generator's own set-point breaks is dropped; one that it meets gets room for rounding.
+        # A held set-point breaks no limit, so a generator's band is widened to take it in.
         set_point = np.where(self.is_pv, np.abs(self.unlimited_voltage), np.nan)[self._free_nodes]
-        lower = np.where(set_point < lower - ROUNDING, -np.inf, np.fmin(lower, set_point - ROUNDING))
-        upper = np.where(set_point > upper + ROUNDING, np.inf, np.fmax(upper, set_point + ROUNDING))
+        lower, upper = np.fmin(lower, set_point - RELAXED_VM_PU), np.fmax(upper, set_point + RELAXED_VM_PU)
         if max_loading_percent == "net":
             columns = [self.net[table].reindex(columns=["max_loading_percent"]) for table in BRANCH_TABLES]
             loading = np.concatenate([column.astype(float).fillna(np.inf) for column in columns]).ravel()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 from judge import Judge, JudgeFailed, Limits, State
-from judge_grid import ROUNDING
 from scipy.optimize import linprog
 
 CLEAR = 1e-6  # a smaller margin is too near to rounding to prove anything
@@ -16,9 +15,7 @@ def find_feasible(judge: Judge, start: State, limits: Limits) -> State | None:
     """Raise the worst margin until it is positive. The search is local, so None does not prove that there is none."""
 
     def margins(unknowns: np.ndarray) -> np.ndarray:
-        room = limits.margins(judge.grid.readings(judge.equations.voltage(np.append(unknowns, 0.0))))
-        # A set-point that lies on its bound is feasible, and no move could give it more room.
-        return np.where(np.isclose(room, ROUNDING, rtol=0.2, atol=0), 1.0, room)
+        return limits.margins(judge.grid.readings(judge.equations.voltage(np.append(unknowns, 0.0))))
 
     state, radius = start, FIRST_RADIUS
     for _ in range(MOST_ROUNDS):
