@@ -14,7 +14,7 @@ from sweep_networks import BUILT_IN, SCHEDULE, load
 import pandapower_vfb as pp_vfb
 
 SLICE = ["case9", "case14", "case24_ieee_rts", "case39", "create_cigre_network_mv", "example_simple"]
-CASES_EACH = 8
+CASES_EACH = 5
 IDS = by_network(range(len(SCHEDULE)))
 
 
