@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pandapower_vfb._tracer.conditions import Condition, Fold, Sphere
+from pandapower_vfb._tracer.conditions import Condition, Fold, Margin, Sphere
 from pandapower_vfb._tracer.corrector import NEAR, correct
 from pandapower_vfb._tracer.failures import Rejected
 from pandapower_vfb._tracer.surface import Surface
@@ -41,6 +41,17 @@ class Node:
     @property
     def place(self) -> np.ndarray:
         return self.z[-2:]
+
+    @property
+    def seam(self) -> int:
+        """The index of the seam that the curve follows, or -1."""
+        condition = self.condition
+        return condition.index if isinstance(condition, Margin) and self.surface.seams[condition.index] else -1
+
+    @property
+    def is_collapse(self) -> bool:
+        """Whether the solution ends here: at a fold, or at a seam beyond which the surface turns back."""
+        return isinstance(self.condition, Fold) or self.seam >= 0
 
     def reversed(self) -> Node:
         return replace(self, tangent=-self.tangent)
@@ -111,6 +122,10 @@ class Edge:
     def split(self, parts: int) -> list[Edge]:
         nodes = [self.start, *(self.node_at(part / parts) for part in range(1, parts)), self.end]
         return [Edge.between(nodes[part], nodes[part + 1]) for part in range(parts)]
+
+    @property
+    def on_collapse(self) -> bool:
+        return self.start.is_collapse and not self.gap
 
     @property
     def on_fold(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import weakref
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -113,15 +114,15 @@ class _Klu:
         self._pivot_sign = 0
 
     def factor(self, values: np.ndarray, afresh: bool) -> None:
-        try:
-            if self._has_pivots and not afresh:
+        if self._has_pivots and not afresh:
+            with suppress(nbklu.KLUSingularException):  # for the old pivots, which new ones may mend
                 self._lu.refactor(values)
                 return
+        try:
             self._has_pivots, self._pivot_sign = False, 0
             self._lu.factor(values)
             self._has_pivots = True
         except nbklu.KLUSingularException:
-            self._has_pivots = False
             raise Singular from None
 
     def solve(self, rows: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ import numpy as np
 import shapely
 
 from pandapower_vfb._tracer.chains import backwards, cut, follow
-from pandapower_vfb._tracer.conditions import Fold
 from pandapower_vfb._tracer.edge import FRACTIONS, Edge, Node
 from pandapower_vfb._tracer.failures import Lost, Rejected, Stalled
 from pandapower_vfb._tracer.gauge import Gauge
@@ -27,7 +26,7 @@ CORNER_SHARE = 1.5  # of the tolerance: a ray that ends this near the tip has fo
 def trace_loop(ray: Ray, seed: Point, gauge: Gauge, known: list[Edge]) -> tuple[list[Edge], bool]:
     """The closed boundary on which a ray ended, with the inside on its left, and whether it replaces the known one."""
     lead, loop = _Run(seed, gauge, +1).until_joined(ray, known)
-    if not lead:
+    if not lead or (loop is not known and cut(loop, lead[0].start)):
         return loop, False
     # The curve ran into a loop without coming back, so it stands in front of a part of that loop.
     backward = backwards(loop)
@@ -61,7 +60,7 @@ class _Run:
                 try:
                     stop = follow(walker, self.edges, stops)
                 except Stalled:
-                    if not isinstance(walker.node.condition, Fold):
+                    if not walker.node.is_collapse:
                         raise
                 else:
                     first = next((row for row, edge in enumerate(self.edges) if edge.start.z is stop.z), 0)
@@ -69,8 +68,9 @@ class _Run:
                 walker = self._hop(walker.node)
                 if cut(known, walker.node):
                     return self.edges, known
-                if lap := cut(self.edges, walker.node):
-                    return lap
+                gap = max(row for row, edge in enumerate(self.edges) if edge.gap)
+                if lap := cut(self.edges[:gap], walker.node):
+                    return lap[0], lap[1] + self.edges[gap:]
                 stops = [stop for stop in stops if any(edge.start.z is stop.z for edge in self.edges)] + [walker.node]
             raise Lost("the curve of collapse does not close", walker.node.place)
         except Lost as lost:
@@ -109,10 +109,13 @@ class _Run:
             return sense * (x * dy - y * dx)
 
         keep = len(edges)
-        while keep and edges[keep - 1].on_fold and not edges[keep - 1].gap and advance(edges[keep - 1].start) < 0:
+        while keep and edges[keep - 1].on_collapse and advance(edges[keep - 1].start) < 0:
             keep -= 1
-        if not keep or edges[keep - 1].gap or not edges[keep - 1].on_fold or advance(edges[keep - 1].end) >= 0:
+        if not keep or not edges[keep - 1].on_collapse:
             return tip
+        if advance(edges[keep - 1].end) >= 0:
+            del edges[keep:]
+            return edges[-1].end
         edge = edges[keep - 1]
         sights = ((edge.outline() - self.seed.place) / self.gauge.extent).view(complex).ravel()
         fraction = np.clip(FRACTIONS[(sense * np.angle(sights / sights[0])).argmax()], 0.03, 0.97)

@@ -99,7 +99,7 @@ class _Survey:
         if not is_outer(self.loops[0]):
             return [origin - places(self.loops[0]).mean(axis=0)]
         ends = np.array([ray.end.place for ray in self.rays])
-        folds = np.array([edge.start.place for edge in self.loops[0] if edge.on_fold and not edge.gap]).reshape(-1, 2)
+        folds = np.array([edge.start.place for edge in self.loops[0] if edge.on_collapse]).reshape(-1, 2)
         directions = [place - origin for place in self._hollows()]
         for _ in range(RAYS if len(folds) else 0):
             distances = np.linalg.norm((folds[:, None] - ends) / gauge.extent, axis=2).min(axis=1)
@@ -113,7 +113,7 @@ class _Survey:
 
     def _hollows(self) -> list[np.ndarray]:
         """The deepest place of each concave stretch of a fold. Such stretches tend to lie behind another fold."""
-        depths = [edge.intrusion(self.gauge.extent) if edge.on_fold and not edge.gap else 0.0 for edge in self.loops[0]]
+        depths = [edge.intrusion(self.gauge.extent) if edge.on_collapse else 0.0 for edge in self.loops[0]]
         runs = groupby(range(len(depths)), lambda row: depths[row] > HOLLOW_SHARE * self.gauge.tolerance)
         deepest = sorted(
             (max(rows, key=depths.__getitem__) for is_hollow, rows in runs if is_hollow), key=depths.__getitem__

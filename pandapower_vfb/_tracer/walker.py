@@ -10,7 +10,7 @@ import numpy as np
 from pandapower_vfb._tracer.conditions import Condition, Fold, Line, Linear, Margin, Sphere
 from pandapower_vfb._tracer.corrector import correct
 from pandapower_vfb._tracer.edge import Edge, Node, nearness
-from pandapower_vfb._tracer.events import first_crossing, foresee
+from pandapower_vfb._tracer.events import VIOLATED, first_crossing, foresee
 from pandapower_vfb._tracer.failures import Lost, Rejected, Stalled
 from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.point import Point
@@ -99,16 +99,20 @@ class Walker:
     def turn(self, met: Condition) -> bool:
         """Leave the curve for the one that was met. Returns False if that was a seam, and the old curve goes on."""
         self._turns += 1
-        if self._turns > MOST_TURNS_ON_THE_SPOT:
-            raise Lost("too many limits meet in one point", self.node.place)
-        old = self.node.condition
+        old = self.node
         try:
-            point, row = self._way_on(met)
-            self._here = self._stand(point, row)
+            if self._turns > MOST_TURNS_ON_THE_SPOT:
+                raise Rejected("too many limits meet in one point")
+            new = self._stand(*self._way_on(met))
         except Rejected as error:
-            raise Lost(str(error), self.node.place) from None
-        self._last = None
-        return row.condition != old
+            raise Stalled(str(error), old.place) from None
+        # A fold and a seam touch in the plane. Either the boundary goes straight on there, or it has a cusp.
+        if self.course.folds and old.is_collapse and new.node.is_collapse and min(old.seam, new.node.seam) < 0:
+            before, after = (self.gauge.unwhitening @ node.tangent[-2:] for node in (old, new.node))
+            if before @ after <= 0:
+                raise Stalled("the curve of collapse has a cusp", old.place)
+        self._here, self._last = new, None
+        return new.node.condition != old.condition
 
     def _way_on(self, met: Condition) -> tuple[Point, Linear]:
         point, old = self.point, self.node.condition
@@ -124,12 +128,25 @@ class Walker:
                 break
             beyond = point.across(met.index)
             if isinstance(old, Fold):
+                if onward := self._same_fold(beyond, met, old):
+                    return onward
                 point = beyond if beyond.side > 0 else point
                 break
             if beyond.side < 0 and self.course.folds:
                 break
             point, old, met = beyond, met, old
         return point, met.linearize(point)
+
+    def _same_fold(self, beyond: Point, seam: Margin, fold: Fold) -> tuple[Point, Linear] | None:
+        """The fold beyond a seam, if the stretch of seam that leads to it is too short to matter."""
+        try:
+            point, (_, row) = correct(beyond.surface, beyond.z, (seam, fold), beyond)
+        except Rejected:
+            return None
+        is_near = self.gauge.share(point.place - beyond.place) < TIP_SHARE * self.gauge.tolerance
+        is_near = is_near and point.surface.stride(point.z, point.z - beyond.z) < 0.1 * FIRST_STRIDE
+        point.parity = point.side * point.surface.system.determinant_sign()
+        return (point, row) if is_near and point.surface.margins(point.state).min() > -VIOLATED else None
 
     def _stand(self, point: Point, row: Linear, met: Linear | None = None) -> _Stand:
         surface, condition, goal = point.surface, row.condition, self.course.goal
@@ -188,7 +205,7 @@ class Walker:
         surface, step = point.surface, guess - node.z
         if isinstance(target, FarFold):
             far, _ = self._far_fold(point, guess)
-            point = far.across(self._seam())
+            point = far.across(self.node.seam)
             return self._stand(point, node.condition.linearize(point))
         conditions = node.condition, target or Sphere(node.z, surface.length(step))
         point, (row, met) = correct(surface, guess, conditions, point, nearness(surface, step))
@@ -196,13 +213,8 @@ class Walker:
             raise Rejected("the solution branches, or the step left the operating sheet")
         return self._stand(point, row, met)
 
-    def _seam(self) -> int:
-        """The index of the seam that is being followed, or -1."""
-        condition = self.node.condition
-        return condition.index if isinstance(condition, Margin) and self.node.surface.seams[condition.index] else -1
-
     def _far_fold(self, point: Point, guess: np.ndarray) -> tuple[Point, list[Linear]]:
-        far = point.across(self._seam())
+        far = point.across(self.node.seam)
         return correct(far.surface, guess, (self.node.condition, Fold(self.gauge.whitening)), far)
 
     def _check(self, edge: Edge, there: _Stand, longest: float) -> float:
@@ -234,7 +246,7 @@ class Walker:
         if self.course.folds and not edge.on_fold:
             if there.point.side < 0 and not isinstance(target, Fold):
                 events.append((_zero_between(here.point, there.point), Fold(self.gauge.whitening)))
-            seam = self._seam()
+            seam = self.node.seam
             if seam >= 0 and not isinstance(target, FarFold) and (far := there.point.across(seam)).side > 0:
                 events.append((_zero_between(here.point.across(seam), far), FarFold()))
         return min(events, key=lambda event: event[0], default=None)
@@ -251,7 +263,7 @@ class Walker:
         return min(max(factor, SHRINK) * edge.length, max(GROW * edge.length, wanted))
 
     def _at_tip(self) -> bool:
-        if not (isinstance(self.node.condition, Fold) and self.course.folds):
+        if not (self.node.is_collapse and self.course.folds):
             return False
         reach = self.gauge.share(self._predict(self.radius)[-2:] - self.node.place)
         return max(reach, self.gauge.share(self.radius * self.node.tangent[-2:])) < TIP_SHARE * self.gauge.tolerance
@@ -260,4 +272,6 @@ class Walker:
 def _zero_between(start: Point, end: Point) -> float:
     """Where between two points on opposite sides the fold is likely to be."""
     before, after = abs(start.clearance), abs(end.clearance)
-    return max(before / (before + after), 1e-3)
+    if before < 1e-4 * after:  # Newton's method would find the fold that the step has just left
+        raise Rejected("the curve returns to a fold at once")
+    return before / (before + after)
