@@ -17,18 +17,14 @@ CLOSING_SHARE = 0.03  # of an edge's length: how far a node may be from its cubi
 ON_LIMIT = 1e-6
 
 
-def follow(walker: Walker, edges: list[Edge], stops: Sequence[Node]) -> Node:
-    """Add edges until the curve passes one of the stops, and return that."""
-    first = len(edges)
+def follow(walker: Walker, edges: list[Edge], start: Node) -> None:
+    """Add edges until the curve comes back to its start."""
     for _ in range(2 * MOST_VERTICES):
         edge, met = walker.step()
-        if edge:
-            for stop in stops:
-                is_leaving = len(edges) - first < 2 and stop is stops[-1]
-                if not is_leaving and (closing := edge_until(edge, stop)):
-                    edges.append(closing)
-                    return stop
-            edges.append(edge)
+        if edge and len(edges) > 1 and (closing := edge_until(edge, start)):
+            edges.append(closing)
+            return
+        edges += [edge] if edge else []
         if len(edges) > MOST_VERTICES:
             break
         if met:

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 import shapely
 
+from pandapower_vfb._tracer.audit import doubtful_directions
 from pandapower_vfb._tracer.edge import Edge, places
-from pandapower_vfb._tracer.failures import Lost, TooLong
+from pandapower_vfb._tracer.failures import Lost, Overlap, TooLong
 from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.holes import probe_for_holes
 from pandapower_vfb._tracer.loops import trace_loop
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.rays import Ray, cast
 from pandapower_vfb._tracer.refine import is_outer, polygon_of, refine, untangle
+from pandapower_vfb._tracer.sectors import trace_sectors
 
 RAYS = 4
 FIRST_ANGLE = 0.6180339887  # radians; no axis or diagonal, where symmetric grids have their corners
 CAUTIONS = (1.0, 0.35, 0.1)
 AUDIT_SHARE = 1.5  # of the tolerance
-HOLLOW_SHARE = 0.02  # of the tolerance
+MOST_AUDITS = 8
 MOST_LOOPS = 50
 
 
@@ -39,24 +40,28 @@ def trace_patch(seed: Point, tolerance: float) -> Patch:
     """Trace the region around a point that keeps every limit. A failure is tried again with shorter steps."""
     failures = []
     for attempt, caution in enumerate(CAUTIONS):
-        try:
-            return _Survey(seed, Gauge(seed, tolerance, caution)).run(FIRST_ANGLE * (attempt + 1))
-        except TooLong:
-            raise
-        except Lost as lost:
-            failures.append(lost)
+        survey = _Survey(seed, Gauge(seed, tolerance, caution), FIRST_ANGLE * (attempt + 1))
+        for way in (survey.by_loops, survey.by_sectors):
+            try:
+                return way()
+            except TooLong:
+                raise
+            except Lost as lost:
+                failures.append(lost)
+            if not survey.meets_collapse(failures[-1]):
+                break
     raise max(failures, key=lambda lost: len(lost.edges))
 
 
 class _Survey:
-    def __init__(self, seed: Point, gauge: Gauge) -> None:
-        self.seed, self.gauge = seed, gauge
+    def __init__(self, seed: Point, gauge: Gauge, first_angle: float) -> None:
+        self.seed, self.gauge, self.first_angle = seed, gauge, first_angle
         self.loops: list[list[Edge]] = []
         self.rays: list[Ray] = []
 
-    def run(self, first_angle: float) -> Patch:
+    def by_loops(self) -> Patch:
         seed, gauge = self.seed, self.gauge
-        self._audit([cast(seed, gauge.direction(first_angle + 2 * np.pi * k / RAYS), gauge) for k in range(RAYS)])
+        self._audit(self._fan(RAYS, self.first_angle))
         self._audit([cast(seed, direction, gauge) for direction in self._doubtful_directions()])
         for _ in range(MOST_LOOPS):
             polygon, known = self._polygon(), len(self.loops)
@@ -67,25 +72,47 @@ class _Survey:
                 return Patch(self.loops, polygon, seed, len(self.rays))
         raise TooLong(f"the region has more than {MOST_LOOPS} holes", seed.place, self.loops[0])
 
+    def by_sectors(self) -> Patch:
+        seed, gauge = self.seed, self.gauge
+        self.rays = [ray for ray in self.rays if ray.edges and ray.edges[0].start.z is seed.z]
+        for _ in range(MOST_AUDITS):
+            loop = trace_sectors(self.rays, self.loops[0] if self.loops else [], seed, gauge)
+            self.loops = [refine(loop, gauge.extent, gauge.tolerance)]
+            polygon = self._polygon()
+            nodes = [edge.end for edge in self.loops[0]]
+            if probe_for_holes(nodes, polygon, seed, gauge):
+                break
+            rays = [cast(seed, direction, gauge) for direction in self._doubtful_directions()]
+            self.rays += rays
+            if all(map(self._is_known, rays)):
+                return Patch(self.loops, polygon, seed, len(self.rays))
+        raise Lost("a ray ends off the traced curve", seed.place, self.loops[0])
+
+    def meets_collapse(self, failure: Lost) -> bool:
+        edges = [*failure.edges, *(edge for loop in self.loops for edge in loop)]
+        return isinstance(failure, Overlap) or any(edge.on_collapse for edge in edges)
+
+    def _fan(self, count: int, first: float) -> list[Ray]:
+        return [cast(self.seed, self.gauge.direction(first + 2 * np.pi * k / count), self.gauge) for k in range(count)]
+
     def _audit(self, rays: list[Ray]) -> None:
         """Each ray must end on a known loop. Where one does not, it has found another."""
-        gauge = self.gauge
         self.rays += rays
         for ray in rays:
-            gauge.include(ray.end.place)
-        if not gauge.extent.all():
+            self.gauge.include(ray.end.place)
+        if not self.gauge.extent.all():
             raise Lost("the region has no area", self.seed.place)
         for ray in rays:
-            end = shapely.Point(ray.end.place / gauge.extent)
-            lines = [shapely.LineString(places(loop) / gauge.extent) for loop in self.loops]
-            if not any(line.distance(end) < AUDIT_SHARE * gauge.tolerance for line in lines):
-                self._add(ray)
+            if not self._is_known(ray):
+                self._add(trace_loop(ray, self.seed, self.gauge))
 
-    def _add(self, ray: Ray) -> None:
-        known = self.loops[0] if self.loops and is_outer(self.loops[0]) else []
-        loop, replaces = trace_loop(ray, self.seed, self.gauge, known)
-        if replaces:
-            del self.loops[0]
+    def _is_known(self, ray: Ray) -> bool:
+        extent = self.gauge.extent
+        lines = [shapely.LineString(places(loop) / extent) for loop in self.loops]
+        end = shapely.Point(ray.end.place / extent)
+        return any(line.distance(end) < AUDIT_SHARE * self.gauge.tolerance for line in lines)
+
+    def _add(self, loop: list[Edge]) -> None:
         outer = is_outer(loop)
         if outer and self.loops and is_outer(self.loops[0]):
             raise Lost("a ray ends off the traced curve", loop[0].start.place, self.loops[0])
@@ -94,31 +121,9 @@ class _Survey:
         self.loops.insert(0 if outer else len(self.loops), refine(loop, self.gauge.extent, self.gauge.tolerance))
 
     def _doubtful_directions(self) -> list[np.ndarray]:
-        """Towards the middle of each long stretch of collapse that no ray has met: those are what can go astray."""
-        gauge, origin = self.gauge, self.seed.place
         if not is_outer(self.loops[0]):
-            return [origin - places(self.loops[0]).mean(axis=0)]
-        ends = np.array([ray.end.place for ray in self.rays])
-        folds = np.array([edge.start.place for edge in self.loops[0] if edge.on_collapse]).reshape(-1, 2)
-        directions = [place - origin for place in self._hollows()]
-        for _ in range(RAYS if len(folds) else 0):
-            distances = np.linalg.norm((folds[:, None] - ends) / gauge.extent, axis=2).min(axis=1)
-            if distances.max() < 0.4:
-                break
-            farthest = int(distances.argmax())
-            ends = np.vstack([ends, folds[farthest]])
-            # Beside the vertex, which may be the tip of a corner.
-            directions.append(gauge.direction(gauge.angle(folds[farthest] - origin) + 0.05))
-        return directions
-
-    def _hollows(self) -> list[np.ndarray]:
-        """The deepest place of each concave stretch of a fold. Such stretches tend to lie behind another fold."""
-        depths = [edge.intrusion(self.gauge.extent) if edge.on_collapse else 0.0 for edge in self.loops[0]]
-        runs = groupby(range(len(depths)), lambda row: depths[row] > HOLLOW_SHARE * self.gauge.tolerance)
-        deepest = sorted(
-            (max(rows, key=depths.__getitem__) for is_hollow, rows in runs if is_hollow), key=depths.__getitem__
-        )
-        return [self.loops[0][row].outline().mean(axis=0) for row in deepest[-RAYS:]]
+            return [self.seed.place - places(self.loops[0]).mean(axis=0)]
+        return doubtful_directions(self.loops[0], self.rays, self.seed, self.gauge)
 
     def _polygon(self) -> shapely.Polygon:
         if not is_outer(self.loops[0]):
