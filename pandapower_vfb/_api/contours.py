@@ -16,14 +16,14 @@ from pandapower_vfb._api.geometry.mesh import loft, topology
 from pandapower_vfb._api.options import parse_options
 from pandapower_vfb._api.plane import intact_case, window_around
 from pandapower_vfb._api.study import Study
-from pandapower_vfb._api.tracing import Hint, failures_explained, trace_study
+from pandapower_vfb._api.tracing import Hint, failures_explained, probe_study, trace_study
 from pandapower_vfb._api.workers import in_batches
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFailed
 
 MOST_SLICES = 2000
 BATCH = 4
 COARSE_TOLERANCE = 0.02
-END_SHARE = 1e-4  # of the extent along z: how closely its ends are found
+END_SHARE = 3e-5  # of the extent along z: how closely its ends are found
 MOST_END_STEPS = 80
 TOPOLOGY_ROUNDS = 5
 
@@ -186,7 +186,8 @@ def _extent(study: Study) -> tuple[list[float], list[tuple[float, Hint]]]:
     start, hint, step, window = _first_level(coarse)
     known, ends = [], []
     for sense, limit in zip((-1, 1), window, strict=True):
-        inside, outside, near, stride = start, None, hint, step
+        inside, near, stride = start, hint, step
+        outside: float | None = None
         for _ in range(MOST_END_STEPS):
             if inside == limit or (
                 outside is not None and abs(outside - inside) < END_SHARE * max(abs(inside - start), step)
@@ -194,7 +195,7 @@ def _extent(study: Study) -> tuple[list[float], list[tuple[float, Hint]]]:
                 break
             level = float(np.clip(inside + sense * stride, *window)) if outside is None else (inside + outside) / 2
             try:
-                near = trace_study(coarse.at_level(level), 0.0, near)[1]
+                near = probe_study(coarse.at_level(level), near)
                 inside, stride = level, 1.5 * stride
                 known.append((level, replace(near, start=None)))
             except NoFeasibleRegion:

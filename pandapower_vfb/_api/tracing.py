@@ -27,7 +27,7 @@ from pandapower_vfb._tracer.failures import Lost, Rejected
 from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.region import Patch
-from pandapower_vfb._tracer.search import find_patches
+from pandapower_vfb._tracer.search import find_patches, find_seeds
 from pandapower_vfb._tracer.sheets import Curve, other_curves
 
 MOST_NAMED = 5
@@ -118,6 +118,18 @@ def trace_study(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hin
             plane, patches, outages, relaxed = secure(plane, start, patches)
         boundary = Boundary(record_of(plane, patches, started, others, outages, relaxed))
     return boundary, Hint(start, [patch.seed.place for patch in patches], hint.is_thorough)
+
+
+def probe_study(study: Study, hint: Hint) -> Hint:
+    """What `trace_study` would hint at, without tracing where that is not needed to know that there is a region."""
+    if study.outages is not None:
+        return trace_study(study, 0.0, hint)[1]
+    with failures_explained(study):
+        case, start = intact_case(study, hint.start)
+        seed = next(find_seeds(Plane(study, [case], *window_around(study, start)).joined([start]), hint.places), None)
+    if seed is None:
+        raise no_region(study, case, start)
+    return Hint(start, [seed.place], hint.is_thorough)
 
 
 def _other_sheets(plane: Plane, start: Point, patches: Sequence[Patch]) -> list[Curve]:

@@ -71,14 +71,20 @@ def untangle(loops: list[list[Edge]], inside: np.ndarray, extent: np.ndarray) ->
     for _ in range(2 * MOST_ROUNDS):
         loops = [loop if len(loop) > 3 else _halve(loop, {id(edge) for edge in loop}) for loop in loops]
         polygon = polygon_of(loops)
-        if polygon.is_valid and polygon.intersects(shapely.Point(inside)):
+        has_seed = shapely.intersects_xy(polygon, *inside)
+        if has_seed and polygon.is_valid:
             return loops
         edges = [edge for loop in loops for edge in loop]
         chords = shapely.linestrings(np.array([(edge.start.place, edge.end.place) for edge in edges]) / extent)
         sagittas = np.array([edge.sagitta(extent) for edge in edges])
-        crossing = np.zeros(len(edges), bool)
-        crossing[shapely.STRtree(chords).query(chords, "crosses").ravel()] = True
-        suspects = (crossing | (shapely.distance(chords, seed) < 2 * sagittas)) & (sagittas > FINEST)
+        pairs = shapely.STRtree(chords).query(chords, "crosses")
+        outlines = shapely.linestrings(np.array([edge.outline() for edge in edges]) / extent)
+        # Where two curves touch, halving both chords only moves the crossing. Halve the one that is to blame.
+        would_mend = ~shapely.crosses(outlines[pairs[0]], chords[pairs[1]])
+        other_would = ~shapely.crosses(outlines[pairs[1]], chords[pairs[0]])
+        suspects = (shapely.distance(chords, seed) < 2 * sagittas) & (not has_seed)
+        suspects[pairs[0, would_mend | ~other_would]] = True
+        suspects &= sagittas > FINEST
         if not suspects.any() or len(edges) > MOST_VERTICES:
             break
         chosen = {id(edges[number]) for number in np.flatnonzero(suspects)}
@@ -86,7 +92,7 @@ def untangle(loops: list[list[Edge]], inside: np.ndarray, extent: np.ndarray) ->
     # A seed on the boundary itself may be outside by rounding.
     if polygon.is_valid and shapely.distance(chords, seed).min() < 1e-6:
         return loops
-    place = edges[int(crossing.argmax())].start.place
+    place = edges[pairs[0, 0]].start.place if pairs.size else inside
     raise Lost("the curve crosses itself, or does not enclose its own start", place, loops[0])
 
 

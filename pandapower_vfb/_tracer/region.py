@@ -8,11 +8,12 @@ import numpy as np
 import shapely
 
 from pandapower_vfb._tracer.audit import doubtful_directions
+from pandapower_vfb._tracer.chains import edge_until
 from pandapower_vfb._tracer.edge import Edge, places
 from pandapower_vfb._tracer.failures import Lost, Overlap, TooLong
 from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.holes import probe_for_holes
-from pandapower_vfb._tracer.loops import trace_loop
+from pandapower_vfb._tracer.loops import trace_loop, walker_from
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.rays import Ray, cast
 from pandapower_vfb._tracer.refine import is_outer, polygon_of, refine, untangle
@@ -107,10 +108,19 @@ class _Survey:
                 self._add(trace_loop(ray, self.seed, self.gauge))
 
     def _is_known(self, ray: Ray) -> bool:
-        extent = self.gauge.extent
-        lines = [shapely.LineString(places(loop) / extent) for loop in self.loops]
-        end = shapely.Point(ray.end.place / extent)
-        return any(line.distance(end) < AUDIT_SHARE * self.gauge.tolerance for line in lines)
+        """Nearness in the plane is not enough: a region may be thinner than the tolerance."""
+        if not self.loops:
+            return False
+        gauge, node = self.gauge, walker_from(ray, self.gauge).node
+        edges = [edge for loop in self.loops for edge in loop]
+        ends = np.array([(edge.start.place, edge.end.place) for edge in edges]) / gauge.extent
+        distances = shapely.distance(shapely.linestrings(ends), shapely.Point(node.place / gauge.extent))
+        near = np.flatnonzero(distances < AUDIT_SHARE * gauge.tolerance)
+        if any(edges[row].gap or edge_until(edges[row], node) for row in near):
+            return True
+        # Curves of collapse that differ by less than the tolerance count as one, if they face the same way.
+        is_alike = (ends[near, 1] - ends[near, 0]) @ (node.tangent[-2:] / gauge.extent) > 0
+        return node.is_collapse and any(edges[row].on_collapse for row in near[is_alike])
 
     def _add(self, loop: list[Edge]) -> None:
         outer = is_outer(loop)

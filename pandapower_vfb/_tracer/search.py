@@ -12,7 +12,7 @@ from pandapower_vfb._tracer.edge import Edge
 from pandapower_vfb._tracer.failures import Lost, Rejected
 from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.point import Point
-from pandapower_vfb._tracer.rays import move
+from pandapower_vfb._tracer.rays import cast, move
 from pandapower_vfb._tracer.region import FIRST_ANGLE, Patch, trace_patch
 from pandapower_vfb._tracer.walker import Course, Walker
 
@@ -51,9 +51,9 @@ def find_seeds(
     gauge = Gauge(start, 1.0)
     seed = start if least_margin(start) > INSIDE else climb(start, gauge)
     if least_margin(seed) > INSIDE:
-        yield seed
+        yield seed if seed is start else _centred(seed)
     climbs = 0
-    for margin, place in [*((0.0, hint) for hint in hints), *sorted(_fan(start, gauge), key=lambda peak: -peak[0])]:
+    for margin, place in _candidates(start, hints, gauge):
         if not is_new(place) or (margin < 0 and (climbs := climbs + 1) > MOST_CLIMBS):
             continue
         try:
@@ -61,7 +61,21 @@ def find_seeds(
         except Lost:
             continue
         if not ray.boundary and least_margin(seed := climb(ray.end, gauge)) > INSIDE and is_new(seed.place):
-            yield seed
+            yield _centred(seed)
+
+
+def _centred(seed: Point) -> Point:
+    """Climbing tends to end beside a fold, from where rays would all go the same way."""
+    try:
+        for row in (0, 1):
+            gauge = Gauge(seed, 1.0)
+            direction = gauge.whitening @ np.linalg.svd(gauge.whitening)[2][1 - row]
+            ends = [cast(seed, sense * direction, gauge).end.place for sense in (1, -1)]
+            ray = move(seed, (ends[0] + ends[1]) / 2, gauge)
+            seed = seed if ray.boundary or least_margin(ray.end) <= INSIDE else ray.end
+    except Lost:
+        pass  # it serves where it is
+    return seed
 
 
 def is_near(polygon: shapely.Geometry, place: np.ndarray, share: float) -> bool:
@@ -111,6 +125,11 @@ def _best_step(point: Point, reach: float) -> tuple[np.ndarray, float]:
     if not result.success:
         return np.zeros(2), least
     return result.x[:2] @ moves[:, -2:], least + result.x[2] * unit
+
+
+def _candidates(start: Point, hints: Sequence[np.ndarray], gauge: Gauge) -> Iterator[tuple[float, np.ndarray]]:
+    yield from ((0.0, hint) for hint in hints)
+    yield from sorted(_fan(start, gauge), key=lambda peak: -peak[0])
 
 
 def _fan(start: Point, gauge: Gauge) -> Iterator[tuple[float, np.ndarray]]:
