@@ -106,7 +106,7 @@ def _newton(surface: GridSurface, z: np.ndarray, flat: np.ndarray | None, unstre
             point = Point(surface, surface.state(z))
         system.work.newton_iterations += 1
         step = np.zeros(len(z))
-        step[:-2] = -system.solve(point.state.residual)
+        step[:-2] = -point.excess
         if flat is not None:
             # The pull towards the flat state fades, so that the last steps are Newton's own.
             step += (point.lowered @ ((flat - z) * 0.7**count - step)) @ point.frame

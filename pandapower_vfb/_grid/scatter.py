@@ -40,7 +40,7 @@ def _relax(surface: GridSurface, z: np.ndarray) -> Point | None:
             point = Point(surface, surface.state(z))
         except Rejected:
             return None
-        step = np.append(-surface.system.solve(point.state.residual), [0.0, 0.0])
+        step = np.append(-point.excess, [0.0, 0.0])
         step -= (point.lowered @ step) @ point.frame
         if (stride := surface.stride(z, step)) < 1e-10:
             return point if point.state.vm.min() > 0 else None

@@ -14,7 +14,8 @@ from pandapower_vfb._tracer.surface import Surface
 
 CONVERGED = 2e-10
 ROUNDING = 1e-7  # corrections below this that stop shrinking are the noise of very short branches
-NEAR = 5e-4  # a linearization this close to the solution serves as the solution's own
+LEAST_ALIGNMENT = 0.6
+NEAR = 1e-3  # a linearization this close to the solution serves as the solution's own
 LONGEST_CORRECTION = 0.5
 SLOW = 0.5  # a contraction worse than this is worth a new factorization
 MOST_FACTORIZATIONS = 7
@@ -22,21 +23,30 @@ MOST_CHORD_STEPS = 8
 
 
 def correct(
-    surface: Surface, guess: np.ndarray, conditions: Sequence[Condition], like: Point | None, near: float = NEAR
+    surface: Surface,
+    guess: np.ndarray,
+    conditions: Sequence[Condition],
+    like: Point | None,
+    near: float = NEAR,
+    farthest: float = math.inf,
 ) -> tuple[Point, list[Linear]]:
-    """The solution near a guess, and the two conditions linearized there. Raises ``Rejected`` if there is none."""
+    """The solution near a guess, and the two conditions linearized there.
+
+    Raises ``Rejected`` if there is none, or as soon as it seems to be more than ``farthest`` away.
+    """
     state = surface.state(guess)
-    last_first = math.inf
-    for _ in range(MOST_FACTORIZATIONS):
+    for count in range(MOST_FACTORIZATIONS):
         point = Point(surface, state, like)
+        if count and point.alignment < LEAST_ALIGNMENT:
+            raise Rejected("the curve turns back")
         rows = [condition.linearize(point) for condition in conditions]
         conditions = [row.condition for row in rows]
         first, converged = _iterate(point, rows, near)
         if converged:
             return point, rows
-        if first > last_first:
+        if first > farthest:
             break
-        state, last_first = point.state, first
+        state, farthest = point.state, first
     raise Rejected("Newton's method does not converge")
 
 
@@ -55,7 +65,7 @@ def _iterate(point: Point, rows: list[Linear], near: float) -> tuple[float, bool
         system.work.newton_iterations += 1
         # The step is subtracted. It solves F first, and then the conditions within the tangent plane.
         step = np.zeros(len(point.z))
-        step[:-2] = system.solve(point.state.residual)
+        step[:-2] = system.solve(point.state.residual) if count else point.excess
         step += (inverse @ (values - gradients @ step)) @ point.frame
         size = surface.size(step)
         if not size < math.inf:

@@ -25,8 +25,8 @@ FRACTIONS = np.linspace(0, 1, 17)
 SAMPLES = hermite(FRACTIONS).T
 
 
-def nearness(surface: Surface, step: np.ndarray) -> float:
-    return min(NEAR, max(NEAR_SHARE * surface.size(step), 1e-6))
+def nearness(size: float, most: float = NEAR) -> float:
+    return min(most, max(NEAR_SHARE * size, 1e-6))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ class Edge:
         # The sphere around the farther end cuts the curve more squarely.
         centre = start.z if fraction > 0.5 else self.end.z
         conditions = start.condition, condition or Sphere(centre, surface.length(guess - centre))
-        point, (row, _) = correct(surface, guess, conditions, None, nearness(surface, chord))
+        point, (row, _) = correct(surface, guess, conditions, None, nearness(surface.size(chord)))
         if surface.length(point.z - guess) > (1.0 if condition else 0.2) * self.length:
             raise Rejected("the curve leaves its edge")
         heading = point.heading(row.gradient)

@@ -11,13 +11,16 @@ TOUCHING = 2e-9
 TIED = 1e-7
 
 
-def foresee(margins: np.ndarray, slopes: np.ndarray) -> tuple[float, int]:
-    """The length after which the first margin is used up, were all straight, and its index."""
+def foresee(margins: np.ndarray, slopes: np.ndarray, bends: np.ndarray | float) -> tuple[float, int]:
+    """The length after which the first margin is used up, were all parabolas, and its index."""
     if not len(margins):
         return np.inf, -1
-    rates = np.where(margins > TIED, slopes, 0.0) / np.maximum(margins, TIED)
-    index = int(rates.argmin())
-    return (-1 / rates[index] if rates[index] < 0 else np.inf), index
+    squares = slopes * slopes - 2 * bends * margins
+    rates = np.where((margins > TIED) & (squares > 0), np.sqrt(np.abs(squares)) - slopes, 0.0) / np.maximum(
+        margins, TIED
+    )
+    index = int(rates.argmax())
+    return (2 / rates[index] if rates[index] > 0 else np.inf), index
 
 
 def first_crossing(

@@ -24,18 +24,20 @@ class Point:
         self.surface, self.state = surface, state
         self.values, self.by_plane = surface.jacobian(state)
         try:
-            moves = surface.system.factor_and_solve(self.values, self.by_plane)
+            moves = surface.system.factor_and_solve(self.values, np.array([*self.by_plane, state.residual]))
         except Singular:
             raise Rejected("the Jacobian is singular") from None
+        self.excess = moves[2]
+        """Newton's step for F alone, to be subtracted from the state as it was when the point was made."""
         self.lifts = np.empty((2, len(state.z)))
         """How z changes with each coordinate of the plane."""
-        np.negative(moves, out=self.lifts[:, :-2])
+        np.negative(moves[:2], out=self.lifts[:, :-2])
         self.lifts[:, -2:] = (1.0, 0.0), (0.0, 1.0)
         self._orthonormalize()
         self.side = 1
         self.alignment = 1.0
         """The cosine of the angle to the tangent plane of ``like``."""
-        self.parity = like.parity if like else 0
+        self.parity: int = like.parity if like else 0
         """The sign of det J on the operating side."""
         if like:
             (a, b), (c, d) = (like.lowered @ self.frame.T).tolist()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pandapower_vfb._tracer.conditions import Condition, Fold, Line, Linear, Margin, Sphere
-from pandapower_vfb._tracer.corrector import correct
+from pandapower_vfb._tracer.corrector import NEAR, correct
 from pandapower_vfb._tracer.edge import Edge, Node, nearness
 from pandapower_vfb._tracer.events import VIOLATED, first_crossing, foresee
 from pandapower_vfb._tracer.failures import Lost, Rejected, Stalled
@@ -21,7 +21,8 @@ SHORTEST_STRIDE = 1e-9
 WANTED_TURN = 0.4  # radians between the tangents at the ends of a step
 LEAST_COSINE = math.cos(0.75)
 WANTED_SAGITTA = 0.75  # of the tolerance
-TIP_SHARE = 0.05  # of the tolerance: a fold that allows no longer step in the plane has ended
+TIP_SHARE = 0.12  # of the tolerance: a fold that allows no longer step in the plane has ended
+NEAR_ON_RAYS = 8e-3  # the points of a ray are no vertices, and need no exact tangent
 SHRINK, GROW = 0.4, 2.5
 MOST_TRIES = 60
 MOST_EVENTS = 8
@@ -52,6 +53,8 @@ class _Stand:
     margins: np.ndarray
     slopes: np.ndarray
     met: Linear | None = None
+    doubt: float = 0.0
+    """How far away it was linearized. A fold within this distance may be on either side."""
 
 
 class Walker:
@@ -61,6 +64,10 @@ class Walker:
         self.gauge, self.course = gauge, course
         self._last: Edge | None = None
         self._turns = 0
+        self._bends: np.ndarray | float = 0.0
+        self._foresees = True
+        self._room = 0.0
+        """How far ahead a step was rejected."""
         try:
             self._here = self._stand(point, row)
         except Rejected as error:
@@ -93,6 +100,7 @@ class Walker:
                 reason = str(error)
             if self.radius * stride < SHORTEST_STRIDE or self._at_tip():
                 break
+            self._room = self.radius if self._foresees else 0.0
             self.radius *= SHRINK
         raise Stalled(reason, node.place)
 
@@ -111,7 +119,7 @@ class Walker:
             before, after = (self.gauge.unwhitening @ node.tangent[-2:] for node in (old, new.node))
             if before @ after <= 0:
                 raise Stalled("the curve of collapse has a cusp", old.place)
-        self._here, self._last = new, None
+        self._here, self._last, self._bends, self._foresees, self._room = new, None, 0.0, True, 0.0
         return new.node.condition != old.condition
 
     def _way_on(self, met: Condition) -> tuple[Point, Linear]:
@@ -170,19 +178,23 @@ class Walker:
 
     def _attempt(self) -> tuple[Edge | None, Condition | None]:
         here, wanted = self._here, self.radius
-        length, index = foresee(here.margins, here.slopes)
-        target = self._condition_of(index) if length < 1.2 * wanted else None
+        length, index = foresee(here.margins, here.slopes, self._bends)
+        target = self._condition_of(index) if length < 1.2 * wanted and self._foresees else None
         length = length if target else wanted
         guess, longest = self._predict(length), 2 * wanted
         # If this try fails, the next must be shorter than it, not just shorter than the radius.
-        self.radius = min(wanted, length)
+        self.radius, self._foresees = min(wanted, length), self._foresees and target is None
         for _ in range(MOST_EVENTS):
             there = self._land(guess, target)
             edge = Edge.between(here.node, there.node)
+            if isinstance(target, Fold) and there.point.surface.size(there.node.z - here.node.z) < here.doubt:
+                self._here = there
+                return None, target
             turn = self._check(edge, there, longest)
             event = self._first_event(edge, there, target)
             if event is None:
-                self._here, self._last, self._turns = there, edge, 0
+                self._here, self._last, self._turns, self._foresees = there, edge, 0, True
+                self._bends = (there.slopes - here.slopes) / edge.length if edge.length > wanted / 50 else 0.0
                 self.radius = self._next_radius(edge, turn, wanted)
                 return edge, target
             fraction, target = event
@@ -208,10 +220,14 @@ class Walker:
             point = far.across(self.node.seam)
             return self._stand(point, node.condition.linearize(point))
         conditions = node.condition, target or Sphere(node.z, surface.length(step))
-        point, (row, met) = correct(surface, guess, conditions, point, nearness(surface, step))
+        size, is_passing = surface.size(step), target is None and isinstance(node.condition, Line)
+        near = nearness(size, NEAR_ON_RAYS if is_passing else NEAR)
+        point, (row, met) = correct(surface, guess, conditions, point, near, max((1.5 if target else 0.5) * size, NEAR))
         if self.course.folds and point.side > 0 and surface.system.determinant_sign() != point.parity:
             raise Rejected("the solution branches, or the step left the operating sheet")
-        return self._stand(point, row, met)
+        stand = self._stand(point, row, met)
+        stand.doubt = 0.0 if isinstance(target, Fold) else near
+        return stand
 
     def _far_fold(self, point: Point, guess: np.ndarray) -> tuple[Point, list[Linear]]:
         far = point.across(self.node.seam)
@@ -260,7 +276,12 @@ class Walker:
         if not isinstance(edge.start.condition, Line):
             gauge.include(edge.end.place)
             factor = min(factor, math.sqrt(WANTED_SAGITTA * gauge.tolerance / max(edge.sagitta(gauge.extent), 1e-18)))
-        return min(max(factor, SHRINK) * edge.length, max(GROW * edge.length, wanted))
+        radius = min(max(factor, SHRINK) * edge.length, max(GROW * edge.length, wanted))
+        # What rejected a step is still ahead: close in on it.
+        self._room -= edge.length
+        if self._room < 0.2 * edge.length:
+            return radius
+        return min(radius, max(0.55 * self._room, 0.7 * edge.length))
 
     def _at_tip(self) -> bool:
         if not (self.node.is_collapse and self.course.folds):
