@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import pandapower as pp
 import pandas as pd
 
+from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._errors import InvalidNetwork
 
 
@@ -20,13 +22,14 @@ class Setting(NamedTuple):
 
 def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Setting]]:
     """A copy of the net as its controllers leave it at the base case, and the cells that they changed."""
-    if not (options["run_control"] and net.controller["in_service"].any()):
+    if not (options["run_control"] and in_service(net.controller).any()):
         return net, []
     controlled = copy.deepcopy(net)
     controlled["user_pf_options"] = {}
     try:
         pp.runpp(controlled, numba=False, lightsim2grid=False, max_iteration=50, **options)
     except Exception as error:
+        convert(net, options)  # names the row, if the data is at fault
         raise InvalidNetwork(
             f"run_control=True: the controllers do not settle at the base case ({type(error).__name__}: {error})"
         ) from error

@@ -26,34 +26,42 @@ _BRANCH_TABLES = {"line": 1, "trafo": 1, "trafo3w": 3, "impedance": 1}
 
 def convert(net: Any, options: dict[str, Any]) -> Model:
     """The model that ``runpp`` would solve with these options."""
-    checks.check_structure(net)
-    if options["distributed_slack"]:
-        checks.check_slack_weights(net)
     if options["enforce_p_lims"] and not _HAS_P_LIMITS:
         raise InvalidArgument("enforce_p_lims needs a newer pandapower")
+    work = _working_copy(net, options)
     try:
-        return _build(_working_copy(net), options)
+        return _build(work, options)
     except InvalidNetwork:
         raise
     except Exception:
         # Reading every number would slow down the usual case, in which all are sound.
-        mended = _working_copy(net)
-        checks.check_numbers(mended)
+        work = _working_copy(net, options)
     try:
-        return _build(mended, options)
+        checks.check_numbers(work)
+        checks.check_set_points(work)
+        if options["voltage_depend_loads"]:
+            checks.check_load_shares(work)
+        return _build(work, options)
     except InvalidNetwork:
         raise
     except Exception as error:
         raise InvalidNetwork(f"pandapower cannot build a model of this net: {error}") from error
 
 
-def _working_copy(net: Any) -> Any:
+def _working_copy(net: Any, options: dict[str, Any]) -> Any:
     """pandapower writes into the tables that it reads. Copying just those is far cheaper than ``deepcopy``."""
     work = copy.copy(net)
     for name, table in net.items():
         if isinstance(table, pd.DataFrame) and (len(table) or name == "gen") and not name.startswith(("res_", "_")):
             work[name] = table.copy()
     work["user_pf_options"] = {}
+    checks.check_structure(work)
+    if options["distributed_slack"]:
+        checks.check_slack_weights(work)
+    for name in (*checks.FACTS, *checks.DC_GRID):
+        # These are all out of service. pandapower would still expand some of them into rows of other tables.
+        if name in work and len(work[name]):
+            work[name] = work[name].iloc[:0]
     return work
 
 

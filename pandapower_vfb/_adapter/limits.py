@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandapower_vfb._adapter.checks import refuse
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.limits import RELAXED_BY, MaxLoading, MaxVoltage, MinVoltage, Threshold
@@ -76,26 +77,27 @@ def read_limits(net: Any, model: Model, min_vm_pu: Any, max_vm_pu: Any, max_load
     return Limits((*intact, loading), (*after_outage, outage_loading), unchecked)
 
 
-def column(table: pd.DataFrame, name: str) -> np.ndarray:
+def column(net: Any, element: str, name: str) -> np.ndarray:
     """A column of numbers that may be absent, or have gaps."""
+    table = net[element]
     if name not in table.columns:
         return np.full(len(table), np.nan)
     try:
         return table[name].to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
-        row = table.index[pd.to_numeric(table[name], errors="coerce").isna() & table[name].notna()][0]
-        raise InvalidNetwork(f"Column {name}, row {row}: {table.at[row, name]!r} is not a number") from None
+        row = (pd.to_numeric(table[name], errors="coerce").isna() & table[name].notna()).idxmax()
+        refuse(element, row, f"{name} is {table.at[row, name]!r}. Give it a number.")
 
 
 def _voltage_limits(net: Any, model: Model, low: Any, high: Any) -> list[tuple[Threshold, ...]]:
     def band(lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
         return np.array([np.where(lows > NO_BAND[0], lows, np.nan), np.where(highs < NO_BAND[1], highs, np.nan)])
 
-    stored = band(column(net.bus, "min_vm_pu"), column(net.bus, "max_vm_pu"))
+    stored = band(column(net, "bus", "min_vm_pu"), column(net, "bus", "max_vm_pu"))
     if np.isnan(stored).all():
         stored[:] = np.array(DEFAULT_BAND)[:, None]
     intact = band(_by_bus("min_vm_pu", low, model.buses, stored[0]), _by_bus("max_vm_pu", high, model.buses, stored[1]))
-    columns = np.array([column(net.bus, "min_vm_nminus1_pu"), column(net.bus, "max_vm_nminus1_pu")])
+    columns = np.array([column(net, "bus", "min_vm_nminus1_pu"), column(net, "bus", "max_vm_nminus1_pu")])
     after_outage = band(*np.where(np.isnan(columns), intact, columns))
     is_live = model.bus_nodes >= 0
     is_free = is_live & ~model.grid.is_controlled[model.bus_nodes]
@@ -132,8 +134,8 @@ def _terminals(net: Any, model: Model, wanted: Any) -> Iterator[tuple[np.ndarray
         base_kv = model.base_kv[model.grid.ends[side, branches[live]]]
         with np.errstate(all="ignore"):
             scales = 100 * model.sn_mva / rated_mva[live] * (1.0 if by_power else rated_kv[live] / base_kv)
-        limits = column(table, "max_loading_percent") if wanted == "net" else np.full(len(table), float(wanted))
-        outage_limits = column(table, "max_loading_nminus1_percent")
+        limits = column(net, element, "max_loading_percent") if wanted == "net" else np.full(len(table), float(wanted))
+        outage_limits = column(net, element, "max_loading_nminus1_percent")
         limits = np.where(limits > 0, limits, np.nan)
         outage_limits = np.where(outage_limits > 0, outage_limits, limits)
         count = int(live.sum())
@@ -152,17 +154,16 @@ def _terminals(net: Any, model: Model, wanted: Any) -> Iterator[tuple[np.ndarray
 def _ratings(net: Any, model: Model) -> Iterator[tuple[str, int, int, np.ndarray, np.ndarray]]:
     """Table, winding, end of its branch, and the rated current as a power at a voltage."""
     if "line" in model.branches:
-        line = net.line
-        current = column(line, "max_i_ka")
-        current = np.where(current < NO_RATING_KA, current, np.nan) * column(line, "df") * column(line, "parallel")
+        current = column(net, "line", "max_i_ka")
+        current = np.where(current < NO_RATING_KA, current, np.nan)
+        current *= column(net, "line", "df") * column(net, "line", "parallel")
         for side in (0, 1):
-            yield "line", 0, side, 3**0.5 * current, np.ones(len(line))
+            yield "line", 0, side, 3**0.5 * current, np.ones(len(current))
     if "trafo" in model.branches:
-        trafo = net.trafo
-        rating = column(trafo, "sn_mva") * column(trafo, "df") * column(trafo, "parallel")
+        rating = column(net, "trafo", "sn_mva") * column(net, "trafo", "df") * column(net, "trafo", "parallel")
         for side, name in enumerate(("hv", "lv")):
-            yield "trafo", 0, side, rating, column(trafo, f"vn_{name}_kv")
+            yield "trafo", 0, side, rating, column(net, "trafo", f"vn_{name}_kv")
     if "trafo3w" in model.branches:
         for winding, name in enumerate(("hv", "mv", "lv")):
-            rated = column(net.trafo3w, f"sn_{name}_mva"), column(net.trafo3w, f"vn_{name}_kv")
+            rated = column(net, "trafo3w", f"sn_{name}_mva"), column(net, "trafo3w", f"vn_{name}_kv")
             yield "trafo3w", winding, min(winding, 1), *rated

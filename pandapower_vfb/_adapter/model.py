@@ -78,12 +78,14 @@ class Model:
         return self.bus_nodes[self.buses.get_indexer(buses)]
 
     def bus_of(self, node: int) -> int:
-        """The user's bus at a node; for an auxiliary node, one that is next to it."""
-        start, end = self.grid.ends
-        for candidate in (node, *end[start == node], *start[end == node]):
-            if len(found := self.buses[self.bus_nodes == candidate]):
+        """The user's bus at a node; for an auxiliary node, the nearest one."""
+        ends, reached = self.grid.ends, np.array([node])
+        # The furthest is the open end of a winding, which has the star point in between.
+        for _ in range(3):
+            if len(found := self.buses[np.isin(self.bus_nodes, reached)]):
                 return int(found[0])
-        raise AssertionError("every auxiliary node is next to a bus")
+            reached = ends[:, np.isin(ends, reached).any(axis=0)]
+        raise AssertionError("every auxiliary node is near a bus")
 
     def branches_of(self, outage: Outage) -> np.ndarray:
         if outage.element not in self.branches:

@@ -48,6 +48,7 @@ def merge_options(net: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     stored = dict(net.get("user_pf_options") or {})
     if "delta" in stored:  # the name under which pandapower keeps delta_q
         stored["delta_q"] = stored["delta"]
+    stored.pop("run_control", None)  # runpp reads that from its arguments only
     given = {name: value for name, value in given.items() if value is not None}
     merged = {**HONOURED, **{name: value for name, value in stored.items() if value is not None}, **given}
     for name, value in merged.items():
@@ -61,8 +62,24 @@ def merge_options(net: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
+def store_options(net: Any, options: Mapping[str, Any]) -> None:
+    """Make a plain ``runpp`` solve the model of these options, in place."""
+    stored = net["user_pf_options"] = dict(net.get("user_pf_options") or {})
+    if "delta" in stored:
+        stored["delta"] = options["delta_q"]
+    for name in REFUSED_UNLESS:
+        stored.pop(name, None)
+    for name, value in options.items():
+        if name != "run_control" and (value != HONOURED.get(name) or name in stored):
+            stored[name] = value
+    if "init_va_degree" in options:
+        stored.pop("init", None)  # runpp takes only one of the two
+    if options["distributed_slack"]:
+        stored["lightsim2grid"] = False  # it refuses weights on gens
+
+
 def _problem(name: str, value: Any) -> str | None:
-    if name in REFUSED_UNLESS and value != REFUSED_UNLESS[name]:
+    if name in REFUSED_UNLESS and not (np.isscalar(value) and value == REFUSED_UNLESS[name]):
         return f"= {value!r} is not modelled. Pass {name}={REFUSED_UNLESS[name]!r} to trace without it."
     if name not in HONOURED:
         return None

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
+
+from pandas.api.types import is_list_like
 
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.model import OUTAGE_TABLES, Outage
@@ -24,7 +26,7 @@ def read_outages(net: Any, cases: Any) -> tuple[Outage, ...]:
     for element, case in cases.items():
         if element not in OUTAGE_TABLES:
             raise InvalidArgument(f"nminus1_cases takes outages of {', '.join(OUTAGE_TABLES)}, and not of {element!r}")
-        if not (isinstance(case, Mapping) and set(case) == {"index"} and isinstance(case["index"], Iterable)):
+        if not (isinstance(case, Mapping) and set(case) == {"index"} and is_list_like(case["index"])):
             raise InvalidArgument(f"{_FORM}; for {element} it has {case!r}")
         for index in case["index"]:
             if not isinstance(index, Integral) or isinstance(index, bool) or index not in net[element].index:

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pandapower_vfb._adapter.changes import FEEDS, Change
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.limits import column
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._api.options import is_number
 from pandapower_vfb._errors import InvalidArgument
 
 _QUANTITIES = ("p_mw", "q_mvar", "vm_pu")
@@ -53,12 +54,12 @@ class Axis(ABC):
             >>> Axis.bus(4, power_factor=0.95)
             Axis.bus(4, 'p_mw', power_factor=0.95)
         """
-        if not (isinstance(bus, Real) and not isinstance(bus, bool) and float(bus).is_integer()):
+        if not (is_number(bus) and float(bus).is_integer()):
             raise InvalidArgument(f"bus must be a label of net.bus.index, not {bus!r}")
         if not (isinstance(quantity, str) and quantity in _QUANTITIES):
             raise InvalidArgument(f"quantity must be one of {', '.join(map(repr, _QUANTITIES))}, not {quantity!r}")
         if power_factor is not None:
-            if not (isinstance(power_factor, Real) and 0 < abs(float(power_factor)) <= 1):
+            if not (is_number(power_factor) and 0 < abs(float(power_factor)) <= 1):
                 raise InvalidArgument(f"power_factor must be between -1 and 1, and not 0; it is {power_factor!r}")
             if quantity != "p_mw":
                 raise InvalidArgument(f"power_factor goes with quantity='p_mw', not with {quantity!r}")
@@ -83,6 +84,8 @@ class Axis(ABC):
         labels = None if index is None else _labels(index)
         if isinstance(weights, pd.Series | Mapping):
             by_label = dict(weights.items())
+            if len(by_label) < len(weights):
+                raise InvalidArgument("weights names a row twice")
             labels = _labels(by_label) if labels is None else labels
             if missing := [label for label in labels if label not in by_label]:
                 raise InvalidArgument(f"weights has no value for {element} {missing[0]}")
@@ -175,17 +178,18 @@ class _Group(Axis):
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         table, weights = self._rows(net, model)
-        p_mw, scaling = column(table, "p_mw"), column(table, "scaling")
+        p_mw, scaling = self._column(net, table, "p_mw"), self._column(net, table, "scaling")
         if weights is None:
             weights = p_mw * scaling if scaling.any() else p_mw
             if abs(weights.sum()) <= 1e-9 * np.abs(weights).sum():
                 raise InvalidArgument(f"The set-points of this {self.element} group sum to zero. Give it weights.")
         shares, rows, buses = weights / weights.sum(), table.index.to_numpy(), table["bus"].to_numpy(np.int64)
         changes = [Change(self.element, "p_mw", rows, buses, shares)]
-        ratios = np.divide(np.nan_to_num(column(table, "q_mvar")), p_mw, out=np.zeros(len(table)), where=p_mw != 0)
+        q_mvar = np.nan_to_num(self._column(net, table, "q_mvar"))
+        ratios = np.divide(q_mvar, p_mw, out=np.zeros(len(table)), where=p_mw != 0)
         if self.element != "gen" and ratios.any():
             changes.append(Change(self.element, "q_mvar", rows, buses, shares * ratios))
-        self._refuse_moving_limits(table, shares, ratios, model)
+        self._refuse_moving_limits(net, model, table, shares, ratios)
         listed = ", ".join(map(str, rows)) if len(rows) <= 3 else f"({len(rows)} rows)"
         word = "demand" if FEEDS[self.element] < 0 else "generation"
         name = f"P {word} of {f'every {self.element}' if self.index is None else f'{self.element} {listed}'}"
@@ -211,13 +215,18 @@ class _Group(Axis):
             raise InvalidArgument(f"weights: {self.element} {stuck[0]} is out of service, not supplied or a slack.")
         return table[can_move], weights[can_move]
 
-    def _refuse_moving_limits(self, table: pd.DataFrame, shares: np.ndarray, ratios: np.ndarray, model: Model) -> None:
+    def _column(self, net: Any, rows: pd.DataFrame, name: str) -> np.ndarray:
+        return column(net, self.element, name)[net[self.element].index.get_indexer(rows.index)]
+
+    def _refuse_moving_limits(
+        self, net: Any, model: Model, table: pd.DataFrame, shares: np.ndarray, ratios: np.ndarray
+    ) -> None:
         """``runpp`` would clip these rows, or move their limits, as the axis moves them."""
 
         def has(*names: str) -> np.ndarray:
-            return np.isfinite([column(table, name) for name in names]).any(axis=0)
+            return np.logical_or.reduce([np.isfinite(self._column(net, table, name)) for name in names])
 
-        has_curve = column(table, "reactive_capability_curve") == 1
+        has_curve = self._column(net, table, "reactive_capability_curve") == 1
         clipped = {
             "enforce_p_lims": has("min_p_mw", "max_p_mw"),
             "enforce_q_lims": has_curve | (has("min_q_mvar", "max_q_mvar") & (ratios != 0) & (self.element == "sgen")),
@@ -263,7 +272,7 @@ def _bus_name(net: Any, bus: int) -> str:
 
 
 def _labels(index: Any) -> tuple[int, ...]:
-    labels = list(index) if isinstance(index, Iterable) and not isinstance(index, str) else [index]
+    labels = list(index) if pd.api.types.is_list_like(index) else [index]
     if not all(isinstance(label, Integral) and not isinstance(label, bool) for label in labels):
         raise InvalidArgument("index must hold labels of the table, such as net.load.index[mask]")
     if not labels:
@@ -276,7 +285,7 @@ def _labels(index: Any) -> tuple[int, ...]:
 def _weights(weights: Any) -> tuple[float, ...]:
     try:
         values = np.array(weights, float)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         values = np.array(np.nan)
     if values.ndim != 1 or not np.isfinite(values).all():
         raise InvalidArgument("weights must be finite numbers, one for each row")

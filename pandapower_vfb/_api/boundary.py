@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 
 from pandapower_vfb._adapter import changes
-from pandapower_vfb._adapter.options import HONOURED
+from pandapower_vfb._adapter.options import store_options
 from pandapower_vfb._api import storage, views
 from pandapower_vfb._api.geometry.inscribed import largest_box, largest_convex_polygon
 from pandapower_vfb._api.options import finite_number
@@ -223,12 +223,7 @@ class Boundary:
             changes.apply(coordinate.changes, moved, (value or 0.0) - coordinate.base)
         if outage is not None:
             changes.switch_off(moved, outage)
-        stored = moved["user_pf_options"]
-        for name, default in HONOURED.items():
-            if name != "run_control" and (record.runpp_options[name] != default or name in stored):
-                stored[name] = record.runpp_options[name]
-        if record.runpp_options["distributed_slack"]:
-            stored["lightsim2grid"] = False  # it refuses weights on gens
+        store_options(moved, record.runpp_options)
         return moved
 
     def plot(self, ax: Any = None, label: str | None = None) -> Any:

@@ -68,7 +68,8 @@ class NoseCurve:
 
     def __repr__(self) -> str:
         nose = f"nose at {self.nose.value:.6g} ({self.nose.limit})" if self.nose else "no nose within the bounds"
-        return f"Voltage at bus {self.bus} against {self.labels[0]}: base {self.base:.6g}, {nose}, {len(self.events)} events"
+        title = f"Voltage at bus {self.bus} against {self.labels[0]}"
+        return f"{title}: base {self.base:.6g}, {nose}, {len(self.events)} events"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curve with its events, and return the Matplotlib Axes."""
@@ -91,8 +92,9 @@ def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> 
     plane, start = _set_out(net, axis, direction, options)
     with failures_explained(plane.study):
         if start.surface.margins(start.state).min() < -VIOLATED:
+            cause = named(plane.cases[0].violations(start.state)) or "it is out of bounds"
             raise NoFeasibleRegion(
-                f"The base case is not inside: {named(plane.cases[0].violations(start.state)) or 'it is out of bounds'}. "
+                f"The base case is not inside: {cause}. "
                 "Try existing_violations='relax', other limits or bounds, or kind='solvability'."
             )
         ray = cast_ray(start, np.array([direction, 0.0]), Gauge(start, plane.study.options.tolerance))

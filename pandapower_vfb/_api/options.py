@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import sys
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -61,7 +62,9 @@ def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[s
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+    """Whether a float can hold it. True and False are not numbers here."""
+    is_huge = isinstance(value, int) and abs(value) > sys.float_info.max
+    return isinstance(value, Real) and not isinstance(value, bool) and not is_huge
 
 
 def finite_number(name: str, value: Any) -> float:
@@ -107,10 +110,10 @@ def _bounds(bounds: Any, axes: int) -> np.ndarray:
     shape = "(min, max)" if axes == 1 else "((xmin, xmax), (ymin, ymax)" + (", (zmin, zmax))" if axes == 3 else ")")
     try:
         rows = np.array([(None, None) if row is None else row for row in bounds] if axes > 1 else [bounds], float)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         rows = np.zeros(0)
     if axes == 3 and rows.shape == (2, 2):
         rows = np.vstack([rows, [np.nan, np.nan]])
-    if rows.shape != (axes, 2) or (rows[:, 0] >= rows[:, 1]).any():
+    if rows.shape != (axes, 2) or (np.fmax(rows[:, 0], -np.inf) >= np.fmin(rows[:, 1], np.inf)).any():
         raise InvalidArgument(f"bounds must be {shape}, each minimum below its maximum, not {bounds!r}")
     return np.where(np.isfinite(rows), rows, np.nan)

@@ -116,7 +116,8 @@ def _vertices(plane: Plane, curve: int, edges: list[Edge], closed: bool, extent:
     tolerance = plane.study.options.tolerance
     vertices = []
     for edge in edges:
-        label, case = plane.label(edge.start.surface, edge.start.condition)
+        named = edge.end if edge.gap and not edge.start.is_collapse else edge.start
+        label, case = plane.label(named.surface, named.condition)
         # No power flow converges on the very edge of collapse.
         doubt = tolerance if label.limit.endswith("collapse") else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
         vertices.append(_Vertex(curve, edge.start, label, case, doubt))

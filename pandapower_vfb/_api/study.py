@@ -49,7 +49,7 @@ class Study:
         """``axes`` are by the name of their argument."""
         if not isinstance(net, pandapowerNet):
             raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
-        if len(net.bus) > MOST_BUSES:
+        if len(net.get("bus", ())) > MOST_BUSES:
             raise InvalidArgument(f"net has {len(net.bus):,} buses, and at most {MOST_BUSES:,} are supported")
         for name, axis in axes.items():
             if not isinstance(axis, Axis):
@@ -109,7 +109,13 @@ class Study:
         self, grid: Grid, directions: Sequence[Direction], plane_scale: np.ndarray | None = None
     ) -> Equations:
         pattern = self.pattern if self.pattern.fits(grid) else Pattern(grid, self.moves_vm, self.work)
-        return Equations(grid, directions, pattern, np.diag([0.0, 1.0]) if len(self.coordinates) == 1 else plane_scale)
+        # These move nothing: the partner of a lone axis, and a set-point once its generator is at a Q limit.
+        may_idle = [direction.vm[pattern.q_nodes].any() for direction in directions]
+        may_idle[1] |= len(self.coordinates) == 1
+        if any(may_idle):
+            own = np.diag(np.array(may_idle, float))
+            plane_scale = own if plane_scale is None else np.vstack([plane_scale, own])
+        return Equations(grid, directions, pattern, plane_scale)
 
     def _directions(self, outage: Outage | None) -> list[Direction]:
         if outage is None or outage.element != "gen":
