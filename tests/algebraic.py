@@ -1,0 +1,53 @@
+"""Surfaces from formulas, so that the tracer can be tested without a grid."""
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_vfb._tracer.linear import LinearSystem, Work
+from pandapower_vfb._tracer.point import Point
+from pandapower_vfb._tracer.surface import Surface
+
+
+class State:
+    def __init__(self, z, residual):
+        self.z, self.residual = z, residual
+
+
+def derivative(function, z):
+    """By complex steps, which are exact to rounding."""
+    return np.array([np.imag(function(*(z + 1e-30j * unit))) for unit in np.eye(len(z))]).T * 1e30
+
+
+class Algebraic(Surface):
+    """``equations`` and ``limits`` take the unknowns, and then x and y."""
+
+    def __init__(self, unknowns, equations, limits=lambda *z: []):
+        self.equations, self.limits = equations, limits
+        pattern = sparse.csc_array(np.ones((unknowns, unknowns)))
+        self.system = LinearSystem(pattern.indptr, pattern.indices, Work())
+        self.metric = sparse.identity(unknowns + 2, format="csr")
+        self.seams = np.zeros(len(limits(*np.ones(unknowns + 2))), bool)
+
+    def at(self, *z):
+        return Point.first(self, np.array(z, float))
+
+    def state(self, z):
+        return State(z, np.array(self.equations(*z), float))
+
+    def jacobian(self, state):
+        full = derivative(self.equations, state.z)
+        return full[:, :-2].T.ravel(), full[:, -2:].T.copy()
+
+    def margins(self, state):
+        return np.array(self.limits(*state.z), float)
+
+    def gradient(self, state, index):
+        return derivative(self.limits, state.z)[index]
+
+    def slopes(self, state, direction):
+        return np.imag(self.limits(*(state.z + 1e-30j * direction))) * 1e30
+
+
+def flat(limits):
+    """A plane with limits on x and y alone."""
+    return Algebraic(1, lambda u, x, y: [u], lambda u, x, y: limits(x, y))

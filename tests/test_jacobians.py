@@ -1,0 +1,85 @@
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+
+from pandapower_vfb import Axis
+from pandapower_vfb._adapter.model import Outage
+from pandapower_vfb._api.options import parse_options
+from pandapower_vfb._api.plane import Case, Plane, intact_case, window_around
+from pandapower_vfb._api.study import Study
+from pandapower_vfb._tracer.conditions import Fold
+from pandapower_vfb._tracer.gauge import Gauge
+from pandapower_vfb._tracer.point import Point
+from pandapower_vfb._tracer.rays import cast
+
+AXES = {
+    "powers": (Axis.bus(3, power_factor=0.9), Axis.bus(13, "q_mvar")),
+    "groups": (Axis.group("load"), Axis.group("gen")),
+    "set-points": (Axis.bus(0, "vm_pu"), Axis.bus(1, "vm_pu")),
+}
+OPTIONS = [
+    {"max_loading_percent": 100},
+    {"max_loading_percent": 100, "trafo_loading": "power", "enforce_q_lims": True},
+    {"distributed_slack": True, "enforce_q_lims": True},
+]
+
+
+def rich_net():
+    net = pn.case14()
+    net.gen["slack_weight"] = [1.0, 2.0, 0.0, 0.5]
+    net.trafo["shift_degree"] = [3.0, -2.0, 0.0, 0.0, 0.0]
+    for column in net.load.columns[net.load.columns.str.startswith("const_")]:
+        net.load[column] = 10.0 + 20 * ("_z_" in column) + 15 * ("_q_" in column)
+    pp.create_line_from_parameters(net, 13, pp.create_bus(net, net.bus.vn_kv[13]), 1e-3, 0.1, 0.1, 0, 1)
+    return net
+
+
+def differences(function, z):
+    return np.array([function(z + 1e-6 * unit) - function(z - 1e-6 * unit) for unit in np.eye(len(z))]).T / 2e-6
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("axes", AXES)
+def test_equations_and_margins_against_differences(axes, options):
+    net = rich_net()
+    study = Study.of(net, dict(zip("xy", AXES[axes], strict=True)), parse_options(options))
+    case, start = intact_case(study)
+    outages = [Case.of(study, outage) for outage in (Outage("line", int(net.line.index[-1])), Outage("gen", 2))]
+    surface = Plane(study, [case, *outages], *window_around(study, start)).surface
+    random = np.random.default_rng(1)
+    surface = surface.in_modes(random.integers(-1, 2, len(surface.equations.modes)))
+    z = random.normal(0, 0.1, surface.system.size + 2)
+    z[3 * len(net.bus) : 6 * len(net.bus)] += 1
+    state = surface.state(z)
+
+    values, by_plane = surface.jacobian(state)
+    found = np.hstack([surface.system.matrix(values).toarray(), by_plane.T])
+    expected = differences(lambda z: surface.state(z).residual, z)
+    # What never moves has no column.
+    moving = np.count_nonzero(found, axis=0) > 1
+    moving[~np.append(surface.equations.pattern.is_given, [False, False])] = True
+    assert found[:, moving] == pytest.approx(expected[:, moving], abs=1e-6)
+
+    expected = differences(lambda z: surface.margins(surface.state(z)), z)
+    assert np.array([surface.gradient(state, row) for row in range(len(expected))]) == pytest.approx(
+        expected, rel=1e-5, abs=1e-6
+    )
+    direction = random.normal(size=len(z))
+    assert surface.slopes(state, direction) == pytest.approx(expected @ direction, rel=1e-5, abs=1e-5)
+
+
+def test_the_fold_condition_against_differences():
+    study = Study.of(rich_net(), {"x": Axis.bus(3), "y": Axis.bus(8)}, parse_options({"voltage_depend_loads": False}))
+    start = intact_case(study)[1]
+    ray = cast(start, np.array([1.0, 1.0]), Gauge(start, 1e-3))
+    fold, surface = ray.boundary.condition, start.surface
+    assert isinstance(fold, Fold)
+    z = ray.edges[-1].interpolate(0.7)
+
+    def linear(z):
+        return fold.linearize(Point(surface, surface.state(z)))
+
+    free = ~np.append(surface.equations.is_given, [False, False])
+    expected = differences(lambda z: linear(z).value, z)
+    assert linear(z).gradient[free] == pytest.approx(expected[free], abs=1e-4 * np.abs(expected).max())

@@ -1,0 +1,72 @@
+import importlib.util
+import subprocess
+import sys
+
+import numpy as np
+import pandapower.networks as pn
+import pytest
+from scipy import sparse
+
+import pandapower_vfb as pp_vfb
+from pandapower_vfb._tracer import linear
+from pandapower_vfb._tracer.linear import SOLVER_VARIABLE, LinearSystem, Singular, Work
+
+
+@pytest.fixture(params=["klu", "superlu"])
+def solver(request, monkeypatch):
+    if request.param == "klu" and linear.nbklu is None:
+        pytest.skip("nbklu has no wheel for this machine")
+    monkeypatch.setenv(SOLVER_VARIABLE, request.param)
+    return request.param
+
+
+def system_for(matrix):
+    return LinearSystem(matrix.indptr, matrix.indices, Work())
+
+
+def test_solves_and_determinants_agree_with_dense_ones(solver):
+    random = np.random.default_rng(0)
+    matrix = sparse.csc_array((random.random((12, 12)) < 0.3) + np.eye(12))
+    system, rows = system_for(matrix), random.normal(size=(2, 12))
+    for _ in range(20):
+        values = random.normal(size=matrix.nnz) * 10.0 ** random.integers(-4, 1, matrix.nnz)
+        dense = system.matrix(values).toarray()
+        assert system.factor_and_solve(values, rows) == pytest.approx(np.linalg.solve(dense, rows.T).T, rel=1e-4)
+        assert system.solve_transposed(rows[0]) == pytest.approx(np.linalg.solve(dense.T, rows[0]), rel=1e-4)
+        assert system.determinant_sign() == np.sign(np.linalg.det(dense))
+
+
+def test_a_pivot_that_becomes_zero_is_replaced_and_a_singular_matrix_is_refused(solver):
+    system, rows = system_for(sparse.csc_array(np.ones((2, 2)))), np.array([[1.0, 2.0]])
+    system.factor_and_solve(np.array([2.0, 1.0, 1.0, 2.0]), rows)
+    assert system.factor_and_solve(np.array([0.0, 1.0, 1.0, 0.0]), rows).tolist() == [[2.0, 1.0]]
+    with pytest.raises(Singular):
+        system.factor_and_solve(np.ones(4), rows)
+    assert system.factor_and_solve(np.array([1.0, 0.0, 0.0, 1.0]), rows).tolist() == [[1.0, 2.0]]
+
+
+def test_both_solvers_find_the_same_limit_and_say_which_ran(solver):
+    boundary = pp_vfb.trace(pp_vfb.networks.three_bus(), ("p_mw", "q_mvar"), 2, 3)
+    assert boundary.stats.linear_solver == solver
+    assert boundary.headroom(0, 1).y == pytest.approx(18, abs=0.15)
+
+
+def test_an_unknown_solver_is_refused(monkeypatch):
+    monkeypatch.setenv(SOLVER_VARIABLE, "umfpack")
+    with pytest.raises(pp_vfb.VfbError, match=SOLVER_VARIABLE):
+        pp_vfb.trace(pn.case9(), "p_mw", 4, 8)
+
+
+def solver_after(first_lines):
+    script = f"{first_lines}\nimport pandapower_vfb as v\nprint(v.trace(v.networks.ieee(9), 'p_mw', 5, 9).stats.linear_solver)"
+    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.strip()
+
+
+def test_it_runs_without_klu_and_numba():
+    assert solver_after("import sys; sys.modules['nbklu'] = sys.modules['numba'] = None") == "superlu"
+
+
+@pytest.mark.skipif(not (linear.nbklu and importlib.util.find_spec("lightsim2grid")), reason="needs both copies of KLU")
+def test_the_klu_of_lightsim2grid_does_not_crash_ours():
+    assert solver_after("import lightsim2grid") == "klu"
+    assert solver_after("import lightsim2grid, nbklu") in ("klu", "superlu")
