@@ -20,7 +20,7 @@ SAME_PLACE = 0.05  # in standard deviations of the samples
 
 
 def probe_for_holes(nodes: Sequence[Node], polygon: shapely.Geometry, seed: Point, gauge: Gauge) -> list[Ray]:
-    """Walk down each margin that a quadratic through the known nodes suspects. Returns the walks that hit a boundary."""
+    """Walk down each margin that a quadratic through the known nodes suspects. Returns those that hit a boundary."""
     hits = []
     for index, place, inverse_hessian in _suspects(nodes, polygon, seed):
         point = seed
