@@ -1,0 +1,62 @@
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+
+import pandapower_vfb as pp_vfb
+from pandapower_vfb._adapter import options
+from pandapower_vfb._adapter.limits import Limits
+from pandapower_vfb._api import axis
+from pandapower_vfb._grid import limits
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_examples(page, names=()):
+    names = dict(names)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    exec("\n".join(blocks), names)
+    plt.close("all")
+    return names
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    assert run_examples(page)["boundary"].contains()
+
+
+def test_the_new_limit_and_the_new_axis_of_the_architecture_page_work(monkeypatch):
+    names = run_examples("docs/architecture.md", {**vars(limits), **vars(axis), "dataclass": dataclass})
+    on = Limits.on
+
+    def with_angle_limit(self, *arguments):
+        usual = on(self, *arguments)
+        first = usual[0].only(usual[0].indices == 8)
+        angle = names["MaxAngle"](first.elements, first.indices, first.nodes, first.thresholds)
+        return [*usual, replace(angle, thresholds=0 * first.thresholds)]
+
+    monkeypatch.setattr(Limits, "on", with_angle_limit)
+    boundary = pp_vfb.trace_axes(pn.case9(), names["_Shift"](4, 6), pp_vfb.Axis.bus(8))
+    vertex = boundary.points.query("limit == 'max_va'").iloc[1]
+    net = boundary.net_at(pn.case9(), vertex.x, vertex.y)
+    pp.runpp(net, numba=False)
+    assert net.res_bus.va_degree[8] == pytest.approx(0, abs=1e-5)
+    assert net.res_bus.p_mw[6] == pytest.approx(100 + vertex.x)
+
+
+def test_every_option_of_runpp_is_listed():
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/options.md").read_text("utf-8")))
+    assert not options.NAMES - listed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r'(?:\]\(|src=")(?!https?:)([^)"#]+)', page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
