@@ -58,7 +58,8 @@ def test_an_unknown_solver_is_refused(monkeypatch):
 
 
 def solver_after(first_lines):
-    script = f"{first_lines}\nimport pandapower_vfb as v\nprint(v.trace(v.networks.ieee(9), 'p_mw', 5, 9).stats.linear_solver)"
+    call = "v.trace(v.networks.ieee(9), 'p_mw', 5, 9)"
+    script = f"{first_lines}\nimport pandapower_vfb as v\nprint({call}.stats.linear_solver)"
     return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.strip()
 
 

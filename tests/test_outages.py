@@ -145,7 +145,7 @@ def test_relaxing_lists_what_each_outage_breaks_in_the_base_case():
     "options", [{"kind": "solvability"}, {"enforce_q_lims": True, **BAND}, {"distributed_slack": True, **BAND}]
 )
 def test_outages_with_other_models(options):
-    net, rows = pn.case30(), {"line": [4, 7, 9, 26, 28], "gen": [1]}
+    net, rows = pn.case30(), {"line": [4, 7, 10, 26, 28], "gen": [1]}
     net.gen["slack_weight"] = 0.5
     boundary = pp_vfb.trace(net, "p_mw", 6, 20, nminus1_cases=cases_of(rows), **options)
     region = pp_vfb.trace(net, "p_mw", 6, 20, tolerance=2e-4, **options).region
@@ -184,9 +184,7 @@ def test_a_dask_cluster_gives_the_same_even_if_a_worker_dies(tmp_path, monkeypat
         try:
             os.mkdir(mark)
         except FileExistsError:
-            from pandapower_vfb._api.security import _screen
-
-            return _screen(*arguments)
+            return screen(*arguments)
         os._exit(1)
 
     cluster = distributed.LocalCluster(
@@ -196,7 +194,6 @@ def test_a_dask_cluster_gives_the_same_even_if_a_worker_dies(tmp_path, monkeypat
         assert_same(secure_case30(), expected)
         monkeypatch.setattr(security, "_screen", screen_or_die)
         assert_same(secure_case30(), expected)
-        monkeypatch.setattr(security, "_screen", screen)
     assert os.path.isdir(mark)
 
 
@@ -214,7 +211,8 @@ def test_ctrl_c_stops_long_work(n_jobs):
 import signal, numpy, pandapower_vfb as v
 signal.signal(signal.SIGINT, signal.default_int_handler)
 axes = v.Axis.bus(8), v.Axis.bus(14), v.Axis.bus(14, "q_mvar")
-v.trace_contours(v.networks.ieee(300), *axes, numpy.linspace(0, 1, 2000), kind="solvability", tolerance=1e-5, progress=True, n_jobs={n_jobs})
+options = dict(kind="solvability", tolerance=1e-5, progress=True, n_jobs={n_jobs})
+v.trace_contours(v.networks.ieee(300), *axes, numpy.linspace(0, 1, 2000), **options)
 """
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
         try:

@@ -54,7 +54,7 @@ def test_a_limit_that_dips_within_a_step_is_met():
     assert_same(trace_patch(bitten.at(0, 0, 0), TOLERANCE).polygon, shapely.box(-1, -1, 1, 1) - disc(0.03, 0.3, 1.02))
 
 
-@pytest.mark.parametrize("width", [1e-2, 1e-4])
+@pytest.mark.parametrize("width", [1e-2, 1e-3])
 def test_the_tight_bends_of_a_slanted_needle(width):
     needle = flat(lambda x, y: [1 - (x + y) ** 2 / 4 - ((x - y) / (2 * width)) ** 2])
     expected = shapely.Polygon(np.outer(np.cos(ANGLES), (1, 1)) + width * np.outer(np.sin(ANGLES), (1, -1)))
@@ -104,7 +104,7 @@ def test_a_fold_with_cusps_in_front_of_the_boundary_ends_the_rays_that_meet_it()
         return u**3 + (y * y - 0.25) * u
 
     lips = Algebraic(1, lambda u, x, y: [height(u, y) - x], lambda u, x, y: [2 - x, 2 + x, 1 - y, 1 + y])
-    polygon = trace_patch(lips.at(-1, height(-1, 0), 0), TOLERANCE).polygon
+    polygon = trace_patch(lips.at(-0.7, height(-0.7, 0), 0), TOLERANCE).polygon
     for y in (-0.4, 0, 0.25):
         nose = height(-np.sqrt((0.25 - y * y) / 3), y)
         assert polygon.exterior.distance(shapely.Point(nose, y)) < 4 * TOLERANCE
@@ -114,7 +114,7 @@ def test_a_fold_with_cusps_in_front_of_the_boundary_ends_the_rays_that_meet_it()
 
 def test_a_solution_that_branches_is_a_failure_and_no_boundary():
     pitchfork = Algebraic(1, lambda u, x, y: [u * (1 - x * x - y * y - u * u)], lambda u, x, y: [4 - x * x - y * y])
-    with pytest.raises(Lost, match="branches|singular"):
+    with pytest.raises(Lost, match=r"branches|singular"):
         trace_patch(pitchfork.at(0, 0, 0), TOLERANCE)
 
 

@@ -193,7 +193,8 @@ def _extent(study: Study) -> tuple[list[float], list[tuple[float, Hint]]]:
                 outside is not None and abs(outside - inside) < END_SHARE * max(abs(inside - start), step)
             ):
                 break
-            level = float(np.clip(inside + sense * stride, *window)) if outside is None else (inside + outside) / 2
+            onward = min(max(inside + sense * stride, window[0]), window[1])
+            level = onward if outside is None else (inside + outside) / 2
             try:
                 near = probe_study(coarse.at_level(level), near)
                 inside, stride = level, 1.5 * stride

@@ -64,7 +64,7 @@ class Case:
         found = []
         for limit in self.limits:
             margins, values = limit.margins(state), limit.quantities(state)
-            for row in np.flatnonzero(margins < 0):
+            for row in np.flatnonzero(margins < 0).tolist():
                 found.append(
                     (margins[row], Violation(limit.label(row), self.outage, values[row], limit.thresholds[row]))
                 )
@@ -151,7 +151,7 @@ def window_around(study: Study, point: Point) -> tuple[np.ndarray, Window]:
             reach[axis] = 1.0
     given = study.options.bounds[:2] - study.base[: len(study.options.bounds), None]
     window[: len(given)] = np.where(np.isnan(given), window[: len(given)], given)
-    for axis in np.flatnonzero(window[:, 0] >= window[:, 1]):
+    for axis in np.flatnonzero(window[:, 0] >= window[:, 1]).tolist():
         # One side is given, and lies beyond the other's default.
         open_side = int(np.isnan(given[axis, 1]))
         window[axis, open_side] = window[axis, 1 - open_side] + (2 * open_side - 1) * reach[axis]

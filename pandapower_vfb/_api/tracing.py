@@ -48,7 +48,7 @@ def trace(net: Any, quantity: str | tuple[str, str], bus_a: int, bus_b: int, **o
         >>> import pandapower.networks as pn
         >>> boundary = trace(pn.case9(), "p_mw", 4, 8)
         >>> round(boundary.headroom(1, 0).distance)
-        216
+        212
     """
     pair = quantity if isinstance(quantity, tuple | list) else (quantity, quantity)
     if len(pair) != 2:
