@@ -32,6 +32,8 @@ def first_guess(equations: Equations) -> np.ndarray:
     grid, n = equations.grid, equations.grid.size
     (start, end), is_given = grid.ends, equations.is_given[:n]
     mutual = np.abs(grid.admittances[1])
+    # Series capacitors, and some windings of three-winding transformers, have a negative reactance.
+    mutual = np.where((grid.admittances[1] * np.exp(-1j * grid.shift)).imag < 0, -mutual, mutual)
     flows = mutual * grid.shift
     power = (
         (grid.generation - grid.demand - grid.shunt).real + np.bincount(start, flows, n) - np.bincount(end, flows, n)
@@ -39,8 +41,6 @@ def first_guess(equations: Equations) -> np.ndarray:
     if grid.slack_weight.any():
         surplus = np.bincount(grid.slack_node, np.where(grid.is_dead, 0.0, power), n)
         power -= grid.slack_weight * surplus[grid.slack_node]
-    # Series capacitors have a negative reactance.
-    mutual = np.where((grid.admittances[1] * np.exp(-1j * grid.shift)).imag < 0, -mutual, mutual)
     rows, columns = np.concatenate([start, start, end, end]), np.concatenate([start, end, start, end])
     values = np.where(is_given[rows], 0.0, np.concatenate([mutual, -mutual, -mutual, mutual]))
     every = np.arange(n)

@@ -44,6 +44,8 @@ def edge_until(edge: Edge, node: Node) -> Edge | None:
     if not -1e-6 <= fraction <= 1 + 1e-6 or node.tangent @ lowered <= 0:
         return None
     z = edge.start.z + offset
+    # Along a long edge, the cubic's parameter is not quite the share of the chord.
+    fraction += ((z - edge.interpolate(fraction)) @ lowered) / (chord @ lowered)
     if surface.length(z - edge.interpolate(fraction)) > CLOSING_SHARE * edge.length:
         return None
     if isinstance(condition, Margin):
