@@ -9,7 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from pandapower_vfb._adapter.checks import in_service
-from pandapower_vfb._adapter.convert import convert
+from pandapower_vfb._adapter.convert import convert, spell_out_flags
 from pandapower_vfb._errors import InvalidNetwork
 
 
@@ -26,6 +26,7 @@ def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Settin
         return net, []
     controlled = copy.deepcopy(net)
     controlled["user_pf_options"] = {}
+    spell_out_flags(controlled)
     try:
         pp.runpp(controlled, numba=False, lightsim2grid=False, max_iteration=50, **options)
     except Exception as error:

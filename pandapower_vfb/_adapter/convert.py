@@ -22,6 +22,13 @@ from pandapower_vfb._grid.model import Grid
 UNLIMITED_Q_MVAR = 1e8  # pandapower writes 1e9 for a missing limit
 _HAS_P_LIMITS = "enforce_p_lims" in inspect.signature(auxiliary._init_runpp_options).parameters
 _BRANCH_TABLES = {"line": 1, "trafo": 1, "trafo3w": 3, "impedance": 1}
+_OPTIONAL_FLAGS = (
+    ("trafo", "tap_dependency_table"),
+    ("trafo3w", "tap_dependency_table"),
+    ("shunt", "step_dependency_table"),
+    ("gen", "reactive_capability_curve"),
+    ("sgen", "reactive_capability_curve"),
+)
 
 
 def convert(net: Any, options: dict[str, Any]) -> Model:
@@ -62,7 +69,21 @@ def _working_copy(net: Any, options: dict[str, Any]) -> Any:
         # These are all out of service. pandapower would still expand some of them into rows of other tables.
         if name in work and len(work[name]):
             work[name] = work[name].iloc[:0]
+    spell_out_flags(work)
     return work
+
+
+def spell_out_flags(net: Any) -> None:
+    """Write False where pandapower would assume it with a warning, in place. Warning filters are not thread-safe."""
+    for name, flag in _OPTIONAL_FLAGS:
+        table = net.get(name)
+        if not (isinstance(table, pd.DataFrame) and len(table)):
+            continue
+        if flag in table.columns:
+            if table[flag].dtype == object:
+                table[flag] = table[flag].to_numpy(bool, na_value=False)
+        elif flag == "tap_dependency_table" and not np.any(table.get("tap_dependent_impedance", False)):
+            table[flag] = False
 
 
 def _build(net: Any, options: dict[str, Any]) -> Model:
