@@ -36,7 +36,10 @@ def assert_same_voltages(net, vm_pu, va_degree):
 def assert_vertices_agree(net, boundary, count=3, band=(0.9, 1.1), loading=100, **options):
     """At vertices, ``runpp`` finds the same voltages, and the element that is named is on its limit."""
     points = boundary.points
-    rows = points.index[~points.limit.str.endswith("collapse")]
+    # At collapse, its corners included, runpp is only as exact as the square root of its tolerance.
+    starts_collapse = points.limit.str.endswith("collapse")
+    ends_collapse = starts_collapse.groupby(points.curve).transform(lambda rows: np.roll(rows, 1))
+    rows = points.index[~(starts_collapse | ends_collapse)]
     assert len(rows)
     for row in spread(rows, count):
         point = points.loc[row]
@@ -105,6 +108,8 @@ def _assert_same(value, old, where):
     elif isinstance(old, list | tuple):
         for item, old_item in zip(value, old, strict=True):
             _assert_same(item, old_item, where)
+    elif isinstance(old, pd.Index):
+        assert value.identical(old), where
     elif hasattr(old, "toarray"):
         assert (value != old).nnz == 0, where
     else:

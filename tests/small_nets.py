@@ -18,7 +18,7 @@ def built_once(build):
 @built_once
 def named(name):
     """One of pandapower's networks, or ``ieee14`` and the like."""
-    if name.startswith("ieee"):
+    if name.removeprefix("ieee").isdigit():
         return pp_vfb.networks.ieee(int(name[4:]))
     state = random.getstate()
     random.seed(0)  # Kerber grids are drawn at random

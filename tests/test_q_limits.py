@@ -130,7 +130,8 @@ def test_slacks_have_no_limits():
 def test_set_point_axis_of_a_limited_generator():
     net = ring()
     pp.create_gen(net, 3, 1.0, 1.01, min_q_mvar=-3, max_q_mvar=3)
-    boundary = pp_vfb.trace(net, ("vm_pu", "p_mw"), 3, 5, enforce_q_lims=True)
+    # runpp first solves without the limits, and that has no solution at a far-fetched set-point.
+    boundary = pp_vfb.trace(net, ("vm_pu", "p_mw"), 3, 5, enforce_q_lims=True, bounds=((0.9, 1.12), None))
     assert set(boundary.generators_at_limit.limit) == {"min_q_mvar", "max_q_mvar"}
     for row in boundary.points.index[:: len(boundary.points) // 4]:
         moved = solve(boundary.net_at(net, *boundary.points.loc[row, ["x", "y"]]))
