@@ -114,3 +114,17 @@ def _assert_same(value, old, where):
         assert (value != old).nnz == 0, where
     else:
         np.testing.assert_equal(value, old, where)
+
+
+def assert_same_boundary(boundary, other):
+    """Every table and array, to the last bit."""
+    for name in ("kind", "tolerance", "base", "labels", "bounds"):
+        assert getattr(boundary, name) == getattr(other, name), name
+    tables = "points curves segments corners vm_pu va_degree generators_at_limit relaxed unchecked outages"
+    for name in tables.split():
+        if getattr(other, name) is None:
+            assert getattr(boundary, name) is None, name
+        else:
+            pd.testing.assert_frame_equal(getattr(boundary, name), getattr(other, name), check_exact=True, obj=name)
+    assert boundary.region.wkb == other.region.wkb
+    assert str(boundary) == str(other)

@@ -1,4 +1,4 @@
-"""The JSON file of a boundary. docs/guide.md describes the format."""
+"""The JSON file of a boundary. docs/format.md describes the format."""
 
 from __future__ import annotations
 
@@ -17,13 +17,20 @@ from pandapower_vfb._adapter.changes import FEEDS, Change
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.options import HONOURED
 from pandapower_vfb._api.axis import Coordinate
-from pandapower_vfb._api.record import LABEL_COLUMNS, Record, Stats, table
+from pandapower_vfb._api.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Record, Stats, table
 from pandapower_vfb._errors import InvalidArgument, InvalidFile
 
 FORMAT = "pandapower_vfb.Boundary"
 VERSION = 1
 _PLAIN = ("name", "kind", "tolerance", "level", "runpp_options", "checked")
-_TABLES = ("points", "curves", "generators", "relaxed", "unchecked", "outages")
+_TABLES = {
+    "points": ["curve", "x", "y", *LABEL_COLUMNS],
+    "curves": ["curve", "role", "closed"],
+    "generators": LABEL_COLUMNS[1:],
+    "relaxed": [*LABEL_COLUMNS, "value", "relaxed_to"],
+    "unchecked": LABEL_COLUMNS[1:],
+    "outages": [*LABEL_COLUMNS[1:], "fate", "cut_off_buses", "cut_off_load_mw", "cuts_off_axis"],
+}
 _ARRAYS = {
     "bounds": float,
     "doubt": float,
@@ -34,9 +41,15 @@ _ARRAYS = {
 }
 
 
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidArgument(f"path must be the name of a file, not {path!r}")
+    return Path(path)
+
+
 def write_atomically(path: str | os.PathLike, content: bytes) -> None:
     """Either the whole new file is there afterwards, or the old one is."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(_path(path)))
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -76,8 +89,9 @@ def _plain(value: Any) -> Any:
 
 
 def read(path: str | os.PathLike) -> Record:
+    path = _path(path)
     try:
-        content = json.loads(Path(path).read_bytes())
+        content = json.loads(path.read_bytes())
     except OSError as error:
         raise InvalidFile(f"Cannot read {path}: {error.strerror}") from error
     except (ValueError, RecursionError) as error:
@@ -97,9 +111,15 @@ def read(path: str | os.PathLike) -> Record:
 def _record(content: dict[str, Any]) -> Record:
     parts = {name: content[name] for name in _PLAIN}
     parts |= {name: np.array(content[name], kind) for name, kind in _ARRAYS.items()}
-    for name in _TABLES:
-        is_absent = name == "outages" and content[name] is None
-        parts[name] = None if is_absent else table(list(zip(*content[name].values(), strict=True)), list(content[name]))
+    has_outages = content["outages"] is not None
+    for name, columns in _TABLES.items():
+        if name == "outages" and not has_outages:
+            parts[name] = None
+            continue
+        # Columns are read by name, since tools that reformat JSON may sort its keys.
+        columns = columns + OUTAGE_COLUMNS * (has_outages and name in ("points", "relaxed"))
+        _require(set(content[name]) == set(columns), name)
+        parts[name] = table(list(zip(*(content[name][column] for column in columns), strict=True)), columns)
     sensitivities = np.array(content["sensitivities"], float)
     record = Record(
         **parts,
@@ -131,7 +151,6 @@ def _coordinate(content: dict[str, Any]) -> Coordinate:
 def _check(record: Record, sensitivities: np.ndarray) -> None:
     """The parts must fit together, or a damaged file would give a plausible wrong region."""
     points, curves, buses = record.points, record.curves, len(record.buses)
-    _require(list(points.columns[:6]) == ["curve", "x", "y", *LABEL_COLUMNS], "points")
     _require(len(points) > 0 and np.isfinite(points[["x", "y"]].to_numpy()).all(), "points")
     _require(all(isinstance(limit, str) for limit in points["limit"]), "points")
     _require(
