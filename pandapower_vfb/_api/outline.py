@@ -125,7 +125,7 @@ class Outline:
         """The label of the edge that keeps a side of an inner polygon from moving outwards."""
         samples = np.linspace(start, end, 21)[1:-1] / self.extent
         distances = shapely.distance(self._scaled_edges()[:, None], shapely.points(samples))
-        return self.labels[self.operating[int(distances.min(axis=1).argmin())]]
+        return self.labels[self.operating[int((distances.min(axis=1) - self._doubt[self.operating]).argmin())]]
 
     def safe_region(self, backoff: float = 0.0) -> shapely.Geometry:
         """What is certain to be inside the true curve, less a further share of the extent."""
