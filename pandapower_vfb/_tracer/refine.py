@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import shapely
 
 from pandapower_vfb._tracer.chains import MOST_VERTICES
-from pandapower_vfb._tracer.edge import Edge, places
+from pandapower_vfb._tracer.conditions import Line
+from pandapower_vfb._tracer.edge import FRACTIONS, Edge, places
 from pandapower_vfb._tracer.failures import Lost, Rejected, TooLong
 
 ALLOWED_SHARE = 0.9  # of the tolerance; the rest allows for the error of the cubic that measures it
 MISSED = 1e-6  # a margin below minus this at a new vertex was overlooked by the step
 MOST_ROUNDS = 12
-FINEST = 1e-10
+END_SHARE = 1e-7  # of an edge: no new vertex is nearer to an end
 
 
 def refine(edges: list[Edge], extent: np.ndarray, tolerance: float) -> list[Edge]:
@@ -66,29 +69,29 @@ def polygon_of(loops: list[list[Edge]]) -> shapely.Polygon:
 
 
 def untangle(loops: list[list[Edge]], inside: np.ndarray, extent: np.ndarray) -> list[list[Edge]]:
-    """Refine where the region is thinner than the tolerance, until the polygon is valid and has a place inside it."""
+    """Add vertices where the region is thinner than the tolerance, until the polygon is valid and holds a place.
+
+    Two curves may be closer than any chord can follow. But chords whose ends face one another cannot cross.
+    """
     seed = shapely.Point(inside / extent)
     for _ in range(2 * MOST_ROUNDS):
-        loops = [loop if len(loop) > 3 else _halve(loop, {id(edge) for edge in loop}) for loop in loops]
+        loops = [loop if len(loop) > 3 else [part for edge in loop for part in _halves(edge, loop)] for loop in loops]
         polygon = polygon_of(loops)
         has_seed = shapely.intersects_xy(polygon, *inside)
         if has_seed and polygon.is_valid:
             return loops
         edges = [edge for loop in loops for edge in loop]
         chords = shapely.linestrings(np.array([(edge.start.place, edge.end.place) for edge in edges]) / extent)
-        sagittas = np.array([edge.sagitta(extent) for edge in edges])
         pairs = shapely.STRtree(chords).query(chords, "crosses")
-        outlines = shapely.linestrings(np.array([edge.outline() for edge in edges]) / extent)
-        # Where two curves touch, halving both chords only moves the crossing. Halve the one that is to blame.
-        would_mend = ~shapely.crosses(outlines[pairs[0]], chords[pairs[1]])
-        other_would = ~shapely.crosses(outlines[pairs[1]], chords[pairs[0]])
-        suspects = (shapely.distance(chords, seed) < 2 * sagittas) & (not has_seed)
-        suspects[pairs[0, would_mend | ~other_would]] = True
-        suspects &= sagittas > FINEST
-        if not suspects.any() or len(edges) > MOST_VERTICES:
+        faced: dict[Edge, list[np.ndarray]] = defaultdict(list)
+        for own, other in pairs.T:
+            faced[edges[own]] += [edges[other].start.place, edges[other].end.place]
+        for edge, distance in zip(edges, shapely.distance(chords, seed), strict=True):
+            if not has_seed and distance < 2 * edge.sagitta(extent):
+                faced[edge].append(inside)
+        loops = [[part for edge in loop for part in _facing(edge, faced[edge], extent, loop)] for loop in loops]
+        if not len(edges) < sum(map(len, loops)) <= MOST_VERTICES:
             break
-        chosen = {id(edges[number]) for number in np.flatnonzero(suspects)}
-        loops = [_halve(loop, chosen) for loop in loops]
     # A seed on the boundary itself may be outside by rounding.
     if polygon.is_valid and shapely.distance(chords, seed).min() < 1e-6:
         return loops
@@ -96,7 +99,22 @@ def untangle(loops: list[list[Edge]], inside: np.ndarray, extent: np.ndarray) ->
     raise Lost("the curve crosses itself, or does not enclose its own start", place, loops[0])
 
 
-def _halve(loop: list[Edge], chosen: set[int]) -> list[Edge]:
-    return [
-        part for edge in loop for part in (_split(edge, 2, loop) if id(edge) in chosen and edge.length > 0 else [edge])
-    ]
+def _halves(edge: Edge, loop: list[Edge]) -> list[Edge]:
+    return _split(edge, 2, loop) if edge.length > 0 else [edge]
+
+
+def _facing(edge: Edge, spots: list[np.ndarray], extent: np.ndarray, loop: list[Edge]) -> list[Edge]:
+    """The edge with a new vertex opposite each spot that lies beside it."""
+    if not (spots and edge.length > 0):
+        return [edge]
+    start, chord = edge.start.place, edge.end.place - edge.start.place
+    normal = chord / extent**2 / np.sum((chord / extent) ** 2)
+    shares = np.unique(((np.array(spots) - start) @ normal).round(12))
+    nodes = [edge.start]
+    for share in shares[(shares > END_SHARE) & (shares < 1 - END_SHARE)]:
+        fraction = float(np.interp(share, (edge.outline() - start) @ normal, FRACTIONS))
+        try:
+            nodes.append(edge.node_at(fraction, Line(start + share * chord, normal)))
+        except Rejected:
+            return _halves(edge, loop)
+    return [Edge.between(*pair) for pair in pairwise([*nodes, edge.end])] if len(nodes) > 1 else [edge]

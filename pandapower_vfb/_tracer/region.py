@@ -74,8 +74,12 @@ class _Survey:
         raise TooLong(f"the region has more than {MOST_LOOPS} holes", seed.place, self.loops[0])
 
     def by_sectors(self) -> Patch:
-        seed, gauge = self.seed, self.gauge
+        # A lost loop may have reached far beyond what rays see, and must not set the scale of their gaps.
+        seed = self.seed
+        gauge = self.gauge = Gauge(seed, self.gauge.tolerance, self.gauge.caution)
         self.rays = [ray for ray in self.rays if ray.edges and ray.edges[0].start.z is seed.z]
+        for ray in self.rays:
+            gauge.include(ray.end.place)
         for _ in range(MOST_AUDITS):
             loop = trace_sectors(self.rays, self.loops[0] if self.loops else [], seed, gauge)
             self.loops = [refine(loop, gauge.extent, gauge.tolerance)]
