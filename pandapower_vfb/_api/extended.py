@@ -16,8 +16,9 @@ from pandapower_vfb._api.plane import Case, intact_case
 from pandapower_vfb._api.study import Study
 from pandapower_vfb._api.tracing import failures_explained
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._grid.equations import State
+from pandapower_vfb._grid.equations import Equations, State
 from pandapower_vfb._grid.limits import MinVoltage
+from pandapower_vfb._grid.pattern import Pattern
 from pandapower_vfb._tracer.events import VIOLATED
 
 MOST_LIFTING_STEPS = 8
@@ -35,8 +36,11 @@ class ExtendedSystem:
     """
 
     def __init__(self, study: Study, case: Case) -> None:
-        self._study, self._equations, self._limits = study, case.equations, case.limits
-        grid, pattern = case.equations.grid, case.equations.pattern
+        grid = case.equations.grid
+        # Held magnitudes are unknowns here, so they need the columns that the tracer leaves out.
+        pattern = Pattern(grid, np.ones(grid.size, bool), study.work)
+        self._study, self._limits = study, case.limits
+        self._equations = Equations(grid, case.equations.directions, pattern)
         self._free = np.flatnonzero(~grid.is_reference)
         self._rows = np.concatenate([self._free, grid.size + self._free, np.arange(pattern.first_slack, pattern.size)])
         self._is_held = (self._rows >= grid.size) & pattern.is_given[self._rows]
