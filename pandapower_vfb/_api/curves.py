@@ -31,6 +31,7 @@ from pandapower_vfb._tracer.rays import cast as cast_ray
 from pandapower_vfb._tracer.refine import split_until
 
 LOWEST_VM = 0.1  # p.u.; the lower branch ends here, short of zero, where an angle has no meaning
+UNMOVED_VM = 1e-6  # p.u.
 MOST_LIMIT_EVENTS = 100
 
 
@@ -127,7 +128,7 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
         upper, nose, lower, end = through_nose(start, reach, lambda state: state.vm.min() < LOWEST_VM)
         tip = upper[-1].end if upper else lower[0].start
         if bus is None:
-            bus = int(model.buses[np.nanargmax(np.abs(plane.voltages(tip.z, 0)[0] - plane.voltages(start.z, 0)[0]))])
+            bus = _most_moved(plane, start.z, tip.z, lower[-1].end.z if lower else tip.z)
         column = model.grid.size + model.nodes_of([bus])[0]
         edges, crossings = _with_crossings(_smoothed(upper + lower, column, study.options.tolerance))
     nodes = [*(edge.start for edge in edges), edges[-1].end]
@@ -181,6 +182,12 @@ def _set_out(net: Any, axis: Axis, direction: Any, options: dict[str, Any]) -> t
 def _boundary_point(plane: Plane, surface: Any, z: np.ndarray, condition: Condition) -> BoundaryPoint:
     vm, va = (pd.Series(part, plane.study.model.buses) for part in plane.voltages(z, 0))
     return BoundaryPoint(float(plane.study.base[0] + z[-2]), *plane.label(surface, condition)[0], vm, va)
+
+
+def _most_moved(plane: Plane, start: np.ndarray, nose: np.ndarray, end: np.ndarray) -> int:
+    """Where generators hold every voltage up to the nose, the lower branch decides."""
+    to_nose, to_end = (np.abs(plane.voltages(z, 0)[0] - plane.voltages(start, 0)[0]) for z in (nose, end))
+    return int(plane.study.model.buses[np.nanargmax(to_nose if np.nanmax(to_nose) > UNMOVED_VM else to_end)])
 
 
 def _smoothed(edges: list[Edge], column: int, tolerance: float) -> list[Edge]:
