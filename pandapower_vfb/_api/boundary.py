@@ -272,6 +272,9 @@ def from_json(path: str | PathLike) -> Boundary:
     """Read a boundary that `Boundary.to_json` wrote. Nothing in the file is executed.
 
     Example:
-        >>> boundary = from_json("boundary.json")  # doctest: +SKIP
+        >>> import pandapower_vfb as pp_vfb
+        >>> pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9).to_json("boundary.json")
+        >>> from_json("boundary.json").base
+        (90.0, 125.0)
     """
     return Boundary(storage.read(path))
