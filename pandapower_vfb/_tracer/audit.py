@@ -47,6 +47,30 @@ def doubtful_directions(loop: list[Edge], rays: Sequence[Ray], seed: Point, gaug
     return [place - seed.place for place in (*hollows, *(loop[row].outline().mean(axis=0) for row in rows))]
 
 
+def near_misses(rays: Sequence[Ray], seed: Point, gauge: Gauge) -> list[np.ndarray]:
+    """Beside each ray that slowed down and recovered more than its neighbours did: it may have just missed a fold."""
+    sights = sorted((gauge.angle(ray.end.place - seed.place), *_slowest(ray, gauge)) for ray in rays)
+    angles, speeds, distances = np.array(sights).T
+    gaps = np.diff(angles, prepend=angles[-1] - 2 * np.pi, append=angles[0] + 2 * np.pi)
+    before, after = np.roll(speeds, 1), np.roll(speeds, -1)
+    could_halt = (speeds <= np.minimum(before, after)) & (speeds < 2 * (np.maximum(before, after) - speeds))
+    directions = []
+    for row in np.flatnonzero(could_halt):
+        aside = distances[row] * gauge.share(gauge.direction(angles[row] + np.pi / 2))
+        if gaps[row : row + 2].min() * aside > gauge.tolerance:
+            directions += [gauge.direction(angles[row] + gap / 2) for gap in (-gaps[row], gaps[row + 1])]
+    return directions
+
+
+def _slowest(ray: Ray, gauge: Gauge) -> tuple[float, float]:
+    """The deepest trough of a ray's speed in the plane, as a share of its lower rim, and how far out that is."""
+    nodes = [node for edge in ray.edges for node in (edge.start, edge.end)]
+    speeds = np.hypot(*(gauge.unwhitening @ np.array([node.tangent[-2:] for node in nodes]).T))
+    rims = np.minimum(np.maximum.accumulate(speeds), np.maximum.accumulate(speeds[::-1])[::-1])
+    row = int((speeds / rims).argmin())
+    return speeds[row] / rims[row], np.hypot(*(gauge.unwhitening @ (nodes[row].place - nodes[0].place)))
+
+
 def _doubt(edge: Edge, turn: float, seed: Point) -> float:
     """How far the state moves along an edge. That counts for more where the way there is long and far from linear."""
     surface = seed.surface

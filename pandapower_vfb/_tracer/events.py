@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from pandapower_vfb._tracer.edge import FRACTIONS, SAMPLES
+from pandapower_vfb._tracer.edge import FRACTIONS, SAMPLES, Edge
 
 VIOLATED = 1e-8  # a margin below minus this is broken; tied margins differ by far less
 TOUCHING = 2e-9
 TIED = 1e-7
+HALTING = 0.3  # of the greater speed at the ends of a step
 
 
 def foresee(margins: np.ndarray, slopes: np.ndarray, bends: np.ndarray | float) -> tuple[float, int]:
@@ -21,6 +22,19 @@ def foresee(margins: np.ndarray, slopes: np.ndarray, bends: np.ndarray | float) 
     )
     index = int(rates.argmax())
     return (2 / rates[index] if rates[index] > 0 else np.inf), index
+
+
+def near_halt(edge: Edge) -> float | None:
+    """Where along an edge a straight walk all but stops in the plane. Two folds may hide there, near their cusp."""
+    start, end = edge.start, edge.end
+    heading = start.tangent[-2:]
+    first, last, mean = (
+        np.array([heading, end.tangent[-2:], (end.place - start.place) / edge.length]) @ heading
+    ).tolist()
+    # The speed along the cubic is a parabola.
+    bend = 3 * (first + last - 2 * mean)
+    fraction = 0.5 - (last - first) / (2 * bend) if bend > 0 else 0.0
+    return fraction if 0.05 < fraction < 0.95 and first - bend * fraction**2 < HALTING * max(first, last) else None
 
 
 def first_crossing(

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
 
-from pandapower_vfb._tracer.audit import doubtful_directions
+from pandapower_vfb._tracer.audit import doubtful_directions, near_misses
 from pandapower_vfb._tracer.chains import edge_until
 from pandapower_vfb._tracer.edge import Edge, places
 from pandapower_vfb._tracer.failures import Lost, Overlap, TooLong
@@ -63,7 +64,8 @@ class _Survey:
     def by_loops(self) -> Patch:
         seed, gauge = self.seed, self.gauge
         self._audit(self._fan(RAYS, self.first_angle))
-        self._audit([cast(seed, direction, gauge) for direction in self._doubtful_directions()])
+        for rays in self._further_rays():
+            self._audit(rays)
         for _ in range(MOST_LOOPS):
             polygon, known = self._polygon(), len(self.loops)
             nodes = [edge.end for chain in (*self.loops, *(ray.edges for ray in self.rays)) for edge in chain]
@@ -77,7 +79,7 @@ class _Survey:
         # A lost loop may have reached far beyond what rays see, and must not set the scale of their gaps.
         seed = self.seed
         gauge = self.gauge = Gauge(seed, self.gauge.tolerance, self.gauge.caution)
-        self.rays = [ray for ray in self.rays if ray.edges and ray.edges[0].start.z is seed.z]
+        self.rays = self._rays_from_seed()
         for ray in self.rays:
             gauge.include(ray.end.place)
         for _ in range(MOST_AUDITS):
@@ -87,9 +89,11 @@ class _Survey:
             nodes = [edge.end for edge in self.loops[0]]
             if probe_for_holes(nodes, polygon, seed, gauge):
                 break
-            rays = [cast(seed, direction, gauge) for direction in self._doubtful_directions()]
-            self.rays += rays
-            if all(map(self._is_known, rays)):
+            for rays in self._further_rays():
+                self.rays += rays
+                if not all(map(self._is_known, rays)):
+                    break
+            else:
                 return Patch(self.loops, polygon, seed, len(self.rays))
         raise Lost("a ray ends off the traced curve", seed.place, self.loops[0])
 
@@ -99,6 +103,18 @@ class _Survey:
 
     def _fan(self, count: int, first: float) -> list[Ray]:
         return [cast(self.seed, self.gauge.direction(first + 2 * np.pi * k / count), self.gauge) for k in range(count)]
+
+    def _further_rays(self) -> Iterator[list[Ray]]:
+        """Each round is aimed by those before it, which the caller adds to ``rays``."""
+        seed, gauge = self.seed, self.gauge
+        yield [cast(seed, direction, gauge) for direction in self._doubtful_directions()]
+        for _ in range(MOST_AUDITS):
+            if not (directions := near_misses(self._rays_from_seed(), seed, gauge)):
+                return
+            yield [cast(seed, direction, gauge) for direction in directions]
+
+    def _rays_from_seed(self) -> list[Ray]:
+        return [ray for ray in self.rays if ray.edges and ray.edges[0].start.z is self.seed.z]
 
     def _audit(self, rays: list[Ray]) -> None:
         """Each ray must end on a known loop. Where one does not, it has found another."""

@@ -10,7 +10,7 @@ import numpy as np
 from pandapower_vfb._tracer.conditions import Condition, Fold, Line, Linear, Margin, Sphere
 from pandapower_vfb._tracer.corrector import NEAR, correct
 from pandapower_vfb._tracer.edge import Edge, Node, nearness
-from pandapower_vfb._tracer.events import VIOLATED, first_crossing, foresee
+from pandapower_vfb._tracer.events import VIOLATED, first_crossing, foresee, near_halt
 from pandapower_vfb._tracer.failures import Lost, Rejected, Stalled
 from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.point import Point
@@ -262,6 +262,8 @@ class Walker:
         if self.course.folds and not edge.on_fold:
             if there.point.side < 0 and not isinstance(target, Fold):
                 events.append((_zero_between(here.point, there.point), Fold(self.gauge.whitening)))
+            elif isinstance(edge.start.condition, Line) and (slowest := near_halt(edge)):
+                events.append((slowest, None))
             seam = self.node.seam
             if seam >= 0 and not isinstance(target, FarFold) and (far := there.point.across(seam)).side > 0:
                 events.append((_zero_between(here.point.across(seam), far), FarFold()))
