@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import groupby
 
 import numpy as np
 
 from pandapower_vfb._tracer.chains import MOST_VERTICES, backwards, cut, edge_until
-from pandapower_vfb._tracer.conditions import Condition, Fold, Line, Margin
+from pandapower_vfb._tracer.conditions import Condition, Fold, Line, Margin, Sphere
 from pandapower_vfb._tracer.corrector import correct
 from pandapower_vfb._tracer.edge import Edge, Node
-from pandapower_vfb._tracer.failures import Lost, Rejected, TooLong
+from pandapower_vfb._tracer.failures import Lost, Rejected, Stalled, TooLong
 from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.refine import refine
 from pandapower_vfb._tracer.region import FIRST_ANGLE
-from pandapower_vfb._tracer.walker import Course, Walker
+from pandapower_vfb._tracer.walker import LEAST_COSINE, Course, Walker
 
 LINE_STEPS = 30
 MOST_CURVES = 200
 KEPT = -1e-7
+HOP_STRIDE = 0.02
 
 Curve = tuple[list[Edge], bool]
 """Edges, and whether they close."""
@@ -99,7 +101,11 @@ class _Atlas:
         edges: list[Edge] = []
         for _ in range(MOST_VERTICES):
             before = walker.point
-            edge, met = walker.step()
+            edge: Edge | None
+            try:
+                edge, met = walker.step()
+            except Stalled as stalled:
+                walker, edge, met = *self._hop(walker, edges, stalled), None
             if edge and not edge.on_fold and before.side != walker.point.side:
                 junctions.append(
                     (_fold_guess(edge, before, walker.point), Fold(self.gauge.whitening), edge.start.condition)
@@ -114,6 +120,22 @@ class _Atlas:
             if met:
                 walker.turn(met)
         raise TooLong(f"a curve has not ended after {MOST_VERTICES:,} vertices", walker.node.place, edges)
+
+    def _hop(self, walker: Walker, edges: list[Edge], stalled: Stalled) -> tuple[Walker, Edge]:
+        """Go straight on where two curves cross, as in a symmetric grid. Near there, tangents are not to be trusted."""
+        node, surface = walker.node, walker.node.surface
+        radius = HOP_STRIDE / surface.stride(node.z, node.tangent)
+        while edges and surface.length(node.z - walker.node.z) < radius / 4:
+            node = edges.pop().start
+        radius += surface.length(node.z - walker.node.z)
+        conditions = node.condition, Sphere(node.z, radius)
+        with suppress(Rejected):
+            point, (row, _) = correct(surface, node.z + radius * node.tangent, conditions, walker.point)
+            for sense in (1, -1):
+                onward = Walker(point, row, self.gauge, Course(folds=False, sense=sense), radius)
+                if onward.node.tangent @ (surface.metric @ node.tangent) > LEAST_COSINE:
+                    return onward, Edge.between(node, onward.node)
+        raise stalled
 
 
 def _fold_guess(edge: Edge, before: Point, after: Point) -> np.ndarray:
