@@ -206,3 +206,40 @@ def test_a_nose_curve_marks_its_nose_base_and_events():
 def test_a_curve_without_a_nose_has_one_branch():
     curve = pp_vfb.pv_curve(pn.case9(), pp_vfb.Axis.group("load"), bounds=(0, 350))
     assert legend_of(curve.plot()) == ["upper branch", "base case"]
+
+
+def test_the_first_event_of_each_kind_is_named_before_repeats():
+    curve = pp_vfb.pv_curve(pn.case39(), pp_vfb.Axis.group("load"), enforce_q_lims=True, min_vm_pu=0.9, max_vm_pu=1.1)
+    assert "min_vm_pu" not in set(curve.events.limit[:5])
+    first = curve.events.query("limit == 'min_vm_pu'").iloc[0]
+    entries = legend_of(curve.plot())
+    assert f"min_vm_pu at bus {first.element_index} ({first.x:.5g})" in entries
+    assert f"{len(curve.events) - 6} more (see .events)" in entries
+
+
+def test_contours_shade_their_regions_and_mark_their_values():
+    axes = pp_vfb.Axis.bus(2), pp_vfb.Axis.bus(3), pp_vfb.Axis.bus(3, "q_mvar")
+    ax = pp_vfb.trace_contours(pp_vfb.networks.three_bus(), *axes, [-30, -37], tolerance=0.01).plot()
+    assert colour_at(ax, 130, -20) != (1, 1, 1)
+    assert colour_at(ax, 30, -20) == (1, 1, 1)
+    assert ax.figure.axes[1].get_yticks().tolist() == [-37, -30]
+
+
+def test_contours_explain_their_dashed_lines(surface):
+    curves = pd.DataFrame({"role": ["other"], "closed": [True]})
+    other = pp_vfb.Boundary(replace(surface.contours[0]._record, curves=curves))
+    assert legend_of(pp_vfb.Contours([other, surface.contours[1]]).plot()) == ["other sheets"]
+    assert surface.contours.plot().get_legend() is None
+
+
+def test_crowded_slices_are_not_drawn_on_a_surface(surface):
+    first, middle, last = surface.contours
+    close = pp_vfb.Boundary(replace(middle._record, level=0.01))
+    ax = replace(surface, contours=pp_vfb.Contours([first, middle, close, last])).plot()
+    assert [line.get_data_3d()[2][0] for line in ax.lines] == [-10, 0, 10]
+    assert ax.figure.axes == [ax]
+
+
+def test_a_region_with_outages_is_called_secure():
+    boundary = pp_vfb.trace(pn.case9(), "p_mw", 4, 8, nminus1_cases={"line": {"index": [1]}})
+    assert legend_of(boundary.plot())[0] == "secure region"

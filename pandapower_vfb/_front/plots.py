@@ -21,7 +21,7 @@ from pandapower_vfb._front.plots_canvas import (
     mark_base,
     shade,
 )
-from pandapower_vfb._front.plots_style import COLOURS, GREY, OTHER_SHEETS, REGION_NAMES, SHADE, curves_of, stretches_of
+from pandapower_vfb._front.plots_style import COLOURS, GREY, OTHER_SHEETS, SHADE, curves_of, region_name, stretches_of
 
 OTHER_STYLE: dict[str, Any] = {"linewidth": 0.8, "linestyle": (0, (4, 2.5)), "zorder": 1.8}
 _DASHES = ("-", "-.", ":")
@@ -115,7 +115,7 @@ def _need_same_axes(boundaries: list[Boundary]) -> None:
 
 
 def _draw_by_limit(boundary: Boundary, ax: Any) -> None:
-    shade(ax, boundary.region, facecolor=SHADE, label=REGION_NAMES[boundary.kind])
+    shade(ax, boundary.region, facecolor=SHADE, label=region_name(boundary))
     stretches = stretches_of(boundary._outline)
     for entry in dict.fromkeys(stretch.entry for stretch in stretches):
         line = joined([stretch.path for stretch in stretches if stretch.entry == entry])

@@ -15,6 +15,7 @@ from pandapower_vfb._front.plots_style import BASE_CASE, one_line
 FIGURE: dict[str, Any] = {"figsize": (6.8, 5.6), "layout": "constrained"}
 LABEL_WIDTH = 58
 ENTRY_WIDTH = 48
+_COMPACT = {"columnspacing": 1.2, "handlelength": 1.7, "handletextpad": 0.6}
 
 
 def axes_for(ax: Any, is_3d: bool = False) -> Any:
@@ -45,7 +46,7 @@ def label_axes(ax: Any, labels: Sequence[str]) -> None:
             axis.set_label_text(literal(label, 36), fontsize="small")
         ax.locator_params(nbins=5)
         ax.tick_params(labelsize="small")
-        ax.set_box_aspect(None, zoom=0.88)  # or the labels are cut off
+        ax.set_box_aspect(None, zoom=0.92)  # or the labels are cut off
     else:
         ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]), axisbelow=True)
         ax.grid(True, color="black", alpha=0.08, linewidth=0.6)
@@ -82,8 +83,8 @@ def add_legend(ax: Any) -> None:
     below_label = 4.3 + 1.4 * ax.get_xlabel().count("\n")
     style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": below_label, "frameon": False}
     for columns in (3, 2, 1):
-        legend = ax.legend(entries.values(), entries.keys(), ncols=columns, fontsize="small", **style)
-        if legend.get_window_extent().width <= 1.1 * ax.bbox.width:
+        legend = ax.legend(entries.values(), entries.keys(), ncols=columns, fontsize="small", **style, **_COMPACT)
+        if legend.get_window_extent().width <= 1.15 * ax.bbox.width:
             break
     if ax.figure.figure.get_layout_engine() is None:
         _make_room(ax, legend)

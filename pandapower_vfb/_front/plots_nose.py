@@ -22,15 +22,17 @@ def draw_nose_curve(curve: NoseCurve, ax: Any = None) -> Any:
     if tip < len(xy) - 1:
         ax.plot(*xy[tip:].T, color=COLOURS[0], linewidth=1.4, linestyle="--", label="lower branch")
     labels = curve.events[LABEL_COLUMNS].to_numpy(object, na_value=None)
-    events = [(point, describe(*label)) for point, label in zip(curve.events["point"], labels, strict=True)]
+    events = curve.events.assign(name=[describe(*label) for label in labels])
     if curve.nose is not None:
         name = describe(curve.nose.limit, curve.nose.element, curve.nose.element_index)
-        events = [event for event in events if event != (tip, name)]
+        events = events[(events["point"] != tip) | (events["name"] != name)]
         _mark(ax, xy[tip], f"nose at {curve.nose.value:.5g}: {name}", "X", COLOURS[1], size=10)
-    # Names are in the legend, because events crowd together on the curve.
-    for (point, name), marker, colour in zip(events, _EVENT_MARKERS, COLOURS[2:], strict=False):
-        _mark(ax, xy[point], f"{name} ({xy[point, 0]:.5g})", marker, colour, size=7 if point else 14)  # around the star
-    if rest := [point for point, _ in events[len(_EVENT_MARKERS) :]]:
+    # Names are in the legend, because events crowd together on the curve. The first of each kind tells the most.
+    ranked = events.loc[events["limit"].duplicated().sort_values(kind="stable").index]
+    named, rest = ranked[: len(_EVENT_MARKERS)].sort_index(), ranked["point"].to_numpy()[len(_EVENT_MARKERS) :]
+    for point, name, marker, colour in zip(named["point"], named["name"], _EVENT_MARKERS, COLOURS[2:], strict=False):
+        _mark(ax, xy[point], f"{name} ({xy[point, 0]:.5g})", marker, colour, size=8 if point else 14)  # around the star
+    if len(rest):
         ax.plot(*xy[rest].T, ".", color=GREY, markersize=4, label=f"{len(rest)} more (see .events)")
     mark_base(ax, *xy[0])
     label_axes(ax, curve.labels)

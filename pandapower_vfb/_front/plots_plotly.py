@@ -19,10 +19,10 @@ from pandapower_vfb._front.plots_style import (
     COLOURS,
     GREY,
     OTHER_SHEETS,
-    REGION_NAMES,
     SHADE,
     one_line,
     raised,
+    region_name,
     stretches_of,
 )
 
@@ -65,7 +65,7 @@ def draw_boundary(boundary: Boundary) -> Any:
         paths = [shapely.get_coordinates(ring) for ring in rings]
         # Plotly would fill the holes of a broken line, so one line returns to its start after each ring.
         x, y = np.vstack([part for path in paths for part in (path, paths[0][0])]).T
-        name = REGION_NAMES[boundary.kind]
+        name = region_name(boundary)
         figure.add_scatter(x=x, y=y, mode="none", fill="toself", fillcolor=SHADE, hoverinfo="skip", name=name)
     colours, extent = itertools.cycle(COLOURS), np.ptp(outline.xy, axis=0)
     lines: dict[str, dict[str, Any]] = {

@@ -11,17 +11,24 @@ from pandapower_vfb._api import views
 from pandapower_vfb._api.contours import BoundarySurface, Contours
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._front.plots import OTHER_STYLE
-from pandapower_vfb._front.plots_canvas import axes_for, joined, label_axes, literal
-from pandapower_vfb._front.plots_style import COLOUR_MAP, curves_of, raised
+from pandapower_vfb._front.plots_canvas import add_legend, axes_for, joined, label_axes, literal, shade
+from pandapower_vfb._front.plots_style import COLOUR_MAP, GREY, OTHER_SHEETS, curves_of, raised
 
 _COLUMNS = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2], "3d": [0, 1, 2]}
 SECTIONS = 17
+MOST_TICKS = 12
+LEAST_GAP = 0.02  # of the extent along z, between the slices that are drawn on a surface
 
 
 @views.draw_with_matplotlib.register(Contours)
 def draw_contours(contours: Contours, ax: Any = None, view: str = "xy") -> Any:
     ax = _axes(ax, view, contours.labels)
-    _draw_slices(contours, ax, view, _colour_bar(ax, contours.values, contours.labels[2]), linewidth=1.4)
+    scale = _colours(ax, contours.values, contours.labels[2])
+    if view == "xy":
+        # Lines alone do not tell a ring from two nested regions.
+        for boundary, level in zip(contours, contours.values, strict=True):
+            shade(ax, boundary.region, facecolor=scale.to_rgba(level), alpha=min(0.15, 0.9 / len(contours)))
+    _draw_slices(contours, ax, view, scale, linewidth=1.4)
     return ax
 
 
@@ -31,16 +38,16 @@ def draw_surface(surface: BoundarySurface, ax: Any = None, view: str = "3d") -> 
         return draw_contours(surface.contours, ax)
     ax = _axes(ax, view, surface.labels)
     if view == "3d":
-        scale = _colour_bar(ax, surface.contours.values, surface.labels[2])
+        scale = _colours(ax, surface.contours.values, surface.labels[2])
         # See-through, so that holes and folds show.
         style = {"cmap": scale.cmap, "norm": scale.norm, "alpha": 0.3, "linewidth": 0}
         ax.plot_trisurf(*surface.vertices.T, triangles=surface.faces, **style)
-        _draw_slices(surface.contours, ax, view, scale, linewidth=0.7)
+        _draw_slices(_spaced(surface.contours), ax, view, scale, linewidth=0.7)
         return ax
     # From the side, slices along z are mere bars. Cuts along the hidden axis show the shape.
     hidden = 1 if view == "xz" else 0
     depths = surface.vertices[:, hidden]
-    scale = _colour_bar(ax, depths, surface.labels[hidden])
+    scale = _colours(ax, depths, surface.labels[hidden])
     for level in np.linspace(depths.min(), depths.max(), SECTIONS + 2)[1:-1]:
         if cuts := list(_section(surface, hidden, level)):
             ax.plot(*joined(cuts)[_COLUMNS[view]], color=scale.to_rgba(level), linewidth=1.2, solid_capstyle="round")
@@ -55,12 +62,18 @@ def _axes(ax: Any, view: str, labels: Sequence[str]) -> Any:
     return ax
 
 
-def _colour_bar(ax: Any, values: np.ndarray, label: str) -> Any:
+def _colours(ax: Any, values: np.ndarray, label: str) -> Any:
+    """A colour scale for the values, and its bar unless they have an axis of their own."""
+    from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import ListedColormap, Normalize
 
-    scale = ScalarMappable(Normalize(values.min(), values.max()), COLOUR_MAP)
-    ax.figure.colorbar(scale, ax=ax, label=literal(label), **({"shrink": 0.6, "pad": 0.08} if ax.name == "3d" else {}))
+    colours = ListedColormap(colormaps[COLOUR_MAP](np.linspace(0, 0.88, 256)))  # the pale end is lost on white
+    scale = ScalarMappable(Normalize(values.min(), values.max()), colours)
+    if ax.name != "3d":
+        levels = np.unique(values)
+        has_room = (np.diff(levels) >= np.ptp(levels) / (2 * MOST_TICKS)).all() and len(levels) <= MOST_TICKS
+        ax.figure.colorbar(scale, ax=ax, label=literal(label), ticks=levels if has_room else None, format="%.4g")
     return scale
 
 
@@ -70,6 +83,18 @@ def _draw_slices(contours: Contours, ax: Any, view: str, scale: Any, linewidth: 
             if paths:
                 line = joined([raised(path, level) for path in paths])
                 ax.plot(*line[_COLUMNS[view]], color=scale.to_rgba(level), **style)
+    if view != "3d" and any(curves_of(boundary._outline)[1] for boundary in contours):
+        ax.plot([], [], color=GREY, label=OTHER_SHEETS, **OTHER_STYLE)
+        add_legend(ax)
+
+
+def _spaced(contours: Contours) -> Contours:
+    """Slices crowd where their shape changes, and would look like bands of the surface."""
+    levels, kept = contours.values, [0]
+    for row, level in enumerate(levels):
+        if abs(level - levels[kept[-1]]) > LEAST_GAP * np.ptp(levels):
+            kept.append(row)
+    return Contours([contours[row] for row in kept])
 
 
 def _section(surface: BoundarySurface, column: int, level: float) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._api.boundary import Boundary
 from pandapower_vfb._api.outline import Outline, describe
 
 # Okabe and Ito's colours for colour-blind readers, with two of Paul Tol's in place of yellow and black.
@@ -16,7 +17,6 @@ GREY = "#666666"
 SHADE = "#E3ECF3"
 BASE_CASE = "base case"
 OTHER_SHEETS = "other sheets"
-REGION_NAMES = {"feasibility": "feasible region", "solvability": "solvable region"}
 LONGEST_TEXT = 110
 
 
@@ -32,6 +32,12 @@ def one_line(text: object, most: int = LONGEST_TEXT) -> str:
     """Printable text of limited length. The middle gives way, because the end holds the unit."""
     line = " ".join("".join(letter if letter.isprintable() else " " for letter in str(text)).split())
     return line if len(line) <= most else f"{line[: most * 2 // 3]}…{line[1 - most // 3 :]}"
+
+
+def region_name(boundary: Boundary) -> str:
+    if boundary.kind == "solvability":
+        return "solvable region"
+    return "feasible region" if boundary.outages is None else "secure region"
 
 
 def curves_of(outline: Outline) -> tuple[list[np.ndarray], list[np.ndarray]]:
