@@ -104,13 +104,14 @@ def polylines(boundary):
     return shapely.MultiLineString([line.coords for line in lines])
 
 
-@pytest.mark.parametrize("held", [0, 1, 2])
-def test_every_sheet_of_the_three_slices(held):
-    net = three_bus(p2_mw=2 * (held == 0), p3_mw=2 * (held == 1), q3_mvar=2)
+# Without power at bus 3 the net is symmetric, and its curves cross one another.
+@pytest.mark.parametrize(("held", "value"), [(0, 2.0), (1, 2.0), (2, 2.0), (1, 0.0)])
+def test_every_sheet_of_the_three_slices(held, value):
+    net = three_bus(*(value * np.eye(3)[held]))
     boundary = pp_vfb.trace_axes(net, *AXES[:held], *AXES[held + 1 :], sheets="all", sign="generation")
     points, vm = boundary.points, boundary.vm_pu[3].to_numpy()
     a, b = np.radians(boundary.va_degree[[2, 3]].to_numpy().T)
-    assert pytest.approx(np.insert(points[["x", "y"]].to_numpy(), held, 2.0, axis=1), abs=1e-6) == powers(a, b, vm).T
+    assert np.abs(np.insert(points[["x", "y"]].to_numpy(), held, value, axis=1) - powers(a, b, vm).T).max() < 1e-6
     on_fold = (points.limit == "collapse").to_numpy()
     assert np.abs(determinant(a, b, vm)[on_fold]).max(initial=0) < 1e-4
     assert vm[~on_fold] == pytest.approx(
@@ -120,7 +121,7 @@ def test_every_sheet_of_the_three_slices(held):
 
     extent = np.ptp(points[["x", "y"]].to_numpy(), axis=0)
     traced = shapely.transform(polylines(boundary), lambda xy: xy / extent)
-    assert shapely.distance(traced, shapely.points(every_boundary_point(held, 2.0) / extent)).max() < 1.2e-3
+    assert shapely.distance(traced, shapely.points(every_boundary_point(held, value) / extent)).max() < 1.2e-3
 
     # A curve that is returned twice would have two edges with one middle, in the full state.
     states = np.column_stack([np.cos(a), np.sin(a), np.cos(b), np.sin(b), vm])
@@ -148,7 +149,8 @@ def test_the_p3_q3_slice_has_curves_that_the_operating_region_does_not_lead_to()
 
 
 @pytest.mark.parametrize(
-    ("q3_mvar", "roles"), [(30, ["outer", "hole"]), (90, ["outer", "hole"]), (120, ["outer", "outer"])]
+    ("q3_mvar", "roles"),
+    [(30, ["outer", "hole"]), (90, ["outer", "hole"]), (120, ["outer"] * 2), (141.84, ["outer"] * 2)],
 )
 def test_injection_at_bus_3_makes_a_ring_and_then_splits_it(q3_mvar, roles):
     boundary = pp_vfb.trace(three_bus(q3_mvar=q3_mvar), "p_mw", 2, 3, sign="generation")

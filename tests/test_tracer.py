@@ -6,6 +6,8 @@ from algebraic import Algebraic, flat
 from pandapower_vfb._tracer import chains
 from pandapower_vfb._tracer.edge import places
 from pandapower_vfb._tracer.failures import Lost, TooLong
+from pandapower_vfb._tracer.gauge import Gauge
+from pandapower_vfb._tracer.rays import cast
 from pandapower_vfb._tracer.region import trace_patch
 from pandapower_vfb._tracer.search import find_patches
 
@@ -110,6 +112,13 @@ def test_a_fold_with_cusps_in_front_of_the_boundary_ends_the_rays_that_meet_it()
         assert polygon.exterior.distance(shapely.Point(nose, y)) < 4 * TOLERANCE
     assert not polygon.contains(shapely.Point(1, 0))
     assert polygon.contains(shapely.Point(0, 0.9))
+
+
+def test_two_folds_within_one_step_end_a_ray():
+    kinked = Algebraic(1, lambda u, x, y: [u**3 - 1e-4 * u - x], lambda u, x, y: [1 - x])
+    start = kinked.at(-0.93, -(0.93**3) + 0.93e-4, 0)
+    ray = cast(start, np.array([1.0, 0.0]), Gauge(start, TOLERANCE))
+    assert ray.end.place[0] == pytest.approx(2 * (1e-4 / 3) ** 1.5, rel=1e-3)
 
 
 def test_a_solution_that_branches_is_a_failure_and_no_boundary():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, overload
 
@@ -24,6 +25,7 @@ MOST_SLICES = 2000
 BATCH = 4
 COARSE_TOLERANCE = 0.02
 END_SHARE = 3e-5  # of the extent along z: how closely its ends are found
+CAP_SHARE = 1e-3  # of the extent along z: the slices beyond this are optional
 MOST_END_STEPS = 80
 TOPOLOGY_ROUNDS = 5
 
@@ -89,6 +91,8 @@ class BoundarySurface:
 def trace_contours(net: Any, x: Axis, y: Axis, z: Axis, values: Sequence[float], **options: Any) -> Contours:
     """Trace the boundary in the plane of x and y for each value of z. The net is converted once.
 
+    Each slice is what `trace_axes` gives there: while the base case is inside, only the part around it.
+
     Args:
         values: Coordinates on z, in its own unit and sign.
         **options: Those of `trace_axes`. ``existing_violations="relax"`` looks at the net as given, not at each slice.
@@ -122,7 +126,8 @@ def trace_surface(net: Any, x: Axis, y: Axis, z: Axis, slices: int = 25, **optio
 
     Example:
         >>> from pandapower_vfb.networks import three_bus
-        >>> surface = trace_surface(three_bus(), Axis.bus(2), Axis.bus(3), Axis.bus(3, "q_mvar"), slices=5)
+        >>> axes = Axis.bus(2), Axis.bus(3), Axis.bus(3, "q_mvar")
+        >>> surface = trace_surface(three_bus(), *axes, slices=5, bounds=(None, None, (0, None)))
         >>> round(surface.vertices[:, 2].max())
         18
     """
@@ -131,7 +136,8 @@ def trace_surface(net: Any, x: Axis, y: Axis, z: Axis, slices: int = 25, **optio
     study = Study.of(net, {"x": x, "y": y, "z": z}, parse_options(options, axes=3))
     (low, high), known = _extent(study)
     # Closer towards the ends, where the surface curves most.
-    levels = np.interp(-np.cos(np.linspace(0, np.pi, slices)), (-1, 1), (low, high)).tolist()
+    spread = (1 - 2 * CAP_SHARE) * -np.cos(np.linspace(0, np.pi, slices))
+    levels = np.interp(spread, (-1, 1), (low, high)).tolist()
     found: dict[float, Boundary] = {}
     for _ in range(TOPOLOGY_ROUNDS + 1):
         for level, result in zip(levels, in_batches(_slices, study, levels, BATCH, "slices", known), strict=True):
@@ -147,6 +153,13 @@ def trace_surface(net: Any, x: Axis, y: Axis, z: Axis, slices: int = 25, **optio
         levels = [
             (ordered[row] + ordered[row + 1]) / 2 for row in range(len(ordered) - 1) if shapes[row] != shapes[row + 1]
         ]
+    for end, shape in ((low, shapes[0]), (high, shapes[-1])):
+        # At its very end a region may be a hair's breadth, and the surface then stops at the slice before.
+        with suppress(TraceFailed):
+            (cap,) = _slices(study, [end], known)
+            if isinstance(cap, Boundary) and topology(cap.region) == shape:
+                found[end] = cap
+    ordered = sorted(found)
     try:
         vertices, faces = loft(ordered, [found[level].region for level in ordered])
     except RuntimeError as error:
