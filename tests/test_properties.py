@@ -13,7 +13,7 @@ import pytest
 import shapely
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
-from pandapower.control import DiscreteTapControl
+from pandapower.control import ContinuousTapControl
 from runpp_checks import assert_same_boundary, assert_same_net, gap
 from small_nets import empty, everything, named, ring
 
@@ -178,7 +178,8 @@ def with_objects():
 def controlled():
     net = ring()
     net.trafo = net.trafo.drop(columns="tap_dependency_table", errors="ignore")
-    DiscreteTapControl(net, 0, 0.99, 1.01)
+    ContinuousTapControl(net, 0, 1.0)
+    net.trafo["tap_pos"] = net.trafo.tap_pos.astype(int)
     return net
 
 

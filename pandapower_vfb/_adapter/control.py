@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import pandapower as pp
@@ -10,7 +11,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.convert import convert, spell_out_flags
-from pandapower_vfb._errors import InvalidNetwork
+from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 
 
 class Setting(NamedTuple):
@@ -46,3 +47,14 @@ def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Settin
                     for row, value in zip(changed.index.tolist(), changed.tolist(), strict=True)
                 ]
     return controlled, settings
+
+
+def apply_settings(settings: Sequence[Setting], net: Any) -> None:
+    """Set what the controllers had set, in place."""
+    for name, row, column, value in settings:
+        table = net[name]
+        if row not in table.index:
+            raise InvalidArgument(f"net.{name} has no row {row}. Pass the net that was traced.")
+        if isinstance(value, float) and table[column].dtype.kind in "iu":
+            table[column] = table[column].astype(float)  # a continuous tap position
+        table.at[row, column] = value

@@ -12,6 +12,7 @@ import pandas as pd
 import shapely
 
 from pandapower_vfb._adapter import changes
+from pandapower_vfb._adapter.control import apply_settings
 from pandapower_vfb._adapter.options import store_options
 from pandapower_vfb._api import storage, views
 from pandapower_vfb._api.geometry.inscribed import largest_box, largest_convex_polygon
@@ -217,8 +218,7 @@ class Boundary:
             raise InvalidArgument("net must be the pandapower net that was traced")
         values = finite_number("x", x), finite_number("y", y), record.level
         moved: Any = copy.deepcopy(net)
-        for setting in record.settings:
-            moved[setting.table].at[setting.row, setting.column] = setting.value
+        apply_settings(record.settings, moved)
         for coordinate, value in zip(record.coordinates, values, strict=False):
             changes.apply(coordinate.changes, moved, (value or 0.0) - coordinate.base)
         if outage is not None:
