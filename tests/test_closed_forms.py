@@ -165,6 +165,11 @@ def test_injection_at_bus_3_makes_a_ring_and_then_splits_it(q3_mvar, roles):
     assert scaled_distance(boundary, powers(a, b, 1.1)[:2, operating].T).max() < 1e-3
 
 
+def test_a_ring_that_has_only_just_split():
+    boundary = pp_vfb.trace(three_bus(q3_mvar=98.86236157), "p_mw", 2, 3, tolerance=4e-3)
+    assert boundary.curves.role.tolist() == ["outer", "outer"]
+
+
 def test_contours_are_the_curves_that_trace_gives():
     contours = pp_vfb.trace_contours(three_bus(), *AXES, [-30, -10, 2, 30, 50], sign="generation")
     assert contours.values.tolist() == [-10, 2, 30, 50]

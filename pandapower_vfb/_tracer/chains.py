@@ -9,11 +9,12 @@ import numpy as np
 
 from pandapower_vfb._tracer.conditions import Margin
 from pandapower_vfb._tracer.edge import Edge, Node
-from pandapower_vfb._tracer.failures import TooLong
+from pandapower_vfb._tracer.failures import Lost, TooLong
 from pandapower_vfb._tracer.walker import Walker
 
 MOST_VERTICES = 20_000
 CLOSING_SHARE = 0.03  # of an edge's length: how far a node may be from its cubic
+FIRST_MARK = 128  # edges
 ON_LIMIT = 1e-6
 
 
@@ -24,6 +25,9 @@ def follow(walker: Walker, edges: list[Edge], start: Node) -> None:
         if edge and len(edges) > 1 and (closing := edge_until(edge, start)):
             edges.append(closing)
             return
+        # A step over a narrow neck can lead onto another loop. A mark that moves on ever more rarely finds any.
+        if edge and len(edges) > FIRST_MARK and edge_until(edge, edges[(1 << len(edges).bit_length() - 1) - 2].start):
+            raise Lost("the curve runs into a loop that does not pass its start", walker.node.place)
         edges += [edge] if edge else []
         if len(edges) > MOST_VERTICES:
             break
