@@ -76,10 +76,10 @@ def solve_near(surface: GridSurface, place: np.ndarray) -> Point | None:
 
 
 def _with_right_modes(surface: GridSurface, guess: np.ndarray, flat: np.ndarray | None) -> Point | None:
-    z = guess
+    z, before = guess, 0
     for number in range(MOST_SWITCHING_ROUNDS):
         try:
-            point = _newton(surface, surface.equations.pinned(z), flat, guess)
+            point = _newton(surface, surface.equations.pinned(z), flat, guess, before)
         except (Rejected, Singular):
             return None
         margins = surface.margins(point.state)[surface.first_seam :]
@@ -89,13 +89,15 @@ def _with_right_modes(surface: GridSurface, guess: np.ndarray, flat: np.ndarray 
         if number >= SWITCH_ALL_ROUNDS:
             wrong = wrong[np.argsort(margins[wrong])[: 1 + len(wrong) // (number - SWITCH_ALL_ROUNDS + 2)]]
         surface, z = surface.in_modes(GeneratorSwitch.toggled(surface.equations.modes, wrong)), point.z
+        before = point.parity
     return None
 
 
-def _newton(surface: GridSurface, z: np.ndarray, flat: np.ndarray | None, unstressed: np.ndarray) -> Point:
+def _newton(surface: GridSurface, z: np.ndarray, flat: np.ndarray | None, unstressed: np.ndarray, before: int) -> Point:
     """With ``flat``, the coordinates are free, and each step takes the solution nearest to that state."""
     system = surface.system
-    # A solution whose determinant differs in sign from that of the unstressed grid is on a lower sheet.
+    # A solution is on a lower sheet if the sign of its determinant differs from that of the unstressed grid, and from
+    # the sign ``before`` generators switched. Without their voltage control, flat magnitudes alone can mislead.
     point = Point.first(surface, unstressed)
     parity = point.parity
     if flat is not None:
@@ -117,7 +119,7 @@ def _newton(surface: GridSurface, z: np.ndarray, flat: np.ndarray | None, unstre
         if stride < 10 * CLOSE:
             point, _ = correct(surface, z, [Line(z[-2:].copy(), normal) for normal in np.eye(2)], None)
             point.parity = system.determinant_sign()
-            if point.parity == parity:
+            if point.parity in (parity, before):
                 return point
             break
     raise Rejected("the power flow does not converge")

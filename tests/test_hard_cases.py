@@ -1,0 +1,41 @@
+"""Cases on which the sweep's judges found a fault."""
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+import shapely
+from judge import Judge
+from judge_grid import Grid
+
+import pandapower_vfb as pp_vfb
+
+P, Q = "p_mw", "q_mvar"
+
+
+@pytest.mark.parametrize(
+    ("build", "axes", "enforce_q_lims", "towards"),
+    [
+        # A short fold in front of the outer one, between two of the first rays.
+        (pn.case30, [(5, P), (25, Q)], True, (-769.636, -505.826)),
+        # Close to a cusp, where one step could pass two folds.
+        (pn.four_loads_with_branches_out, [(2, Q), (1, P)], False, (-21.30149, -26.25419)),
+    ],
+)
+def test_a_fold_inside_the_outer_curve_bounds_the_region(build, axes, enforce_q_lims, towards):
+    buses, quantities = zip(*axes, strict=True)
+    boundary = pp_vfb.trace(build(), quantities, *buses, kind="solvability", enforce_q_lims=enforce_q_lims)
+    judge = Judge(Grid(build(), enforce_q_lims), axes)
+    stop = judge.walk(judge.base, 2 * np.subtract(towards, boundary.base))
+    extent = np.ptp(np.reshape(boundary.region.bounds, (2, 2)), axis=0)
+    outline = shapely.transform(boundary.region.boundary, lambda xy: (xy - boundary.base) / extent)
+    assert stop.limit == "collapse"
+    assert outline.distance(shapely.Point(stop.state.point / extent)) < 2 * boundary.tolerance
+
+
+def test_a_base_case_whose_flat_start_is_beyond_a_fold_once_generators_are_limited():
+    net = pn.case6470rte()
+    point = pp_vfb.boundary_point(net, pp_vfb.Axis.bus(462), enforce_q_lims=True, existing_violations="relax")
+    pp.runpp(net, enforce_q_lims=True, numba=False, lightsim2grid=False)
+    assert point.value > net.res_bus.p_mw[462]
+    assert np.median(np.abs(point.vm_pu - net.res_bus.vm_pu)) < 1e-3
