@@ -217,3 +217,13 @@ def test_a_matpower_transformer_keeps_its_tap_shift_and_charging(tmp_path, rated
     behind_tap = 1 / (0.95 * np.exp(1j * np.radians(10)))
     current = (behind_tap - voltage) / (0.1 + 1j) - 0.1j * voltage
     assert voltage * current.conjugate() == pytest.approx(0.3, abs=1e-6)
+
+
+@pytest.mark.parametrize(("rated_kv", "tap"), [((110, 110), 0), ((110, 20), 0), ((110, 20), 0.95)])
+def test_a_matpower_branch_stays_out_of_service(tmp_path, rated_kv, tap):
+    tables = {name: np.array(table, float) for name, table in TABLES.items()}
+    tables["bus"][:, 9] = rated_kv
+    tables["branch"] = np.repeat(tables["branch"][:1], 2, axis=0)
+    tables["branch"][0, [8, 10]] = tap, 0
+    scipy.io.savemat(tmp_path / "two.mat", {"mpc": tables})
+    assert voltages(load_network(str(tmp_path / "two.mat")))[6] == pytest.approx(np.sqrt(0.9))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from pandapower_vfb._adapter.matpower import set_branch_status
 from pandapower_vfb._errors import InvalidFile
 
 _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
@@ -95,6 +96,7 @@ def _convert(case: dict[str, Any]) -> Any:
         path = str(Path(folder, "case.mat"))
         scipy.io.savemat(path, {"mpc": {"version": "2", **tables}})
         net = from_mpc(path)
+    set_branch_status(net, tables["branch"][:, _STATUS] != 0)
     # pandapower's labels are one below the file's numbers. The names make that visible in every result.
     net.bus["name"] = [f"MATPOWER bus {label + 1}" for label in net.bus.index]
     return net
