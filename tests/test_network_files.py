@@ -224,6 +224,7 @@ def test_a_matpower_branch_stays_out_of_service(tmp_path, rated_kv, tap):
     tables = {name: np.array(table, float) for name, table in TABLES.items()}
     tables["bus"][:, 9] = rated_kv
     tables["branch"] = np.repeat(tables["branch"][:1], 2, axis=0)
+    tables["branch"][:, 5] = 100  # early releases of pandapower need a rating
     tables["branch"][0, [8, 10]] = tap, 0
     scipy.io.savemat(tmp_path / "two.mat", {"mpc": tables})
     assert voltages(load_network(str(tmp_path / "two.mat")))[6] == pytest.approx(np.sqrt(0.9))
