@@ -30,6 +30,7 @@ def test_a_fold_inside_the_outer_curve_bounds_the_region(build, axes, enforce_q_
     extent = np.ptp(np.reshape(boundary.region.bounds, (2, 2)), axis=0)
     outline = shapely.transform(boundary.region.boundary, lambda xy: (xy - boundary.base) / extent)
     assert stop.limit == "collapse"
+    assert "behind an inner fold" in str(boundary)
     assert outline.distance(shapely.Point(stop.state.point / extent)) < 2 * boundary.tolerance
 
 
