@@ -19,7 +19,6 @@ from pandapower_vfb._grid.surface import GridSurface
 from pandapower_vfb._tracer.conditions import Condition, Fold
 from pandapower_vfb._tracer.edge import Edge, Node
 from pandapower_vfb._tracer.linear import solver_name
-from pandapower_vfb._tracer.loops import CORNER_SHARE
 from pandapower_vfb._tracer.patrol import DEPTH_SHARE
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.region import Patch
@@ -80,7 +79,7 @@ def record_of(
         bounds=plane.bounds + study.base[:, None],
         runpp_options=model.options,
         settings=study.settings,
-        checked=_checked(plane) + _shadows(patches, study.options.tolerance),
+        checked=_checked(plane) + _shadows(sum(patch.shadows for patch in patches)),
         points=table(rows, ["curve", "x", "y", *LABEL_COLUMNS, *extra_columns]),
         curves=table([(number, *chain[1:]) for number, chain in enumerate(chains)], ["curve", "role", "closed"]),
         doubt=np.array([vertex.doubt for vertex in vertices]) + with_outages * DEPTH_SHARE * study.options.tolerance,
@@ -152,13 +151,7 @@ def _checked(plane: Plane) -> list[str]:
     return lines + ["controllers frozen at the base case"] * bool(options["run_control"])
 
 
-def _shadows(patches: Sequence[Patch], tolerance: float) -> list[str]:
-    """Short gaps are corners. Long ones are not the end of every solution, and the user must know that."""
-    count = 0
-    for patch in patches:
-        extent = np.ptp(np.reshape(patch.polygon.bounds, (2, 2)), axis=0)
-        gaps = [edge.end.place - edge.start.place for loop in patch.loops for edge in loop if edge.gap]
-        count += sum(np.hypot(*(gap / extent)) > 2 * CORNER_SHARE * tolerance for gap in gaps)
+def _shadows(count: int) -> list[str]:
     edges = "1 straight edge cuts" if count == 1 else f"{count} straight edges cut"
     return [f"not what lies behind an inner fold: {edges} it off"] * bool(count)
 

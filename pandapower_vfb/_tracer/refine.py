@@ -75,7 +75,7 @@ def untangle(loops: list[list[Edge]], inside: np.ndarray, extent: np.ndarray) ->
     """
     seed = shapely.Point(inside / extent)
     for _ in range(2 * MOST_ROUNDS):
-        loops = [loop if len(loop) > 3 else [part for edge in loop for part in _halves(edge, loop)] for loop in loops]
+        loops = [loop if len(loop) > 3 else [part for edge in loop for part in halves(edge, loop)] for loop in loops]
         polygon = polygon_of(loops)
         has_seed = shapely.intersects_xy(polygon, *inside)
         if has_seed and polygon.is_valid:
@@ -89,7 +89,7 @@ def untangle(loops: list[list[Edge]], inside: np.ndarray, extent: np.ndarray) ->
         for edge, distance in zip(edges, shapely.distance(chords, seed), strict=True):
             if not has_seed and distance < 2 * edge.sagitta(extent):
                 faced[edge].append(inside)
-        loops = [[part for edge in loop for part in _facing(edge, faced[edge], extent, loop)] for loop in loops]
+        loops = [[part for edge in loop for part in facing(edge, faced[edge], extent, loop)] for loop in loops]
         if not len(edges) < sum(map(len, loops)) <= MOST_VERTICES:
             break
     # A seed on the boundary itself may be outside by rounding.
@@ -99,11 +99,11 @@ def untangle(loops: list[list[Edge]], inside: np.ndarray, extent: np.ndarray) ->
     raise Lost("the curve crosses itself, or does not enclose its own start", place, loops[0])
 
 
-def _halves(edge: Edge, loop: list[Edge]) -> list[Edge]:
+def halves(edge: Edge, loop: list[Edge]) -> list[Edge]:
     return _split(edge, 2, loop) if edge.length > 0 else [edge]
 
 
-def _facing(edge: Edge, spots: list[np.ndarray], extent: np.ndarray, loop: list[Edge]) -> list[Edge]:
+def facing(edge: Edge, spots: list[np.ndarray], extent: np.ndarray, loop: list[Edge]) -> list[Edge]:
     """The edge with a new vertex opposite each spot that lies beside it."""
     if not (spots and edge.length > 0):
         return [edge]
@@ -116,5 +116,5 @@ def _facing(edge: Edge, spots: list[np.ndarray], extent: np.ndarray, loop: list[
         try:
             nodes.append(edge.node_at(fraction, Line(start + share * chord, normal)))
         except Rejected:
-            return _halves(edge, loop)
+            return halves(edge, loop)
     return [Edge.between(*pair) for pair in pairwise([*nodes, edge.end])] if len(nodes) > 1 else [edge]

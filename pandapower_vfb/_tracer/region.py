@@ -19,6 +19,7 @@ from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.rays import Ray, cast
 from pandapower_vfb._tracer.refine import is_outer, polygon_of, refine, untangle
 from pandapower_vfb._tracer.sectors import trace_sectors
+from pandapower_vfb._tracer.shadows import look_behind
 
 RAYS = 4
 FIRST_ANGLE = 0.6180339887  # radians; no axis or diagonal, where symmetric grids have their corners
@@ -36,6 +37,8 @@ class Patch:
     polygon: shapely.Polygon
     seed: Point
     audit_rays: int
+    shadows: int = 0
+    """How many straight gaps cut off what lies behind a fold."""
 
 
 def trace_patch(seed: Point, tolerance: float) -> Patch:
@@ -94,7 +97,8 @@ class _Survey:
                 if not all(map(self._is_known, rays)):
                     break
             else:
-                return Patch(self.loops, polygon, seed, len(self.rays))
+                loops, shadows = look_behind(self.loops[0], self.rays, seed, gauge)
+                return Patch(loops, polygon_of(loops), seed, len(self.rays), shadows)
         raise Lost("a ray ends off the traced curve", seed.place, self.loops[0])
 
     def meets_collapse(self, failure: Lost) -> bool:

@@ -14,9 +14,9 @@ import numpy as np
 
 from pandapower_vfb._tracer.chains import MOST_VERTICES, cut, edge_until
 from pandapower_vfb._tracer.edge import Edge, Node
-from pandapower_vfb._tracer.failures import Lost, Stalled, TooLong
+from pandapower_vfb._tracer.failures import Stalled, TooLong
 from pandapower_vfb._tracer.gauge import Gauge
-from pandapower_vfb._tracer.loops import CORNER_SHARE, hop_angle, walker_from
+from pandapower_vfb._tracer.loops import hop_angle, walker_from
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.rays import Ray, cast
 
@@ -45,7 +45,7 @@ def trace_sectors(rays: list[Ray], known: list[Edge], seed: Point, gauge: Gauge)
             found, lost_at = _walk(first, last, +1, seed, gauge)
         narrow = min(hop_angle(side.node.place - seed.place, gauge) for side in (first, last))
         if found is not None or last.angle - first.angle < 2.5 * narrow:
-            edges += [_gap(first.node, last.node, seed, gauge)] if found is None else found
+            edges += [Edge(first.node, last.node, 0.0, gap=True)] if found is None else found
             continue
         if len(rays) > MOST_RAYS or len(edges) > MOST_VERTICES:
             raise TooLong("the curves of collapse are too many to put in order", first.node.place, edges)
@@ -103,11 +103,3 @@ def _turns(edges: list[Edge], seed: Point, gauge: Gauge) -> np.ndarray:
     """The angles along a chain as seen from the seed, from its start."""
     sights = (np.concatenate([edge.outline() for edge in edges]) - seed.place) @ gauge.unwhitening.T @ (1, 1j)
     return np.unwrap(np.angle(sights / sights[0]))
-
-
-def _gap(start: Node, end: Node, seed: Point, gauge: Gauge) -> Edge:
-    """Only collapse ends the region behind it. A limit merely hides it from the seed."""
-    nearer = min(start, end, key=lambda node: gauge.share(node.place - seed.place))
-    if not nearer.is_collapse and gauge.share(end.place - start.place) > CORNER_SHARE * gauge.tolerance:
-        raise Lost("curves of collapse overlap in a region that rays cannot see the whole of", nearer.place)
-    return Edge(start, end, 0.0, gap=True)
