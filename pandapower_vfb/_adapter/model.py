@@ -79,6 +79,8 @@ class Model:
 
     def bus_of(self, node: int) -> int:
         """The user's bus at a node; for an auxiliary node, the nearest one."""
+        if (is_there := self.bus_nodes == node).any():
+            return int(self.buses[is_there.argmax()])
         ends, reached = self.grid.ends, np.array([node])
         # The furthest is the open end of a winding, which has the star point in between.
         for _ in range(3):

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pandapower_vfb._grid.model import Direction, Grid
 from pandapower_vfb._grid.pattern import LEAST_Q_RANGE, Pattern
+from pandapower_vfb._tracer.products import times
 
 AT_MIN, HOLDING, AT_MAX = -1, 0, 1
 
@@ -97,7 +98,7 @@ class Equations:
         np.cos(z[:n], out=phase.real)
         np.sin(z[:n], out=phase.imag)
         voltage = vm * phase
-        drawn = (self.admittance @ voltage).conj()
+        drawn = times(self.admittance, voltage).conj()
         mismatch = voltage * drawn
         mismatch += self._net_demand
         mismatch[self._moved] += z[-2:] @ self._moves_of_moved

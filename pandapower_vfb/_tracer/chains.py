@@ -10,6 +10,7 @@ import numpy as np
 from pandapower_vfb._tracer.conditions import Margin
 from pandapower_vfb._tracer.edge import Edge, Node
 from pandapower_vfb._tracer.failures import Lost, TooLong
+from pandapower_vfb._tracer.products import times
 from pandapower_vfb._tracer.walker import Walker
 
 MOST_VERTICES = 20_000
@@ -43,7 +44,7 @@ def edge_until(edge: Edge, node: Node) -> Edge | None:
     if not edge.length or (np.abs(node.place - edge.start.place) > 2 * reach + 1e-6 * reach.max()).any():
         return None
     offset, chord = surface.difference(node.z, edge.start.z), edge.end.z - edge.start.z
-    lowered = surface.metric @ chord
+    lowered = times(surface.metric, chord)
     fraction = (offset @ lowered) / (chord @ lowered)
     if not -1e-6 <= fraction <= 1 + 1e-6 or node.tangent @ lowered <= 0:
         return None

@@ -9,6 +9,7 @@ import numpy as np
 
 from pandapower_vfb._tracer.failures import Rejected
 from pandapower_vfb._tracer.point import Point
+from pandapower_vfb._tracer.products import times
 from pandapower_vfb._tracer.surface import Surface
 
 # Aiming just short of a fold keeps J from being exactly singular. In the plane, the gap is the square of this.
@@ -71,7 +72,7 @@ class Sphere(Condition):
 
     def linearize(self, point: Point) -> Linear:
         offset = point.z - self.centre
-        lowered = point.surface.metric @ offset
+        lowered = times(point.surface.metric, offset)
         return Linear((offset @ lowered - self.radius**2) / 2, lowered, self)
 
 
@@ -108,7 +109,7 @@ class Fold(Condition):
         if kernel is None or outward is None:
             left, _, right = np.linalg.svd(np.linalg.solve(self.whitening, point.frame[:, -2:].T))
             kernel, outward = right[1] @ point.frame, self.whitening @ left[:, 1]
-        border = (point.surface.metric @ kernel)[:-2]
+        border = times(point.surface.metric, kernel)[:-2]
         lift = outward @ point.lifts
         response = border @ lift[:-2]
         if response == 0:

@@ -10,6 +10,7 @@ import numpy as np
 from pandapower_vfb._tracer.conditions import Condition, Fold, Margin, Sphere
 from pandapower_vfb._tracer.corrector import NEAR, correct
 from pandapower_vfb._tracer.failures import Rejected
+from pandapower_vfb._tracer.products import times
 from pandapower_vfb._tracer.surface import Surface
 
 NEAR_SHARE = 0.02  # of a step: in a tight bend the tangent must come from closer by than NEAR
@@ -69,7 +70,7 @@ class Edge:
     @classmethod
     def between(cls, start: Node, end: Node) -> Edge:
         chord = end.z - start.z
-        lowered = start.surface.metric @ chord
+        lowered = times(start.surface.metric, chord)
         square = chord @ lowered
         if square <= 0:
             return cls(start, end, 0.0)

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._tracer.klu_loader import load_klu
+from pandapower_vfb._tracer.products import times
 
 nbklu = load_klu()
 
@@ -92,13 +93,13 @@ class LinearSystem:
     def transposed_product(self, values: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """The product of a vector with the transpose of another matrix on this pattern."""
         self._transposed.data = values
-        return self._transposed @ vector
+        return times(self._transposed, vector)
 
     def matrix(self, values: np.ndarray) -> sparse.csc_array:
         return sparse.csc_array((values, self._matrix.indices, self._matrix.indptr), shape=self._matrix.shape)
 
     def _is_accurate(self, solution: np.ndarray, wanted: np.ndarray) -> bool:
-        error = np.abs(self._matrix @ solution - wanted).max()
+        error = np.abs(times(self._matrix, solution) - wanted).max()
         return bool(error <= WORST_BACKWARD_ERROR * self._matrix.data.max() * np.abs(solution).max() < np.inf)
 
 

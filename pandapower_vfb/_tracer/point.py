@@ -9,6 +9,7 @@ import numpy as np
 
 from pandapower_vfb._tracer.failures import Rejected
 from pandapower_vfb._tracer.linear import Singular
+from pandapower_vfb._tracer.products import times
 from pandapower_vfb._tracer.surface import Surface
 
 
@@ -99,7 +100,7 @@ class Point:
         for row, (vector, lowered) in enumerate(zip(self.frame, self.lowered, strict=True)):
             if row:
                 vector -= (vector @ self.lowered[0]) * self.frame[0]
-            lowered[:] = metric @ vector
+            lowered[:] = times(metric, vector)
             square = vector @ lowered
             if not 0 < square < math.inf:
                 raise Rejected("the two coordinates move the state alike")

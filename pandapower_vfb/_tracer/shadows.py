@@ -53,7 +53,7 @@ def look_behind(loop: list[Edge], rays: Sequence[Ray], seed: Point, gauge: Gauge
                 raise Lost("the curve is turned inside out", near.place)
             loops = untangle([outer, *loops[1:], *holes], seed.place, gauge.extent)
         except Lost:
-            # To leave out what is behind collapse is safe and true. Behind a limit, it would hide plain feasible points.
+            # To leave out what is behind collapse is safe and true. Behind a limit, it would hide feasible points.
             if not near.is_collapse:
                 raise Lost("curves of collapse overlap where no ray can reach them", near.place, loop) from None
             remaining += 1

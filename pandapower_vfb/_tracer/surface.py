@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pandapower_vfb._tracer.linear import LinearSystem
+from pandapower_vfb._tracer.products import times
 
 
 class Surface(ABC):
@@ -62,4 +63,4 @@ class Surface(ABC):
         return z - other
 
     def length(self, change: np.ndarray) -> float:
-        return max(change @ (self.metric @ change), 0.0) ** 0.5
+        return max(change @ times(self.metric, change), 0.0) ** 0.5

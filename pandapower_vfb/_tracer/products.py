@@ -1,0 +1,24 @@
+"""Sparse products without SciPy's dispatch, which on a few hundred buses costs more than the product itself."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+try:
+    from scipy.sparse._sparsetools import csc_matvec, csr_matvec
+
+    _KERNELS = {"csr": csr_matvec, "csc": csc_matvec}
+except ImportError:  # they are private, and may move
+    _KERNELS = {}
+
+
+def times(matrix: Any, vector: np.ndarray) -> np.ndarray:
+    """``matrix @ vector`` for a square matrix."""
+    kernel, size = _KERNELS.get(matrix.format), len(vector)
+    if kernel is None or size != len(matrix.indptr) - 1 or vector.dtype != matrix.data.dtype:
+        return matrix @ vector
+    product = np.zeros(size, vector.dtype)
+    kernel(size, size, matrix.indptr, matrix.indices, matrix.data, vector, product)
+    return product
