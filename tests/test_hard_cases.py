@@ -30,8 +30,29 @@ def test_a_fold_inside_the_outer_curve_bounds_the_region(build, axes, enforce_q_
     extent = np.ptp(np.reshape(boundary.region.bounds, (2, 2)), axis=0)
     outline = shapely.transform(boundary.region.boundary, lambda xy: (xy - boundary.base) / extent)
     assert stop.limit == "collapse"
-    assert "behind an inner fold" in str(boundary)
     assert outline.distance(shapely.Point(stop.state.point / extent)) < 2 * boundary.tolerance
+
+
+def test_solutions_behind_an_inner_fold_are_inside():
+    net = pn.four_loads_with_branches_out()
+    boundary = pp_vfb.trace(net, (Q, P), 2, 1, kind="solvability")
+    judge, behind = Judge(Grid(net, False), [(2, Q), (1, P)]), (-10, -15.5)
+    detour = judge.walk(judge.base, (-35, -30))
+    detour = judge.walk(detour.state, (-35, -50))
+    assert judge.walk(judge.base, behind).limit == "collapse"
+    assert judge.walk(detour.state, behind).limit == "reached"
+    assert boundary.contains(*behind)
+    assert boundary.headroom(*behind).distance < np.hypot(*behind)
+
+
+def test_a_hole_far_from_a_base_case_on_the_rim():
+    net = pn.case_ieee30()
+    boundary = pp_vfb.trace(net, P, 19, 18, enforce_q_lims=True, existing_violations="relax")
+    moved = boundary.net_at(net, -45, -40)
+    pp.runpp(moved, numba=False, lightsim2grid=False)
+    unrelaxed = moved.res_bus.vm_pu.drop([*boundary.relaxed.element_index, *net.gen.bus, *net.ext_grid.bus])
+    assert unrelaxed.max() > net.bus.max_vm_pu.max()
+    assert not boundary.contains(-45, -40)
 
 
 def test_a_base_case_whose_flat_start_is_beyond_a_fold_once_generators_are_limited():

@@ -15,16 +15,13 @@ import pandapower_vfb as pp_vfb
 
 SLICE = ["case9", "case14", "case24_ieee_rts", "case39", "create_cigre_network_mv", "example_simple"]
 CASES_EACH = 5
-HIDDEN_CUSPS = {175}  # no ray from the base case reaches them, and the tracer must then say so
 IDS = by_network(range(len(SCHEDULE)))
 
 
 @pytest.mark.parametrize("name", SLICE)
 def test_the_judges_agree_with_the_traced_boundaries(name):
     results = list(sweep.run(0, IDS[name][:CASES_EACH]))
-    for result in results:
-        allowed = ("right", "trace_failed") if result.id in HIDDEN_CUSPS else ("right", "no_region")
-        assert result.outcome in allowed, str(result)
+    assert [str(result) for result in results if result.outcome not in ("right", "no_region")] == []
     assert sum(result.evidence.rays for result in results) >= 2 * CASES_EACH
     assert len(load(name).bus) == BUILT_IN[name]
 

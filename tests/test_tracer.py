@@ -68,6 +68,13 @@ def test_a_hole_that_no_first_ray_meets():
     assert_same(trace_patch(pierced.at(0, 0, 0), TOLERANCE).polygon, disc(1) - disc(0.02, 0.7, -0.1))
 
 
+@pytest.mark.parametrize("angle", np.arange(8) * np.pi / 4)
+def test_a_hole_is_found_from_the_very_rim(angle):
+    ring = flat(lambda x, y: [1 - x * x - y * y, x * x + y * y - 0.2**2])
+    seed = ring.at(0, 0.9999 * np.cos(angle), 0.9999 * np.sin(angle))
+    assert_same(trace_patch(seed, TOLERANCE).polygon, disc(1) - disc(0.2))
+
+
 def test_a_ring_that_is_thinner_than_the_tolerance_keeps_its_hole():
     ring = flat(lambda x, y: [1 - x * x - y * y, x * x + y * y - 0.99**2])
     polygon = trace_patch(ring.at(0, 0.995, 0), 0.02).polygon
@@ -101,7 +108,7 @@ def test_two_folds_that_meet_where_the_rank_drops_by_two():
     assert_same(trace_patch(islands.at(1, 1, 0, 0), TOLERANCE).polygon, shapely.box(-1, -1, 1, 1))
 
 
-def test_a_fold_with_cusps_in_front_of_the_boundary_ends_the_rays_that_meet_it():
+def test_a_fold_with_cusps_inside_the_region_is_a_slit():
     def height(u, y):
         return u**3 + (y * y - 0.25) * u
 
@@ -109,9 +116,9 @@ def test_a_fold_with_cusps_in_front_of_the_boundary_ends_the_rays_that_meet_it()
     polygon = trace_patch(lips.at(-0.7, height(-0.7, 0), 0), TOLERANCE).polygon
     for y in (-0.4, 0, 0.25):
         nose = height(-np.sqrt((0.25 - y * y) / 3), y)
-        assert polygon.exterior.distance(shapely.Point(nose, y)) < 4 * TOLERANCE
-    assert not polygon.contains(shapely.Point(1, 0))
-    assert polygon.contains(shapely.Point(0, 0.9))
+        assert polygon.boundary.distance(shapely.Point(nose, y)) < 4 * TOLERANCE
+    assert_same(shapely.Polygon(polygon.exterior), shapely.box(-2, -1, 2, 1))
+    assert polygon.area == pytest.approx(8)
 
 
 def test_two_folds_within_one_step_end_a_ray():

@@ -16,13 +16,27 @@ MOST_SAMPLES = 48
 MOST_SUSPECTS = 4
 MOST_DESCENTS = 6
 DOUBT = 3.0  # times the largest misfit
+NEAR_MIDDLE = 0.5  # in standard deviations of the nodes
 SAME_PLACE = 0.05  # in standard deviations of the samples
 
 
 def probe_for_holes(nodes: Sequence[Node], polygon: shapely.Geometry, seed: Point, gauge: Gauge) -> list[Ray]:
     """Walk down each margin that a quadratic through the known nodes suspects. Returns those that hit a boundary."""
     hits = []
-    for index, place, inverse_hessian in _suspects(nodes, polygon, seed):
+    samples: list[Node | Point] = [seed, *nodes[:: 1 + len(nodes) // MOST_SAMPLES]]
+    # Samples along the rim alone say nothing of the middle, and on an ellipse they do not even fix a quadratic.
+    middle = shapely.get_coordinates(polygon.centroid)[0]
+    if shapely.contains_xy(polygon, *middle):
+        known = [seed, *nodes]
+        offsets = np.array([node.place for node in known]) - middle
+        distances = np.hypot(*np.linalg.svd(offsets / np.abs(offsets).max(axis=0), full_matrices=False)[0].T)
+        if distances.min() * len(known) ** 0.5 < NEAR_MIDDLE:
+            samples.append(known[int(distances.argmin())])
+        else:
+            ray = move(seed, middle, gauge)
+            hits += [ray] if ray.boundary else []
+            samples += [edge.end for edge in ray.edges[-3:]]
+    for index, place, inverse_hessian in _suspects(samples, polygon, seed):
         point = seed
         for _ in range(MOST_DESCENTS):
             ray = move(point, place, gauge)
@@ -39,9 +53,8 @@ def probe_for_holes(nodes: Sequence[Node], polygon: shapely.Geometry, seed: Poin
 
 
 def _suspects(
-    nodes: Sequence[Node], polygon: shapely.Geometry, seed: Point
+    samples: Sequence[Node | Point], polygon: shapely.Geometry, seed: Point
 ) -> list[tuple[int, np.ndarray, np.ndarray]]:
-    samples: list[Node | Point] = [seed, *nodes[:: 1 + len(nodes) // MOST_SAMPLES]]
     margins = np.array([sample.surface.margins(sample.surface.state(sample.z)) for sample in samples])
     # A margin that varies far less than its own size is safe.
     indices = np.flatnonzero((margins.min(axis=0) < DOUBT * np.ptp(margins, axis=0)) & ~seed.surface.seams)
