@@ -55,6 +55,20 @@ def test_a_hole_far_from_a_base_case_on_the_rim():
     assert not boundary.contains(-45, -40)
 
 
+def test_a_relaxed_branch_has_one_limit_at_both_ends():
+    net = pn.GBreducednetwork()
+    options = {"min_vm_pu": 0.95, "max_vm_pu": 1.05, "max_loading_percent": 100, "enforce_q_lims": True}
+    boundary = pp_vfb.trace(net, (P, Q), 4, 8, existing_violations="relax", **options)
+    limits = boundary.relaxed.set_index(["element", "element_index"]).relaxed_to
+    vertices = boundary.points.join(limits, on=["element", "element_index"]).query("relaxed_to > 100")
+    assert len(vertices) > 3
+    for vertex in vertices.itertuples():
+        moved = boundary.net_at(net, vertex.x, vertex.y)
+        pp.runpp(moved, numba=False, lightsim2grid=False)
+        loading = moved[f"res_{vertex.element}"].loading_percent[vertex.element_index]
+        assert loading == pytest.approx(vertex.relaxed_to, rel=1e-5)
+
+
 def test_a_base_case_whose_flat_start_is_beyond_a_fold_once_generators_are_limited():
     net = pn.case6470rte()
     point = pp_vfb.boundary_point(net, pp_vfb.Axis.bus(462), enforce_q_lims=True, existing_violations="relax")

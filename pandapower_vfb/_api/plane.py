@@ -75,17 +75,18 @@ class Case:
         ]
 
     def relaxed_at(self, state: State) -> Case:
-        limits = []
+        """An element has one limit, so all its terminals get the threshold of the worst."""
+        violations, limits, listed = self.violations(state), [], {}
         for limit in self.limits:
-            is_broken = limit.margins(state) < 0
-            widened = limit.just_past(limit.quantities(state))
-            limits.append(replace(limit, thresholds=np.where(is_broken, widened, limit.thresholds)))
-        by_name = {limit.name: limit for limit in self.limits}
-        listed = [
-            violation._replace(threshold=float(by_name[violation.label.limit].just_past(np.array(violation.value))))
-            for violation in self.violations(state)
-        ]
-        return replace(self, limits=limits, relaxed=listed)
+            thresholds = limit.thresholds.copy()
+            for violation in (violation for violation in violations if violation.label.limit == limit.name):
+                _, element, index = violation.label
+                rows = np.flatnonzero(limit.indices == index)
+                widened = float(limit.just_past(np.array(violation.value)))
+                thresholds[rows[limit.elements[rows] == element]] = widened
+                listed[violation.label] = violation._replace(threshold=widened)
+            limits.append(replace(limit, thresholds=thresholds))
+        return replace(self, limits=limits, relaxed=[listed[violation.label] for violation in violations])
 
     def without_idle_limits(self, point: Point) -> Case:
         """A voltage that sits on its limit and that the plane does not move, as beside a slack, bounds nothing."""
