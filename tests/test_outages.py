@@ -156,6 +156,15 @@ def test_outages_with_other_models(options):
     assert shapely.hausdorff_distance(scaled(region, boundary), scaled(boundary.region, boundary), 0.1) < 1.5e-3
 
 
+def test_outages_with_a_set_point_that_a_generator_at_its_limit_cannot_hold():
+    net, options = pn.case30(), {"enforce_q_lims": True, **BAND}
+    boundary = pp_vfb.trace(net, ("p_mw", "vm_pu"), 7, 26, nminus1_cases={"line": {"index": [9]}}, **options)
+    region = pp_vfb.trace(net, ("p_mw", "vm_pu"), 7, 26, **options).region
+    net.line.at[9, "in_service"] = False
+    region &= pp_vfb.trace(net, ("p_mw", "vm_pu"), 7, 26, **options).region
+    assert shapely.hausdorff_distance(scaled(region, boundary), scaled(boundary.region, boundary), 0.1) < 2e-3
+
+
 def secure_case30(**options):
     return pp_vfb.trace(pn.case30(), "p_mw", 6, 20, nminus1_cases=cases_of(STUDIES["case30"][3]), **BAND, **options)
 

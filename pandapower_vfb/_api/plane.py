@@ -169,7 +169,8 @@ class Plane:
         if len(cases) > 1:
             grid = side_by_side([case.equations.grid for case in cases])
             directions = [side_by_side([case.equations.directions[axis] for case in cases]) for axis in (0, 1)]
-            equations = Equations(grid, directions, Pattern(grid, np.tile(study.moves_vm, len(cases)), study.work))
+            pattern = Pattern(grid, np.tile(study.moves_vm, len(cases)), study.work)
+            equations = Equations(grid, directions, pattern, equations.plane_scale)
         self._take(cases, equations)
 
     def _take(self, cases: Sequence[Case], equations: Equations) -> None:
