@@ -153,6 +153,8 @@ def test_outages_with_other_models(options):
         broken = copy.deepcopy(net)
         broken[element].at[index, "in_service"] = False
         region &= pp_vfb.trace(broken, "p_mw", 6, 20, tolerance=2e-4, **options).region
+    # The intersection can have a second part behind an inner fold, to which no secure path leads.
+    (region,) = [part for part in shapely.get_parts(region) if shapely.contains_xy(part, *boundary.base)]
     assert shapely.hausdorff_distance(scaled(region, boundary), scaled(boundary.region, boundary), 0.1) < 1.5e-3
 
 
