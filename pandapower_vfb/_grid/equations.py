@@ -26,8 +26,6 @@ class State:
     voltage: np.ndarray
     drawn: np.ndarray
     """The conjugate of the current that each node feeds into the network."""
-    mismatch: np.ndarray
-    """At each node, what leaves less what is scheduled to come in. Voltage control and slack make up for it."""
     residual: np.ndarray
 
 
@@ -48,8 +46,6 @@ class Equations:
         self._conjugate = self.admittance.data.conj()
         self._demand_moves = np.array([direction.demand for direction in directions])
         self._net_moves = self._demand_moves - np.array([direction.generation for direction in directions])
-        self._moved = np.flatnonzero(self._net_moves.any(axis=0))
-        self._moves_of_moved = self._net_moves[:, self._moved]
         self._net_demand = grid.demand - grid.generation
         self.vm_moves = np.array([direction.vm for direction in directions])
         self._zip_nodes = np.flatnonzero((grid.current_share != 0) | (grid.impedance_share != 0))
@@ -76,52 +72,56 @@ class Equations:
         self._given_moves = None
         if self.vm_moves.any():
             self._given_moves = np.hstack([np.zeros((2, n)), self.vm_moves])[:, self._given]
-        self._prepared: tuple[np.ndarray, np.ndarray] | None = None
+        self.release()
 
     def release(self) -> None:
         """Free what can be made again. A curve through many modes would otherwise keep a Jacobian's worth for each."""
-        self._prepared = None
-
-    def given_values(self, z: np.ndarray) -> np.ndarray:
-        return self._given_values if self._given_moves is None else self._given_values + z[-2:] @ self._given_moves
+        self._linear: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._sources: np.ndarray | None = None
 
     def pinned(self, z: np.ndarray) -> np.ndarray:
         """A copy of z in which all that is given has its value."""
         z = z.copy()
-        z[self._given] = self.given_values(z)
+        z[self._given] = self._given_values + (0.0 if self._given_moves is None else z[-2:] @ self._given_moves)
         return z
 
     def state(self, z: np.ndarray) -> State:
         pattern, n = self.pattern, self.pattern.nodes
         vm = z[n : 2 * n]
-        phase = np.empty(n, complex)
-        np.cos(z[:n], out=phase.real)
-        np.sin(z[:n], out=phase.imag)
+        phase = _unit_phasors(z[:n])
         voltage = vm * phase
         drawn = times(self.admittance, voltage).conj()
-        mismatch = voltage * drawn
-        mismatch += self._net_demand
-        mismatch[self._moved] += z[-2:] @ self._moves_of_moved
+        power = voltage * drawn
         if len(self._zip_nodes):
-            mismatch[self._zip_nodes] += _by_parts(self._zip_demand(z), self._zip_excess(vm))
+            power[self._zip_nodes] += _by_parts(self._zip_demand(z), self._zip_excess(vm))
         if len(pattern.slack_nodes):
-            mismatch += self.grid.slack_weight * z[pattern.slack_columns]
-        residual = self._to_rows(mismatch)
+            power += self.grid.slack_weight * z[pattern.slack_columns]
+        terms, constants, by_plane = self._linear or self._linear_parts()
+        residual = np.concatenate([power.view(float), z])[terms]
+        residual += constants + z[-2:].dot(by_plane)
         if len(pattern.q_nodes):
-            residual[n + pattern.q_nodes] -= self._q_limits
             residual[pattern.first_q : pattern.first_slack] -= z[pattern.first_q : pattern.first_slack]
-        residual[self._given] = z[self._given] - self.given_values(z)
-        return State(z, vm, phase, voltage, drawn, mismatch, residual)
+        return State(z, vm, phase, voltage, drawn, residual)
+
+    def _linear_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each row: its term among the nodes' powers and z, its constant, and its multiples of the coordinates."""
+        pattern, n = self.pattern, self.pattern.nodes
+        terms = self._to_rows(np.arange(2.0 * n).view(complex)).astype(np.intp)
+        constants = self._to_rows(self._net_demand)
+        constants[n + pattern.q_nodes] -= self._q_limits
+        terms[self._given], constants[self._given] = 2 * n + self._given, -self._given_values
+        self._linear = terms, constants, self._by_plane(self._net_moves)
+        return self._linear
 
     def jacobian(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The values of J, and the derivatives by the two coordinates."""
         pattern, count = self.pattern, len(self._conjugate)
-        if self._prepared is None:
-            self._prepared = pattern.sources(self.is_given), self._by_plane(self._net_moves)
-        sources, by_plane = self._prepared
+        if self._sources is None:
+            self._sources = pattern.sources(self.is_given)
+        by_plane = (self._linear or self._linear_parts())[2]
         derivatives = np.empty(4 * count + len(self._tail))
         derivatives[4 * count :] = self._tail
-        by_va, by_vm = derivatives[: 4 * count].view(complex).reshape(2, count)
+        by_va, by_vm = derivatives[: 2 * count].view(complex), derivatives[2 * count : 4 * count].view(complex)
         np.multiply(state.voltage[pattern.y_rows], self._conjugate, out=by_vm)
         np.multiply(by_vm, (-1j * state.voltage.conj())[pattern.y_columns], out=by_va)
         by_vm *= state.phase.conj()[pattern.y_columns]
@@ -133,7 +133,7 @@ class Equations:
             moves = self._net_moves.copy()
             moves[:, nodes] += _by_parts(self._demand_moves[:, nodes], self._zip_excess(state.vm))
             by_plane = self._by_plane(moves)
-        return derivatives[sources], by_plane
+        return derivatives[self._sources], by_plane
 
     def by_demand(self, state: State, weights: np.ndarray) -> np.ndarray:
         """The derivative of ``weights @ F`` by each node's active and reactive demand."""
@@ -165,6 +165,15 @@ class Equations:
         return self.grid.current_share[nodes] * (vm[nodes] - 1) + self.grid.impedance_share[nodes] * (
             vm[nodes] ** 2 - 1
         )
+
+
+def _unit_phasors(angles: np.ndarray) -> np.ndarray:
+    """exp(j angle) by way of the half angle's tangent, which NumPy finds far faster than a sine and a cosine."""
+    tangent = np.tan(0.5 * angles)
+    scale = 2.0 / (1.0 + tangent * tangent)
+    phasors = np.empty(len(angles), complex)
+    phasors.real, phasors.imag = scale - 1.0, scale * tangent
+    return phasors
 
 
 def _by_parts(power: np.ndarray, factor: np.ndarray) -> np.ndarray:

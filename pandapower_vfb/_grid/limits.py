@@ -163,7 +163,7 @@ class Linear(Limit):
 
     def margins(self, state: State, rows: Rows = ALL) -> np.ndarray:
         z = state.z
-        return self.constants[rows] + self.factors[rows] * z[self.columns[rows]] + self.plane_factors[rows] @ z[-2:]
+        return self.constants[rows] + self.factors[rows] * z[self.columns[rows]] + self.plane_factors[rows].dot(z[-2:])
 
     def gradients(self, state: State, rows: Rows = ALL) -> tuple[np.ndarray, np.ndarray]:
         columns, last = self.columns[rows], len(state.z) - 1
@@ -171,7 +171,7 @@ class Linear(Limit):
         return np.array([columns, np.full_like(columns, last - 1), np.full_like(columns, last)]), values
 
     def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
-        return self.factors * direction[self.columns] + self.plane_factors @ direction[-2:]
+        return self.factors * direction[self.columns] + self.plane_factors.dot(direction[-2:])
 
 
 class Window(Linear):

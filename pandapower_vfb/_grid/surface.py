@@ -10,6 +10,7 @@ import numpy as np
 
 from pandapower_vfb._grid.equations import Equations, State
 from pandapower_vfb._grid.limits import GeneratorSwitch, Limit
+from pandapower_vfb._tracer.products import largest
 from pandapower_vfb._tracer.surface import Surface
 
 
@@ -62,14 +63,13 @@ class GridSurface(Surface):
         return GridSurface(self.equations.in_modes(modes), self.limits)
 
     def size(self, change: np.ndarray) -> float:
-        return np.abs(change[: 2 * self._nodes]).max()
+        return largest(change[: 2 * self._nodes])
 
     def stride(self, z: np.ndarray, change: np.ndarray) -> float:
-        n, (start, end) = self._nodes, self.equations.grid.ends
-        by_vm = np.abs(change[n : 2 * n]) / np.maximum(z[n : 2 * n], 1.0)
-        scale = self.equations.plane_scale
-        in_plane = 0.0 if scale is None else np.abs(scale @ change[-2:]).max()
-        return max(by_vm.max(), np.abs(change[start] - change[end]).max(initial=0.0), in_plane)
+        n, ends, scale = self._nodes, self.equations.grid.ends, self.equations.plane_scale
+        by_vm = largest(change[n : 2 * n] / np.maximum(z[n : 2 * n], 1.0))
+        by_va = largest(change[ends[0]] - change[ends[1]]) if ends.size else 0.0
+        return max(by_vm, by_va, 0.0 if scale is None else largest(scale @ change[-2:]))
 
     def difference(self, z: np.ndarray, other: np.ndarray) -> np.ndarray:
         change = z - other

@@ -44,7 +44,7 @@ def doubtful_directions(loop: list[Edge], rays: Sequence[Ray], seed: Point, gaug
         for position in np.linspace(start, end, 1 + int(np.ceil((end - start) / spacing)))[1:-1]
     ]
     rows = np.unique(np.searchsorted(along, wanted, side="right") - 1)
-    return [place - seed.place for place in (*hollows, *(loop[row].outline().mean(axis=0) for row in rows))]
+    return [place - seed.place for place in (*hollows, *(loop[row].outline.mean(axis=0) for row in rows))]
 
 
 def near_misses(rays: Sequence[Ray], seed: Point, gauge: Gauge) -> list[np.ndarray]:
@@ -85,4 +85,4 @@ def _hollows(loop: list[Edge], gauge: Gauge) -> list[np.ndarray]:
     deepest = sorted(
         (max(rows, key=depths.__getitem__) for is_hollow, rows in runs if is_hollow), key=depths.__getitem__
     )
-    return [loop[row].outline().mean(axis=0) for row in deepest[-MOST_HOLLOWS:]]
+    return [loop[row].outline.mean(axis=0) for row in deepest[-MOST_HOLLOWS:]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -62,7 +63,7 @@ class Line(Condition):
     def linearize(self, point: Point) -> Linear:
         gradient = np.zeros(len(point.z))
         gradient[-2:] = self.normal
-        return Linear(self.normal @ (point.place - self.origin), gradient, self)
+        return Linear(self.normal.dot(point.place - self.origin), gradient, self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class Sphere(Condition):
     def linearize(self, point: Point) -> Linear:
         offset = point.z - self.centre
         lowered = times(point.surface.metric, offset)
-        return Linear((offset @ lowered - self.radius**2) / 2, lowered, self)
+        return Linear((offset.dot(lowered) - self.radius**2) / 2, lowered, self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +96,12 @@ class Fold(Condition):
         values, by_plane = surface.jacobian(surface.state(point.z + step * v))
         gradient = np.empty(len(v))
         gradient[:-2] = surface.system.transposed_product(values - point.values, u)
-        gradient[-2:] = (by_plane - point.by_plane) @ u
+        gradient[-2:] = (by_plane - point.by_plane).dot(u)
         # The sign of g is arbitrary. Make it positive on the operating side.
         sign = point.side if g > 0 else -point.side
         gradient *= -sign / step
-        normal = self.whitening.T @ (point.by_plane @ u)
-        improved = Fold(self.whitening, v / surface.length(v), self.whitening @ normal / np.hypot(*normal))
+        normal = point.by_plane.dot(u).dot(self.whitening)
+        improved = Fold(self.whitening, v / surface.length(v), self.whitening.dot(normal) / math.hypot(*normal))
         return Linear(sign * g - FOLD_OFFSET, gradient, improved)
 
     def triplet(self, point: Point) -> tuple[float, np.ndarray, np.ndarray]:
@@ -110,8 +111,8 @@ class Fold(Condition):
             left, _, right = np.linalg.svd(np.linalg.solve(self.whitening, point.frame[:, -2:].T))
             kernel, outward = right[1] @ point.frame, self.whitening @ left[:, 1]
         border = times(point.surface.metric, kernel)[:-2]
-        lift = outward @ point.lifts
-        response = border @ lift[:-2]
+        lift = outward.dot(point.lifts)
+        response = border.dot(lift[:-2])
         if response == 0:
             raise Rejected("the fold was lost")
         g = 1 / response

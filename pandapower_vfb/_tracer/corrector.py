@@ -54,7 +54,7 @@ def _iterate(point: Point, rows: list[Linear], near: float) -> tuple[float, bool
     """Move the point's state as far as its factorization is of use. Returns the size of the Newton step."""
     surface, system = point.surface, point.surface.system
     gradients = np.array([row.gradient for row in rows])
-    (a, b), (c, d) = (gradients @ point.frame.T).tolist()
+    (a, b), (c, d) = gradients.dot(point.frame.T).tolist()
     determinant = a * d - b * c
     if not 0 < abs(determinant) < math.inf:
         raise Rejected("two conditions coincide")
@@ -66,7 +66,7 @@ def _iterate(point: Point, rows: list[Linear], near: float) -> tuple[float, bool
         # The step is subtracted. It solves F first, and then the conditions within the tangent plane.
         step = np.zeros(len(point.z))
         step[:-2] = system.solve(point.state.residual) if count else point.excess
-        step += (inverse @ (values - gradients @ step)) @ point.frame
+        step += inverse.dot(values - gradients.dot(step)).dot(point.frame)
         size = surface.size(step)
         if not size < math.inf:
             raise Rejected("Newton's method does not converge")

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pandapower_vfb._tracer.conditions import Condition, Fold, Margin, Sphere
 from pandapower_vfb._tracer.corrector import NEAR, correct
 from pandapower_vfb._tracer.failures import Rejected
-from pandapower_vfb._tracer.products import times
+from pandapower_vfb._tracer.products import largest, times
 from pandapower_vfb._tracer.surface import Surface
 
 NEAR_SHARE = 0.02  # of a step: in a tight bend the tangent must come from closer by than NEAR
@@ -71,10 +72,10 @@ class Edge:
     def between(cls, start: Node, end: Node) -> Edge:
         chord = end.z - start.z
         lowered = times(start.surface.metric, chord)
-        square = chord @ lowered
+        square = chord.dot(lowered)
         if square <= 0:
             return cls(start, end, 0.0)
-        cosine = max((start.tangent + end.tangent) @ lowered / (2 * square**0.5), 0.5)
+        cosine = max((start.tangent + end.tangent).dot(lowered) / (2 * square**0.5), 0.5)
         # The length of a circular arc with these tangents, nearly.
         return cls(start, end, square**0.5 * 3 / (2 + cosine))
 
@@ -86,23 +87,24 @@ class Edge:
         start, end = self.start, self.end
         return a * start.z + b * end.z + (c * self.length) * start.tangent + (d * self.length) * end.tangent
 
+    @cached_property
     def outline(self) -> np.ndarray:
         """Points of the plane along the cubic."""
         start, end, length = self.start, self.end, 0.0 if self.gap else self.length
-        return SAMPLES @ np.array([start.place, end.place, length * start.tangent[-2:], length * end.tangent[-2:]])
+        return SAMPLES.dot([start.place, end.place, length * start.tangent[-2:], length * end.tangent[-2:]])
 
     def sagitta(self, extent: np.ndarray) -> float:
         """How far the curve strays from the chord, as a share of the extent."""
-        outline = (self.outline() / extent).view(complex).ravel()
+        outline = (self.outline / extent).view(complex).ravel()
         outline -= outline[0]
         chord = complex(outline[-1])
         if chord:
-            outline -= np.clip((outline / chord).real, 0, 1) * chord
-        return float(np.abs(outline).max())
+            outline -= np.minimum(np.maximum((outline / chord).real, 0.0), 1.0) * chord
+        return largest(outline)
 
     def intrusion(self, extent: np.ndarray) -> float:
         """How far the curve lies to the left of the chord, where the inside is, as a share of the extent."""
-        outline = (self.outline() / extent).view(complex).ravel()
+        outline = (self.outline / extent).view(complex).ravel()
         chord = complex(outline[-1] - outline[0])
         return float(((outline - outline[0]) / chord).imag.max() * abs(chord)) if chord else 0.0
 

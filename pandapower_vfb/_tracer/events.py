@@ -47,7 +47,7 @@ def first_crossing(
     """
     # A cubic stays within the hull of its Bezier points, which clears nearly all margins at once.
     lowest = np.minimum(np.minimum(before + rise_before / 3, after - rise_after / 3), after)
-    suspects = np.flatnonzero(lowest < -VIOLATED)
+    suspects = (lowest < -VIOLATED).nonzero()[0]
     if not len(suspects):
         return None
     tied = (before[suspects] < TIED) & (after[suspects] < TIED) & (after[suspects] >= -VIOLATED)

@@ -15,12 +15,13 @@ from scipy.sparse.linalg import splu
 
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._tracer.klu_loader import load_klu
-from pandapower_vfb._tracer.products import times
+from pandapower_vfb._tracer.products import largest, times
 
 nbklu = load_klu()
 
 SOLVER_VARIABLE = "PP_VFB_LINEAR_SOLVER"
 WORST_BACKWARD_ERROR = 1e-11
+_NO_SCALING, _SCALING_BY_ROW_MAXIMA = -1, 2
 
 
 class Singular(Exception):
@@ -69,13 +70,13 @@ class LinearSystem:
         """Factor the matrix with these values, and solve for each row of ``rows``."""
         if self._factors is None:
             self._factors = (_Klu if solver_name() == "klu" else _SuperLu)(self._matrix)
-        self._matrix.data = values
+        self._matrix.data, ones = values, np.ones(len(rows))
         for afresh in (False, True):
             self.work.factorizations += 1
             self._factors.factor(values, afresh)
             solution = self._factors.solve(rows)
             # Old pivots may have become poor ones.
-            if self._is_accurate(solution.sum(axis=0), rows.sum(axis=0)):
+            if self._is_accurate(ones.dot(solution), ones.dot(rows)):
                 return solution
         if not np.isfinite(solution).all():
             raise Singular
@@ -99,8 +100,8 @@ class LinearSystem:
         return sparse.csc_array((values, self._matrix.indices, self._matrix.indptr), shape=self._matrix.shape)
 
     def _is_accurate(self, solution: np.ndarray, wanted: np.ndarray) -> bool:
-        error = np.abs(times(self._matrix, solution) - wanted).max()
-        return bool(error <= WORST_BACKWARD_ERROR * self._matrix.data.max() * np.abs(solution).max() < np.inf)
+        error, values = largest(times(self._matrix, solution) - wanted), self._matrix.data
+        return error <= WORST_BACKWARD_ERROR * values.item(values.argmax()) * largest(solution) < np.inf
 
 
 class _Klu:
@@ -116,11 +117,13 @@ class _Klu:
 
     def factor(self, values: np.ndarray, afresh: bool) -> None:
         if self._has_pivots and not afresh:
+            self._lu.common.scale = _NO_SCALING  # it only helps to choose pivots
             with suppress(nbklu.KLUSingularException):  # for the old pivots, which new ones may mend
                 self._lu.refactor(values)
                 return
         try:
             self._has_pivots, self._pivot_sign = False, 0
+            self._lu.common.scale = _SCALING_BY_ROW_MAXIMA
             self._lu.factor(values)
             self._has_pivots = True
         except nbklu.KLUSingularException:

@@ -32,7 +32,7 @@ class Route:
     @classmethod
     def around(cls, patch: Patch) -> Route:
         """A convex path with few corners, wholly outside the true boundary."""
-        outline = np.concatenate([edge.outline() for edge in patch.loops[0]])
+        outline = np.concatenate([edge.outline for edge in patch.loops[0]])
         centre, extent = outline.mean(axis=0), np.ptp(outline, axis=0)
         hull = shapely.orient_polygons(shapely.MultiPoint((outline - centre) / extent).convex_hull.simplify(1e-4))
         corners = _with_fewer_corners(np.array(hull.exterior.coords[:-1]), MOST_GROWTH * hull.area)

@@ -12,6 +12,8 @@ from pandapower_vfb._tracer.linear import Singular
 from pandapower_vfb._tracer.products import times
 from pandapower_vfb._tracer.surface import Surface
 
+_IDENTITY = np.eye(2)
+
 
 class Point:
     """A state and the linearization there. Making one factors J.
@@ -24,8 +26,9 @@ class Point:
     def __init__(self, surface: Surface, state: Any, like: Point | None = None) -> None:
         self.surface, self.state = surface, state
         self.values, self.by_plane = surface.jacobian(state)
+        rows = np.concatenate([self.by_plane, state.residual[None]])
         try:
-            moves = surface.system.factor_and_solve(self.values, np.array([*self.by_plane, state.residual]))
+            moves = surface.system.factor_and_solve(self.values, rows)
         except Singular:
             raise Rejected("the Jacobian is singular") from None
         self.excess = moves[2]
@@ -33,7 +36,7 @@ class Point:
         self.lifts = np.empty((2, len(state.z)))
         """How z changes with each coordinate of the plane."""
         np.negative(moves[:2], out=self.lifts[:, :-2])
-        self.lifts[:, -2:] = (1.0, 0.0), (0.0, 1.0)
+        self.lifts[:, -2:] = _IDENTITY
         self._orthonormalize()
         self.side = 1
         self.alignment = 1.0
@@ -41,7 +44,7 @@ class Point:
         self.parity: int = like.parity if like else 0
         """The sign of det J on the operating side."""
         if like:
-            (a, b), (c, d) = (like.lowered @ self.frame.T).tolist()
+            (a, b), (c, d) = like.lowered.dot(self.frame.T).tolist()
             self.alignment = abs(a * d - b * c)
             if a * d < b * c:
                 self.flip()
@@ -74,7 +77,7 @@ class Point:
 
     def heading(self, gradient: np.ndarray) -> np.ndarray:
         """In the frame, the unit direction that keeps a function constant and has its larger values on the left."""
-        first, second = (self.frame @ gradient).tolist()
+        first, second = self.frame.dot(gradient).tolist()
         norm = math.hypot(first, second)
         if not 0 < norm < math.inf:
             raise Rejected("the curve has no direction")
@@ -93,16 +96,18 @@ class Point:
         return other
 
     def _orthonormalize(self) -> None:
-        metric = self.surface.metric
-        self.frame = self.lifts.copy()
-        self.lowered = np.empty_like(self.frame)
+        metric, first = self.surface.metric, self.lifts[0]
+        first_lowered = times(metric, first)
+        first_scale = _inverse_root(first.dot(first_lowered))
+        second = self.lifts[1] - (self.lifts[1].dot(first_lowered) * first_scale**2) * first
+        second_lowered = times(metric, second)
+        second_scale = _inverse_root(second.dot(second_lowered))
+        self.frame = np.array([first * first_scale, second * second_scale])
+        self.lowered = np.array([first_lowered * first_scale, second_lowered * second_scale])
         """The frame times the metric."""
-        for row, (vector, lowered) in enumerate(zip(self.frame, self.lowered, strict=True)):
-            if row:
-                vector -= (vector @ self.lowered[0]) * self.frame[0]
-            lowered[:] = times(metric, vector)
-            square = vector @ lowered
-            if not 0 < square < math.inf:
-                raise Rejected("the two coordinates move the state alike")
-            vector *= square**-0.5
-            lowered *= square**-0.5
+
+
+def _inverse_root(square: float) -> float:
+    if not 0 < square < math.inf:
+        raise Rejected("the two coordinates move the state alike")
+    return 1 / math.sqrt(square)

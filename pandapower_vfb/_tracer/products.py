@@ -1,4 +1,7 @@
-"""Sparse products without SciPy's dispatch, which on a few hundred buses costs more than the product itself."""
+"""Products and norms without the dispatch that, on a few hundred buses, costs more than the arithmetic.
+
+For the same reason, the code of a step writes ``a.dot(b)`` for ``a @ b``.
+"""
 
 from __future__ import annotations
 
@@ -22,3 +25,9 @@ def times(matrix: Any, vector: np.ndarray) -> np.ndarray:
     product = np.zeros(size, vector.dtype)
     kernel(size, size, matrix.indptr, matrix.indices, matrix.data, vector, product)
     return product
+
+
+def largest(vector: np.ndarray) -> float:
+    """The largest absolute entry, or NaN if there is one."""
+    sizes = np.abs(vector)
+    return sizes.item(sizes.argmax())

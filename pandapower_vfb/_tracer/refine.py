@@ -58,7 +58,7 @@ def _split(edge: Edge, parts: int, edges: list[Edge], check_limits: bool = True)
 
 
 def is_outer(loop: list[Edge]) -> bool:
-    x, y = (np.concatenate([edge.outline() for edge in loop]) - loop[0].start.place).T
+    x, y = (np.concatenate([edge.outline for edge in loop]) - loop[0].start.place).T
     return bool(x[:-1] @ y[1:] > x[1:] @ y[:-1])
 
 
@@ -112,7 +112,7 @@ def facing(edge: Edge, spots: list[np.ndarray], extent: np.ndarray, loop: list[E
     shares = np.unique(((np.array(spots) - start) @ normal).round(12))
     nodes = [edge.start]
     for share in shares[(shares > END_SHARE) & (shares < 1 - END_SHARE)]:
-        fraction = float(np.interp(share, (edge.outline() - start) @ normal, FRACTIONS))
+        fraction = float(np.interp(share, (edge.outline - start) @ normal, FRACTIONS))
         try:
             nodes.append(edge.node_at(fraction, Line(start + share * chord, normal)))
         except Rejected:

@@ -101,5 +101,5 @@ def _reused(known: list[Edge], first: _Side, last: _Side, seed: Point, gauge: Ga
 
 def _turns(edges: list[Edge], seed: Point, gauge: Gauge) -> np.ndarray:
     """The angles along a chain as seen from the seed, from its start."""
-    sights = (np.concatenate([edge.outline() for edge in edges]) - seed.place) @ gauge.unwhitening.T @ (1, 1j)
+    sights = (np.concatenate([edge.outline for edge in edges]) - seed.place) @ gauge.unwhitening.T @ (1, 1j)
     return np.unwrap(np.angle(sights / sights[0]))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pandapower_vfb._tracer.linear import LinearSystem
-from pandapower_vfb._tracer.products import times
+from pandapower_vfb._tracer.products import largest, times
 
 
 class Surface(ABC):
@@ -52,7 +52,7 @@ class Surface(ABC):
 
     def size(self, change: np.ndarray) -> float:
         """How large a change of z is, for the test of convergence."""
-        return np.abs(change).max()
+        return largest(change)
 
     def stride(self, z: np.ndarray, change: np.ndarray) -> float:
         """How large a change of z is, where a change of one is far from linear."""
@@ -63,4 +63,4 @@ class Surface(ABC):
         return z - other
 
     def length(self, change: np.ndarray) -> float:
-        return max(change @ times(self.metric, change), 0.0) ** 0.5
+        return max(change.dot(times(self.metric, change)), 0.0) ** 0.5

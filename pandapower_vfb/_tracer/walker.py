@@ -160,7 +160,7 @@ class Walker:
         surface, condition, goal = point.surface, row.condition, self.course.goal
         gradient = surface.gradient(point.state, condition.index) if isinstance(condition, Margin) else row.gradient
         heading = self.course.sense * point.heading(gradient)
-        tangent = heading @ point.frame
+        tangent = heading.dot(point.frame)
         margins, slopes = surface.margins(point.state), surface.slopes(point.state, tangent)
         if not self.course.limits:
             margins, slopes = np.where(surface.seams, margins, 1.0), np.where(surface.seams, slopes, 0.0)
@@ -170,7 +170,7 @@ class Walker:
             margins = np.append(margins, goal.normal @ (point.place - goal.origin))
             slopes = np.append(slopes, goal.normal @ tangent[-2:])
         node = Node(surface, condition, point.z, tangent)
-        return _Stand(point, row, node, heading @ point.lowered, margins, slopes, met)
+        return _Stand(point, row, node, heading.dot(point.lowered), margins, slopes, met)
 
     def _condition_of(self, index: int) -> Condition:
         goal = self.course.goal
@@ -236,17 +236,15 @@ class Walker:
     def _check(self, edge: Edge, there: _Stand, longest: float) -> float:
         """Refuse a step that went back, or jumped to another curve. Returns the angle by which the curve turned."""
         here, chord = self._here, edge.end.z - edge.start.z
-        cosine = here.lowered @ edge.end.tangent
+        cosine = here.lowered.dot(edge.end.tangent)
         if not 0 < edge.length <= 1.05 * longest:
             raise Rejected("the step ends too far away")
-        ahead = min(here.lowered @ chord, there.lowered @ chord) / edge.length
+        ahead = min(here.lowered.dot(chord), there.lowered.dot(chord)) / edge.length
         if min(cosine, ahead, there.point.alignment) < LEAST_COSINE:
             raise Rejected("the curve turns back")
         if edge.on_fold and self.course.folds:
-            start, end, move = np.array([edge.start.tangent[-2:], edge.end.tangent[-2:], chord[-2:]]) @ (
-                self.gauge.unwhitening.T
-            )
-            if min(start @ end, start @ move, end @ move) <= 0:
+            moves = self.gauge.unwhitening.dot(np.transpose([edge.start.tangent[-2:], edge.end.tangent[-2:], chord[-2:]]))
+            if moves.T.dot(moves).min() <= 0:
                 raise Rejected("the fold has a cusp")
         return math.acos(min(cosine, there.point.alignment, 1.0))
 
