@@ -8,6 +8,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 import scipy.io
+import xlsxwriter
 from pandapower.control import ContinuousTapControl
 
 import pandapower_vfb as pp_vfb
@@ -106,6 +107,9 @@ def test_json_in_any_usual_encoding(net, load, encoding):
         ("net.mat", "text", "not a MATLAB file"),
         ("net.m", "disp(1)", "no baseMVA"),
         ("net.m", CASE + "mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;", "line 15 computes bus"),
+        ("net.m", CASE + "mpc = scale_load(2, mpc);", "line 15 changes mpc"),
+        ("net.m", CASE + "mpc.dcline = [1 7 1 10 9 0 0 1 1 0 20 -9 9 -9 9 0 0];", "dcline in service"),
+        ("net.m", CASE.replace("100, 1, 99", "100, 0, 99"), "no generator in service"),
         ("net.m", CASE.replace("360];", "360] * 2;"), "computes branch"),
         ("net.m", CASE.replace("360];", ""), "no closing bracket"),
         ("net.m", CASE.replace("7 1 30", "7 1 30,5"), "row 2 of bus has 14 values"),
@@ -154,6 +158,24 @@ def test_tables_cannot_come_from_other_files_nor_classes_from_pandapowers_import
             load("net.json", json.dumps(content))
 
 
+def test_the_text_false_in_json_is_not_taken_for_true(net, load):
+    content = json.loads(pp.to_json(net))
+    table = content["_object"]["load"]
+    table["_object"] = table["_object"].replace("true", '"false"')
+    with pytest.raises(pp_vfb.InvalidFile, match="load, row 0: in_service is the text 'false'"):
+        load("net.json", json.dumps(content))
+
+
+def test_a_formula_counts_by_its_stored_result(tmp_path, workbook):
+    with xlsxwriter.Workbook(tmp_path / "formulas.xlsx") as book:
+        for source in openpyxl.load_workbook(workbook):
+            sheet = book.add_worksheet(source.title)
+            for number, row in enumerate(source.values):
+                sheet.write_row(number, 0, row)
+        book.get_worksheet_by_name("load").write_formula("E2", "=3+4", None, 7)
+    assert load_network(str(tmp_path / "formulas.xlsx")).load["q_mvar"][0] == 7
+
+
 def move_labels_last(sheet):
     sheet.move_range(f"A1:A{sheet.max_row}", cols=sheet.max_column)
     sheet.delete_cols(1)
@@ -167,6 +189,7 @@ def move_labels_last(sheet):
         ("bus", lambda sheet: sheet.insert_cols(1)),
         ("load", put("p_mw", " P_MW ", row=1)),
         ("load", put("p_mw", "2.0")),
+        ("load", put("name", "=A2")),
         ("gen", put("slack", "FALSE")),
     ],
 )
@@ -178,6 +201,9 @@ def test_harmless_edits_of_a_workbook_change_nothing(load_edited, sheet, edit):
     ("edit", "message"),
     [
         (put("p_mw", "1,5"), "sheet 'load', row 2: p_mw is '1,5'"),
+        (put("q_mvar", "#REF!"), "sheet 'load', cell E2 holds the error '#REF!'"),
+        (put("q_mvar", "=2*2"), "cell E2 holds a formula without a result"),
+        (lambda sheet: setattr(sheet, "title", "loads"), "sheet 'load' was renamed or deleted"),
         (put("bus", 1.5), "row 2: bus is '1.5'"),
         (put("in_service", "no"), "row 2: in_service is 'no'"),
         (put("in_service", None), "row 2: in_service is empty"),
@@ -228,3 +254,31 @@ def test_a_matpower_branch_stays_out_of_service(tmp_path, rated_kv, tap):
     tables["branch"][0, [8, 10]] = tap, 0
     scipy.io.savemat(tmp_path / "two.mat", {"mpc": tables})
     assert voltages(load_network(str(tmp_path / "two.mat")))[6] == pytest.approx(np.sqrt(0.9))
+
+
+def test_every_matpower_generator_in_service_holds_its_bus(load):
+    rows = [
+        "1 0 0 99 -99 1.07 100 0 99 0",
+        "1 0 0 99 -99 1 100 1 99 0",
+        "7 5 0 50 -50 1.07 100 0 99 0",
+        "7 20 0 4 -4 1.05 100 1 99 0",
+        "7 10 0 20 -20 1.05 100 1 99 0",
+    ]
+    net = load("two.m", CASE.replace("7 1 30", "7 2 30").replace("1, 0, 0, 99, -99, 1, 100, 1, 99, 0", ";".join(rows)))
+    assert voltages(net) == pytest.approx({0: 1, 6: 1.05})
+    # No active power flows, so 1.05 p.u. takes 1.05 * 0.05 p.u. of Q: more than one generator has, less than both.
+    pp.runpp(net, enforce_q_lims=True, numba=False)
+    assert net.res_gen["q_mvar"].sum() == pytest.approx(5.25)
+    assert net.gen["in_service"].tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize("rated_kv", [(20, 110), (110, 20)])
+def test_a_matpower_transformer_without_a_tap_keeps_its_rating(tmp_path, rated_kv):
+    tables = {name: np.array(table, float) for name, table in TABLES.items()}
+    tables["bus"][:, 9] = rated_kv
+    tables["branch"][0, 5] = 40
+    scipy.io.savemat(tmp_path / "two.mat", {"mpc": tables})
+    net = load_network(str(tmp_path / "two.mat"))
+    assert voltages(net)[6] == pytest.approx(np.sqrt(0.9))
+    assert net.res_trafo["loading_percent"][0] == pytest.approx(100 * 30 / np.sqrt(0.9) / 40)
+    assert net.trafo["shift_degree"][0] == 0

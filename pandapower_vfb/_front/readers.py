@@ -103,4 +103,17 @@ def _read_json(text: str) -> Any:
     if not (isinstance(content, dict) and (content.get("_class") == "pandapowerNet" or "bus" in content)):
         raise InvalidFile("it is JSON, but not what pandapower.to_json writes")
     refuse_foreign_objects(content)
+    tables = content.get("_object")
+    for name, table in tables.items() if isinstance(tables, dict) else ():
+        if isinstance(table, dict) and table.get("_class") == "DataFrame" and table.get("orient") == "split":
+            _refuse_text_for_truth(name, json.loads(table["_object"]), table.get("dtype") or {})
     return pp.from_json_string(text, convert=True)
+
+
+def _refuse_text_for_truth(name: str, table: dict[str, Any], dtypes: dict[str, str]) -> None:
+    """pandas takes any text for true, also "false"."""
+    for place, column in enumerate(table["columns"]):
+        if isinstance(column, str) and dtypes.get(column) == "bool":
+            for label, row in zip(table["index"], table["data"], strict=True):
+                if isinstance(row[place], str):
+                    raise InvalidFile(f"{name}, row {label}: {column} is the text {row[place]!r}, not true or false")

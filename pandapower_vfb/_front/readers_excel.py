@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zipfile
+from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -30,17 +31,47 @@ def read_excel(path: Path) -> Any:
     if "parameter" in sheets["parameters"]:  # the layout of early releases
         return pp.from_excel(str(path))
     empty, listed = pp.create_empty_network(), sheets.get("dtypes")
+    numeric = {}
     for name in list(sheets):
         table = name.strip().lower()
-        if isinstance(empty.get(table), pd.DataFrame) and not table.startswith("res_"):
+        if _is_input(empty, table):
             standard = empty[table].dtypes.astype(str).to_dict()
             saved = {} if listed is None else dict(listed.loc[listed["element"] == table, ["column", "dtype"]].values)
             needed = [column for column in saved if standard.get(column, "object") != "object"]
             sheets[table] = _tidied(name, sheets.pop(name), standard | saved, needed)
+            numeric[name] = [str(column).lower() for column, dtype in (standard | saved).items() if dtype != "object"]
+    _refuse_lost_values(path, numeric)
+    for table in [] if listed is None else listed["element"].unique():
+        if table not in sheets and _is_input(empty, table):
+            raise InvalidFile(f"its sheet {table!r} was renamed or deleted. For no such elements, keep the header row.")
     # These are from_excel's two steps. It cannot take tidied sheets, and hides the cause of a failure.
     net = from_dict_of_dfs(sheets)
     pp.convert_format(net)
     return net
+
+
+def _is_input(empty: Any, table: str) -> bool:
+    return isinstance(empty.get(table), pd.DataFrame) and not table.startswith("res_")
+
+
+def _refuse_lost_values(path: Path, numeric: dict[str, list[str]]) -> None:
+    """pandas reads an error, or a formula that was saved without its result, as empty. That would lift a limit."""
+    from openpyxl import load_workbook
+
+    with (
+        closing(load_workbook(path, read_only=True)) as typed,
+        closing(load_workbook(path, read_only=True, data_only=True)) as shown,
+    ):
+        for name in numeric:
+            headers = [str(cell.value).strip().lower() for cell in next(shown[name].rows, ())]
+            for sources, results in zip(typed[name].rows, shown[name].rows, strict=True):
+                for header, source, result in zip(headers, sources, results, strict=False):
+                    # A formula whose result is empty text has a type of its own.
+                    is_lost = source.data_type == "f" and result.value is None and result.data_type == "n"
+                    if (is_lost or result.data_type == "e") and header in numeric[name]:
+                        found = "a formula without a result" if is_lost else f"the error {result.value!r}"
+                        remedy = "Open and save the file in a spreadsheet." if is_lost else "Give it a value."
+                        raise InvalidFile(f"sheet {name!r}, cell {source.coordinate} holds {found}. {remedy}")
 
 
 def _tidied(name: str, sheet: pd.DataFrame, dtypes: dict[str, str], needed: list[str]) -> pd.DataFrame:
