@@ -30,6 +30,11 @@ def test_the_fill_leaves_out_a_hole(ring):
     assert shapely.Polygon(np.column_stack([fill.x, fill.y])).area == pytest.approx(ring.region.area)
 
 
+def test_the_x_axis_leaves_room_beside_the_curve(ring):
+    low, high = ring.plotly().layout.xaxis.autorangeoptions.include
+    assert low < -180 and high > 180  # the ring ends at 174 MW on both sides
+
+
 def test_hover_names_the_outage():
     boundary = pp_vfb.trace(pn.case9(), "p_mw", 4, 8, nminus1_cases={"line": {"index": [1]}})
     assert any("line 1 out" in (line.hovertemplate or "") for line in boundary.plotly().data)

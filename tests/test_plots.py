@@ -243,3 +243,7 @@ def test_crowded_slices_are_not_drawn_on_a_surface(surface):
 def test_a_region_with_outages_is_called_secure():
     boundary = pp_vfb.trace(pn.case9(), "p_mw", 4, 8, nminus1_cases={"line": {"index": [1]}})
     assert legend_of(boundary.plot())[0] == "secure region"
+
+
+def test_a_slice_drawn_alone_says_where_it_lies(surface):
+    assert legend_of(surface.contours[0].plot())[0] == "feasible region, Q demand at bus 3: -10 Mvar"

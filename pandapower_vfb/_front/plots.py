@@ -115,7 +115,7 @@ def _need_same_axes(boundaries: list[Boundary]) -> None:
 
 
 def _draw_by_limit(boundary: Boundary, ax: Any) -> None:
-    shade(ax, boundary.region, facecolor=SHADE, label=region_name(boundary))
+    shade(ax, boundary.region, facecolor=SHADE, label=literal(region_name(boundary), ENTRY_WIDTH))
     stretches = stretches_of(boundary._outline)
     for entry in dict.fromkeys(stretch.entry for stretch in stretches):
         line = joined([stretch.path for stretch in stretches if stretch.entry == entry])

@@ -26,12 +26,15 @@ def draw_nose_curve(curve: NoseCurve, ax: Any = None) -> Any:
     if curve.nose is not None:
         name = describe(curve.nose.limit, curve.nose.element, curve.nose.element_index)
         events = events[(events["point"] != tip) | (events["name"] != name)]
-        _mark(ax, xy[tip], f"nose at {curve.nose.value:.5g}: {name}", "X", COLOURS[1], size=10)
+        style: dict[str, Any] = {"markersize": 10, "markeredgecolor": "white", "markeredgewidth": 0.6}
+        _mark(ax, xy[tip], f"nose at {curve.nose.value:.5g}: {name}", "X", color=COLOURS[1], **style)
     # Names are in the legend, because events crowd together on the curve. The first of each kind tells the most.
     ranked = events.loc[events["limit"].duplicated().sort_values(kind="stable").index]
     named, rest = ranked[: len(_EVENT_MARKERS)].sort_index(), ranked["point"].to_numpy()[len(_EVENT_MARKERS) :]
     for point, name, marker, colour in zip(named["point"], named["name"], _EVENT_MARKERS, COLOURS[2:], strict=False):
-        _mark(ax, xy[point], f"{name} ({xy[point, 0]:.5g})", marker, colour, size=8 if point else 14)  # around the star
+        # Hollow, so that close events do not hide each other, and wide enough to go around the star.
+        style = {"markersize": 9 if point else 15, "markerfacecolor": "none", "markeredgewidth": 1.6}
+        _mark(ax, xy[point], f"{name} ({xy[point, 0]:.5g})", marker, color=colour, **style)
     if len(rest):
         ax.plot(*xy[rest].T, ".", color=GREY, markersize=4, label=f"{len(rest)} more (see .events)")
     mark_base(ax, *xy[0])
@@ -40,6 +43,5 @@ def draw_nose_curve(curve: NoseCurve, ax: Any = None) -> Any:
     return ax
 
 
-def _mark(ax: Any, place: Any, name: str, marker: str, colour: str, size: float) -> None:
-    style = {"markersize": size, "markeredgecolor": "white", "markeredgewidth": 0.6, "zorder": 3}
-    ax.plot(*place, marker, color=colour, label=literal(name, ENTRY_WIDTH), **style)
+def _mark(ax: Any, place: Any, name: str, marker: str, **style: Any) -> None:
+    ax.plot(*place, marker, zorder=3, label=literal(name, ENTRY_WIDTH), **style)

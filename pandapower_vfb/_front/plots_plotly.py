@@ -65,7 +65,7 @@ def draw_boundary(boundary: Boundary) -> Any:
         paths = [shapely.get_coordinates(ring) for ring in rings]
         # Plotly would fill the holes of a broken line, so one line returns to its start after each ring.
         x, y = np.vstack([part for path in paths for part in (path, paths[0][0])]).T
-        name = region_name(boundary)
+        name = literal(region_name(boundary))
         figure.add_scatter(x=x, y=y, mode="none", fill="toself", fillcolor=SHADE, hoverinfo="skip", name=name)
     colours, extent = itertools.cycle(COLOURS), np.ptp(outline.xy, axis=0)
     lines: dict[str, dict[str, Any]] = {
@@ -96,6 +96,10 @@ def draw_boundary(boundary: Boundary) -> Any:
         name=BASE_CASE,
         hovertemplate=f"<b>{BASE_CASE}</b><br>{_PLACE}<extra></extra>",
     )
+    # By itself, Plotly ends the x axis on the curve, and cuts the line in half there.
+    places = np.append(outline.xy[:, 0], boundary.base[0])
+    room = 0.05 * np.ptp(places)
+    figure.update_xaxes(autorangeoptions={"include": [places.min() - room, places.max() + room]})
     return figure.update_layout(axis_titles(boundary.labels), legend={"tracegroupgap": 0})
 
 

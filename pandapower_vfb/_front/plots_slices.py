@@ -68,7 +68,7 @@ def _colours(ax: Any, values: np.ndarray, label: str) -> Any:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import ListedColormap, Normalize
 
-    colours = ListedColormap(colormaps[COLOUR_MAP](np.linspace(0, 0.88, 256)))  # the pale end is lost on white
+    colours = ListedColormap(colormaps[COLOUR_MAP](np.linspace(0, 0.78, 256)))  # the pale end is lost on white
     scale = ScalarMappable(Normalize(values.min(), values.max()), colours)
     if ax.name != "3d":
         levels = np.unique(values)

@@ -35,9 +35,11 @@ def one_line(text: object, most: int = LONGEST_TEXT) -> str:
 
 
 def region_name(boundary: Boundary) -> str:
-    if boundary.kind == "solvability":
-        return "solvable region"
-    return "feasible region" if boundary.outages is None else "secure region"
+    record = boundary._record
+    kind = "solvable" if boundary.kind == "solvability" else "feasible" if boundary.outages is None else "secure"
+    if record.level is None:
+        return f"{kind} region"
+    return f"{kind} region, {record.coordinates[2].name}: {record.level:.6g} {record.coordinates[2].unit}"
 
 
 def curves_of(outline: Outline) -> tuple[list[np.ndarray], list[np.ndarray]]:
