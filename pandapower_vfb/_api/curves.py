@@ -133,10 +133,7 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
         edges, crossings = _with_crossings(_smoothed(upper + lower, column, study.options.tolerance))
     nodes = [*(edge.start for edge in edges), edges[-1].end]
     last_upper = next((row + 1 for row, edge in enumerate(edges) if edge.end is tip), 0)
-    vm, va = (
-        pd.DataFrame(part, columns=model.buses)
-        for part in np.array([plane.voltages(node.z, 0) for node in nodes]).swapaxes(0, 1)
-    )
+    vm, va = (pd.DataFrame(part, columns=model.buses) for part in plane.voltages(np.array([n.z for n in nodes]), 0))
     x = study.base[0] + np.array([node.place[0] for node in nodes])
     found = [*crossings, *_switches(plane, nodes)]
     top = _boundary_point(plane, tip.surface, tip.z, nose) if nose else None

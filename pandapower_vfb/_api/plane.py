@@ -221,14 +221,14 @@ class Plane:
         return limit.label(row), int(limit.nodes[row]) // self.nodes if isinstance(limit, Threshold) else 0
 
     def by_bus(self, by_node: np.ndarray, case: int) -> np.ndarray:
-        """One case's part of an array over all nodes, for the user's buses; NaN where they are not supplied."""
+        """One case's part of arrays over all nodes, for the user's buses; NaN where they are not supplied."""
         nodes = self.study.model.bus_nodes
         is_dead = (nodes < 0) | self.cases[case].equations.grid.is_dead[nodes]
-        return np.where(is_dead, np.nan, by_node[case * self.nodes + nodes])
+        return np.where(is_dead, np.nan, by_node[..., case * self.nodes + nodes])
 
     def voltages(self, z: np.ndarray, case: int) -> tuple[np.ndarray, np.ndarray]:
-        """Magnitudes in p.u. and angles in degrees."""
-        vm = self.by_bus(z[self.nodes * len(self.cases) :], case)
+        """Magnitudes in p.u. and angles in degrees, for one z or for a row of z each."""
+        vm = self.by_bus(z[..., self.nodes * len(self.cases) :], case)
         turns = self.by_bus(z, case) / (2 * np.pi) + 0.5 * (vm < 0)
         return np.abs(vm), 360 * (turns - np.round(turns))
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import groupby
 from threading import Lock
 from typing import NamedTuple, cast
 
@@ -62,8 +64,10 @@ def record_of(
         + (tuple(plane.cases[vertex.case].outage or (None, None)) if with_outages else ())
         for vertex in vertices
     ]
-    voltages = [plane.voltages(vertex.node.z, vertex.case) for vertex in vertices]
+    runs = groupby(vertices, lambda vertex: vertex.case)
+    vm_pu, va_degree = np.hstack([plane.voltages(np.array([v.node.z for v in run]), case) for case, run in runs])
     limited = np.isfinite(model.generators.min_q) | np.isfinite(model.generators.max_q)
+    modes = cache(plane.generator_modes)
     widened = [
         (*violation.label, violation.value, violation.threshold)
         + (tuple(violation.outage or (None, None)) if with_outages else ())
@@ -84,15 +88,13 @@ def record_of(
         curves=table([(number, *chain[1:]) for number, chain in enumerate(chains)], ["curve", "role", "closed"]),
         doubt=np.array([vertex.doubt for vertex in vertices]) + with_outages * DEPTH_SHARE * study.options.tolerance,
         buses=model.buses.to_numpy(),
-        vm_pu=np.array([vm for vm, _ in voltages]),
-        va_degree=np.array([va for _, va in voltages]),
+        vm_pu=vm_pu,
+        va_degree=va_degree,
         generators=table(
             list(zip(model.generators.elements[limited], model.generators.indices[limited], strict=True)),
             LABEL_COLUMNS[1:],
         ),
-        generator_modes=np.array(
-            [plane.generator_modes(vertex.node.surface, vertex.case)[limited] for vertex in vertices]
-        ),
+        generator_modes=np.array([modes(vertex.node.surface, vertex.case)[limited] for vertex in vertices]),
         relaxed=table(widened, [*LABEL_COLUMNS, "value", "relaxed_to", *extra_columns]),
         unchecked=table(study.limits.unchecked, LABEL_COLUMNS[1:]),
         outages=outages,

@@ -40,8 +40,7 @@ def follow(walker: Walker, edges: list[Edge], start: Node) -> None:
 def edge_until(edge: Edge, node: Node) -> Edge | None:
     """The edge cut short at a node, if it passes that node in the full state and in the same direction."""
     surface, condition = edge.start.surface, edge.start.condition
-    reach = np.abs(edge.end.place - edge.start.place) + edge.length * np.abs(edge.start.tangent[-2:])
-    if not edge.length or (np.abs(node.place - edge.start.place) > 2 * reach + 1e-6 * reach.max()).any():
+    if not (edge.length and _is_within_reach(edge, node.place)):
         return None
     offset, chord = surface.difference(node.z, edge.start.z), edge.end.z - edge.start.z
     lowered = times(surface.metric, chord)
@@ -58,6 +57,16 @@ def edge_until(edge: Edge, node: Node) -> Edge | None:
     else:
         is_same = type(condition) is type(node.condition)
     return Edge.between(edge.start, replace(edge.end, z=z, tangent=node.tangent)) if is_same else None
+
+
+def _is_within_reach(edge: Edge, place: np.ndarray) -> bool:
+    columns = [part[-2:].tolist() for part in (edge.start.z, edge.end.z, edge.start.tangent, place)]
+    (x, x_reach), (y, y_reach) = (
+        (abs(own - start), abs(end - start) + edge.length * abs(slope))
+        for start, end, slope, own in zip(*columns, strict=True)
+    )
+    rounding = 1e-6 * max(x_reach, y_reach)
+    return x <= 2 * x_reach + rounding and y <= 2 * y_reach + rounding
 
 
 def cut(edges: Sequence[Edge], node: Node) -> tuple[list[Edge], list[Edge]] | None:

@@ -68,13 +68,17 @@ class Line(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Sphere(Condition):
+    """A point whose distance is within ``leeway`` of the radius, as a share of it, is not moved to the exact one."""
+
     centre: np.ndarray
     radius: float
+    leeway: float = 0.0
 
     def linearize(self, point: Point) -> Linear:
         offset = point.z - self.centre
         lowered = times(point.surface.metric, offset)
-        return Linear((offset.dot(lowered) - self.radius**2) / 2, lowered, self)
+        excess = (offset.dot(lowered) - self.radius**2) / 2
+        return Linear(excess if abs(excess) > self.leeway * self.radius**2 else 0.0, lowered, self)
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,7 +85,7 @@ class Edge:
     def interpolate(self, fraction: float) -> np.ndarray:
         a, b, c, d = hermite(fraction).tolist()
         start, end = self.start, self.end
-        return a * start.z + b * end.z + (c * self.length) * start.tangent + (d * self.length) * end.tangent
+        return np.dot((a, b, c * self.length, d * self.length), (start.z, end.z, start.tangent, end.tangent))
 
     @cached_property
     def outline(self) -> np.ndarray:

@@ -17,9 +17,7 @@ def foresee(margins: np.ndarray, slopes: np.ndarray, bends: np.ndarray | float) 
     if not len(margins):
         return np.inf, -1
     squares = slopes * slopes - 2 * bends * margins
-    rates = np.where((margins > TIED) & (squares > 0), np.sqrt(np.abs(squares)) - slopes, 0.0) / np.maximum(
-        margins, TIED
-    )
+    rates = (np.sqrt(np.abs(squares)) - slopes) * ((margins > TIED) & (squares > 0)) / np.maximum(margins, TIED)
     index = int(rates.argmax())
     return (2 / rates[index] if rates[index] > 0 else np.inf), index
 

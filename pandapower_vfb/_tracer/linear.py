@@ -137,7 +137,7 @@ class _Klu:
 
     def determinant_sign(self) -> int:
         parts = self._lu.extract()
-        self._pivot_sign = self._pivot_sign or _permutation_sign(parts["P"][parts["Q"]])
+        self._pivot_sign = self._pivot_sign or _permutation_sign(parts["P"], parts["Q"])
         # Each column of U ends with its pivot.
         return self._pivot_sign * _product_sign(parts["Ux"][parts["Up"][1:] - 1])
 
@@ -175,17 +175,17 @@ class _SuperLu:
         return self._lu.solve(vector[self._order], "T")[self._place]
 
     def determinant_sign(self) -> int:
-        rows, columns = self._lu.perm_r, self._lu.perm_c
-        pivot_sign = 1 if np.array_equal(rows, columns) else _permutation_sign(rows[columns])
-        return pivot_sign * _product_sign(self._lu.U.diagonal())
+        return _permutation_sign(self._lu.perm_r, self._lu.perm_c) * _product_sign(self._lu.U.diagonal())
 
 
 def _product_sign(factors: np.ndarray) -> int:
     return -1 if np.count_nonzero(factors < 0) % 2 else 1
 
 
-def _permutation_sign(order: np.ndarray) -> int:
-    size = len(order)
-    links = sparse.csr_matrix((np.ones(size), order, np.arange(size + 1)), shape=(size, size))
+def _permutation_sign(rows: np.ndarray, columns: np.ndarray) -> int:
+    if np.array_equal(rows, columns):
+        return 1
+    size = len(rows)
+    links = sparse.csr_matrix((np.ones(size), rows[columns], np.arange(size + 1)), shape=(size, size))
     cycles = connected_components(links, connection="strong", return_labels=False)
     return -1 if (size - cycles) % 2 else 1

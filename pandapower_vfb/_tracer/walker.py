@@ -18,11 +18,12 @@ from pandapower_vfb._tracer.point import Point
 LONGEST_STRIDE = 0.4
 FIRST_STRIDE = 0.2
 SHORTEST_STRIDE = 1e-9
-WANTED_TURN = 0.4  # radians between the tangents at the ends of a step
+WANTED_TURN = 0.35  # radians between the tangents at the ends of a step
 LEAST_COSINE = math.cos(0.75)
 WANTED_SAGITTA = 0.75  # of the tolerance
 TIP_SHARE = 0.12  # of the tolerance: a fold that allows no longer step in the plane has ended
 NEAR_ON_RAYS = 8e-3  # the points of a ray are no vertices, and need no exact tangent
+RADIUS_LEEWAY = 0.15  # to slide along the curve onto the exact sphere would cost a factorization
 SHRINK, GROW = 0.4, 2.5
 MOST_TRIES = 60
 MOST_EVENTS = 8
@@ -72,7 +73,9 @@ class Walker:
             self._here = self._stand(point, row)
         except Rejected as error:
             raise Lost(str(error), point.place) from None
-        self.radius = radius or FIRST_STRIDE * gauge.caution / point.surface.stride(point.z, self.node.tangent)
+        # The first step has only the tangent to go by.
+        longest = FIRST_STRIDE * gauge.caution / point.surface.stride(point.z, self.node.tangent)
+        self.radius = min(radius or longest, longest)
 
     @property
     def point(self) -> Point:
@@ -219,10 +222,11 @@ class Walker:
             far, _ = self._far_fold(point, guess)
             point = far.across(self.node.seam)
             return self._stand(point, node.condition.linearize(point))
-        conditions = node.condition, target or Sphere(node.z, surface.length(step))
+        conditions = node.condition, target or Sphere(node.z, surface.length(step), RADIUS_LEEWAY)
         size, is_passing = surface.size(step), target is None and isinstance(node.condition, Line)
         near = nearness(size, NEAR_ON_RAYS if is_passing else NEAR)
-        point, (row, met) = correct(surface, guess, conditions, point, near, max((1.5 if target else 0.5) * size, NEAR))
+        farthest = max(1.5 * size, 2 * self._here.doubt, NEAR) if target else max(0.5 * size, NEAR)
+        point, (row, met) = correct(surface, guess, conditions, point, near, farthest)
         if self.course.folds and point.side > 0 and surface.system.determinant_sign() != point.parity:
             raise Rejected("the solution branches, or the step left the operating sheet")
         stand = self._stand(point, row, met)
@@ -243,7 +247,9 @@ class Walker:
         if min(cosine, ahead, there.point.alignment) < LEAST_COSINE:
             raise Rejected("the curve turns back")
         if edge.on_fold and self.course.folds:
-            moves = self.gauge.unwhitening.dot(np.transpose([edge.start.tangent[-2:], edge.end.tangent[-2:], chord[-2:]]))
+            moves = self.gauge.unwhitening.dot(
+                np.transpose([edge.start.tangent[-2:], edge.end.tangent[-2:], chord[-2:]])
+            )
             if moves.T.dot(moves).min() <= 0:
                 raise Rejected("the fold has a cusp")
         return math.acos(min(cosine, there.point.alignment, 1.0))
