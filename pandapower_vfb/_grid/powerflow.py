@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import GeneratorSwitch
+from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.surface import GridSurface
 from pandapower_vfb._tracer.conditions import Line
 from pandapower_vfb._tracer.corrector import correct
@@ -25,6 +26,7 @@ MOST_SWITCHING_ROUNDS = 60
 SWITCH_ALL_ROUNDS = 12  # later rounds switch fewer generators at once, which ends cycles
 LONGEST_STRIDE = 0.5
 CLOSE = 1e-3
+MOST_STRESS = 1.0
 
 
 def first_guess(equations: Equations) -> np.ndarray:
@@ -61,13 +63,15 @@ def solve_at(surface: GridSurface, guess: np.ndarray) -> Point | None:
 
 def solve_near(surface: GridSurface, place: np.ndarray) -> Point | None:
     """The operating solution at a place; failing that, one elsewhere in the plane; failing that, None."""
-    flat = first_guess(surface.equations)
-    guess = surface.equations.pinned(np.concatenate([flat[:-2], place]))
-    if point := solve_at(surface, guess):
-        return point
-    relaxed = _with_right_modes(surface, guess, flat)
+    equations = surface.equations
+    direct = solve_at(surface, equations.pinned(np.concatenate([first_guess(equations)[:-2], place])))
+    if direct and _stress(equations.grid, direct) < MOST_STRESS:
+        return direct
+    # Newton's method has failed, or may have leapt to another sheet. Come from the plane's least stressed solution.
+    flat = equations.pinned(np.concatenate([_without_load(equations)[:-2], place]))
+    relaxed = _with_right_modes(surface, flat, flat)
     if relaxed is None:
-        return None
+        return direct
     try:
         ray = move(relaxed, place, Gauge(relaxed, 1.0), limits=False)
     except Lost:
@@ -100,9 +104,6 @@ def _newton(surface: GridSurface, z: np.ndarray, flat: np.ndarray | None, unstre
     # the sign ``before`` generators switched. Without their voltage control, flat magnitudes alone can mislead.
     point = Point.first(surface, unstressed)
     parity = point.parity
-    if flat is not None:
-        flat = np.concatenate([_no_load_angles(surface.equations), flat[surface.equations.grid.size :]])
-        z = flat if np.array_equal(z, unstressed) else z
     for count in range(MOST_NEWTON_STEPS if flat is None else MOST_FREE_STEPS):
         if count or not np.array_equal(z, unstressed):
             point = Point(surface, surface.state(z))
@@ -125,7 +126,14 @@ def _newton(surface: GridSurface, z: np.ndarray, flat: np.ndarray | None, unstre
     raise Rejected("the power flow does not converge")
 
 
-def _no_load_angles(equations: Equations) -> np.ndarray:
+def _stress(grid: Grid, point: Point) -> float:
+    """The largest angle across a branch, or the largest departure from flat magnitudes as a logarithm."""
+    start, end = point.state.phase[grid.ends]
+    angles = np.angle(start * end.conj() * np.exp(-1j * grid.shift))[grid.admittances[1] != 0]
+    return max(np.abs(angles).max(initial=0.0), 1.5 * np.abs(np.log(point.state.vm / grid.vm)).max())
+
+
+def _without_load(equations: Equations) -> np.ndarray:
     grid = equations.grid
     idle = replace(grid, demand=0 * grid.demand, generation=0 * grid.generation, shunt=0 * grid.shunt)
-    return first_guess(Equations(idle, equations.directions, equations.pattern))[: grid.size]
+    return first_guess(Equations(idle, equations.directions, equations.pattern))
