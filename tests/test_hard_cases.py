@@ -7,6 +7,7 @@ import pytest
 import shapely
 from judge import Judge
 from judge_grid import Grid
+from runpp_checks import gap, solve
 
 import pandapower_vfb as pp_vfb
 
@@ -75,3 +76,25 @@ def test_a_base_case_whose_flat_start_is_beyond_a_fold_once_generators_are_limit
     pp.runpp(net, enforce_q_lims=True, numba=False, lightsim2grid=False)
     assert point.value > net.res_bus.p_mw[462]
     assert np.median(np.abs(point.vm_pu - net.res_bus.vm_pu)) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("build", "quantities", "buses", "added", "options"),
+    [
+        (pn.case9, (P, P), (4, 8), (910, 0), {}),
+        (pn.case9, (P, P), (4, 8), (910, 0), {"kind": "solvability"}),
+        (pn.create_cigre_network_mv, (P, P), (6, 14), (100, 0), {}),
+        (pn.case118, (P, P), (43, 94), (1000, 0), {}),
+        (pn.case14, (P, Q), (11, 11), (-448, -70), {"enforce_q_lims": True}),
+    ],
+)
+def test_a_base_case_far_beyond_collapse_gives_the_same_region(build, quantities, buses, added, options):
+    net = build()
+    usual = pp_vfb.trace(net, quantities, *buses, **options)
+    for bus, quantity, value in zip(buses, quantities, added, strict=True):
+        pp.create_load(net, bus, **{P: 0, quantity: value})
+    boundary = pp_vfb.trace(net, quantities, *buses, **options)
+    assert not boundary.contains()
+    assert gap(usual.region, boundary.region) < 2 * boundary.tolerance
+    with pytest.raises(pp.LoadflowNotConverged):
+        solve(net, enforce_q_lims="enforce_q_lims" in options)

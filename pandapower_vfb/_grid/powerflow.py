@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,7 @@ MOST_NEWTON_STEPS = 30
 MOST_FREE_STEPS = 80
 MOST_SWITCHING_ROUNDS = 60
 SWITCH_ALL_ROUNDS = 12  # later rounds switch fewer generators at once, which ends cycles
+MOVING_ROUNDS = 3
 LONGEST_STRIDE = 0.5
 CLOSE = 1e-3
 MOST_STRESS = 1.0
@@ -82,9 +84,12 @@ def solve_near(surface: GridSurface, place: np.ndarray) -> Point | None:
 def _with_right_modes(surface: GridSurface, guess: np.ndarray, flat: np.ndarray | None) -> Point | None:
     z, before = guess, 0
     for number in range(MOST_SWITCHING_ROUNDS):
-        try:
-            point = _newton(surface, surface.equations.pinned(z), flat, guess, before)
-        except (Rejected, Singular):
+        # Generators may switch back and forth for ever while the place moves, so later rounds try to stay.
+        for pull in (flat,) if flat is None or number < MOVING_ROUNDS else (None, flat):
+            with suppress(Rejected, Singular):
+                point = _newton(surface, surface.equations.pinned(z), pull, guess, before)
+                break
+        else:
             return None
         margins = surface.margins(point.state)[surface.first_seam :]
         wrong = np.flatnonzero(margins < -VIOLATED)
