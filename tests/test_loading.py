@@ -92,6 +92,13 @@ def test_missing_ratings_are_reported_and_not_checked():
     assert_vertices_agree(net, boundary, loading="net")
 
 
+def test_a_transformer_that_a_converter_left_unrated_is_reported():
+    net = ring()
+    net.trafo[["vk_percent", "vkr_percent"]] *= 99_999 / net.trafo.sn_mva[0]
+    net.trafo[["sn_mva", "i0_percent"]] = 99_999.0, 0.0
+    assert pp_vfb.trace(net, "p_mw", 2, 5, max_loading_percent=100).unchecked.to_numpy().tolist() == [["trafo", 0]]
+
+
 def test_loading_is_not_checked_unless_asked_for():
     net = ring()
     net.line["max_loading_percent"] = 5.0

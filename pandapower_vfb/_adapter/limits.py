@@ -17,7 +17,7 @@ from pandapower_vfb._grid.model import Grid
 
 DEFAULT_BAND = (0.9, 1.1)
 NO_BAND = (0.0, 2.0)  # what create_bus writes for no limit
-NO_RATING_KA = 99_999  # what pandapower's converters write for none
+NO_RATING = 99_999  # kA or MVA; what pandapower's converters write for none
 
 
 @dataclass(frozen=True)
@@ -155,12 +155,14 @@ def _ratings(net: Any, model: Model) -> Iterator[tuple[str, int, int, np.ndarray
     """Table, winding, end of its branch, and the rated current as a power at a voltage."""
     if "line" in model.branches:
         current = column(net, "line", "max_i_ka")
-        current = np.where(current < NO_RATING_KA, current, np.nan)
+        current = np.where(current < NO_RATING, current, np.nan)
         current *= column(net, "line", "df") * column(net, "line", "parallel")
         for side in (0, 1):
             yield "line", 0, side, 3**0.5 * current, np.ones(len(current))
     if "trafo" in model.branches:
-        rating = column(net, "trafo", "sn_mva") * column(net, "trafo", "df") * column(net, "trafo", "parallel")
+        rating = column(net, "trafo", "sn_mva")
+        rating = np.where(rating == NO_RATING, np.nan, rating)
+        rating *= column(net, "trafo", "df") * column(net, "trafo", "parallel")
         for side, name in enumerate(("hv", "lv")):
             yield "trafo", 0, side, rating, column(net, "trafo", f"vn_{name}_kv")
     if "trafo3w" in model.branches:
