@@ -29,6 +29,10 @@ class Evidence:
     stalled_rays: int = 0
     runpp_verdicts: int = 0
     error: float = 0.0
+    cuts_off: bool = False
+    """The result says that it leaves out what lies behind an inner fold."""
+    solved_behind_fold: int = 0
+    """Points in that part at which runpp found a solution, though the straight way to them collapses."""
 
 
 def check_no_region(judge: Judge, limits: Limits) -> None:
@@ -68,9 +72,10 @@ class RegionCheck:
         self.inner, self.outer = (self.region.buffer(side * PROBE_DEPTH * allowed) for side in (-1, 1))
         self.evidence = Evidence()
 
-    def run(self, rng: np.random.Generator, rays: int) -> Evidence:
+    def run(self, rng: np.random.Generator, rays: int, cuts_off: bool = False) -> Evidence:
         """Raises Wrong at the first contradiction, and JudgeFailed if too many rays stall."""
         start, evidence = self._start(rng), self.evidence
+        evidence.cuts_off = cuts_off
         for _ in range(rays + SPARE_RAYS):
             # Rays at random angles alone would rarely reach the far ends of a slender region.
             aimed = evidence.rays % 3 != 2
@@ -118,7 +123,7 @@ class RegionCheck:
             stop = self.judge.walk(start, aim * self.extent, self.limits)
             if stop.limit == "reached":
                 state = stop.state
-                self._ask_runpp(state)
+                self._ask_runpp(state, start)
         stop = self.judge.walk(state, self._ray_end(origin, direction) * self.extent, self.limits)
         end = stop.state.point / self.extent
         error = self.region.boundary.distance(shapely.Point(end))
@@ -138,7 +143,7 @@ class RegionCheck:
         room, moving = np.where(direction > 0, self.high, self.low) - origin, direction != 0
         return origin + direction * np.clip((room[moving] / direction[moving]).min(), 0, RAY_LENGTH)
 
-    def _ask_runpp(self, state: State) -> None:
+    def _ask_runpp(self, state: State, start: State) -> None:
         """At a state just inside the curve, and at the nearest point that is as far outside."""
         inside = state.point / self.extent
         outside = shapely.get_coordinates(shapely.shortest_line(self.outer.boundary, shapely.Point(inside)))[0]
@@ -148,10 +153,16 @@ class RegionCheck:
             feasible = self.judge.runpp_feasible(point * self.extent, self.limits, state)
             if feasible is None:
                 continue
+            if feasible and not expected and self._is_cut_off(point, start):
+                self.evidence.solved_behind_fold += 1
+                continue
             if feasible != expected:
                 found = "feasible, outside" if feasible else "infeasible, inside"
                 raise Wrong(f"runpp finds {self._place(point)} {found} the region")
             self.evidence.runpp_verdicts += 1
+
+    def _is_cut_off(self, point: np.ndarray, start: State) -> bool:
+        return self.evidence.cuts_off and self.judge.walk(start, point * self.extent).limit.endswith("collapse")
 
     def _place(self, point: np.ndarray) -> str:
         return _text(self.base + point * self.extent)

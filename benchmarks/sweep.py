@@ -68,7 +68,8 @@ def judge_case(seed: int, case_id: int, arguments: dict[str, Any], boundary: Any
         return Evidence()
     check = RegionCheck(judge, limits, boundary.region, boundary.base, boundary.bounds, allowed=2 * TOLERANCE)
     # On large grids a single ray costs as much as dozens of whole cases on small ones.
-    return check.run(np.random.default_rng([seed, case_id, 1]), rays=4 if BUS_COUNTS[name] <= 1000 else 2)
+    rays = 4 if BUS_COUNTS[name] <= 1000 else 2
+    return check.run(np.random.default_rng([seed, case_id, 1]), rays, cuts_off="behind an inner fold" in str(boundary))
 
 
 def run_case(seed: int, case_id: int, verbose: bool = False) -> Result:
@@ -149,6 +150,8 @@ def summary(results: Sequence[Result]) -> str:
         f"({sum(e.stalled_rays for e in evidence)} more stalled) "
         f"and {sum(e.runpp_verdicts for e in evidence)} verdicts of runpp; "
         f"their worst error is {max((e.error for e in evidence), default=0):.1e} of the extent\n"
+        f"{sum(e.cuts_off for e in evidence)} of them say that they leave out what lies behind an inner fold, "
+        f"where runpp solved {sum(e.solved_behind_fold for e in evidence)} points\n"
         f"{sum(result.trace_seconds for result in results):.1f} s tracing, "
         f"{sum(result.judge_seconds for result in results):.1f} s judging"
     )
@@ -164,7 +167,7 @@ def case_ids(text: str) -> list[int]:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--count", type=int, default=1000, help="the number of cases (default: %(default)s)")
+    parser.add_argument("--count", type=int, default=1100, help="the number of cases (default: %(default)s)")
     parser.add_argument("--jobs", type=int, default=1, help="the number of processes; -1 for one on each core")
     parser.add_argument("--only", type=case_ids, metavar="ID[,ID]", help="run just these cases, verbosely")
     parser.add_argument("--max-buses", type=int, default=sys.maxsize, help="pass over the cases on larger networks")
@@ -179,7 +182,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         for result in run(args.seed, ids, args.jobs, verbose):
             results.append(result)
             print(json.dumps(asdict(result)), file=out, flush=True)
-            if verbose or result.outcome != "right":
+            if verbose or result.outcome not in ("right", "no_region"):
                 print(result, flush=True)
     print(summary(results))
     return 0 if passed(results) else 1

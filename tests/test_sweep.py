@@ -40,6 +40,15 @@ def test_a_distorted_region_is_wrong(monkeypatch, factor):
     assert [result.outcome for result in results] == ["wrong"] * 3
 
 
+def test_solutions_behind_a_fold_may_be_left_out_only_by_a_result_that_says_so():
+    net, arguments = case(0, 901)
+    boundary = pp_vfb.trace(net, **arguments)
+    assert sweep.judge_case(0, 901, arguments, boundary).solved_behind_fold == 1
+    silent = SimpleNamespace(region=boundary.region, base=boundary.base, bounds=boundary.bounds)
+    with pytest.raises(sweep.Wrong, match="feasible, outside"):
+        sweep.judge_case(0, 901, arguments, silent)
+
+
 def test_a_false_claim_of_no_region_is_wrong():
     case_id = next(i for i in IDS["case9"] if case(0, i)[1]["kind"] == "solvability")
     with pytest.raises(sweep.Wrong, match="is feasible"):
