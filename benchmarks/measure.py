@@ -24,6 +24,7 @@ import pandapower.networks as pn
 import pandapower_vfb as pp_vfb
 
 PACKAGES = ("pandapower-vfb", "pandapower", "numpy", "scipy", "nbklu", "numba", "lightsim2grid")
+SHORTEST_TURN = 0.5  # seconds
 
 
 class Case(NamedTuple):
@@ -73,15 +74,25 @@ def runpp(net: Any, **options: Any) -> None:
 
 def race(contenders: Mapping[str, Callable[[], Any]], repeats: int, warm_up: bool = True) -> dict[str, Timed]:
     """Each contender's median time and last result. They take turns, so that a busy spell slows them all."""
-    times: dict[str, list[float]] = {name: [] for name in contenders}
-    results = {}
+    turns: dict[str, list[Timed]] = {name: [] for name in contenders}
     for _ in range(warm_up + repeats):
         for name, run in contenders.items():
-            gc.collect()  # or one would pay for the garbage of another
-            started = time.perf_counter()
-            results[name] = run()
-            times[name].append(time.perf_counter() - started)
-    return {name: Timed(statistics.median(times[name][-repeats:]), results[name]) for name in contenders}
+            turns[name].append(_turn(run))
+    return {
+        name: Timed(statistics.median(turn.seconds for turn in own[-repeats:]), own[-1].result)
+        for name, own in turns.items()
+    }
+
+
+def _turn(run: Callable[[], Any]) -> Timed:
+    """Short calls are repeated: the first of a turn finds cold caches, which would flatter the longer contender."""
+    gc.collect()  # or one would pay for the garbage of another
+    times: list[float] = []
+    while sum(times) < SHORTEST_TURN:
+        started = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - started)
+    return Timed(statistics.median(times), result)
 
 
 def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
