@@ -19,9 +19,9 @@ SAMPLED = 200
 WARM_UP = 40  # outages; enough for each worker to get some
 Outage = tuple[str, int]
 NOTE = f"""\
-case118 has all its branch outages. For case1354pegase the branches are shuffled with seed 0, and the first {SAMPLED} are
-taken after whose outage runpp finds both axes supplied and the base case within the band, so that they leave a region.
-run_contingency has numba on and lightsim2grid off. The workers are started and warmed before the timing."""
+case118 has all its branch outages. For case1354pegase the branches are shuffled with seed 0, and the first {SAMPLED}
+are taken after whose outage runpp finds both axes supplied and the base case within the band, so that they leave a
+region. run_contingency has numba on and lightsim2grid off. The workers are started and warmed before the timing."""
 
 
 def branches(net: Any) -> list[Outage]:

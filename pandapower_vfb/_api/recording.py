@@ -135,8 +135,8 @@ def _checked(plane: Plane) -> list[str]:
     lines = []
     for limit in study.limits.on(study.model.grid, False, study.moves_vm):
         if len(limit):
-            low, high = limit.thresholds.min(), limit.thresholds.max()
-            values = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+            low, high = f"{limit.thresholds.min():.4g}", f"{limit.thresholds.max():.4g}"
+            values = low if low == high else f"{low} to {high}"
             is_loading = isinstance(limit, MaxLoading)
             count = len(set(zip(limit.elements, limit.indices.tolist(), strict=True))) if is_loading else len(limit)
             noun = ("branch" if is_loading else "bus") + "es" * (count != 1)

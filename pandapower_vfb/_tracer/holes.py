@@ -27,7 +27,7 @@ def probe_for_holes(nodes: Sequence[Node], polygon: shapely.Geometry, seed: Poin
     # Samples along the rim alone say nothing of the middle, and on an ellipse they do not even fix a quadratic.
     middle = shapely.get_coordinates(polygon.centroid)[0]
     if shapely.contains_xy(polygon, *middle):
-        known = [seed, *nodes]
+        known: list[Node | Point] = [seed, *nodes]
         offsets = np.array([node.place for node in known]) - middle
         distances = np.hypot(*np.linalg.svd(offsets / np.abs(offsets).max(axis=0), full_matrices=False)[0].T)
         if distances.min() * len(known) ** 0.5 < NEAR_MIDDLE:
