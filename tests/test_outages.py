@@ -167,6 +167,17 @@ def test_outages_with_a_set_point_that_a_generator_at_its_limit_cannot_hold():
     assert shapely.hausdorff_distance(scaled(region, boundary), scaled(boundary.region, boundary), 0.1) < 2e-3
 
 
+def test_remote_outages_that_leave_the_boundary_where_it_is_are_cleared_without_a_trace(monkeypatch):
+    traced, plane = [], security.Plane
+    monkeypatch.setattr(
+        security, "Plane", lambda study, cases, *rest: traced.append(cases) or plane(study, cases, *rest)
+    )
+    net, cases = pn.case1354pegase(), cases_of({"line": [12, 20, 41, 68, 70, 72, 77, 91, 98, 213], "trafo": [32]})
+    boundary = pp_vfb.trace(net, "p_mw", 906, 470, min_vm_pu=0.9, max_vm_pu=1.12, nminus1_cases=cases)
+    assert 77 in boundary.points.outage_index.dropna().to_numpy()
+    assert len(traced[-1]) <= 5
+
+
 def secure_case30(**options):
     return pp_vfb.trace(pn.case30(), "p_mw", 6, 20, nminus1_cases=cases_of(STUDIES["case30"][3]), **BAND, **options)
 

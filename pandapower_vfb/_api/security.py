@@ -19,7 +19,7 @@ from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.powerflow import solve_near
 from pandapower_vfb._grid.surface import GridSurface
 from pandapower_vfb._tracer.gauge import Gauge
-from pandapower_vfb._tracer.patrol import Route, linear_reach
+from pandapower_vfb._tracer.patrol import SERVES_DOWN_TO, Route, linear_reach
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.region import Patch
 from pandapower_vfb._tracer.search import INSIDE, find_patches, find_seeds, is_near, least_margin
@@ -64,6 +64,7 @@ def secure(intact: Plane, start: Point, patches: list[Patch]) -> Secured:
     study, plane = intact.study, intact
     waiting = list(study.outages or ())
     relaxed: dict[Outage, Sequence[Violation]] = {}
+    only_just_clear: dict[Outage, np.ndarray] = {}
     for number in range(len(waiting) + 1):
         targets = [_target(plane, patch, with_routes=number > 0) for patch in patches]
         verdicts = dict(zip(waiting, in_batches(_screen, study, waiting, BATCH, "outages", targets), strict=True))
@@ -71,8 +72,9 @@ def secure(intact: Plane, start: Point, patches: list[Patch]) -> Secured:
         cutting = _worst({outage: verdict for outage, verdict in verdicts.items() if not verdict.is_clear}, number > 0)
         if number and not cutting:
             break
-        # One that only just clears this region must be looked at again when the region is smaller.
-        waiting = [outage for outage, verdict in verdicts.items() if not verdict.is_far and outage not in cutting]
+        waiting = [outage for outage, verdict in verdicts.items() if not verdict.is_clear and outage not in cutting]
+        close = [outage for outage, verdict in verdicts.items() if verdict.is_clear and not verdict.is_far]
+        only_just_clear |= dict.fromkeys(close, _sizes(patches))
         if cutting:
             cases = [*plane.cases, *(_case(study, outage, start) for outage in cutting)]
             plane, before = Plane(study, cases, intact.bounds, intact.window), patches
@@ -82,10 +84,20 @@ def secure(intact: Plane, start: Point, patches: list[Patch]) -> Secured:
             patches = [new for new in patches if any(is_near(old.polygon, new.seed.place, near) for old in before)]
             if not patches:
                 raise _no_region(intact, plane, start)
+            sizes = _sizes(patches)
+            for outage, then in list(only_just_clear.items()):
+                if sizes.shape != then.shape or (sizes < SERVES_DOWN_TO * then).any():
+                    waiting.append(outage)
+                    del only_just_clear[outage]
     edges = [edge for patch in patches for loop in patch.loops for edge in loop]
     binding = {plane.cases[plane.label(edge.start.surface, edge.start.condition)[1]].outage for edge in edges}
     listed = [*intact.cases[0].relaxed, *(violation for violations in relaxed.values() for violation in violations)]
     return Secured(plane, patches, _fates(study, dict.fromkeys(binding, "binding"), "not binding"), listed)
+
+
+def _sizes(patches: Sequence[Patch]) -> np.ndarray:
+    """Width, height and area."""
+    return np.array([(*np.ptp(np.reshape(p.polygon.bounds, (2, 2)), axis=0), p.polygon.area) for p in patches])
 
 
 def _target(plane: Plane, patch: Patch, with_routes: bool) -> _Target:

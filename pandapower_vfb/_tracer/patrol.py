@@ -17,7 +17,8 @@ from pandapower_vfb._tracer.rays import move
 from pandapower_vfb._tracer.region import Patch
 from pandapower_vfb._tracer.search import least_margin
 
-DEPTH_SHARE = 0.1  # of the tolerance: how far inside a boundary the close route runs
+DEPTH_SHARE = 0.1  # of the tolerance: how far inside a boundary the close route runs, at most
+SERVES_DOWN_TO = 0.8  # of a region's size: for a part of it that is smaller, the close route has run too deep
 FEWEST_CORNERS = 6
 MOST_GROWTH = 0.01  # of the area, for each corner that the wide route drops
 
@@ -44,7 +45,7 @@ class Route:
         """Paths just inside the true boundary, so that a limit which coincides with it is not met."""
         extent = np.ptp(np.reshape(patch.polygon.bounds, (2, 2)), axis=0)
         scaled = shapely.transform(patch.polygon, lambda xy: xy / extent)
-        depth = min(DEPTH_SHARE * tolerance, 0.02 * scaled.area / scaled.length)
+        depth = SERVES_DOWN_TO * min(DEPTH_SHARE * tolerance, 0.02 * scaled.area / scaled.length)
         edges = [edge for loop in patch.loops for edge in loop]
         chords = shapely.linestrings(np.array([(edge.start.place, edge.end.place) for edge in edges]) / extent)
         strips = shapely.buffer(
@@ -70,7 +71,9 @@ class Route:
                     if ray.boundary:
                         return False
                     nodes += [edge.end for edge in ray.edges]
-            return not probe_for_holes(nodes, self.area, start, gauge)
+            # A descent may also leave the area, and end on the outer boundary.
+            hits = probe_for_holes(nodes, self.area, start, gauge)
+            return not any(shapely.intersects_xy(self.area, *hit.end.place) for hit in hits)
         except Lost:
             return False
 
