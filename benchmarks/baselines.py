@@ -219,7 +219,8 @@ class _EigenvectorSystem:
         state, v = self.surface.state(w[self.in_z]), w[self.size : -2]
         values, by_plane = self.surface.jacobian(state)
         # The hyperplane is linear, and every iterate is on it.
-        return state, values, by_plane, np.r_[state.residual, self.surface.system.matrix(values) @ v, v @ v - 1, 0.0]
+        residual = np.r_[self.surface.residual(state), self.surface.system.matrix(values) @ v, v @ v - 1, 0.0]
+        return state, values, by_plane, residual
 
     def _vertex(self, w: np.ndarray, tangent: np.ndarray) -> Vertex:
         normal = self.surface.metric @ tangent[self.in_z]

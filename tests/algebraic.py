@@ -1,16 +1,13 @@
 """Surfaces from formulas, so that the tracer can be tested without a grid."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from scipy import sparse
 
 from pandapower_vfb._tracer.linear import LinearSystem, Work
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.surface import Surface
-
-
-class State:
-    def __init__(self, z, residual):
-        self.z, self.residual = z, residual
 
 
 def derivative(function, z):
@@ -32,7 +29,10 @@ class Algebraic(Surface):
         return Point.first(self, np.array(z, float))
 
     def state(self, z):
-        return State(z, np.array(self.equations(*z), float))
+        return SimpleNamespace(z=z)
+
+    def residual(self, state):
+        return np.array(self.equations(*state.z), float)
 
     def jacobian(self, state):
         full = derivative(self.equations, state.z)

@@ -55,7 +55,7 @@ def test_equations_and_margins_against_differences(axes, options):
 
     values, by_plane = surface.jacobian(state)
     found = np.hstack([surface.system.matrix(values).toarray(), by_plane.T])
-    expected = differences(lambda z: surface.state(z).residual, z)
+    expected = differences(lambda z: surface.residual(surface.state(z)), z)
     # What never moves has no column.
     moving = np.count_nonzero(found, axis=0) > 1
     moving[~np.append(surface.equations.pattern.is_given, [False, False])] = True

@@ -56,7 +56,7 @@ class ExtendedSystem:
     def residual(self, z: Any) -> np.ndarray:
         """F at z."""
         state, slacks = self._unpack(z)
-        flows = state.residual[self._rows]
+        flows = self._equations.residual(state)[self._rows]
         # V - V_set becomes V² - V_set².
         flows = np.where(self._is_held, flows * (2 * state.z[self._rows] - flows), flows)
         return np.concatenate([flows, self._margins(state) - slacks**2])
@@ -67,7 +67,7 @@ class ExtendedSystem:
         rows, held, width = self._rows, self._is_held, len(state.z)
         values, by_plane = self._equations.jacobian(state)
         flows = sparse.hstack([self._equations.pattern.system.matrix(values), by_plane.T], format="csr")[rows]
-        gaps = np.where(held, state.residual[rows], 0.0)
+        gaps = np.where(held, self._equations.residual(state)[rows], 0.0)
         flows = sparse.diags(np.where(held, 2 * (state.z[rows] - gaps), 1.0)) @ flows
         blocks = [flows + sparse.csr_matrix((2 * gaps, (np.arange(len(rows)), rows)), flows.shape)]
         for limit in self._limits:
@@ -101,7 +101,7 @@ class ExtendedSystem:
         place = record.points[["x", "y"]].to_numpy()[i]
         state = self._completed(record.vm_pu[i] * np.exp(1j * np.radians(record.va_degree[i])), place)
         margins = self._margins(state)
-        if not (np.abs(state.residual).max() < SOLVED and margins.min(initial=0.0) > -SOLVED):
+        if not (np.abs(self._equations.residual(state)).max() < SOLVED and margins.min(initial=0.0) > -SOLVED):
             raise InvalidArgument(f"Vertex {i} does not solve this system. Give both the same net, axes and options.")
         voltage, slacks = state.voltage[self._free], np.sqrt(np.where(margins > 3 * VIOLATED, margins, 0.0))
         return np.concatenate([voltage.real, voltage.imag, state.z[2 * len(state.vm) : -2], slacks, place])
@@ -117,12 +117,12 @@ class ExtendedSystem:
             voltage[hidden] = spsolve(_for_superlu(admittance[:, hidden]), -(admittance @ voltage))
         state = self._state(voltage, np.zeros(equations.pattern.size - 2 * n), place)
         unknown = np.concatenate([hidden, n + hidden, np.arange(2 * n, equations.pattern.size)])
-        for _ in range(MOST_LIFTING_STEPS if len(unknown) and np.isfinite(state.residual).all() else 0):
+        for _ in range(MOST_LIFTING_STEPS if len(unknown) and np.isfinite(equations.residual(state)).all() else 0):
             block = equations.pattern.system.matrix(equations.jacobian(state)[0])[unknown][:, unknown]
             if not np.abs(block).sum(axis=0).all():
                 break
             z = state.z.copy()
-            z[unknown] -= spsolve(_for_superlu(block), state.residual[unknown])
+            z[unknown] -= spsolve(_for_superlu(block), equations.residual(state)[unknown])
             state = equations.state(z)
         return state
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,15 @@ class Stats(dict):
 
 def table(rows: Sequence[Sequence[Any]], columns: Sequence[str]) -> pd.DataFrame:
     """A DataFrame whose types follow from its column names, and so are the same when it is empty or read back."""
-    cells = list(zip(*rows, strict=True)) if len(rows) else [()] * len(columns)
+    return _frame(columns, list(zip(*rows, strict=True))) if len(rows) else _empty(tuple(columns)).copy()
+
+
+@cache
+def _empty(columns: tuple[str, ...]) -> pd.DataFrame:
+    return _frame(columns, [()] * len(columns))
+
+
+def _frame(columns: Sequence[str], cells: Sequence[Sequence[Any]]) -> pd.DataFrame:
     return pd.DataFrame({name: _typed(name, values) for name, values in zip(columns, cells, strict=True)}, copy=False)
 
 

@@ -26,7 +26,6 @@ class State:
     voltage: np.ndarray
     drawn: np.ndarray
     """The conjugate of the current that each node feeds into the network."""
-    residual: np.ndarray
 
 
 class Equations:
@@ -86,14 +85,17 @@ class Equations:
         return z
 
     def state(self, z: np.ndarray) -> State:
-        pattern, n = self.pattern, self.pattern.nodes
+        n = self.pattern.nodes
         vm = z[n : 2 * n]
         phase = _unit_phasors(z[:n])
         voltage = vm * phase
-        drawn = times(self.admittance, voltage).conj()
-        power = voltage * drawn
+        return State(z, vm, phase, voltage, times(self.admittance, voltage).conj())
+
+    def residual(self, state: State) -> np.ndarray:
+        pattern, z = self.pattern, state.z
+        power = state.voltage * state.drawn
         if len(self._zip_nodes):
-            power[self._zip_nodes] += _by_parts(self._zip_demand(z), self._zip_excess(vm))
+            power[self._zip_nodes] += _by_parts(self._zip_demand(z), self._zip_excess(state.vm))
         if len(pattern.slack_nodes):
             power += self.grid.slack_weight * z[pattern.slack_columns]
         terms, constants, by_plane = self._linear or self._linear_parts()
@@ -101,7 +103,7 @@ class Equations:
         residual += constants + z[-2:].dot(by_plane)
         if len(pattern.q_nodes):
             residual[pattern.first_q : pattern.first_slack] -= z[pattern.first_q : pattern.first_slack]
-        return State(z, vm, phase, voltage, drawn, residual)
+        return residual
 
     def _linear_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each row: its term among the nodes' powers and z, its constant, and its multiples of the coordinates."""

@@ -35,6 +35,9 @@ class GridSurface(Surface):
     def state(self, z: np.ndarray) -> State:
         return self.equations.state(z)
 
+    def residual(self, state: State) -> np.ndarray:
+        return self.equations.residual(state)
+
     def jacobian(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         return self.equations.jacobian(state)
 

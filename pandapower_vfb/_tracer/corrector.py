@@ -65,7 +65,7 @@ def _iterate(point: Point, rows: list[Linear], near: float) -> tuple[float, bool
         system.work.newton_iterations += 1
         # The step is subtracted. It solves F first, and then the conditions within the tangent plane.
         step = np.zeros(len(point.z))
-        step[:-2] = system.solve(point.state.residual) if count else point.excess
+        step[:-2] = system.solve(surface.residual(point.state)) if count else point.excess
         step += inverse.dot(values - gradients.dot(step)).dot(point.frame)
         size = surface.size(step)
         if not size < math.inf:

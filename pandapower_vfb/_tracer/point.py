@@ -26,7 +26,7 @@ class Point:
     def __init__(self, surface: Surface, state: Any, like: Point | None = None) -> None:
         self.surface, self.state = surface, state
         self.values, self.by_plane = surface.jacobian(state)
-        rows = np.concatenate([self.by_plane, state.residual[None]])
+        rows = np.concatenate([self.by_plane, surface.residual(state)[None]])
         try:
             moves = surface.system.factor_and_solve(self.values, rows)
         except Singular:

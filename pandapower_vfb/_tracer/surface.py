@@ -14,8 +14,8 @@ from pandapower_vfb._tracer.products import largest, times
 class Surface(ABC):
     """The solutions of F(z) = 0, where z ends with the two coordinates of a plane, and margins on them.
 
-    A *state* is whatever ``state(z)`` returns; the tracer reads its ``z`` and ``residual``. Margins are positive inside
-    the region, and of the order of one. A margin that is a *seam* does not end the surface: another goes on there.
+    A *state* is whatever ``state(z)`` returns; the tracer reads only its ``z``. Margins are positive inside the
+    region, and of the order of one. A margin that is a *seam* does not end the surface: another goes on there.
     """
 
     system: LinearSystem
@@ -27,6 +27,10 @@ class Surface(ABC):
 
     @abstractmethod
     def state(self, z: np.ndarray) -> Any: ...
+
+    @abstractmethod
+    def residual(self, state: Any) -> np.ndarray:
+        """F."""
 
     @abstractmethod
     def jacobian(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
