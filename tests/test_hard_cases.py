@@ -98,3 +98,11 @@ def test_a_base_case_far_beyond_collapse_gives_the_same_region(build, quantities
     assert gap(usual.region, boundary.region) < 2 * boundary.tolerance
     with pytest.raises(pp.LoadflowNotConverged):
         solve(net, enforce_q_lims="enforce_q_lims" in options)
+
+
+def test_a_base_case_with_large_angles_across_branches_is_still_the_base_case():
+    net = pn.case145()
+    boundary = pp_vfb.trace(net, P, 113, 68, existing_violations="relax")
+    assert boundary.contains()
+    relaxed = boundary.relaxed.set_index("element_index").value
+    assert len(relaxed) and relaxed.to_numpy() == pytest.approx(solve(net).res_bus.vm_pu[relaxed.index], abs=1e-6)

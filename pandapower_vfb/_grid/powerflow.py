@@ -78,7 +78,10 @@ def solve_near(surface: GridSurface, place: np.ndarray) -> Point | None:
         ray = move(relaxed, place, Gauge(relaxed, 1.0), limits=False)
     except Lost:
         return relaxed
-    return relaxed if ray.boundary else ray.end
+    if ray.boundary:
+        return relaxed
+    # Callers know the base case by its exact place, which the ray misses by rounding.
+    return Point.first(ray.end.surface, np.concatenate([ray.end.z[:-2], place]))
 
 
 def _with_right_modes(surface: GridSurface, guess: np.ndarray, flat: np.ndarray | None) -> Point | None:
