@@ -351,6 +351,16 @@ def test_no_region_names_the_violation_and_the_remedies():
         pp_vfb.trace(net, "p_mw", 2, 5)
 
 
+def test_a_curve_that_cannot_be_completed_is_an_error_that_holds_its_start(monkeypatch):
+    whole = pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9)
+    monkeypatch.setattr("pandapower_vfb._tracer.chains.MOST_VERTICES", 5)
+    with pytest.raises(pp_vfb.TraceFailed, match="not closed after 5 vertices") as error:
+        pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9)
+    partial = error.value.partial
+    assert len(partial) == 7 and error.value.place == pytest.approx(partial.iloc[-1].tolist())
+    assert whole.margin(partial.x, partial.y) == pytest.approx(0, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("error", "is_value_error"),
     [

@@ -7,6 +7,7 @@ import pytest
 import shapely
 from judge import Judge
 from judge_grid import Grid
+from judge_region import RegionCheck
 from runpp_checks import gap, solve
 
 import pandapower_vfb as pp_vfb
@@ -106,3 +107,21 @@ def test_a_base_case_with_large_angles_across_branches_is_still_the_base_case():
     assert boundary.contains()
     relaxed = boundary.relaxed.set_index("element_index").value
     assert len(relaxed) and relaxed.to_numpy() == pytest.approx(solve(net).res_bus.vm_pu[relaxed.index], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "axes", "options"),
+    [
+        # Two folds overlap and all but coincide, in the horns of a crescent that no ray from the base case enters.
+        (pn.example_simple, [(2, P), (2, Q)], {"enforce_q_lims": True, "min_vm_pu": 0.9, "max_vm_pu": 1.1}),
+        # Two identical feeders make the solution branch before it folds.
+        (pn.example_multivoltage, [(46, P), (46, Q)], {"enforce_q_lims": False, "kind": "solvability"}),
+    ],
+)
+def test_the_judges_accept_regions_with_degenerate_collapse(build, axes, options):
+    buses, quantities = zip(*axes, strict=True)
+    boundary = pp_vfb.trace(build(), quantities, *buses, **options)
+    grid = Grid(build(), options["enforce_q_lims"])
+    limits = grid.limits() if "kind" in options else grid.limits(0.9, 1.1)
+    check = RegionCheck(Judge(grid, axes), limits, boundary.region, boundary.base, boundary.bounds, allowed=2e-3)
+    assert check.run(np.random.default_rng(0), rays=12).error < 2 * boundary.tolerance

@@ -17,7 +17,7 @@ from pandapower_vfb._api.plane import Plane, intact_case, window_around
 from pandapower_vfb._api.record import LABEL_COLUMNS, Stats, table
 from pandapower_vfb._api.recording import stats_of
 from pandapower_vfb._api.study import Study
-from pandapower_vfb._api.tracing import failures_explained, named
+from pandapower_vfb._api.tracing import despite_symmetry, failures_explained, named
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._grid.limits import Label, Threshold
 from pandapower_vfb._grid.surface import GridSurface
@@ -90,15 +90,19 @@ def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> 
         >>> round(point.value, 6), point.limit
         (18.0, 'min_vm_pu')
     """
-    plane, start = _set_out(net, axis, direction, options)
-    with failures_explained(plane.study):
+    return despite_symmetry(_study(net, axis, direction, options), lambda study: _first_met(study, direction))
+
+
+def _first_met(study: Study, direction: int) -> BoundaryPoint:
+    plane, start = _set_out(study)
+    with failures_explained(study):
         if start.surface.margins(start.state).min() < -VIOLATED:
             cause = named(plane.cases[0].violations(start.state)) or "it is out of bounds"
             raise NoFeasibleRegion(
                 f"The base case is not inside: {cause}. "
                 "Try existing_violations='relax', other limits or bounds, or kind='solvability'."
             )
-        ray = cast_ray(start, np.array([direction, 0.0]), Gauge(start, plane.study.options.tolerance))
+        ray = cast_ray(start, np.array([direction, 0.0]), Gauge(start, study.options.tolerance))
     assert ray.boundary is not None
     return _boundary_point(plane, ray.end.surface, ray.end.z, ray.boundary.condition)
 
@@ -117,8 +121,13 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
         'collapse'
     """
     started = time.perf_counter()
-    plane, start = _set_out(net, axis, direction, options)
-    study, model = plane.study, plane.study.model
+    return despite_symmetry(
+        _study(net, axis, direction, options), lambda study: _nose_curve(study, direction, bus, started)
+    )
+
+
+def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -> NoseCurve:
+    (plane, start), model = _set_out(study), study.model
     if bus is not None and (not np.isscalar(bus) or bus not in model.buses or model.nodes_of([bus])[0] < 0):
         raise InvalidArgument(f"bus must be the label of a supplied bus, not {bus!r}")
     if not plane.bounds[0, 0] < 0 < plane.bounds[0, 1]:
@@ -161,10 +170,13 @@ def qv_curve(net: Any, bus: int, **options: Any) -> NoseCurve:
     return pv_curve(net, Axis.bus(bus, "q_mvar"), bus=bus, **options)
 
 
-def _set_out(net: Any, axis: Axis, direction: Any, options: dict[str, Any]) -> tuple[Plane, Point]:
+def _study(net: Any, axis: Axis, direction: Any, options: dict[str, Any]) -> Study:
     if not (np.isscalar(direction) and direction in (1, -1)):
         raise InvalidArgument(f"direction must be 1 or -1, not {direction!r}")
-    study = Study.of(net, {"axis": axis}, parse_options(options, axes=1, refused=("nminus1_cases", "sheets")))
+    return Study.of(net, {"axis": axis}, parse_options(options, axes=1, refused=("nminus1_cases", "sheets")))
+
+
+def _set_out(study: Study) -> tuple[Plane, Point]:
     with failures_explained(study):
         case, start = intact_case(study)
         if start.place[0]:

@@ -28,6 +28,7 @@ from pandapower_vfb._tracer.linear import Work
 
 MOST_BUSES = 500_000
 ALIKE = 1e-9
+IMPERFECTION = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,12 @@ class Study:
 
     def with_options(self, **changes: Any) -> Study:
         return replace(self, options=replace(self.options, **changes))
+
+    def without_symmetry(self) -> Study:
+        """A copy in which no two nodes draw exactly the same power."""
+        grid = self.model.grid
+        demand = grid.demand * (1 + IMPERFECTION * np.cos(np.arange(grid.size) ** 2))
+        return replace(self, model=replace(self.model, grid=replace(grid, demand=demand)))
 
     def reordered(self, order: list[int]) -> Study:
         """The same three axes in another order, at the base case's level."""

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from pandapower_vfb._grid.limits import MinVoltage
 from pandapower_vfb._grid.scatter import scattered_solutions
 from pandapower_vfb._grid.surface import GridSurface
 from pandapower_vfb._tracer.edge import places
-from pandapower_vfb._tracer.failures import Lost, Rejected
+from pandapower_vfb._tracer.failures import Lost, Rejected, TooLong
 from pandapower_vfb._tracer.gauge import Gauge
 from pandapower_vfb._tracer.point import Point
 from pandapower_vfb._tracer.region import Patch
@@ -32,6 +32,7 @@ from pandapower_vfb._tracer.sheets import Curve, other_curves
 
 MOST_NAMED = 5
 LOWEST_VM = 0.01  # p.u.; curves on other sheets end here, short of zero, where an angle has no meaning
+Result = TypeVar("Result")
 
 
 def trace(net: Any, quantity: str | tuple[str, str], bus_a: int, bus_b: int, **options: Any) -> Boundary:
@@ -105,6 +106,20 @@ class Hint:
 
 
 def trace_study(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
+    return despite_symmetry(study, lambda study: _trace(study, started, hint))
+
+
+def despite_symmetry(study: Study, attempt: Callable[[Study], Result]) -> Result:
+    """Between identical feeders the solution branches. The least imperfection turns that into an ordinary fold."""
+    try:
+        return attempt(study)
+    except TraceFailed as failure:
+        if isinstance(failure.__cause__, TooLong):
+            raise
+    return attempt(study.without_symmetry())
+
+
+def _trace(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
     with failures_explained(study):
         case, start = intact_case(study, hint.start)
         plane = Plane(study, [case], *window_around(study, start))

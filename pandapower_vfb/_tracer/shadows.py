@@ -85,11 +85,9 @@ class _Lookout:
             fold = [part for edge in front[first:] for part in halves(edge, front)]
             back = self._back_of(fold, sense)
             return [body[: first - 1] + hidden, fold + _joined([*back[:-1], fold[0].start.reversed()])]
-        if behind.crossed is None:
-            if not self._are_near(tip, end):
-                raise Lost("the curves do not meet", end.place)
+        if behind.crossed is None and self._are_near(tip, end):
             return [front + _joined([tip, end]) + hidden]
-        row = behind.crossed + 1
+        row = self._beside(end, front, len(body)) if behind.crossed is None else behind.crossed + 1
         if row < first:
             raise Lost("the curves do not meet", end.place)
         if row < len(body):
@@ -99,6 +97,15 @@ class _Lookout:
 
     def _are_near(self, first: Node, second: Node) -> bool:
         return self.gauge.share(second.place - first.place) < CORNER_SHARE * self.gauge.tolerance
+
+    def _beside(self, end: Node, chain: list[Edge], first: int) -> int:
+        """The row from ``first`` on that passes a node, or -1. Two folds may overlap and all but coincide."""
+        extent = self.gauge.extent
+        for row, edge in enumerate(chain[first:], first):
+            distance = shapely.LineString(edge.outline / extent).distance(shapely.Point(end.place / extent))
+            if edge.on_collapse and distance < CROSSING_SHARE * self.gauge.tolerance:
+                return row
+        return -1
 
     def _walk(self, start: Node, sense: int, target: Node | None, obstacles: Sequence[Edge] = ()) -> _Walk:
         """From the end of a ray to a target, to a tip, or to just before the chord of an obstacle."""
