@@ -167,6 +167,17 @@ def test_outages_with_a_set_point_that_a_generator_at_its_limit_cannot_hold():
     assert shapely.hausdorff_distance(scaled(region, boundary), scaled(boundary.region, boundary), 0.1) < 2e-3
 
 
+def test_an_outage_in_one_island_leaves_the_collapse_of_the_other_to_the_intact_grid():
+    net = pn.mv_oberrhein()
+    boundary = pp_vfb.trace(net, "p_mw", 81, 286, kind="solvability", nminus1_cases={"line": {"index": [73]}})
+    region = pp_vfb.trace(net, "p_mw", 81, 286, kind="solvability").region
+    net.line.at[73, "in_service"] = False
+    region &= pp_vfb.trace(net, "p_mw", 81, 286, kind="solvability").region
+    assert shapely.hausdorff_distance(scaled(region, boundary), scaled(boundary.region, boundary), 0.1) < 1e-3
+    sides = boundary.segments.query("abs(y_end - y_start) < 1 and length > 10")
+    assert len(sides) >= 2 and sides.outage_element.isna().all()
+
+
 def test_remote_outages_that_leave_the_boundary_where_it_is_are_cleared_without_a_trace(monkeypatch):
     traced, plane = [], security.Plane
     monkeypatch.setattr(

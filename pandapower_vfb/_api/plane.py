@@ -28,6 +28,7 @@ from pandapower_vfb._tracer.surface import Surface
 WINDOW = 1000.0
 WINDOW_FOR_ENDLESS_Q = 10.0
 SET_POINTS = (0.5, 1.5)
+LAG = 1e-8
 
 
 class Violation(NamedTuple):
@@ -168,7 +169,11 @@ class Plane:
         equations = cases[0].equations
         if len(cases) > 1:
             grid = side_by_side([case.equations.grid for case in cases])
-            directions = [side_by_side([case.equations.directions[axis] for case in cases]) for axis in (0, 1)]
+            # A feeder that no outage touches is in every case. Its copies must not all collapse at the very same place.
+            directions = [
+                side_by_side([case.equations.directions[axis] * (1 - LAG * row) for row, case in enumerate(cases)])
+                for axis in (0, 1)
+            ]
             pattern = Pattern(grid, np.tile(study.moves_vm, len(cases)), study.work)
             equations = Equations(grid, directions, pattern, equations.plane_scale)
         self._take(cases, equations)
