@@ -88,7 +88,7 @@ def _first_call(statement: str) -> float:
 
 
 def main() -> None:
-    options = measure.arguments(__doc__, repeats=3, only=[*CASES, "case9"])
+    options = measure.arguments(__doc__, repeats=9, only=[*CASES, "case9"])
     if not find_spec("numba"):
         sys.exit("Install numba: without it, runpp is slower than it can be.")
     if names := [name for name in options.only if name in CASES]:
