@@ -120,7 +120,7 @@ def compare(name: str, repeats: int) -> tuple[list[dict[str, Any]], bool]:
 
 
 def main() -> None:
-    options = measure.arguments(__doc__, repeats=1, only=list(BISECTED_RAYS))
+    options = measure.arguments(__doc__, repeats=3, only=list(BISECTED_RAYS))
     results = [compare(name, options.repeats) for name in options.only]
     note = (
         "The trace includes its conversion and base case; lightsim2grid gets both for free. "
