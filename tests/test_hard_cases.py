@@ -15,6 +15,11 @@ import pandapower_vfb as pp_vfb
 P, Q = "p_mw", "q_mvar"
 
 
+def assert_judges_accept(boundary, judge, limits):
+    check = RegionCheck(judge, limits, boundary.region, boundary.base, boundary.bounds, allowed=2e-3)
+    assert check.run(np.random.default_rng(0), rays=12).error < 2 * boundary.tolerance
+
+
 @pytest.mark.parametrize(
     ("build", "axes", "enforce_q_lims", "towards"),
     [
@@ -123,8 +128,7 @@ def test_the_judges_accept_regions_with_degenerate_collapse(build, axes, options
     boundary = pp_vfb.trace(build(), quantities, *buses, **options)
     grid = Grid(build(), options["enforce_q_lims"])
     limits = grid.limits() if "kind" in options else grid.limits(0.9, 1.1)
-    check = RegionCheck(Judge(grid, axes), limits, boundary.region, boundary.base, boundary.bounds, allowed=2e-3)
-    assert check.run(np.random.default_rng(0), rays=12).error < 2 * boundary.tolerance
+    assert_judges_accept(boundary, Judge(grid, axes), limits)
 
 
 def test_horns_with_overlapping_collapse_are_refused_until_bounds_cut_them_off():
@@ -134,7 +138,5 @@ def test_horns_with_overlapping_collapse_are_refused_until_bounds_cut_them_off()
         pp_vfb.trace(pn.case14(), (P, Q), 6, 3, **options)
     boundary = pp_vfb.trace(pn.case14(), (P, Q), 6, 3, bounds=((-380, 280), (None, None)), **options)
     grid = Grid(pn.case14(), True)
-    judge, limits = Judge(grid, [(6, P), (3, Q)]), grid.limits(0.9, 1.1)
-    check = RegionCheck(judge, limits, boundary.region, boundary.base, boundary.bounds, allowed=2e-3)
-    assert check.run(np.random.default_rng(0), rays=12).error < 2 * boundary.tolerance
+    assert_judges_accept(boundary, Judge(grid, [(6, P), (3, Q)]), grid.limits(0.9, 1.1))
     assert (boundary.points.x.min(), boundary.points.x.max()) == pytest.approx((-380, 280))
