@@ -42,7 +42,7 @@ def scaled(shape, boundary, power=-1):
     return shapely.transform(shape, lambda xy: xy * extent**power)
 
 
-def offset(region, boundary):
+def outline_distance(region, boundary):
     return shapely.hausdorff_distance(scaled(region, boundary), scaled(boundary.region, boundary), 0.1)
 
 
@@ -72,7 +72,7 @@ def test_the_region_is_the_intersection_of_those_traced_one_by_one(study):
         broken = copy.deepcopy(net)
         broken[element].at[index, "in_service"] = False
         region &= pp_vfb.trace(broken, "p_mw", *buses, tolerance=1e-4, **BAND).region
-    assert offset(region, boundary) < 1.2e-3
+    assert outline_distance(region, boundary) < 1.2e-3
 
 
 def test_at_a_corner_both_named_outages_are_on_their_limits(study):
@@ -159,7 +159,7 @@ def test_outages_with_other_models(options):
         region &= pp_vfb.trace(broken, "p_mw", 6, 20, tolerance=2e-4, **options).region
     # The intersection can have a second part behind an inner fold, to which no secure path leads.
     (region,) = [part for part in shapely.get_parts(region) if shapely.contains_xy(part, *boundary.base)]
-    assert offset(region, boundary) < 1.5e-3
+    assert outline_distance(region, boundary) < 1.5e-3
 
 
 def test_outages_with_a_set_point_that_a_generator_at_its_limit_cannot_hold():
@@ -168,7 +168,7 @@ def test_outages_with_a_set_point_that_a_generator_at_its_limit_cannot_hold():
     region = pp_vfb.trace(net, ("p_mw", "vm_pu"), 7, 26, **options).region
     net.line.at[9, "in_service"] = False
     region &= pp_vfb.trace(net, ("p_mw", "vm_pu"), 7, 26, **options).region
-    assert offset(region, boundary) < 2e-3
+    assert outline_distance(region, boundary) < 2e-3
 
 
 def test_an_outage_in_one_island_leaves_the_collapse_of_the_other_to_the_intact_grid():
@@ -177,7 +177,7 @@ def test_an_outage_in_one_island_leaves_the_collapse_of_the_other_to_the_intact_
     region = pp_vfb.trace(net, "p_mw", 81, 286, kind="solvability").region
     net.line.at[73, "in_service"] = False
     region &= pp_vfb.trace(net, "p_mw", 81, 286, kind="solvability").region
-    assert offset(region, boundary) < 1e-3
+    assert outline_distance(region, boundary) < 1e-3
     sides = boundary.segments.query("abs(y_end - y_start) < 1 and length > 10")
     assert len(sides) >= 2 and sides.outage_element.isna().all()
 
