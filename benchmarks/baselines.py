@@ -16,16 +16,16 @@ import shapely
 from scipy import sparse
 
 from pandapower_vfb import Axis
-from pandapower_vfb._api.options import parse_options
-from pandapower_vfb._api.plane import intact_case
-from pandapower_vfb._api.study import Study
-from pandapower_vfb._tracer import corrector
-from pandapower_vfb._tracer.conditions import DIFFERENCE_STEP, Fold, Line, Sphere
-from pandapower_vfb._tracer.failures import Rejected
-from pandapower_vfb._tracer.gauge import Gauge
-from pandapower_vfb._tracer.linear import LinearSystem, Singular
-from pandapower_vfb._tracer.point import Point
-from pandapower_vfb._tracer.rays import cast
+from pandapower_vfb._continuation import corrector
+from pandapower_vfb._continuation.conditions import DIFFERENCE_STEP, Fold, Line, Sphere
+from pandapower_vfb._continuation.failures import Rejected
+from pandapower_vfb._continuation.gauge import Gauge
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.rays import cast
+from pandapower_vfb._linalg.lu import LinearSystem, Singular
+from pandapower_vfb._studies.options import parse_options
+from pandapower_vfb._studies.plane import intact_case
+from pandapower_vfb._studies.study import Study
 
 MOST_VERTICES = 2000
 MOST_HALVINGS = 10

@@ -1,15 +1,17 @@
 """Exact feasibility and solvability boundaries of pandapower networks."""
 
 from pandapower_vfb import networks
-from pandapower_vfb._api.axis import Axis
-from pandapower_vfb._api.boundary import Boundary, from_json
-from pandapower_vfb._api.contours import BoundarySurface, Contours, trace_contours, trace_surface
-from pandapower_vfb._api.curves import BoundaryPoint, NoseCurve, boundary_point, pv_curve, qv_curve
-from pandapower_vfb._api.extended import ExtendedSystem, extended_system
-from pandapower_vfb._api.outline import BoundaryHit
-from pandapower_vfb._api.tracing import trace, trace_axes
+from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._errors import InvalidArgument, InvalidFile, InvalidNetwork, NoFeasibleRegion, TraceFailed, VfbError
-from pandapower_vfb._front.plots import plot_boundaries, plot_regions
+from pandapower_vfb._plot.boundaries import plot_boundaries, plot_regions
+from pandapower_vfb._results.boundary import Boundary, from_json
+from pandapower_vfb._results.contours import BoundarySurface, Contours
+from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
+from pandapower_vfb._results.outline import BoundaryHit
+from pandapower_vfb._studies.contours import trace_contours, trace_surface
+from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
+from pandapower_vfb._studies.extended import ExtendedSystem, extended_system
+from pandapower_vfb._studies.tracing import trace, trace_axes
 
 __version__ = "0.1.0"
 __all__ = [

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import sparse
 
-from pandapower_vfb._tracer.linear import LinearSystem, Work
-from pandapower_vfb._tracer.point import Point
-from pandapower_vfb._tracer.surface import Surface
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.surface import Surface
+from pandapower_vfb._linalg.lu import LinearSystem, Work
 
 
 def derivative(function, z):

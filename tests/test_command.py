@@ -15,9 +15,9 @@ import pytest
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._adapter.options import HONOURED
-from pandapower_vfb._api.options import Options
-from pandapower_vfb._front import arguments, command
-from pandapower_vfb._front.readers import built_in
+from pandapower_vfb._cli import arguments, command
+from pandapower_vfb._io.networks import built_in
+from pandapower_vfb._studies.options import Options
 
 EXAMPLES = re.findall(r"^pp-vfb (trace .*)", (Path(__file__).parents[1] / "docs/command.md").read_text("utf-8"), re.M)
 

@@ -8,9 +8,8 @@ import pandapower.networks as pn
 import pytest
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb._adapter import options
+from pandapower_vfb._adapter import axis, options
 from pandapower_vfb._adapter.limits import Limits
-from pandapower_vfb._api import axis
 from pandapower_vfb._grid import limits
 
 ROOT = Path(__file__).parents[1]

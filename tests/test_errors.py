@@ -353,7 +353,7 @@ def test_no_region_names_the_violation_and_the_remedies():
 
 def test_a_curve_that_cannot_be_completed_is_an_error_that_holds_its_start(monkeypatch):
     whole = pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9)
-    monkeypatch.setattr("pandapower_vfb._tracer.chains.MOST_VERTICES", 5)
+    monkeypatch.setattr("pandapower_vfb._continuation.chains.MOST_VERTICES", 5)
     with pytest.raises(pp_vfb.TraceFailed, match="not closed after 5 vertices") as error:
         pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9)
     partial = error.value.partial

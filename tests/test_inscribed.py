@@ -6,7 +6,7 @@ import shapely
 from shapely import MultiPolygon, Point, Polygon, box
 from shapely.affinity import affine_transform, scale
 
-from pandapower_vfb._api.geometry.inscribed import largest_box, largest_convex_polygon
+from pandapower_vfb._results.geometry.inscribed import largest_box, largest_convex_polygon
 
 
 def disc(radius=1.0, x=0.0, y=0.0):

@@ -5,13 +5,13 @@ import pytest
 
 from pandapower_vfb import Axis
 from pandapower_vfb._adapter.model import Outage
-from pandapower_vfb._api.options import parse_options
-from pandapower_vfb._api.plane import Case, Plane, intact_case, window_around
-from pandapower_vfb._api.study import Study
-from pandapower_vfb._tracer.conditions import Fold
-from pandapower_vfb._tracer.gauge import Gauge
-from pandapower_vfb._tracer.point import Point
-from pandapower_vfb._tracer.rays import cast
+from pandapower_vfb._continuation.conditions import Fold
+from pandapower_vfb._continuation.gauge import Gauge
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.rays import cast
+from pandapower_vfb._studies.options import parse_options
+from pandapower_vfb._studies.plane import Case, Plane, intact_case, window_around
+from pandapower_vfb._studies.study import Study
 
 AXES = {
     "powers": (Axis.bus(3, power_factor=0.9), Axis.bus(13, "q_mvar")),

@@ -8,8 +8,8 @@ import pytest
 from scipy import sparse
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb._tracer import linear
-from pandapower_vfb._tracer.linear import SOLVER_VARIABLE, LinearSystem, Singular, Work
+from pandapower_vfb._linalg import lu as linear
+from pandapower_vfb._linalg.lu import SOLVER_VARIABLE, LinearSystem, Singular, Work
 
 
 @pytest.fixture(params=["klu", "superlu"])

@@ -8,7 +8,7 @@ import shapely
 from shapely import MultiPolygon, Polygon, box
 from shapely.affinity import affine_transform, rotate, scale, translate
 
-from pandapower_vfb._api.geometry.mesh import loft, topology
+from pandapower_vfb._results.geometry.mesh import loft, topology
 
 
 def disc(radius=1.0, x=0.0, y=0.0):

@@ -12,7 +12,7 @@ import xlsxwriter
 from pandapower.control import ContinuousTapControl
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb._front.readers import load_network
+from pandapower_vfb._io.networks import load_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 

@@ -13,7 +13,7 @@ import shapely
 from pandas.testing import assert_frame_equal
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb._api import security
+from pandapower_vfb._studies import security
 
 BAND = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
 STUDIES = {

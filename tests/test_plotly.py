@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb._api.geometry.mesh import loft
+from pandapower_vfb._results.geometry.mesh import loft
 
 
 @pytest.fixture(scope="module")

@@ -12,8 +12,8 @@ from matplotlib import pyplot
 from matplotlib.colors import to_rgb
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb._api.geometry.mesh import loft
-from pandapower_vfb._front.plots_style import COLOURS, SHADE, legend_entries
+from pandapower_vfb._plot.style import COLOURS, SHADE, legend_entries
+from pandapower_vfb._results.geometry.mesh import loft
 
 matplotlib.use("agg")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -3,13 +3,13 @@ import pytest
 import shapely
 from algebraic import Algebraic, flat
 
-from pandapower_vfb._tracer import chains
-from pandapower_vfb._tracer.edge import places
-from pandapower_vfb._tracer.failures import Lost, TooLong
-from pandapower_vfb._tracer.gauge import Gauge
-from pandapower_vfb._tracer.rays import cast
-from pandapower_vfb._tracer.region import trace_patch
-from pandapower_vfb._tracer.search import find_patches
+from pandapower_vfb._continuation import chains
+from pandapower_vfb._continuation.edge import places
+from pandapower_vfb._continuation.failures import Lost, TooLong
+from pandapower_vfb._continuation.gauge import Gauge
+from pandapower_vfb._continuation.rays import cast
+from pandapower_vfb._region.region import trace_patch
+from pandapower_vfb._region.search import find_patches
 
 TOLERANCE = 1e-3
 ANGLES = np.linspace(0, 2 * np.pi, 4000)

@@ -1,1 +1,1 @@
-"""Layer 3: the only code that touches the internals of pandapower."""
+"""pandapower in and out: checks, conversion, options, limits and axes."""

@@ -1,1 +1,1 @@
-"""Layer 2: the power-flow equations and their limits, in per unit on plain arrays."""
+"""The power-flow equations, their devices and their limits, on arrays in per unit."""

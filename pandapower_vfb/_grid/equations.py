@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pandapower_vfb._grid.model import Direction, Grid
 from pandapower_vfb._grid.pattern import LEAST_Q_RANGE, Pattern
-from pandapower_vfb._tracer.products import times
+from pandapower_vfb._linalg.products import times
 
 AT_MIN, HOLDING, AT_MAX = -1, 0, 1
 

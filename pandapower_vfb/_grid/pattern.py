@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._tracer.linear import LinearSystem, Work
+from pandapower_vfb._linalg.lu import LinearSystem, Work
 
 LEAST_Q_RANGE = 1e-7  # p.u.; generators with a narrower range cannot hold a voltage
 

@@ -8,18 +8,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pandapower_vfb._continuation.conditions import Line
+from pandapower_vfb._continuation.corrector import correct
+from pandapower_vfb._continuation.events import VIOLATED
+from pandapower_vfb._continuation.failures import Lost, Rejected
+from pandapower_vfb._continuation.gauge import Gauge
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.rays import move
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import GeneratorSwitch
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.surface import GridSurface
-from pandapower_vfb._tracer.conditions import Line
-from pandapower_vfb._tracer.corrector import correct
-from pandapower_vfb._tracer.events import VIOLATED
-from pandapower_vfb._tracer.failures import Lost, Rejected
-from pandapower_vfb._tracer.gauge import Gauge
-from pandapower_vfb._tracer.linear import LinearSystem, Singular, Work
-from pandapower_vfb._tracer.point import Point
-from pandapower_vfb._tracer.rays import move
+from pandapower_vfb._linalg.lu import LinearSystem, Singular, Work
 
 MOST_NEWTON_STEPS = 30
 MOST_FREE_STEPS = 80

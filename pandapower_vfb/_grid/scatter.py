@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pandapower_vfb._continuation.failures import Rejected
+from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.surface import GridSurface
-from pandapower_vfb._tracer.failures import Rejected
-from pandapower_vfb._tracer.point import Point
 
 GUESSES = 32
 MOST_DISTURBED = 3  # nodes in one guess; other solutions differ from the operating one in few places

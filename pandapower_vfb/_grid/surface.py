@@ -8,10 +8,10 @@ from itertools import accumulate
 
 import numpy as np
 
+from pandapower_vfb._continuation.surface import Surface
 from pandapower_vfb._grid.equations import Equations, State
 from pandapower_vfb._grid.limits import GeneratorSwitch, Limit
-from pandapower_vfb._tracer.products import largest
-from pandapower_vfb._tracer.surface import Surface
+from pandapower_vfb._linalg.products import largest
 
 
 class GridSurface(Surface):

@@ -1,0 +1,294 @@
+"""The things that can vary."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter.changes import FEEDS, Change
+from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.limits import column
+from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._errors import InvalidArgument
+
+_QUANTITIES = ("p_mw", "q_mvar", "vm_pu")
+_GROUP_TABLES = ("load", "sgen", "gen", "storage")
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    """An axis on a given net: its value in the base case, and what one more unit of it changes."""
+
+    name: str
+    unit: str
+    base: float
+    changes: tuple[Change, ...]
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} [{self.unit}]"
+
+
+class Axis(ABC):
+    """One thing that varies. Make one with `Axis.bus`, `Axis.group` or `Axis.transfer`."""
+
+    @staticmethod
+    def bus(bus: int, quantity: str = "p_mw", power_factor: float | None = None) -> Axis:
+        """The net demand of one bus, or its voltage set-point.
+
+        Args:
+            bus: A label of ``net.bus.index``.
+            quantity: ``"p_mw"``, ``"q_mvar"``, or ``"vm_pu"`` at a bus with a gen, ext_grid or dcline.
+            power_factor: With ``"p_mw"``, each MW brings tan(acos(power_factor)) Mvar of the same sign. A negative
+                power factor gives the opposite sign, as for a generator that absorbs reactive power.
+
+        Example:
+            >>> Axis.bus(4, power_factor=0.95)
+            Axis.bus(4, 'p_mw', power_factor=0.95)
+        """
+        if not (is_number(bus) and float(bus).is_integer()):
+            raise InvalidArgument(f"bus must be a label of net.bus.index, not {bus!r}")
+        if not (isinstance(quantity, str) and quantity in _QUANTITIES):
+            raise InvalidArgument(f"quantity must be one of {', '.join(map(repr, _QUANTITIES))}, not {quantity!r}")
+        if power_factor is not None:
+            if not (is_number(power_factor) and 0 < abs(float(power_factor)) <= 1):
+                raise InvalidArgument(f"power_factor must be between -1 and 1, and not 0; it is {power_factor!r}")
+            if quantity != "p_mw":
+                raise InvalidArgument(f"power_factor goes with quantity='p_mw', not with {quantity!r}")
+        return _SetPoint(int(bus)) if quantity == "vm_pu" else _Bus(int(bus), quantity, power_factor)
+
+    @staticmethod
+    def group(element: str, index: Iterable[int] | None = None, weights: Any = None) -> Axis:
+        """The total MW of several rows of one table, in that table's sign. Each keeps its own power factor.
+
+        Args:
+            element: ``"load"``, ``"sgen"``, ``"gen"`` or ``"storage"``.
+            index: Labels of that table; all by default. Rows that are out of service, not supplied or a slack stay.
+            weights: Each row's share of a change: a sequence in the order of ``index``, or a Series or dict by label.
+                By default, rows move in proportion to ``p_mw * scaling``, or to ``p_mw`` if all are scaled to zero.
+
+        Example:
+            >>> Axis.group("load", [0, 1], weights=[3, 1])
+            Axis.group('load', [0, 1], weights=[3.0, 1.0])
+        """
+        if not (isinstance(element, str) and element in _GROUP_TABLES):
+            raise InvalidArgument(f"element must be one of {', '.join(map(repr, _GROUP_TABLES))}, not {element!r}")
+        labels = None if index is None else _labels(index)
+        if isinstance(weights, pd.Series | Mapping):
+            by_label = dict(weights.items())
+            if len(by_label) < len(weights):
+                raise InvalidArgument("weights names a row twice")
+            labels = _labels(by_label) if labels is None else labels
+            if missing := [label for label in labels if label not in by_label]:
+                raise InvalidArgument(f"weights has no value for {element} {missing[0]}")
+            weights = [by_label[label] for label in labels]
+        return _Group(element, labels, None if weights is None else _weights(weights))
+
+    @staticmethod
+    def transfer(source: Axis, sink: Axis) -> Axis:
+        """The MW that one group feeds in addition, while another takes as much. It is 0 in the base case.
+
+        Example:
+            >>> Axis.transfer(Axis.group("gen", [0]), Axis.group("load"))
+            Axis.transfer(Axis.group('gen', [0]), Axis.group('load'))
+        """
+        for name, axis in (("source", source), ("sink", sink)):
+            if not (isinstance(axis, _Group) or (isinstance(axis, _Bus) and axis.quantity == "p_mw")):
+                raise InvalidArgument(f"{name} must be an Axis.group, or an Axis.bus of 'p_mw', not {axis!r}")
+        return _Transfer(source, sink)
+
+    @abstractmethod
+    def _on(self, net: Any, model: Model, sign: str) -> Coordinate: ...
+
+
+@dataclass(frozen=True, repr=False)
+class _Bus(Axis):
+    label: int
+    quantity: str
+    power_factor: float | None
+
+    def __repr__(self) -> str:
+        extra = "" if self.power_factor is None else f", power_factor={self.power_factor}"
+        return f"Axis.bus({self.label}, {self.quantity!r}{extra})"
+
+    def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
+        grid, node, is_active = model.grid, _node(self.label, model), self.quantity == "p_mw"
+        if is_active and grid.is_reference[node] and not grid.slack_weight.any():
+            raise InvalidArgument(
+                f"Bus {self.label} is a slack, or fused with one, so its p_mw is a result. Pick another."
+            )
+        if not is_active and grid.is_controlled[node]:
+            raise InvalidArgument(
+                f"Bus {self.label} is voltage-controlled, or fused with such a bus, so its q_mvar is a result. "
+                "Pick another bus, or vary its 'vm_pu'."
+            )
+        factor, word = (1.0, "demand") if sign == "load" else (-1.0, "injection")
+        buses = np.array([self.label])
+        changes = [Change("bus", self.quantity, buses, buses, np.array([factor]))]
+        name = f"{'P' if is_active else 'Q'} {word} at {_bus_name(net, self.label)}"
+        if self.power_factor is not None:
+            changes.append(
+                Change("bus", "q_mvar", buses, buses, np.array([factor * math.tan(math.acos(self.power_factor))]))
+            )
+            name += f", power factor {self.power_factor:g}"
+        demand = model.bus_demand[model.buses.get_loc(self.label)]
+        base = factor * float(demand.real if is_active else demand.imag) + 0.0
+        return Coordinate(name, "MW" if is_active else "Mvar", base, tuple(changes))
+
+
+@dataclass(frozen=True, repr=False)
+class _SetPoint(Axis):
+    label: int
+
+    def __repr__(self) -> str:
+        return f"Axis.bus({self.label}, 'vm_pu')"
+
+    def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
+        node, generators = _node(self.label, model), model.generators
+        if not model.grid.is_controlled[node]:
+            raise InvalidArgument(
+                f"Bus {self.label} has no gen, ext_grid or dcline in service, and so no 'vm_pu' to set."
+            )
+        changes = []
+        for row in np.flatnonzero(generators.nodes == node):
+            table, index, bus = generators.elements[row], generators.indices[row], generators.buses[row]
+            end = "" if table != "dcline" else "from_" if net.dcline.from_bus.at[index] == bus else "to_"
+            changes.append(Change(table, f"vm_{end}pu", np.array([index]), np.array([bus]), np.ones(1)))
+        name = f"Voltage set-point at {_bus_name(net, self.label)}"
+        return Coordinate(name, "p.u.", float(model.grid.vm[node]), tuple(changes))
+
+
+@dataclass(frozen=True, repr=False)
+class _Group(Axis):
+    element: str
+    index: tuple[int, ...] | None
+    weights: tuple[float, ...] | None
+
+    def __repr__(self) -> str:
+        index = "" if self.index is None else f", {list(self.index)}"
+        return f"Axis.group({self.element!r}{index}{'' if self.weights is None else f', weights={list(self.weights)}'})"
+
+    def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
+        table, weights = self._rows(net, model)
+        p_mw, scaling = self._column(net, table, "p_mw"), self._column(net, table, "scaling")
+        if weights is None:
+            weights = p_mw * scaling if scaling.any() else p_mw
+            if abs(weights.sum()) <= 1e-9 * np.abs(weights).sum():
+                raise InvalidArgument(f"The set-points of this {self.element} group sum to zero. Give it weights.")
+        shares, rows, buses = weights / weights.sum(), table.index.to_numpy(), table["bus"].to_numpy(np.int64)
+        changes = [Change(self.element, "p_mw", rows, buses, shares)]
+        q_mvar = np.nan_to_num(self._column(net, table, "q_mvar"))
+        ratios = np.divide(q_mvar, p_mw, out=np.zeros(len(table)), where=p_mw != 0)
+        if self.element != "gen" and ratios.any():
+            changes.append(Change(self.element, "q_mvar", rows, buses, shares * ratios))
+        self._refuse_moving_limits(net, model, table, shares, ratios)
+        listed = ", ".join(map(str, rows)) if len(rows) <= 3 else f"({len(rows)} rows)"
+        word = "demand" if FEEDS[self.element] < 0 else "generation"
+        name = f"P {word} of {f'every {self.element}' if self.index is None else f'{self.element} {listed}'}"
+        return Coordinate(name, "MW", float(p_mw @ scaling), tuple(changes))
+
+    def _rows(self, net: Any, model: Model) -> tuple[pd.DataFrame, np.ndarray | None]:
+        table = net[self.element]
+        if self.index is not None:
+            if unknown := [label for label in self.index if label not in table.index]:
+                raise InvalidArgument(f"index: net.{self.element} has no row {unknown[0]}")
+            table = table.loc[list(self.index)]
+        can_move = in_service(table) & (model.nodes_of(table["bus"]) >= 0)
+        if self.element == "gen" and not model.grid.slack_weight.any():
+            can_move &= ~table["slack"].to_numpy(bool)
+        if not can_move.any():
+            raise InvalidArgument(f"The {self.element} group is empty: it has no row that is in service and can move.")
+        if self.weights is None:
+            return table[can_move], None
+        weights = np.array(self.weights)
+        if len(weights) != len(table):
+            raise InvalidArgument(f"weights has {len(weights)} values for {len(table)} rows of net.{self.element}")
+        if len(stuck := table.index[~can_move & (weights != 0)]):
+            raise InvalidArgument(f"weights: {self.element} {stuck[0]} is out of service, not supplied or a slack.")
+        return table[can_move], weights[can_move]
+
+    def _column(self, net: Any, rows: pd.DataFrame, name: str) -> np.ndarray:
+        return column(net, self.element, name)[net[self.element].index.get_indexer(rows.index)]
+
+    def _refuse_moving_limits(
+        self, net: Any, model: Model, table: pd.DataFrame, shares: np.ndarray, ratios: np.ndarray
+    ) -> None:
+        """``runpp`` would clip these rows, or move their limits, as the axis moves them."""
+
+        def has(*names: str) -> np.ndarray:
+            return np.logical_or.reduce([np.isfinite(self._column(net, table, name)) for name in names])
+
+        has_curve = self._column(net, table, "reactive_capability_curve") == 1
+        clipped = {
+            "enforce_p_lims": has("min_p_mw", "max_p_mw"),
+            "enforce_q_lims": has_curve | (has("min_q_mvar", "max_q_mvar") & (ratios != 0) & (self.element == "sgen")),
+        }
+        for option, rows in clipped.items():
+            if FEEDS[self.element] > 0 and model.options[option] and len(found := table.index[rows & (shares != 0)]):
+                raise InvalidArgument(
+                    f"With {option}, the limits of {self.element} {found[0]} would bend the group's axis, which is not "
+                    "modelled. Leave that row out of the group, or remove its limits or capability curve."
+                )
+
+
+@dataclass(frozen=True, repr=False)
+class _Transfer(Axis):
+    source: Axis
+    sink: Axis
+
+    def __repr__(self) -> str:
+        return f"Axis.transfer({self.source!r}, {self.sink!r})"
+
+    def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
+        source, sink = (axis._on(net, model, "load") for axis in (self.source, self.sink))
+        changes = [
+            change * (way * FEEDS[change.table]) for end, way in ((source, 1), (sink, -1)) for change in end.changes
+        ]
+        start, end = (coordinate.name.split(" ", 3)[3] for coordinate in (source, sink))
+        return Coordinate(f"Transfer from {start} to {end}", "MW", 0.0, tuple(changes))
+
+
+def _node(bus: int, model: Model) -> int:
+    if bus not in model.buses:
+        raise InvalidArgument(f"Bus {bus} is not in net.bus.index. Buses are labels of that index, not names or rows.")
+    node = int(model.bus_nodes[model.buses.get_loc(bus)])
+    if node < 0:
+        raise InvalidArgument(f"Bus {bus} is out of service, or has no path to a slack. Connect it, or pick another.")
+    return node
+
+
+def _bus_name(net: Any, bus: int) -> str:
+    name = net.bus["name"].at[bus] if "name" in net.bus.columns else None
+    is_telling = isinstance(name, str) and name.strip() and name.lower() not in (str(bus), f"bus {bus}")
+    return f'bus {bus} "{name}"' if is_telling else f"bus {bus}"
+
+
+def _labels(index: Any) -> tuple[int, ...]:
+    labels = list(index) if pd.api.types.is_list_like(index) else [index]
+    if not all(isinstance(label, Integral) and not isinstance(label, bool) for label in labels):
+        raise InvalidArgument("index must hold labels of the table, such as net.load.index[mask]")
+    if not labels:
+        raise InvalidArgument("index is empty: a group needs at least one row")
+    if len(set(labels)) < len(labels):
+        raise InvalidArgument("index names a row twice")
+    return tuple(map(int, labels))
+
+
+def _weights(weights: Any) -> tuple[float, ...]:
+    try:
+        values = np.array(weights, float)
+    except (OverflowError, TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise InvalidArgument("weights must be finite numbers, one for each row")
+    if abs(values.sum()) <= 1e-9 * np.abs(values).sum():
+        raise InvalidArgument("weights sum to zero, so the group's total cannot change. Use Axis.transfer for a shift.")
+    return tuple(values.tolist())

@@ -1,1 +1,0 @@
-"""Layer 4: the public functions and their results."""

@@ -1,0 +1,72 @@
+"""The ``pp-vfb`` command."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from pandapower_vfb._cli import arguments, outputs
+from pandapower_vfb._errors import InvalidArgument, VfbError
+from pandapower_vfb._io.networks import load_network
+from pandapower_vfb._plot.style import one_line
+from pandapower_vfb._studies.tracing import trace_axes
+
+FAILED, BAD_ARGUMENT, INTERRUPTED = 1, 2, 130
+LONGEST_MESSAGE = 900
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        with _quiet():
+            _trace(argv)
+    except SystemExit:  # argparse, after --help or --version
+        return 0
+    except KeyboardInterrupt:
+        return _fail("interrupted", INTERRUPTED)
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except VfbError as error:
+        return _fail(str(error), BAD_ARGUMENT if isinstance(error, InvalidArgument) else FAILED)
+    except Exception as error:
+        return _fail(f"unexpected {type(error).__name__}: {error}", FAILED)
+    return 0
+
+
+def _trace(argv: Sequence[str] | None) -> None:
+    given = arguments.parser().parse_intermixed_args(argv)
+    x, y = arguments.axes_of(given)
+    files = {kind: path for kind in outputs.KINDS if (path := getattr(given, kind)) is not None}
+    outputs.check(files, given.network)
+    net = load_network(given.network)
+    boundary = trace_axes(net, x, y, **arguments.options_of(given, net))
+    for kind, path in files.items():
+        outputs.write(kind, path, boundary, net)
+    # Names may hold a terminal's control codes, or letters that it cannot encode.
+    summary = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(boundary))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(summary.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"pp-vfb: {one_line(message, LONGEST_MESSAGE)}", file=sys.stderr)
+    return status
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The libraries' warnings and log lines are meant for programmers."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(disabled)

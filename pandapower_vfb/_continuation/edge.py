@@ -1,0 +1,140 @@
+"""Traced curves: nodes, and the cubic edges between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pandapower_vfb._continuation.conditions import Condition, Fold, Margin, Sphere
+from pandapower_vfb._continuation.corrector import NEAR, correct
+from pandapower_vfb._continuation.failures import Rejected
+from pandapower_vfb._continuation.surface import Surface
+from pandapower_vfb._linalg.products import largest, times
+
+NEAR_SHARE = 0.02  # of a step: in a tight bend the tangent must come from closer by than NEAR
+
+
+def hermite(fraction: float | np.ndarray) -> np.ndarray:
+    """The weights of start, end, start slope and end slope in a cubic."""
+    t = fraction
+    return np.array([(1 + 2 * t) * (1 - t) ** 2, t * t * (3 - 2 * t), t * (1 - t) ** 2, t * t * (t - 1)])
+
+
+FRACTIONS = np.linspace(0, 1, 17)
+SAMPLES = hermite(FRACTIONS).T
+
+
+def nearness(size: float, most: float = NEAR) -> float:
+    return min(most, max(NEAR_SHARE * size, 1e-6))
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A solution on the curve of a condition, with the unit tangent of that curve."""
+
+    surface: Surface
+    condition: Condition
+    z: np.ndarray
+    tangent: np.ndarray
+
+    @property
+    def place(self) -> np.ndarray:
+        return self.z[-2:]
+
+    @property
+    def seam(self) -> int:
+        """The index of the seam that the curve follows, or -1."""
+        condition = self.condition
+        return condition.index if isinstance(condition, Margin) and self.surface.seams[condition.index] else -1
+
+    @property
+    def is_collapse(self) -> bool:
+        """Whether the solution ends here: at a fold, or at a seam beyond which the surface turns back."""
+        return isinstance(self.condition, Fold) or self.seam >= 0
+
+    def reversed(self) -> Node:
+        return replace(self, tangent=-self.tangent)
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """The curve between two nodes. A *gap* is a straight line of the plane between two curves that do not meet."""
+
+    start: Node
+    end: Node
+    length: float
+    gap: bool = False
+
+    @classmethod
+    def between(cls, start: Node, end: Node) -> Edge:
+        chord = end.z - start.z
+        lowered = times(start.surface.metric, chord)
+        square = chord.dot(lowered)
+        if square <= 0:
+            return cls(start, end, 0.0)
+        cosine = max((start.tangent + end.tangent).dot(lowered) / (2 * square**0.5), 0.5)
+        # The length of a circular arc with these tangents, nearly.
+        return cls(start, end, square**0.5 * 3 / (2 + cosine))
+
+    def reversed(self) -> Edge:
+        return replace(self, start=self.end.reversed(), end=self.start.reversed())
+
+    def interpolate(self, fraction: float) -> np.ndarray:
+        a, b, c, d = hermite(fraction).tolist()
+        start, end = self.start, self.end
+        return np.dot((a, b, c * self.length, d * self.length), (start.z, end.z, start.tangent, end.tangent))
+
+    @cached_property
+    def outline(self) -> np.ndarray:
+        """Points of the plane along the cubic."""
+        start, end, length = self.start, self.end, 0.0 if self.gap else self.length
+        return SAMPLES.dot([start.place, end.place, length * start.tangent[-2:], length * end.tangent[-2:]])
+
+    def sagitta(self, extent: np.ndarray) -> float:
+        """How far the curve strays from the chord, as a share of the extent."""
+        outline = (self.outline / extent).view(complex).ravel()
+        outline -= outline[0]
+        chord = complex(outline[-1])
+        if chord:
+            outline -= np.minimum(np.maximum((outline / chord).real, 0.0), 1.0) * chord
+        return largest(outline)
+
+    def intrusion(self, extent: np.ndarray) -> float:
+        """How far the curve lies to the left of the chord, where the inside is, as a share of the extent."""
+        outline = (self.outline / extent).view(complex).ravel()
+        chord = complex(outline[-1] - outline[0])
+        return float(((outline - outline[0]) / chord).imag.max() * abs(chord)) if chord else 0.0
+
+    def node_at(self, fraction: float, condition: Condition | None = None) -> Node:
+        """The exact node near this fraction of the edge; with a condition, the one that meets it."""
+        start, surface = self.start, self.start.surface
+        guess, chord = self.interpolate(fraction), self.end.z - start.z
+        # The sphere around the farther end cuts the curve more squarely.
+        centre = start.z if fraction > 0.5 else self.end.z
+        conditions = start.condition, condition or Sphere(centre, surface.length(guess - centre))
+        point, (row, _) = correct(surface, guess, conditions, None, nearness(surface.size(chord)))
+        if surface.length(point.z - guess) > (1.0 if condition else 0.2) * self.length:
+            raise Rejected("the curve leaves its edge")
+        heading = point.heading(row.gradient)
+        sense = 1 if heading @ point.lowered @ chord > 0 else -1
+        return Node(surface, row.condition, point.z, sense * heading @ point.frame)
+
+    def split(self, parts: int) -> list[Edge]:
+        nodes = [self.start, *(self.node_at(part / parts) for part in range(1, parts)), self.end]
+        return [Edge.between(nodes[part], nodes[part + 1]) for part in range(parts)]
+
+    @property
+    def on_collapse(self) -> bool:
+        return self.start.is_collapse and not self.gap
+
+    @property
+    def on_fold(self) -> bool:
+        return isinstance(self.start.condition, Fold)
+
+
+def places(edges: Sequence[Edge]) -> np.ndarray:
+    """The vertices of a chain of edges in the plane, with both its ends."""
+    return np.array([*(edge.start.place for edge in edges), edges[-1].end.place])

@@ -1,0 +1,37 @@
+"""The scales of the plane."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pandapower_vfb._continuation.point import Point
+
+
+class Gauge:
+    """Measures the plane in two ways: by the region's extent on each axis, and by the state's response.
+
+    The tolerance is a share of the extent. Directions are spread by the response, so that a long, thin, slanted region
+    is searched as evenly as a round one. ``caution`` below 1 shortens every step.
+    """
+
+    def __init__(self, seed: Point, tolerance: float, caution: float = 1.0) -> None:
+        self.tolerance, self.caution = tolerance, caution
+        self.whitening = seed.frame[:, -2:].T.copy()
+        self.unwhitening = np.linalg.inv(self.whitening)
+        self.low, self.high = seed.place.copy(), seed.place.copy()
+        self.extent = np.zeros(2)
+
+    def include(self, place: np.ndarray) -> None:
+        self.low, self.high = np.minimum(self.low, place), np.maximum(self.high, place)
+        self.extent = self.high - self.low
+
+    def direction(self, angle: float) -> np.ndarray:
+        return self.whitening @ (np.cos(angle), np.sin(angle))
+
+    def angle(self, move: np.ndarray) -> float:
+        x, y = self.unwhitening @ move
+        return float(np.arctan2(y, x))
+
+    def share(self, move: np.ndarray) -> float:
+        """The length of a move, as a share of the extent."""
+        return float(np.hypot(*(move / self.extent)))

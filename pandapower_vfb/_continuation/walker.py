@@ -1,0 +1,304 @@
+"""Spherical continuation: steps along the curve of one condition, and turns at its corners."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Linear, Margin, Sphere
+from pandapower_vfb._continuation.corrector import NEAR, correct
+from pandapower_vfb._continuation.edge import Edge, Node, nearness
+from pandapower_vfb._continuation.events import VIOLATED, first_crossing, foresee, near_halt
+from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled
+from pandapower_vfb._continuation.gauge import Gauge
+from pandapower_vfb._continuation.point import Point
+
+LONGEST_STRIDE = 0.4
+FIRST_STRIDE = 0.2
+SHORTEST_STRIDE = 1e-9
+WANTED_TURN = 0.35  # radians between the tangents at the ends of a step
+LEAST_COSINE = math.cos(0.75)
+WANTED_SAGITTA = 0.75  # of the tolerance
+TIP_SHARE = 0.12  # of the tolerance: a fold that allows no longer step in the plane has ended
+NEAR_ON_RAYS = 8e-3  # the points of a ray are no vertices, and need no exact tangent
+RADIUS_LEEWAY = 0.15  # to slide along the curve onto the exact sphere would cost a factorization
+SHRINK, GROW = 0.4, 2.5
+MOST_TRIES = 60
+MOST_EVENTS = 8
+MOST_TURNS_ON_THE_SPOT = 200
+
+
+class FarFold(Condition):
+    """On a seam that bounds the region: the surface beyond it stops turning back."""
+
+
+@dataclass(frozen=True)
+class Course:
+    """What a walk heeds. Seams are always heeded."""
+
+    limits: bool = True
+    folds: bool = True
+    goal: Line | None = None
+    sense: int = 1
+    """+1 keeps the inside on the left."""
+
+
+@dataclass(eq=False)
+class _Stand:
+    point: Point
+    row: Linear
+    node: Node
+    lowered: np.ndarray
+    margins: np.ndarray
+    slopes: np.ndarray
+    met: Linear | None = None
+    doubt: float = 0.0
+    """How far away it was linearized. A fold within this distance may be on either side."""
+
+
+class Walker:
+    """Walks from a point along the curve on which one condition holds."""
+
+    def __init__(self, point: Point, row: Linear, gauge: Gauge, course: Course, radius: float | None = None) -> None:
+        self.gauge, self.course = gauge, course
+        self._last: Edge | None = None
+        self._turns = 0
+        self._bends: np.ndarray | float = 0.0
+        self._foresees = True
+        self._room = 0.0
+        """How far ahead a step was rejected."""
+        try:
+            self._here = self._stand(point, row)
+        except Rejected as error:
+            raise Lost(str(error), point.place) from None
+        # The first step has only the tangent to go by.
+        longest = FIRST_STRIDE * gauge.caution / point.surface.stride(point.z, self.node.tangent)
+        self.radius = min(radius or longest, longest)
+
+    @property
+    def point(self) -> Point:
+        return self._here.point
+
+    @property
+    def node(self) -> Node:
+        return self._here.node
+
+    @property
+    def row(self) -> Linear:
+        """The present condition, for another walker to start from."""
+        return self._here.row
+
+    def step(self) -> tuple[Edge | None, Condition | None]:
+        """The next edge, and what was met at its end. There is no edge if that is met on the spot."""
+        node = self.node
+        stride = node.surface.stride(node.z, node.tangent)
+        self.radius = min(self.radius, LONGEST_STRIDE * self.gauge.caution / stride)
+        for _ in range(MOST_TRIES):
+            try:
+                return self._attempt()
+            except Rejected as error:
+                node.surface.system.work.rejected_steps += 1
+                reason = str(error)
+            if self.radius * stride < SHORTEST_STRIDE or self._at_tip():
+                break
+            self._room = self.radius if self._foresees else 0.0
+            self.radius *= SHRINK
+        raise Stalled(reason, node.place)
+
+    def turn(self, met: Condition) -> bool:
+        """Leave the curve for the one that was met. Returns False if that was a seam, and the old curve goes on."""
+        self._turns += 1
+        old = self.node
+        try:
+            if self._turns > MOST_TURNS_ON_THE_SPOT:
+                raise Rejected("too many limits meet in one point")
+            new = self._stand(*self._way_on(met))
+        except Rejected as error:
+            raise Stalled(str(error), old.place) from None
+        # A fold and a seam touch in the plane. Either the boundary goes straight on there, or it has a cusp.
+        if self.course.folds and old.is_collapse and new.node.is_collapse and min(old.seam, new.node.seam) < 0:
+            before, after = (self.gauge.unwhitening @ node.tangent[-2:] for node in (old, new.node))
+            if before @ after <= 0:
+                raise Stalled("the curve of collapse has a cusp", old.place)
+        self._here, self._last, self._bends, self._foresees, self._room = new, None, 0.0, True, 0.0
+        return new.node.condition != old.condition
+
+    def _way_on(self, met: Condition) -> tuple[Point, Linear]:
+        point, old = self.point, self.node.condition
+        if isinstance(met, FarFold):
+            point, rows = self._far_fold(point, point.z)
+            return point, rows[1]
+        if isinstance(met, Fold):
+            assert self._here.met is not None
+            return point, self._here.met
+        # Go round the corner, through every seam that lets the region pass.
+        for _ in range(4):
+            if not (isinstance(met, Margin) and point.surface.seams[met.index]):
+                break
+            beyond = point.across(met.index)
+            if isinstance(old, Fold):
+                if onward := self._same_fold(beyond, met, old):
+                    return onward
+                point = beyond if beyond.side > 0 else point
+                break
+            if beyond.side < 0 and self.course.folds:
+                break
+            point, old, met = beyond, met, old
+        return point, met.linearize(point)
+
+    def _same_fold(self, beyond: Point, seam: Margin, fold: Fold) -> tuple[Point, Linear] | None:
+        """The fold beyond a seam, if the stretch of seam that leads to it is too short to matter."""
+        try:
+            point, (_, row) = correct(beyond.surface, beyond.z, (seam, fold), beyond)
+        except Rejected:
+            return None
+        is_near = self.gauge.share(point.place - beyond.place) < TIP_SHARE * self.gauge.tolerance
+        is_near = is_near and point.surface.stride(point.z, point.z - beyond.z) < 0.1 * FIRST_STRIDE
+        point.parity = point.side * point.surface.system.determinant_sign()
+        return (point, row) if is_near and point.surface.margins(point.state).min() > -VIOLATED else None
+
+    def _stand(self, point: Point, row: Linear, met: Linear | None = None) -> _Stand:
+        surface, condition, goal = point.surface, row.condition, self.course.goal
+        gradient = surface.gradient(point.state, condition.index) if isinstance(condition, Margin) else row.gradient
+        heading = self.course.sense * point.heading(gradient)
+        tangent = heading.dot(point.frame)
+        margins, slopes = surface.margins(point.state), surface.slopes(point.state, tangent)
+        if not self.course.limits:
+            margins, slopes = np.where(surface.seams, margins, 1.0), np.where(surface.seams, slopes, 0.0)
+        if isinstance(condition, Margin):
+            margins[condition.index] = slopes[condition.index] = 0.0
+        if goal:
+            margins = np.append(margins, goal.normal @ (point.place - goal.origin))
+            slopes = np.append(slopes, goal.normal @ tangent[-2:])
+        node = Node(surface, condition, point.z, tangent)
+        return _Stand(point, row, node, heading.dot(point.lowered), margins, slopes, met)
+
+    def _condition_of(self, index: int) -> Condition:
+        goal = self.course.goal
+        return goal if goal and index == len(self._here.margins) - 1 else Margin(index)
+
+    def _attempt(self) -> tuple[Edge | None, Condition | None]:
+        here, wanted = self._here, self.radius
+        length, index = foresee(here.margins, here.slopes, self._bends)
+        target = self._condition_of(index) if length < 1.2 * wanted and self._foresees else None
+        length = length if target else wanted
+        guess, longest = self._predict(length), 2 * wanted
+        # If this try fails, the next must be shorter than it, not just shorter than the radius.
+        self.radius, self._foresees = min(wanted, length), self._foresees and target is None
+        for _ in range(MOST_EVENTS):
+            there = self._land(guess, target)
+            edge = Edge.between(here.node, there.node)
+            if isinstance(target, Fold) and there.point.surface.size(there.node.z - here.node.z) < here.doubt:
+                self._here = there
+                return None, target
+            turn = self._check(edge, there, longest)
+            event = self._first_event(edge, there, target)
+            if event is None:
+                self._here, self._last, self._turns, self._foresees = there, edge, 0, True
+                self._bends = (there.slopes - here.slopes) / edge.length if edge.length > wanted / 50 else 0.0
+                self.radius = self._next_radius(edge, turn, wanted)
+                return edge, target
+            fraction, target = event
+            if fraction == 0:
+                self.radius = wanted
+                return None, target
+            guess, longest = edge.interpolate(fraction), edge.length
+        raise Rejected("the limits along a step cannot be put in order")
+
+    def _predict(self, length: float) -> np.ndarray:
+        node, last = self.node, self._last
+        if last is None or length > 20 * last.length:
+            return node.z + length * node.tangent
+        if length > 2 * last.length:
+            return node.z + length * node.tangent + length**2 / (2 * last.length) * (node.tangent - last.start.tangent)
+        return last.interpolate(1 + length / last.length)
+
+    def _land(self, guess: np.ndarray, target: Condition | None) -> _Stand:
+        point, node = self.point, self.node
+        surface, step = point.surface, guess - node.z
+        if isinstance(target, FarFold):
+            far, _ = self._far_fold(point, guess)
+            point = far.across(self.node.seam)
+            return self._stand(point, node.condition.linearize(point))
+        conditions = node.condition, target or Sphere(node.z, surface.length(step), RADIUS_LEEWAY)
+        size, is_passing = surface.size(step), target is None and isinstance(node.condition, Line)
+        near = nearness(size, NEAR_ON_RAYS if is_passing else NEAR)
+        farthest = max(1.5 * size, 2 * self._here.doubt, NEAR) if target else max(0.5 * size, NEAR)
+        point, (row, met) = correct(surface, guess, conditions, point, near, farthest)
+        if self.course.folds and point.side > 0 and surface.system.determinant_sign() != point.parity:
+            raise Rejected("the solution branches, or the step left the operating sheet")
+        stand = self._stand(point, row, met)
+        stand.doubt = 0.0 if isinstance(target, Fold) else near
+        return stand
+
+    def _far_fold(self, point: Point, guess: np.ndarray) -> tuple[Point, list[Linear]]:
+        far = point.across(self.node.seam)
+        return correct(far.surface, guess, (self.node.condition, Fold(self.gauge.whitening)), far)
+
+    def _check(self, edge: Edge, there: _Stand, longest: float) -> float:
+        """Refuse a step that went back, or jumped to another curve. Returns the angle by which the curve turned."""
+        here, chord = self._here, edge.end.z - edge.start.z
+        cosine = here.lowered.dot(edge.end.tangent)
+        if not 0 < edge.length <= 1.05 * longest:
+            raise Rejected("the step ends too far away")
+        ahead = min(here.lowered.dot(chord), there.lowered.dot(chord)) / edge.length
+        if min(cosine, ahead, there.point.alignment) < LEAST_COSINE:
+            raise Rejected("the curve turns back")
+        if edge.on_fold and self.course.folds:
+            moves = self.gauge.unwhitening.dot(
+                np.transpose([edge.start.tangent[-2:], edge.end.tangent[-2:], chord[-2:]])
+            )
+            if moves.T.dot(moves).min() <= 0:
+                raise Rejected("the fold has a cusp")
+        return math.acos(min(cosine, there.point.alignment, 1.0))
+
+    def _first_event(
+        self, edge: Edge, there: _Stand, target: Condition | None
+    ) -> tuple[float, Condition | None] | None:
+        here = self._here
+        events: list[tuple[float, Condition | None]] = []
+        crossing = first_crossing(here.margins, there.margins, here.slopes * edge.length, there.slopes * edge.length)
+        if crossing:
+            fraction, index = crossing
+            events.append((fraction, None if index is None else self._condition_of(index)))
+        if self.course.folds and not edge.on_fold:
+            if there.point.side < 0 and not isinstance(target, Fold):
+                events.append((_zero_between(here.point, there.point), Fold(self.gauge.whitening)))
+            elif isinstance(edge.start.condition, Line) and (slowest := near_halt(edge)):
+                events.append((slowest, None))
+            seam = self.node.seam
+            if seam >= 0 and not isinstance(target, FarFold) and (far := there.point.across(seam)).side > 0:
+                events.append((_zero_between(here.point.across(seam), far), FarFold()))
+        return min(events, key=lambda event: event[0], default=None)
+
+    def _next_radius(self, edge: Edge, turn: float, wanted: float) -> float:
+        """The radius follows the curvature: of the state, and of the boundary in the plane."""
+        gauge = self.gauge
+        if edge.length < wanted / 50:  # cut short by a corner, and too short to tell
+            return wanted
+        factor = WANTED_TURN * gauge.caution / max(turn, 1e-9)
+        if not isinstance(edge.start.condition, Line):
+            gauge.include(edge.end.place)
+            factor = min(factor, math.sqrt(WANTED_SAGITTA * gauge.tolerance / max(edge.sagitta(gauge.extent), 1e-18)))
+        radius = min(max(factor, SHRINK) * edge.length, max(GROW * edge.length, wanted))
+        # What rejected a step is still ahead: close in on it.
+        self._room -= edge.length
+        if self._room < 0.2 * edge.length:
+            return radius
+        return min(radius, max(0.55 * self._room, 0.7 * edge.length))
+
+    def _at_tip(self) -> bool:
+        if not (self.node.is_collapse and self.course.folds):
+            return False
+        reach = self.gauge.share(self._predict(self.radius)[-2:] - self.node.place)
+        return max(reach, self.gauge.share(self.radius * self.node.tangent[-2:])) < TIP_SHARE * self.gauge.tolerance
+
+
+def _zero_between(start: Point, end: Point) -> float:
+    """Where between two points on opposite sides the fold is likely to be."""
+    before, after = abs(start.clearance), abs(end.clearance)
+    if before < 1e-4 * after:  # Newton's method would find the fold that the step has just left
+        raise Rejected("the curve returns to a fold at once")
+    return before / (before + after)

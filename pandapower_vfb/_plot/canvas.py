@@ -1,0 +1,100 @@
+"""Matplotlib's Axes, labels and legends. Matplotlib is imported only when something is drawn."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._plot.style import BASE_CASE, one_line
+
+FIGURE: dict[str, Any] = {"figsize": (6.8, 5.6), "layout": "constrained"}
+LABEL_WIDTH = 58
+ENTRY_WIDTH = 48
+_COMPACT = {"columnspacing": 1.2, "handlelength": 1.7, "handletextpad": 0.6}
+
+
+def axes_for(ax: Any, is_3d: bool = False) -> Any:
+    """The user's Axes if they suit, or those of a new pyplot figure."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(**FIGURE).add_subplot(projection="3d" if is_3d else None)
+    if not isinstance(ax, Axes):
+        raise InvalidArgument(f"ax must be one Matplotlib Axes, not a {type(ax).__name__}")
+    if (ax.name == "3d") != is_3d:
+        raise InvalidArgument(f"ax must {'' if is_3d else 'not '}be made with projection='3d' for this plot")
+    return ax
+
+
+def literal(text: object, width: int = LABEL_WIDTH) -> str:
+    """Text that Matplotlib shows as it is, on a few lines at most."""
+    wrapped = textwrap.fill(one_line(text, 2 * width - 6), width).replace("$", r"\$")
+    # A legend leaves out labels that start with an underscore, unless a zero-width space comes first.
+    return "\u200b" + wrapped if wrapped.startswith("_") else wrapped
+
+
+def label_axes(ax: Any, labels: Sequence[str]) -> None:
+    if ax.name == "3d":
+        for axis, label in zip((ax.xaxis, ax.yaxis, ax.zaxis), labels, strict=True):
+            axis.set_label_text(literal(label, 36), fontsize="small")
+        ax.locator_params(nbins=5)
+        ax.tick_params(labelsize="small")
+        ax.set_box_aspect(None, zoom=0.92)  # or the labels are cut off
+    else:
+        ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]), axisbelow=True)
+        ax.grid(True, color="black", alpha=0.08, linewidth=0.6)
+
+
+def shade(ax: Any, region: shapely.Geometry, **style: Any) -> None:
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
+
+    # A hole stays empty only if it winds the other way round.
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(region)))
+    if len(rings):
+        path = Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in rings))
+        ax.add_patch(PathPatch(path, linewidth=0, zorder=0.4, **style))
+
+
+def joined(paths: Sequence[np.ndarray]) -> np.ndarray:
+    """The coordinates of several paths, a row for each axis, with NaN to lift the pen between them."""
+    return np.vstack([part for path in paths for part in (path, np.full(path.shape[1], np.nan))][:-1]).T
+
+
+def mark_base(ax: Any, x: float, y: float) -> None:
+    ax.plot(x, y, "k*", markersize=12, markeredgecolor="white", markeredgewidth=0.6, zorder=4, label=BASE_CASE)
+
+
+def add_legend(ax: Any) -> None:
+    """Put the legend under the Axes, where it covers nothing, in as many columns as fit."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    if BASE_CASE in entries:
+        entries[BASE_CASE] = entries.pop(BASE_CASE)
+    if not entries:
+        return
+    below_label = 4.3 + 1.4 * ax.get_xlabel().count("\n")
+    style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": below_label, "frameon": False}
+    for columns in (3, 2, 1):
+        legend = ax.legend(entries.values(), entries.keys(), ncols=columns, fontsize="small", **style, **_COMPACT)
+        if legend.get_window_extent().width <= 1.15 * ax.bbox.width:
+            break
+    if ax.figure.figure.get_layout_engine() is None:
+        _make_room(ax, legend)
+
+
+def _make_room(ax: Any, legend: Any) -> None:
+    """Without a layout engine, the legend would hang off the figure or over the Axes below."""
+    box, spec = ax.get_position(), ax.get_subplotspec()
+    floor = 0.0 if spec is None or spec.is_last_row() else spec.get_position(ax.figure).y0 - 0.03
+    lift = floor - legend.get_window_extent().transformed(ax.figure.transSubfigure.inverted()).y0
+    if 0 < lift < 0.7 * box.height:
+        ax.set_position((box.x0, box.y0 + lift, box.width, box.height - lift))
+        ax.set_in_layout(True)  # set_position opts out of a later tight_layout

@@ -1,0 +1,280 @@
+"""The result of a trace."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from pandapower_vfb._adapter import changes
+from pandapower_vfb._adapter.control import apply_settings
+from pandapower_vfb._adapter.numbers import finite_number
+from pandapower_vfb._adapter.options import store_options
+from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
+from pandapower_vfb._results import storage, views
+from pandapower_vfb._results.geometry.inscribed import largest_box, largest_convex_polygon
+from pandapower_vfb._results.outline import BoundaryHit, Outline
+from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
+from pandapower_vfb._results.summary import summarize
+
+MOST_INEQUALITIES = 64
+
+
+class Boundary:
+    """The curves that bound a region of the plane, and what gives way along them.
+
+    Coordinates are in the axes' units: MW, Mvar or p.u. Tables are your own copies; changing them changes no answer.
+
+    Example:
+        >>> import pandapower_vfb as pp_vfb
+        >>> boundary = pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9)
+        >>> boundary.base, boundary.contains(200, 150)
+        ((90.0, 125.0), True)
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline(self._record)
+
+    @property
+    def kind(self) -> str:
+        """``"feasibility"`` or ``"solvability"``."""
+        return self._record.kind
+
+    @property
+    def tolerance(self) -> float:
+        """The most that the polyline differs from the true curve, as a share of the extent on each axis."""
+        return self._record.tolerance
+
+    @property
+    def base(self) -> tuple[float, float]:
+        """The coordinates of the net as it was given."""
+        return self._record.coordinates[0].base, self._record.coordinates[1].base
+
+    @property
+    def labels(self) -> tuple[str, str]:
+        """What the two axes are, with sign and unit."""
+        return self._record.coordinates[0].label, self._record.coordinates[1].label
+
+    @property
+    def bounds(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The window that was searched: ``((xmin, xmax), (ymin, ymax))``."""
+        (xmin, xmax), (ymin, ymax) = self._record.bounds.tolist()
+        return (xmin, xmax), (ymin, ymax)
+
+    @cached_property
+    def points(self) -> pd.DataFrame:
+        """The vertices in order, with the inside on the left. A row's limit holds up to the next row of its curve."""
+        return self._record.points.copy()
+
+    @cached_property
+    def curves(self) -> pd.DataFrame:
+        """For each curve, its ``role`` (``outer``, ``hole`` or ``other``), and whether it is ``closed``."""
+        return self._record.curves.copy()
+
+    @cached_property
+    def segments(self) -> pd.DataFrame:
+        """A row for each stretch along which one limit binds. ``point`` is its first row in `points`."""
+        return self._outline.segments()
+
+    @cached_property
+    def corners(self) -> pd.DataFrame:
+        """A row for each vertex at which one stretch ends and another starts."""
+        return self._outline.corners()
+
+    @property
+    def region(self) -> shapely.Geometry:
+        """The operating region, as a Polygon or MultiPolygon."""
+        return self._outline.region
+
+    @cached_property
+    def vm_pu(self) -> pd.DataFrame:
+        """Voltage magnitudes, vertex by bus, after the vertex's outage if it has one. NaN where there is no supply."""
+        return pd.DataFrame(self._record.vm_pu, columns=self._record.buses, copy=True)
+
+    @cached_property
+    def va_degree(self) -> pd.DataFrame:
+        """Voltage angles, laid out like `vm_pu`."""
+        return pd.DataFrame(self._record.va_degree, columns=self._record.buses, copy=True)
+
+    @cached_property
+    def generators_at_limit(self) -> pd.DataFrame:
+        """With ``enforce_q_lims``: a row for each ``point`` and each generator that is at a limit there."""
+        modes, generators = self._record.generator_modes, self._record.generators.to_numpy()
+        rows = [
+            (point, "max_q_mvar" if modes[point, column] > 0 else "min_q_mvar", *generators[column])
+            for point, column in np.argwhere(modes)
+        ]
+        return table(rows, ["point", *LABEL_COLUMNS])
+
+    @cached_property
+    def relaxed(self) -> pd.DataFrame:
+        """The limits that ``existing_violations="relax"`` widened, with the base case's value and the new limit."""
+        return self._record.relaxed.copy()
+
+    @cached_property
+    def unchecked(self) -> pd.DataFrame:
+        """The branches whose loading was to be checked, but that have no rating or no limit."""
+        return self._record.unchecked.copy()
+
+    @cached_property
+    def outages(self) -> pd.DataFrame | None:
+        """With ``nminus1_cases``: each outage's ``fate``, and the buses and load that it cuts off."""
+        return None if self._record.outages is None else self._record.outages.copy()
+
+    @cached_property
+    def stats(self) -> Stats:
+        """Points, Newton iterations, factorizations, rejected steps, audit rays, the linear solver and seconds."""
+        return Stats(self._record.stats)
+
+    def contains(self, x: Any = None, y: Any = None) -> Any:
+        """Whether points are in the region or on its edge. Takes numbers or arrays; by default, the base case."""
+        inside = shapely.intersects_xy(self.region, *self._places(x, y))
+        return inside if inside.ndim else bool(inside)
+
+    def margin(self, x: Any = None, y: Any = None) -> Any:
+        """The distance to the boundary in the axes' units, negative outside. Takes what `contains` takes."""
+        distance = shapely.distance(self._operating().region.boundary, shapely.points(*self._places(x, y)))
+        margin = np.where(self.contains(x, y), distance, -distance)
+        return margin if margin.ndim else float(margin)
+
+    def headroom(self, dx: float, dy: float) -> BoundaryHit:
+        """The first limit from the base case in a direction. ``boundary.headroom(1, 0).distance`` is along x."""
+        direction = np.array([finite_number("dx", dx), finite_number("dy", dy)])
+        if not direction.any():
+            raise InvalidArgument("dx and dy are both zero, which is no direction")
+        self._need_base_inside("headroom")
+        return self._outline.first_hit(np.array(self.base), direction)
+
+    def closest(self, x: float | None = None, y: float | None = None) -> BoundaryHit:
+        """The nearest point of the boundary: the weakest direction from inside, the smallest remedy from outside."""
+        place = self.base if x is None and y is None else (finite_number("x", x), finite_number("y", y))
+        return self._operating().nearest(np.array(place))
+
+    def inequalities(self, max_count: int = 8, backoff_percent: float = 0) -> pd.DataFrame:
+        """A large convex polygon inside the true region, as rows ``a*x + b*y <= c`` with the limit behind each.
+
+        Args:
+            max_count: The most rows, from 3 to 64.
+            backoff_percent: A further distance to keep from the boundary, in percent of the extent on each axis.
+        """
+        if not (isinstance(max_count, int | np.integer) and 3 <= max_count <= MOST_INEQUALITIES):
+            raise InvalidArgument(f"max_count must be a whole number from 3 to {MOST_INEQUALITIES}, not {max_count!r}")
+        if finite_number("backoff_percent", backoff_percent) < 0:
+            raise InvalidArgument(f"backoff_percent must not be negative, and is {backoff_percent!r}")
+        outline = self._operating()
+        safe = outline.safe_region(backoff_percent / 100)
+        if safe.is_empty:
+            raise InvalidArgument("backoff_percent and tolerance leave nothing of the region. Lower one of them.")
+        corners = largest_convex_polygon(safe, int(max_count), prefer=self.base)
+        rows = []
+        for start, end in zip(corners, np.roll(corners, -1, axis=0), strict=True):
+            normal = np.array([end[1] - start[1], start[0] - end[0]]) / np.hypot(*(end - start))
+            rows.append((*normal, normal @ start, *outline.label_near(start, end)))
+        return table(rows, ["a", "b", "c", *outline.label_columns])
+
+    def envelope(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The largest box ``((xmin, xmax), (ymin, ymax))`` around the base case that is inside the true region."""
+        self._need_base_inside("envelope")
+        safe = self._outline.safe_region()
+        if not shapely.intersects_xy(safe, *self.base):
+            raise NoFeasibleRegion("The base case is within the tolerance of the boundary. Trace with a smaller one.")
+        return largest_box(safe, self.base)
+
+    def sensitivities(self, point: int) -> pd.DataFrame:
+        """How far the boundary moves outwards at a row of `points`, per MW and per Mvar injected at each bus.
+
+        The move is at right angles to the stretch that starts there, in the axes' units, and the injection comes on top
+        of the coordinates. The columns are ``per_mw`` and ``per_mvar``.
+        """
+        count = len(self._record.points)
+        if not (isinstance(point, int | np.integer) and -count <= point < count):
+            raise InvalidArgument(f"point must be a row of points, from 0 to {count - 1}, not {point!r}")
+        per_mw, per_mvar = self._record.sensitivities(int(point))
+        return pd.DataFrame({"per_mw": per_mw, "per_mvar": per_mvar}, index=pd.Index(self._record.buses, name="bus"))
+
+    def net_at(self, net: Any, x: float, y: float, outage: tuple[str, int] | None = None) -> Any:
+        """A copy of the traced net, moved to a point and ready for ``runpp``.
+
+        Options that shaped the trace are in its ``user_pf_options``, and controllers' settings in its tables.
+
+        Args:
+            outage: An element to switch off, such as ``("line", 3)``. ``(None, None)`` is none, as in `points`.
+        """
+        record = self._record
+        if not (
+            isinstance(net, dict)
+            and "bus" in net
+            and net["bus"].index.sort_values().equals(pd.Index(record.buses).sort_values())
+        ):
+            raise InvalidArgument("net must be the pandapower net that was traced")
+        values = finite_number("x", x), finite_number("y", y), record.level
+        moved: Any = copy.deepcopy(net)
+        apply_settings(record.settings, moved)
+        for coordinate, value in zip(record.coordinates, values, strict=False):
+            changes.apply(coordinate.changes, moved, (value or 0.0) - coordinate.base)
+        if outage is not None:
+            changes.switch_off(moved, outage)
+        store_options(moved, record.runpp_options)
+        return moved
+
+    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+        """Draw with Matplotlib, and return the Axes. With a ``label``, the boundary has one colour and legend entry."""
+        return views.draw_with_matplotlib(self, ax, label=label)
+
+    def plotly(self) -> Any:
+        """A Plotly Figure that names the binding limit on hover."""
+        return views.draw_with_plotly(self)
+
+    def to_json(self, path: str | PathLike) -> None:
+        """Write the whole result to a file, for `from_json`. A failed write leaves an older file as it was."""
+        storage.write(self._record, path)
+
+    def __str__(self) -> str:
+        return summarize(self._record, self._outline, None if self.region.is_empty else self.margin())
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return views.notebook_view(self)
+
+    def _places(self, x: Any, y: Any) -> tuple[np.ndarray, ...]:
+        if x is None and y is None:
+            x, y = self.base
+        try:
+            if x is None or y is None:
+                raise TypeError
+            return tuple(np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float)))
+        except (TypeError, ValueError):
+            raise InvalidArgument("x and y must both be numbers, or arrays of one shape") from None
+
+    def _operating(self) -> Outline:
+        if self.region.is_empty:
+            raise NoFeasibleRegion("This result has curves on other sheets only, and no operating region.")
+        return self._outline
+
+    def _need_base_inside(self, what: str) -> None:
+        if not self.contains():
+            raise NoFeasibleRegion(
+                f"The base case is outside the region, so it has no {what}. closest() gives the way in."
+            )
+
+
+def from_json(path: str | PathLike) -> Boundary:
+    """Read a boundary that `Boundary.to_json` wrote. Nothing in the file is executed.
+
+    Example:
+        >>> import pandapower_vfb as pp_vfb
+        >>> pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9).to_json("boundary.json")
+        >>> from_json("boundary.json").base
+        (90.0, 125.0)
+    """
+    return Boundary(storage.read(path))

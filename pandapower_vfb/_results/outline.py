@@ -1,0 +1,138 @@
+"""A boundary's vertices as stretches, corners and a polygon; and the places on it that users ask for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from pandapower_vfb._results.record import Record, table
+
+
+@dataclass(frozen=True)
+class BoundaryHit:
+    """A place on the boundary, its distance in the axes' own units, and what gives way there."""
+
+    distance: float
+    x: float
+    y: float
+    limit: str
+    element: str | None
+    element_index: int | None
+    outage_element: str | None = None
+    outage_index: int | None = None
+
+
+def describe(limit: str, element: object, index: object, outage: object = None, outage_index: object = None) -> str:
+    """A row's label in words, such as ``min_vm_pu at bus 4, line 2 out``."""
+    return limit + (f" at {element} {index}" if element else "") + (f", {outage} {outage_index} out" if outage else "")
+
+
+class Outline:
+    def __init__(self, record: Record) -> None:
+        points = record.points
+        self.xy = points[["x", "y"]].to_numpy()
+        self.curve = points["curve"].to_numpy()
+        self.label_columns = list(points.columns[3:])
+        columns = [points[name].to_numpy(object, na_value=None) for name in self.label_columns]
+        self.labels = list(zip(*columns, strict=True))
+        self.roles, self.closed = record.curves["role"].to_numpy(), record.curves["closed"].to_numpy()
+        self.rows = [np.flatnonzero(self.curve == curve) for curve in range(len(self.roles))]
+        self.following = np.arange(len(self.xy)) + 1
+        """The row at which each row's edge ends."""
+        for rows, closed in zip(self.rows, self.closed, strict=True):
+            self.following[rows[-1]] = rows[0] if closed else rows[-1]
+        self.operating = np.flatnonzero(self.roles[self.curve] != "other")
+        self._doubt = record.doubt
+
+    @cached_property
+    def region(self) -> shapely.Geometry:
+        rings: list[list[np.ndarray]] = []
+        for role, rows in zip(self.roles, self.rows, strict=True):
+            if role == "outer":
+                rings.append([self.xy[rows]])
+            elif role == "hole":
+                rings[-1].append(self.xy[rows])
+        polygons = [shapely.Polygon(shell, holes) for shell, *holes in rings] or [shapely.Polygon()]
+        region = polygons[0] if len(polygons) == 1 else shapely.MultiPolygon(polygons)
+        return region if region.is_valid else shapely.union_all(shapely.make_valid(polygons, method="structure"))
+
+    @cached_property
+    def extent(self) -> np.ndarray:
+        return np.ptp(self.xy[self.operating], axis=0)
+
+    @cached_property
+    def stretches(self) -> list[np.ndarray]:
+        """The rows of each run of edges with one label."""
+        changes = [
+            row
+            for row in range(1, len(self.xy))
+            if self.labels[row] != self.labels[row - 1] or self.curve[row] != self.curve[row - 1]
+        ]
+        return np.split(np.arange(len(self.xy)), changes)
+
+    def path(self, rows: np.ndarray) -> np.ndarray:
+        """The points of a stretch, with the end of its last edge."""
+        return self.xy[np.append(rows, self.following[rows[-1]])]
+
+    def segments(self) -> pd.DataFrame:
+        rows = []
+        for stretch in self.stretches:
+            first, path = stretch[0], self.path(stretch)
+            length = np.hypot(*np.diff(path, axis=0).T).sum()
+            rows.append((self.curve[first], *self.labels[first], first, *path[0], *path[-1], length))
+        return table(rows, ["curve", *self.label_columns, "point", "x_start", "y_start", "x_end", "y_end", "length"])
+
+    def corners(self) -> pd.DataFrame:
+        ends = [(stretch[-1], self.following[stretch[-1]]) for stretch in self.stretches]
+        rows = [
+            (self.curve[row], row, *self.xy[row], *self.labels[before], *self.labels[row])
+            for before, row in sorted(ends, key=lambda pair: pair[1])
+            if self.labels[before] != self.labels[row]
+        ]
+        sides = [f"{side}_{name}" for side in ("from", "to") for name in self.label_columns]
+        return table(rows, ["curve", "point", "x", "y", *sides])
+
+    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
+        starts = self.xy[self.operating]
+        return starts, self.xy[self.following[self.operating]] - starts
+
+    def first_hit(self, origin: np.ndarray, direction: np.ndarray) -> BoundaryHit:
+        """Where a ray from inside leaves the region."""
+        starts, chords = self._edges()
+        offsets, unit = starts - origin, direction / np.hypot(*direction)
+        leaving = unit[0] * chords[:, 1] - unit[1] * chords[:, 0]
+        with np.errstate(all="ignore"):
+            distances = (offsets[:, 0] * chords[:, 1] - offsets[:, 1] * chords[:, 0]) / leaving
+            shares = (offsets[:, 0] * unit[1] - offsets[:, 1] * unit[0]) / leaving
+        is_hit = (leaving > 0) & (np.abs(shares - 0.5) <= 0.5 + 1e-9) & (distances >= -1e-9 * self.extent.max())
+        edge = int(np.where(is_hit, distances, np.inf).argmin())
+        distance = max(float(distances[edge]), 0.0)
+        return BoundaryHit(distance, *(origin + distance * unit).tolist(), *self.labels[self.operating[edge]])
+
+    def nearest(self, place: np.ndarray) -> BoundaryHit:
+        starts, chords = self._edges()
+        shares = ((place - starts) * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300)
+        feet = starts + np.clip(shares, 0, 1)[:, None] * chords
+        distances = np.hypot(*(feet - place).T)
+        edge = int(distances.argmin())
+        return BoundaryHit(float(distances[edge]), *feet[edge].tolist(), *self.labels[self.operating[edge]])
+
+    def label_near(self, start: np.ndarray, end: np.ndarray) -> tuple:
+        """The label of the edge that keeps a side of an inner polygon from moving outwards."""
+        samples = np.linspace(start, end, 21)[1:-1] / self.extent
+        distances = shapely.distance(self._scaled_edges()[:, None], shapely.points(samples))
+        return self.labels[self.operating[int((distances.min(axis=1) - self._doubt[self.operating]).argmin())]]
+
+    def safe_region(self, backoff: float = 0.0) -> shapely.Geometry:
+        """What is certain to be inside the true curve, less a further share of the extent."""
+        scaled = shapely.transform(self.region, lambda xy: xy / self.extent)
+        strips = shapely.buffer(self._scaled_edges(), self._doubt[self.operating] + backoff, cap_style="square")
+        return shapely.transform(scaled.difference(shapely.union_all(strips)), lambda xy: xy * self.extent)
+
+    def _scaled_edges(self) -> np.ndarray:
+        starts, chords = self._edges()
+        return shapely.linestrings(np.stack([starts, starts + chords], axis=1) / self.extent)

@@ -1,0 +1,206 @@
+"""Results along a single axis: the first boundary, and the curve through the nose."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._continuation.conditions import Condition, Margin
+from pandapower_vfb._continuation.edge import Edge, Node
+from pandapower_vfb._continuation.events import VIOLATED
+from pandapower_vfb._continuation.gauge import Gauge
+from pandapower_vfb._continuation.nose import through_nose
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.rays import cast as cast_ray
+from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
+from pandapower_vfb._grid.limits import Label, Threshold
+from pandapower_vfb._grid.surface import GridSurface
+from pandapower_vfb._region.refine import split_until
+from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
+from pandapower_vfb._results.record import LABEL_COLUMNS, table
+from pandapower_vfb._studies.options import parse_options
+from pandapower_vfb._studies.plane import Plane, intact_case, window_around
+from pandapower_vfb._studies.recording import stats_of
+from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.tracing import despite_symmetry, failures_explained, named
+
+LOWEST_VM = 0.1  # p.u.; the lower branch ends here, short of zero, where an angle has no meaning
+UNMOVED_VM = 1e-6  # p.u.
+MOST_LIMIT_EVENTS = 100
+
+
+def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> BoundaryPoint:
+    """The first limit or collapse that is met from the base case along one axis.
+
+    Args:
+        direction: 1 towards larger coordinates, -1 towards smaller ones.
+        **options: Those of `trace_axes`, with ``bounds`` as ``(min, max)``, and without outages.
+
+    Example:
+        >>> from pandapower_vfb.networks import three_bus
+        >>> point = boundary_point(three_bus(), Axis.bus(3, "q_mvar"))
+        >>> round(point.value, 6), point.limit
+        (18.0, 'min_vm_pu')
+    """
+    return despite_symmetry(_study(net, axis, direction, options), lambda study: _first_met(study, direction))
+
+
+def _first_met(study: Study, direction: int) -> BoundaryPoint:
+    plane, start = _set_out(study)
+    with failures_explained(study):
+        if start.surface.margins(start.state).min() < -VIOLATED:
+            cause = named(plane.cases[0].violations(start.state)) or "it is out of bounds"
+            raise NoFeasibleRegion(
+                f"The base case is not inside: {cause}. "
+                "Try existing_violations='relax', other limits or bounds, or kind='solvability'."
+            )
+        ray = cast_ray(start, np.array([direction, 0.0]), Gauge(start, study.options.tolerance))
+    assert ray.boundary is not None
+    return _boundary_point(plane, ray.end.surface, ray.end.z, ray.boundary.condition)
+
+
+def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, **options: Any) -> NoseCurve:
+    """Follow the voltages from the base case along an axis, through the nose and down the lower branch.
+
+    Args:
+        direction: 1 towards larger coordinates, -1 towards smaller ones.
+        bus: The bus whose voltage is in ``points`` and the plot. By default, the one that changes most up to the nose.
+        **options: Those of `boundary_point`. Limits are marked as events, and do not end the curve.
+
+    Example:
+        >>> import pandapower.networks as pn
+        >>> pv_curve(pn.case9(), Axis.group("load")).nose.limit
+        'collapse'
+    """
+    started = time.perf_counter()
+    return despite_symmetry(
+        _study(net, axis, direction, options), lambda study: _nose_curve(study, direction, bus, started)
+    )
+
+
+def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -> NoseCurve:
+    (plane, start), model = _set_out(study), study.model
+    if bus is not None and (not np.isscalar(bus) or bus not in model.buses or model.nodes_of([bus])[0] < 0):
+        raise InvalidArgument(f"bus must be the label of a supplied bus, not {bus!r}")
+    if not plane.bounds[0, 0] < 0 < plane.bounds[0, 1]:
+        raise InvalidArgument(f"bounds must include the base case, {study.base[0]:g}")
+    with failures_explained(study):
+        reach = np.array([plane.bounds[0, int(direction > 0)], 0.0])
+        upper, nose, lower, end = through_nose(start, reach, lambda state: state.vm.min() < LOWEST_VM)
+        tip = upper[-1].end if upper else lower[0].start
+        if bus is None:
+            bus = _most_moved(plane, start.z, tip.z, lower[-1].end.z if lower else tip.z)
+        column = model.grid.size + model.nodes_of([bus])[0]
+        edges, crossings = _with_crossings(_smoothed(upper + lower, column, study.options.tolerance))
+    nodes = [*(edge.start for edge in edges), edges[-1].end]
+    last_upper = next((row + 1 for row, edge in enumerate(edges) if edge.end is tip), 0)
+    vm, va = (pd.DataFrame(part, columns=model.buses) for part in plane.voltages(np.array([n.z for n in nodes]), 0))
+    x = study.base[0] + np.array([node.place[0] for node in nodes])
+    found = [*crossings, *_switches(plane, nodes)]
+    top = _boundary_point(plane, tip.surface, tip.z, nose) if nose else None
+    found += [(last_upper, Label(top.limit, top.element, top.element_index))] if top else []
+    events = [(row, x[row], vm[bus].iloc[row], *label) for row, label in sorted(found, key=lambda event: event[0])]
+    points = pd.DataFrame(
+        {"x": x, "vm_pu": vm[bus], "branch": np.where(np.arange(len(x)) <= last_upper, "upper", "lower")}
+    )
+    labels = study.coordinates[0].label, f"Voltage at bus {bus} [p.u.]"
+    events_table = table(events, ["point", "x", "vm_pu", *LABEL_COLUMNS])
+    return NoseCurve(
+        bus, study.coordinates[0].base, labels, points, events_table, top, end, vm, va, stats_of(study, len(x), started)
+    )
+
+
+def qv_curve(net: Any, bus: int, **options: Any) -> NoseCurve:
+    """A bus's voltage as its reactive demand rises. The nose's distance from the base is its reserve in Mvar.
+
+    Example:
+        >>> from pandapower_vfb.networks import three_bus
+        >>> round(qv_curve(three_bus(), 3).nose.value, 6)
+        50.0
+    """
+    options = {"direction": -1 if options.get("sign") == "generation" else 1, **options}
+    return pv_curve(net, Axis.bus(bus, "q_mvar"), bus=bus, **options)
+
+
+def _study(net: Any, axis: Axis, direction: Any, options: dict[str, Any]) -> Study:
+    if not (np.isscalar(direction) and direction in (1, -1)):
+        raise InvalidArgument(f"direction must be 1 or -1, not {direction!r}")
+    return Study.of(net, {"axis": axis}, parse_options(options, axes=1, refused=("nminus1_cases", "sheets")))
+
+
+def _set_out(study: Study) -> tuple[Plane, Point]:
+    with failures_explained(study):
+        case, start = intact_case(study)
+        if start.place[0]:
+            solvable = study.base[0] + start.place[0]
+            raise NoFeasibleRegion(
+                f"The base case has no solution to start from. There is one at {solvable:.6g} on this axis."
+            )
+        plane = Plane(study, [case], *window_around(study, start))
+        return plane, plane.joined([start])
+
+
+def _boundary_point(plane: Plane, surface: Any, z: np.ndarray, condition: Condition) -> BoundaryPoint:
+    vm, va = (pd.Series(part, plane.study.model.buses) for part in plane.voltages(z, 0))
+    return BoundaryPoint(float(plane.study.base[0] + z[-2]), *plane.label(surface, condition)[0], vm, va)
+
+
+def _most_moved(plane: Plane, start: np.ndarray, nose: np.ndarray, end: np.ndarray) -> int:
+    """Where generators hold every voltage up to the nose, the lower branch decides."""
+    to_nose, to_end = (np.abs(plane.voltages(z, 0)[0] - plane.voltages(start, 0)[0]) for z in (nose, end))
+    return int(plane.study.model.buses[np.nanargmax(to_nose if np.nanmax(to_nose) > UNMOVED_VM else to_end)])
+
+
+def _smoothed(edges: list[Edge], column: int, tolerance: float) -> list[Edge]:
+    """Split edges until the picture of one voltage against the axis is within the tolerance."""
+    columns = [-2, column]
+    extent = np.maximum(np.ptp([node.z[columns] for edge in edges for node in (edge.start, edge.end)], axis=0), 1e-9)
+
+    def parts(edge: Edge) -> int:
+        bend = (edge.start.tangent - edge.end.tangent)[columns] * edge.length / 8
+        return math.ceil(math.sqrt(np.hypot(*(bend / extent)) / (0.9 * tolerance)))
+
+    return split_until(edges, parts, check_limits=False)
+
+
+def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Label]]]:
+    """The edges with a node wherever a limit is first broken, and those nodes' rows and labels."""
+    result: list[Edge] = []
+    rows: dict[Label, int] = {}
+    for edge in edges:
+        surface = cast(GridSurface, edge.start.surface)
+        before, after = (
+            surface.margins(surface.state(node.z))[: surface.first_seam] for node in (edge.start, edge.end)
+        )
+        shares = np.where(before < 0, 0.0, before / (before - after))
+        indices = np.flatnonzero((before < 0) | (after < 0))
+        start, done = edge.start, 0.0
+        for index in indices[np.argsort(shares[indices])].tolist():
+            limit, row = surface.locate(index)
+            if len(rows) == MOST_LIMIT_EVENTS:
+                break
+            if isinstance(limit, Threshold) and limit.label(row) not in rows:
+                if shares[index] > done + 1e-9:
+                    node = edge.node_at(shares[index], Margin(index))
+                    result.append(Edge.between(start, node))
+                    start, done = node, shares[index]
+                rows[limit.label(row)] = len(result)
+        result.append(Edge.between(start, edge.end))
+    return result, [(row, label) for label, row in rows.items()]
+
+
+def _switches(plane: Plane, nodes: list[Node]) -> list[tuple[int, Label]]:
+    generators = plane.study.model.generators
+    modes = np.array(
+        [np.zeros(len(generators.nodes)), *(plane.generator_modes(node.surface, 0) for node in nodes)], int
+    )
+    names = {-1: "min_q_mvar", 0: "released", 1: "max_q_mvar"}
+    return [
+        (row, Label(names[modes[row + 1, column]], generators.elements[column], int(generators.indices[column])))
+        for row, column in np.argwhere(np.diff(modes, axis=0)).tolist()
+    ]

@@ -1,0 +1,107 @@
+"""The keyword options of the public functions."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter import options as runpp_options
+from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._errors import InvalidArgument
+
+TOLERANCES = (1e-7, 0.05)
+_CHOICES = {
+    "kind": ("feasibility", "solvability"),
+    "existing_violations": ("enforce", "relax"),
+    "sheets": ("operating", "all"),
+    "sign": ("load", "generation"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    kind: str = "feasibility"
+    min_vm_pu: Any = None
+    max_vm_pu: Any = None
+    max_loading_percent: Any = None
+    existing_violations: str = "enforce"
+    bounds: Any = None
+    tolerance: float = 1e-3
+    sheets: str = "operating"
+    nminus1_cases: Any = None
+    sign: str = "load"
+    n_jobs: int | None = None  # one worker, unless joblib has been configured otherwise
+    progress: bool | None = None
+    runpp: dict[str, Any] = field(default_factory=dict)
+
+
+_OWN = tuple(option.name for option in fields(Options) if option.name != "runpp")
+
+
+def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[str] = ()) -> Options:
+    """Check the options of a function with so many axes, to which the ``refused`` ones do not apply."""
+    for name in given:
+        if name not in _OWN and name not in runpp_options.NAMES:
+            close = difflib.get_close_matches(name, [*_OWN, *runpp_options.NAMES], n=1)
+            raise InvalidArgument(f"Unknown option {name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
+    own = {name: value for name, value in given.items() if name in _OWN}
+    for name, value in own.items():
+        if name in refused and not _is_default(name, value):
+            raise InvalidArgument(f"{name} does not apply to this function. Leave it out.")
+        if problem := _problem(name, value):
+            raise InvalidArgument(f"{name} must be {problem}, not {value!r}")
+    own["bounds"] = _bounds(own.get("bounds"), axes)
+    return Options(**own, runpp={name: value for name, value in given.items() if name not in _OWN})
+
+
+def _is_default(name: str, value: Any) -> bool:
+    default = getattr(Options, name)
+    return value is default or (isinstance(value, str) and value == default)
+
+
+def _problem(name: str, value: Any) -> str | None:
+    if name in _CHOICES:
+        return None if isinstance(value, str) and value in _CHOICES[name] else " or ".join(map(repr, _CHOICES[name]))
+    if name == "tolerance":
+        low, high = TOLERANCES
+        return None if is_number(value) and low <= value <= high else f"between {low:g} and {high:g}"
+    if value is None:
+        return None
+    if name in ("min_vm_pu", "max_vm_pu"):
+        is_series = isinstance(value, pd.Series) and value.index.is_unique and pd.api.types.is_numeric_dtype(value)
+        if not (is_series or is_number(value)):
+            return "a number, or a Series of numbers by bus"
+        values = value.to_numpy(float, na_value=np.nan) if is_series else np.array(float(value))
+        is_wrong = values >= 2 if name == "min_vm_pu" else (values <= 0) | ((values > 10) & np.isfinite(values))
+        return "a voltage in p.u., such as 0.95 or 1.05" if is_wrong.any() else None
+    if name == "max_loading_percent":
+        is_sound = value == "net" if isinstance(value, str) else is_number(value) and 0 < value < math.inf
+        return None if is_sound else "a positive number or 'net'"
+    if name == "n_jobs":
+        return None if isinstance(value, Integral) and value != 0 else "a number of workers, or -1 for all cores"
+    if name == "progress":
+        return None if isinstance(value, bool | np.bool_) else "True, False or None"
+    return None
+
+
+def _bounds(bounds: Any, axes: int) -> np.ndarray:
+    """A row for each axis, with NaN for a side that is left open."""
+    if bounds is None:
+        return np.full((axes, 2), np.nan)
+    shape = "(min, max)" if axes == 1 else "((xmin, xmax), (ymin, ymax)" + (", (zmin, zmax))" if axes == 3 else ")")
+    try:
+        rows = np.array([(None, None) if row is None else row for row in bounds] if axes > 1 else [bounds], float)
+    except (OverflowError, TypeError, ValueError):
+        rows = np.zeros(0)
+    if axes == 3 and rows.shape == (2, 2):
+        rows = np.vstack([rows, [np.nan, np.nan]])
+    if rows.shape != (axes, 2) or (np.fmax(rows[:, 0], -np.inf) >= np.fmin(rows[:, 1], np.inf)).any():
+        raise InvalidArgument(f"bounds must be {shape}, each minimum below its maximum, not {bounds!r}")
+    return np.where(np.isfinite(rows), rows, np.nan)

@@ -1,0 +1,199 @@
+"""``trace`` and ``trace_axes``."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._continuation.edge import places
+from pandapower_vfb._continuation.failures import Lost, Rejected, TooLong
+from pandapower_vfb._continuation.gauge import Gauge
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFailed
+from pandapower_vfb._grid.limits import MinVoltage
+from pandapower_vfb._grid.scatter import scattered_solutions
+from pandapower_vfb._grid.surface import GridSurface
+from pandapower_vfb._region.region import Patch
+from pandapower_vfb._region.search import find_patches, find_seeds
+from pandapower_vfb._region.sheets import Curve, other_curves
+from pandapower_vfb._results.boundary import Boundary
+from pandapower_vfb._results.record import table
+from pandapower_vfb._studies.options import parse_options
+from pandapower_vfb._studies.plane import Case, Plane, Violation, intact_case, window_around
+from pandapower_vfb._studies.recording import record_of
+from pandapower_vfb._studies.security import TRACED_SHARE, secure
+from pandapower_vfb._studies.study import Study
+
+MOST_NAMED = 5
+LOWEST_VM = 0.01  # p.u.; curves on other sheets end here, short of zero, where an angle has no meaning
+Result = TypeVar("Result")
+
+
+def trace(net: Any, quantity: str | tuple[str, str], bus_a: int, bus_b: int, **options: Any) -> Boundary:
+    """Trace the region in which two buses can vary without breaking a limit.
+
+    Args:
+        net: A pandapower net. It is not changed, and needs no results.
+        quantity: ``"p_mw"``, ``"q_mvar"`` or ``"vm_pu"``; or a pair of them, one for each bus.
+        bus_a: The label of the bus on the x axis. Its coordinate is its net demand in MW or Mvar, or its set-point.
+        bus_b: The same for the y axis.
+        **options: Those of `trace_axes`.
+
+    Example:
+        >>> import pandapower.networks as pn
+        >>> boundary = trace(pn.case9(), "p_mw", 4, 8)
+        >>> round(boundary.headroom(1, 0).distance)
+        212
+    """
+    pair = quantity if isinstance(quantity, tuple | list) else (quantity, quantity)
+    if len(pair) != 2:
+        raise InvalidArgument(f"quantity must be one name or a pair of names, not {quantity!r}")
+    return trace_axes(net, Axis.bus(bus_a, pair[0]), Axis.bus(bus_b, pair[1]), **options)
+
+
+def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
+    """Trace the region in which two axes can vary without breaking a limit.
+
+    Args:
+        net: A pandapower net. It is not changed, and needs no results.
+        x: What varies along the x axis.
+        y: What varies along the y axis.
+
+    Keyword Args:
+        kind: ``"feasibility"``, or ``"solvability"`` for collapse alone.
+        min_vm_pu, max_vm_pu: Numbers or Series by bus, in p.u. By default those of ``net.bus``, or else 0.9 and 1.1.
+        max_loading_percent: A number, or ``"net"`` for the tables' columns. By default loading is not checked.
+        existing_violations: ``"enforce"``, or ``"relax"`` to widen each limit that the base case breaks.
+        bounds: ``((xmin, xmax), (ymin, ymax))``; a side may be None.
+        tolerance: The most that the polyline may be off, as a share of the extent. 1e-3 by default.
+        sheets: ``"operating"``, or ``"all"`` to add inner folds and low-voltage solutions.
+        nminus1_cases: Outages such as ``{"line": {"index": [1, 2]}}``, or ``"all"``.
+        sign: ``"load"``, or ``"generation"`` to count a bus's injection as positive.
+        n_jobs: Workers for outages and slices, as in joblib.
+        progress: Whether to show a bar. By default, for long work on a terminal or in a notebook.
+        enforce_q_lims, distributed_slack, ...: As for ``runpp``.
+
+    Raises:
+        InvalidArgument, InvalidNetwork: The message names the argument, or the table and row.
+        NoFeasibleRegion: No point was found that keeps every limit.
+        TraceFailed: A curve could not be completed, or did not pass its audit.
+
+    Example:
+        >>> import pandapower.networks as pn
+        >>> boundary = trace_axes(pn.case9(), Axis.group("load"), Axis.group("gen"), max_loading_percent=100)
+        >>> boundary.base
+        (315.0, 248.0)
+    """
+    started = time.perf_counter()
+    study = Study.of(net, {"x": x, "y": y}, parse_options(options))
+    return trace_study(study, started, Hint())[0]
+
+
+@dataclass(frozen=True)
+class Hint:
+    """What a neighbouring slice has found: its first solution, and places inside its region."""
+
+    start: Point | None = None
+    places: Sequence[np.ndarray] = ()
+    is_thorough: bool = False
+    """Whether to look for other parts even if the base case is inside one."""
+
+
+def trace_study(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
+    return despite_symmetry(study, lambda study: _trace(study, started, hint))
+
+
+def despite_symmetry(study: Study, attempt: Callable[[Study], Result]) -> Result:
+    """Between identical feeders the solution branches. The least imperfection turns that into an ordinary fold."""
+    try:
+        return attempt(study)
+    except TraceFailed as failure:
+        if isinstance(failure.__cause__, TooLong):
+            raise
+    return attempt(study.without_symmetry())
+
+
+def _trace(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
+    with failures_explained(study):
+        case, start = intact_case(study, hint.start)
+        plane = Plane(study, [case], *window_around(study, start))
+        tolerance = study.options.tolerance * (1.0 if study.outages is None else TRACED_SHARE)
+        patches = find_patches(plane.joined([start]), tolerance, hint.places, hint.is_thorough)
+        others = _other_sheets(plane, start, patches) if study.options.sheets == "all" else []
+        if not (patches or others):
+            raise no_region(study, case, start)
+        outages = relaxed = None
+        if study.outages is not None:
+            plane, patches, outages, relaxed = secure(plane, start, patches)
+        boundary = Boundary(record_of(plane, patches, started, others, outages, relaxed))
+    return boundary, Hint(start, [patch.seed.place for patch in patches], hint.is_thorough)
+
+
+def probe_study(study: Study, hint: Hint) -> Hint:
+    """What `trace_study` would hint at, without tracing where that is not needed to know that there is a region."""
+    if study.outages is not None:
+        return trace_study(study, 0.0, hint)[1]
+    with failures_explained(study):
+        case, start = intact_case(study, hint.start)
+        seed = next(find_seeds(Plane(study, [case], *window_around(study, start)).joined([start]), hint.places), None)
+    if seed is None:
+        raise no_region(study, case, start)
+    return Hint(start, [seed.place], hint.is_thorough)
+
+
+def _other_sheets(plane: Plane, start: Point, patches: Sequence[Patch]) -> list[Curve]:
+    case, nodes = plane.cases[0], np.arange(plane.nodes)
+    floor = MinVoltage(nodes, nodes, nodes, np.full(len(nodes), LOWEST_VM))
+    surface = GridSurface(case.equations, [*case.limits, plane.window, floor])
+    ends = np.arange(len(surface.seams)) >= sum(map(len, case.limits))
+    first = Point.first(surface, start.z)
+    gauge = Gauge(first, plane.study.options.tolerance)
+    corners = [corner for patch in patches for corner in np.reshape(patch.polygon.bounds, (2, 2))]
+    for corner in corners or first.place + 0.1 * gauge.whitening.T:
+        gauge.include(corner)
+    loops = [loop for patch in patches for loop in patch.loops]
+    return other_curves([first, *scattered_solutions(surface, first)], loops, ends, gauge)
+
+
+def named(violations: Sequence[Violation]) -> str:
+    more = f"; and {len(violations) - MOST_NAMED} more" if len(violations) > MOST_NAMED else ""
+    return "; ".join(map(str, violations[:MOST_NAMED])) + more
+
+
+def no_region(study: Study, case: Case, start: Point) -> NoFeasibleRegion:
+    violations = case.violations(start.state)
+    where = "In the base case" if not start.place.any() else "The base case has no solution. Nearby"
+    remedies = ["wider bounds"] if np.isfinite(study.options.bounds).any() else []
+    if violations:
+        remedies += ["existing_violations='relax'"] * (not start.place.any())
+        remedies += [f"another {name}" for name in dict.fromkeys(violation.label.limit for violation in violations)]
+        remedies += ["kind='solvability'"]
+    return NoFeasibleRegion(
+        "No point was found that keeps every limit. "
+        + (f"{where}, {named(violations)}. " if violations else "")
+        + f"Try {', '.join(remedies)}, or other axes."
+    )
+
+
+@contextmanager
+def failures_explained(study: Study) -> Iterator[None]:
+    """Put the tracer's failures in the user's coordinates. Trial steps may overflow, and are then rejected."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (Lost, Rejected) as error:
+        lost = error if isinstance(error, Lost) else Lost(str(error), np.zeros(2))
+        x, y = (study.base + lost.place).tolist()
+        partial = table(places(lost.edges) + study.base if lost.edges else [], ["x", "y"])
+        raise TraceFailed(
+            f"The trace stopped at ({x:.6g}, {y:.6g}): {lost.reason}. Other bounds or another tolerance may avoid it.",
+            lost.reason,
+            (x, y),
+            partial,
+        ) from error
