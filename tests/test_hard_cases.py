@@ -5,9 +5,9 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 import shapely
-from judge import Judge
-from judge_grid import Grid
-from judge_region import RegionCheck
+from judges.grid import Grid
+from judges.region import RegionCheck
+from judges.walk import Judge
 from runpp_checks import gap, solve
 
 import pandapower_vfb as pp_vfb

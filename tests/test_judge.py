@@ -9,10 +9,10 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 import shapely
-from judge import Grid, Judge
-from judge_grid import RUNPP
-from judge_region import RegionCheck, Wrong, check_no_region, check_relaxed
-from judge_search import find_feasible
+from judges.grid import RUNPP
+from judges.region import RegionCheck, Wrong, check_no_region, check_relaxed
+from judges.search import find_feasible
+from judges.walk import Grid, Judge
 
 FAR = 1e4
 

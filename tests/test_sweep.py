@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pandapower.networks as pn
 import pytest
 import shapely
-import sweep
-from sweep_cases import by_network, case, first_ids, network_of
-from sweep_networks import BUILT_IN, SCHEDULE, load
+from judges import sweep
+from judges.cases import by_network, case, first_ids, network_of
+from judges.networks import BUILT_IN, SCHEDULE, load
 
 import pandapower_vfb as pp_vfb
 

@@ -17,12 +17,13 @@ from functools import cached_property
 
 import numpy as np
 import pandapower as pp
-from judge_equations import HELD, Equations, JudgeFailed, State
-from judge_grid import RUNPP, Grid, Limits
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU
+
+from judges.equations import HELD, Equations, JudgeFailed, State
+from judges.grid import RUNPP, Grid, Limits
 
 __all__ = ["Grid", "Judge", "JudgeFailed", "Limits", "State", "Stop"]
 

@@ -21,12 +21,12 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from judge import Judge
-from judge_region import Evidence, RegionCheck, Wrong, check_no_region, check_relaxed
-from sweep_cases import by_network, case, equations_of, first_ids, network_of
-from sweep_networks import BUS_COUNTS, SIMBENCH
 
 import pandapower_vfb as pp_vfb
+from judges.cases import by_network, case, equations_of, first_ids, network_of
+from judges.networks import BUS_COUNTS, SIMBENCH
+from judges.region import Evidence, RegionCheck, Wrong, check_no_region, check_relaxed
+from judges.walk import Judge
 
 OUTCOMES = ("right", "wrong", "trace_failed", "no_region", "crashed", "judge_failed")
 TOLERANCE = 1e-3  # the default of `trace`

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from judge_grid import Grid
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
+
+from judges.grid import Grid
 
 # A generator's mode.
 AT_MAX, HELD, AT_MIN = 1, 0, -1

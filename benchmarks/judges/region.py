@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import shapely
-from judge import Grid, Judge, JudgeFailed, Limits, State
-from judge_search import find_feasible
 from numpy.typing import ArrayLike
+
+from judges.search import find_feasible
+from judges.walk import Grid, Judge, JudgeFailed, Limits, State
 
 RAY_LENGTH = 3.0  # extents; a ray that gets this far has left the region well behind
 PROBE_DEPTH = 1.25  # of the allowed error, so that runpp is never asked where both answers are right

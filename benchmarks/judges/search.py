@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from judge import Judge, JudgeFailed, Limits, State
 from scipy.optimize import linprog
+
+from judges.walk import Judge, JudgeFailed, Limits, State
 
 CLEAR = 1e-6  # a smaller margin is too near to rounding to prove anything
 MOST_ROUNDS = 40

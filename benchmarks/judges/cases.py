@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
-from judge_equations import Equations
-from judge_grid import RUNPP, Grid
 from scipy.sparse.csgraph import shortest_path
-from sweep_networks import BUS_COUNTS, SCHEDULE, load
+
+from judges.equations import Equations
+from judges.grid import RUNPP, Grid
+from judges.networks import BUS_COUNTS, SCHEDULE, load
 
 P, Q = "p_mw", "q_mvar"
 # Each entry is equally likely, so a repeated one is a weight.
