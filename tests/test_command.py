@@ -5,7 +5,7 @@ import runpy
 import shlex
 import sys
 import warnings
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import pandapower as pp
@@ -15,11 +15,11 @@ import pytest
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._adapter.options import HONOURED
-from pandapower_vfb._cli import arguments, command
+from pandapower_vfb._cli import arguments, command, trace
 from pandapower_vfb._io.networks import built_in
 from pandapower_vfb._studies.options import Options
 
-EXAMPLES = re.findall(r"^pp-vfb (trace .*)", (Path(__file__).parents[1] / "docs/command.md").read_text("utf-8"), re.M)
+EXAMPLES = re.findall(r"^pp-vfb (\w+ .*)", (Path(__file__).parents[1] / "docs/command.md").read_text("utf-8"), re.M)
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def case9():
 
 
 def parsed(line):
-    return arguments.parser().parse_intermixed_args(["trace", "case9", *shlex.split(line)])
+    return arguments.parser(trace.SUBCOMMAND).parse_intermixed_args(["trace", "case9", *shlex.split(line)])
 
 
 def test_it_prints_the_summary_and_writes_every_file(run, case9):
@@ -65,7 +65,7 @@ def test_it_runs_as_a_module_and_has_a_version(monkeypatch, capsys):
 def test_every_option_has_a_flag_without_a_default(case9):
     names = {*HONOURED, *(option.name for option in fields(Options))} - {"runpp"}
     assert {f"--{name.replace('_', '-')}" for name in names} <= set(
-        re.findall(r"--[\w-]+", arguments.parser().format_help())
+        re.findall(r"--[\w-]+", arguments.parser(trace.SUBCOMMAND).format_help())
     )
     assert arguments.options_of(parsed("p_mw 4 8"), case9) == {}
 
@@ -86,11 +86,28 @@ def test_flags_become_options(case9, flags, options):
     assert arguments.options_of(parsed(f"p_mw 4 8 {flags}"), case9) == options
 
 
+def test_a_subcommand_shares_the_flags_that_it_does_not_omit(run, monkeypatch):
+    def study_of(given):
+        return lambda net, **options: (len(net.bus), given.word, options)
+
+    echo = replace(
+        trace.SUBCOMMAND, name="echo", add_arguments=lambda add: add("word"), study_of=study_of, omitted={"bounds"}
+    )
+    monkeypatch.setattr(command, "SUBCOMMANDS", (*command.SUBCOMMANDS, echo))
+    assert run("echo three_bus trace --jobs 2") == (0, "(3, 'trace', {'n_jobs': 2})\n", "")
+    assert "unrecognized arguments: --bounds" in run("echo three_bus word --bounds 0 1 0 1")[2]
+    assert "echo" in run("--help")[1] and "--bounds" in run("trace --help")[1]
+
+
+def test_flags_may_stand_before_the_subcommand(run):
+    assert run("--min-vm-pu 0.8 trace three_bus p_mw 2 3") == run("trace three_bus p_mw 2 3 --min-vm-pu 0.8")
+
+
 def test_words_become_axes():
     bus, group, transfer = pp_vfb.Axis.bus, pp_vfb.Axis.group, pp_vfb.Axis.transfer
-    assert arguments.axes_of(parsed("--power-factor -0.9 p_mw,q_mvar 4 6")) == (bus(4, "p_mw", -0.9), bus(6, "q_mvar"))
-    assert arguments.axes_of(parsed("--x load --y vm_pu:1")) == (group("load"), bus(1, "vm_pu"))
-    assert arguments.axes_of(parsed("--x gen:0,1 to p_mw:4 --y 'sgen>load:2'")) == (
+    assert trace.axes_of(parsed("--power-factor -0.9 p_mw,q_mvar 4 6")) == (bus(4, "p_mw", -0.9), bus(6, "q_mvar"))
+    assert trace.axes_of(parsed("--x load --y vm_pu:1")) == (group("load"), bus(1, "vm_pu"))
+    assert trace.axes_of(parsed("--x gen:0,1 to p_mw:4 --y 'sgen>load:2'")) == (
         transfer(group("gen", [0, 1]), bus(4)),
         transfer(group("sgen"), group("load", [2])),
     )
@@ -114,6 +131,7 @@ def test_only_functions_that_build_a_network_are_names():
     ("line", "status", "message"),
     [
         ("", 2, "required"),
+        ("tarce case9 p_mw 4 8", 2, "invalid choice: 'tarce'"),
         ("trace case09 p_mw 4 8", 2, "Did you mean case9"),
         ("trace net.json p_mw 4 8", 1, "Cannot read net.json"),
         ("trace three_bus p_mw 2", 2, "QUANTITY BUS_A BUS_B"),
@@ -167,7 +185,7 @@ def test_a_stopped_trace_is_quiet_and_keeps_old_files(run, monkeypatch, caplog, 
         logging.getLogger("pandapower").error("noise")
         raise error
 
-    monkeypatch.setattr(command, "trace_axes", stop)
+    monkeypatch.setattr(trace, "trace_axes", stop)
     Path("a.csv").write_text("old")
     assert run("trace three_bus p_mw 2 3 --csv a.csv") == (status, "", f"pp-vfb: {line}\n")
     assert Path("a.csv").read_text() == "old" and not caplog.records and not recwarn

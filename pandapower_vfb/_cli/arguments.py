@@ -1,20 +1,41 @@
-"""The command's arguments, and the axes and options that they stand for."""
+"""What all subcommands share: the network, the flags for options, and the flags for output files."""
 
 from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from pandapower_vfb import __version__
-from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._cli import outputs
+from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
 
-_USAGE = """pp-vfb trace NETWORK QUANTITY BUS_A BUS_B [options]
-       pp-vfb trace NETWORK --x AXIS --y AXIS [options]"""
-_QUANTITIES = ("p_mw", "q_mvar", "vm_pu")
-_GROUPS = ("load", "sgen", "gen", "storage")
 _OUTAGES = ("line", "trafo", "trafo3w", "gen")
+_OUTPUT_HELP = {
+    "plot": "the plot, as .png, .svg, .pdf, ...",
+    "csv": "the result's table",
+    "excel": "the result's table, as a workbook",
+    "json": "the whole result, for pandapower_vfb.from_json",
+    "html": "an interactive page that works offline",
+}
+
+
+@dataclass(frozen=True)
+class Subcommand:
+    """One question that the command answers. ``command.SUBCOMMANDS`` lists them."""
+
+    name: str
+    purpose: str  # completes "Find ..."
+    forms: tuple[str, ...]  # what follows NETWORK, one line of the usage each
+    example: str  # from NETWORK on
+    add_arguments: Callable[[Callable[..., Any]], None]  # gets argparse's add_argument
+    # Checks the subcommand's own arguments before the network is read, and returns study(net, **options) -> result.
+    study_of: Callable[[argparse.Namespace], Callable[..., Any]]
+    omitted: Collection[str] = ()  # shared options that do not apply; their flags are refused
+    option_help: Mapping[str, str] = field(default_factory=dict)  # for shared options with another default here
 
 
 def _loading(text: str) -> float | str:
@@ -31,7 +52,7 @@ def _side(text: str) -> float | None:
         raise argparse.ArgumentTypeError(f"must be a number or 'none', not {text!r}") from None
 
 
-def _number(unit: str, meaning: str) -> dict[str, Any]:
+def number(unit: str, meaning: str) -> dict[str, Any]:
     return {"type": float, "metavar": unit, "help": meaning}
 
 
@@ -39,8 +60,8 @@ _SWITCH: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 # No flag has a default: one that is not given leaves the library's default, or the net's stored option, in force.
 _OWN_OPTIONS: dict[str, dict[str, Any]] = {
     "kind": {"choices": ("feasibility", "solvability"), "help": "solvability checks collapse alone"},
-    "min_vm_pu": _number("PU", "default: the buses' own limits, or else 0.9"),
-    "max_vm_pu": _number("PU", "default: the buses' own limits, or else 1.1"),
+    "min_vm_pu": number("PU", "default: the buses' own limits, or else 0.9"),
+    "max_vm_pu": number("PU", "default: the buses' own limits, or else 1.1"),
     "max_loading_percent": {"type": _loading, "metavar": "PERCENT", "help": "or 'net'; default: not checked"},
     "existing_violations": {"choices": ("enforce", "relax"), "help": "relax widens limits that the base case breaks"},
     "bounds": {
@@ -49,7 +70,7 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": ("XMIN", "XMAX", "YMIN", "YMAX"),
         "help": "'none' leaves one open",
     },
-    "tolerance": _number("SHARE", "of the region's extent; default: 0.001"),
+    "tolerance": number("SHARE", "of the region's extent; default: 0.001"),
     "sheets": {"choices": ("operating", "all"), "help": "all adds inner folds and low-voltage solutions"},
     "nminus1_cases": {"nargs": "+", "action": "extend", "metavar": "OUTAGES", "help": "all, line, or line:1,2 trafo:0"},
     "sign": {"choices": ("load", "generation"), "help": "what counts as positive on a bus's axis; default: load"},
@@ -76,81 +97,53 @@ _SHORT_FLAGS = {"nminus1_cases": ["--nminus1"], "n_jobs": ["--jobs"]}
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
-        super().__init__(**settings)
+        super().__init__(allow_abbrev=False, **settings)
+        self.add_argument("--version", action="version", version=f"pp-vfb {__version__}")
         # By itself, argparse takes -1e3 and -inf for flags.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
 
     def error(self, message: str) -> NoReturn:
-        raise InvalidArgument(f"{message}. See pp-vfb --help.")
+        raise InvalidArgument(f"{message}. See {self.prog} --help.")
 
 
-def parser() -> argparse.ArgumentParser:
+def overview(subcommands: Iterable[Subcommand]) -> argparse.ArgumentParser:
+    """The parser of a line that names no subcommand. It prints the help or the version, or else an error."""
     result = _Parser(
         prog="pp-vfb",
-        usage=_USAGE,
-        description="Trace the feasibility or solvability boundary of a network, and print its summary.",
-        epilog="Example: pp-vfb trace case9 p_mw 4 8 --plot case9.png",
-        allow_abbrev=False,
+        usage="pp-vfb COMMAND NETWORK ... [options]",
+        description="Find how far the loads and generators of a pandapower network can move.",
+        epilog="pp-vfb COMMAND --help lists a command's arguments and options.",
     )
-    add = result.add_argument
-    add("--version", action="version", version=f"pp-vfb {__version__}")
-    add("command", choices=["trace"], metavar="trace", help="the only command")
-    add("network", metavar="NETWORK", help="a name such as case9 or ieee300, or a .json, .xlsx, .m or .mat file")
-    add("quantity", metavar="QUANTITY", nargs="?", help="p_mw, q_mvar, vm_pu, or a pair such as p_mw,q_mvar")
-    add("bus_a", metavar="BUS_A", nargs="?", type=int, help="the bus of the x axis, a label of net.bus.index")
-    add("bus_b", metavar="BUS_B", nargs="?", type=int, help="the bus of the y axis")
-    add = result.add_argument_group("axes").add_argument
-    add("--x", nargs="+", metavar="AXIS", help="a bus (p_mw:4), a group (load, sgen:1,2) or a transfer (gen:0 to load)")
-    add("--y", nargs="+", metavar="AXIS", help="the same for the y axis")
-    add("--power-factor", **_number("FACTOR", "Q follows P on each p_mw axis of a bus"))
-    add = result.add_argument_group("output files").add_argument
-    add("--plot", metavar="FILE", help="the plot, as .png, .svg, .pdf, ...")
-    add("--csv", metavar="FILE", help="the vertices")
-    add("--json", metavar="FILE", help="the whole result, for pandapower_vfb.from_json")
-    add("--html", metavar="FILE", help="an interactive page that works offline")
-    for title, options in (("limits and tracing", _OWN_OPTIONS), ("as for runpp; default: the net's", _RUNPP_OPTIONS)):
-        add = result.add_argument_group(title).add_argument
-        for name, settings in options.items():
-            add(*_SHORT_FLAGS.get(name, []), "--" + name.replace("_", "-"), dest=name, **settings)
+    choices = result.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for subcommand in subcommands:
+        choices.add_parser(subcommand.name, help=subcommand.purpose)
     return result
 
 
-def axes_of(given: argparse.Namespace) -> tuple[Axis, Axis]:
-    if given.bus_b is not None and not (given.x or given.y):
-        quantities = [quantity.strip() for quantity in given.quantity.split(",")]
-        if len(quantities) > 2 or not set(quantities) <= set(_QUANTITIES):
-            raise InvalidArgument(f"QUANTITY must be p_mw, q_mvar, vm_pu or a pair of them, not {given.quantity!r}")
-        x, y = f"{quantities[0]}:{given.bus_a}", f"{quantities[-1]}:{given.bus_b}"
-    elif given.x and given.y and given.quantity is None:
-        x, y = " ".join(given.x), " ".join(given.y)
-    else:
-        raise InvalidArgument("Give the axes either as QUANTITY BUS_A BUS_B, such as p_mw 4 8, or with --x and --y.")
-    if given.power_factor is not None and "p_mw" not in x + y:
-        raise InvalidArgument("--power-factor needs an axis that is the p_mw of a bus. Groups keep their own.")
-    return _axis("--x", x, given.power_factor), _axis("--y", y, given.power_factor)
-
-
-def _axis(flag: str, text: str, power_factor: float | None) -> Axis:
-    ends = re.split(r" to |>", text, maxsplit=1)
-    if len(ends) == 2:
-        return Axis.transfer(*(_axis(flag, end, power_factor) for end in ends))
-    name, labels = _selection(text)
-    if name in _GROUPS:
-        return Axis.group(name, labels)
-    if name in _QUANTITIES and labels is not None and len(labels) == 1:
-        return Axis.bus(labels[0], name, power_factor if name == "p_mw" else None)
-    raise InvalidArgument(
-        f"{flag} must be a bus such as p_mw:4, a group of {', '.join(_GROUPS)} such as load or sgen:1,2, "
-        f"or a transfer such as gen:0 to load:4; not {text.strip()!r}"
+def parser(subcommand: Subcommand) -> argparse.ArgumentParser:
+    start = f"pp-vfb {subcommand.name}"
+    result = _Parser(
+        prog=start,
+        usage="\n       ".join(" ".join(f"{start} NETWORK {form} [options]".split()) for form in subcommand.forms),
+        description=f"Find {subcommand.purpose}, and print its summary.",
+        epilog=f"Example: {start} {subcommand.example}",
     )
-
-
-def _selection(text: str) -> tuple[str | None, list[int] | None]:
-    """The name and labels in ``line:1,2``. No labels stand for all, and no name for text of another form."""
-    match = re.fullmatch(r"\s*(\w+)(?::\s*(-?\d+(?:\s*,\s*-?\d+)*))?\s*", text)
-    if match is None:
-        return None, None
-    return match[1], None if match[2] is None else [int(label) for label in match[2].split(",")]
+    result.add_argument("command", choices=[subcommand.name], metavar=subcommand.name, help=argparse.SUPPRESS)
+    add = result.add_argument_group("what to study").add_argument
+    add("network", metavar="NETWORK", help="a name such as case9 or ieee300, or a .json, .xlsx, .m or .mat file")
+    subcommand.add_arguments(add)
+    add = result.add_argument_group("output files").add_argument
+    for kind in outputs.KINDS:
+        add(f"--{kind}", metavar="FILE", help=_OUTPUT_HELP[kind])
+    for title, options in (("limits and tracing", _OWN_OPTIONS), ("as for runpp; default: the net's", _RUNPP_OPTIONS)):
+        add = result.add_argument_group(title).add_argument
+        for name, settings in options.items():
+            if name in subcommand.omitted:
+                result.set_defaults(**{name: None})
+                continue
+            settings = {**settings, "help": subcommand.option_help.get(name, settings.get("help"))}
+            add(*_SHORT_FLAGS.get(name, []), "--" + name.replace("_", "-"), dest=name, **settings)
+    return result
 
 
 def options_of(given: argparse.Namespace, net: Any) -> dict[str, Any]:
@@ -167,7 +160,7 @@ def _outages(words: list[str], net: Any) -> str | dict[str, dict[str, list[int]]
         return "all"
     cases: dict[str, dict[str, list[int]]] = {}
     for word in words:
-        name, labels = _selection(word)
+        name, labels = selection(word)
         if name is None or name not in _OUTAGES:
             raise InvalidArgument(
                 f"--nminus1 takes 'all', or tables ({', '.join(_OUTAGES)}) such as line or line:1,2; not {word!r}"

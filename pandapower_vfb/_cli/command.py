@@ -9,12 +9,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from pandapower_vfb._cli import arguments, outputs
+from pandapower_vfb._cli import arguments, outputs, trace
 from pandapower_vfb._errors import InvalidArgument, VfbError
 from pandapower_vfb._io.networks import load_network
 from pandapower_vfb._plot.style import one_line
-from pandapower_vfb._studies.tracing import trace_axes
 
+SUBCOMMANDS = (
+    trace.SUBCOMMAND,
+)  # fmt: skip
 FAILED, BAD_ARGUMENT, INTERRUPTED = 1, 2, 130
 LONGEST_MESSAGE = 900
 
@@ -23,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     try:
         with _quiet():
-            _trace(argv)
+            _run(sys.argv[1:] if argv is None else argv)
     except SystemExit:  # argparse, after --help or --version
         return 0
     except KeyboardInterrupt:
@@ -39,17 +41,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _trace(argv: Sequence[str] | None) -> None:
-    given = arguments.parser().parse_intermixed_args(argv)
-    x, y = arguments.axes_of(given)
+def _subcommand(words: Sequence[str]) -> arguments.Subcommand:
+    """The one that comes first. Flags may also stand before its name."""
+    for candidates in (words[:1], words):
+        for subcommand in SUBCOMMANDS:
+            if subcommand.name in candidates:
+                return subcommand
+    overview = arguments.overview(SUBCOMMANDS)
+    overview.parse_args(words)
+    overview.error("a command is required")
+
+
+def _run(words: Sequence[str]) -> None:
+    subcommand = _subcommand(words)
+    given = arguments.parser(subcommand).parse_intermixed_args(words)
+    study = subcommand.study_of(given)
     files = {kind: path for kind in outputs.KINDS if (path := getattr(given, kind)) is not None}
     outputs.check(files, given.network)
     net = load_network(given.network)
-    boundary = trace_axes(net, x, y, **arguments.options_of(given, net))
+    result = study(net, **arguments.options_of(given, net))
     for kind, path in files.items():
-        outputs.write(kind, path, boundary, net)
+        outputs.write(kind, path, result, net)
     # Names may hold a terminal's control codes, or letters that it cannot encode.
-    summary = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(boundary))
+    summary = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(result))
     encoding = sys.stdout.encoding or "utf-8"
     print(summary.encode(encoding, "replace").decode(encoding), flush=True)
 
