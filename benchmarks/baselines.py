@@ -19,9 +19,9 @@ from pandapower_vfb import Axis
 from pandapower_vfb._continuation import corrector
 from pandapower_vfb._continuation.conditions import DIFFERENCE_STEP, Fold, Line, Sphere
 from pandapower_vfb._continuation.failures import Rejected
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import cast
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._linalg.lu import LinearSystem, Singular
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.plane import intact_case
@@ -52,7 +52,7 @@ class Problem:
             net, {"x": Axis.bus(buses[0]), "y": Axis.bus(buses[1])}, parse_options({"kind": "solvability"})
         )
         inside = intact_case(study)[1]
-        ray = cast(inside, np.array(direction, float), Gauge(inside, 1e-3))
+        ray = cast(inside, np.array(direction, float), Scales(inside, 1e-3))
         assert ray.boundary is not None and isinstance(ray.boundary.condition, Fold)
         return cls(ray.end, ray.boundary.condition, study.base)
 
@@ -97,8 +97,8 @@ def _farthest(points: np.ndarray, ring: np.ndarray) -> float:
 
 
 def _follow(problem: Problem, begin: Callable[[], Vertex], length: float, sag: float | None = None) -> Curve:
-    surface = problem.start.surface
-    before = surface.system.work.factorizations
+    manifold = problem.start.manifold
+    before = manifold.system.work.factorizations
     here = first = begin()
     places = [first.z[-2:]]
     low, high = np.minimum(places[0], 0), np.maximum(places[0], 0)
@@ -109,32 +109,32 @@ def _follow(problem: Problem, begin: Callable[[], Vertex], length: float, sag: f
                 ahead = here.step(trial)
             except (Rejected, Singular):
                 continue
-            if (ahead.z - here.z) @ (surface.metric @ here.tangent) <= 0:  # it has reverted
+            if (ahead.z - here.z) @ (manifold.metric @ here.tangent) <= 0:  # it has reverted
                 continue
             if sag is None:
                 break
             extent = np.maximum(high, ahead.z[-2:]) - np.minimum(low, ahead.z[-2:])
-            excess = _excess(surface, here, ahead, trial, extent, sag)
+            excess = _excess(manifold, here, ahead, trial, extent, sag)
             if excess < 1.25:
                 length = trial / max(excess, 0.5)
                 break
         else:
             raise NotClosed("no step succeeds")
-        home = surface.difference(first.z, here.z)
-        is_heading_home = home @ (surface.metric @ here.tangent) > 0.8 * surface.length(home)
-        if count > 1 and is_heading_home and surface.length(home) <= surface.length(ahead.z - here.z):
-            return Curve(problem.base + np.array(places), surface.system.work.factorizations - before)
+        home = manifold.difference(first.z, here.z)
+        is_heading_home = home @ (manifold.metric @ here.tangent) > 0.8 * manifold.length(home)
+        if count > 1 and is_heading_home and manifold.length(home) <= manifold.length(ahead.z - here.z):
+            return Curve(problem.base + np.array(places), manifold.system.work.factorizations - before)
         here = ahead
         places.append(here.z[-2:])
         low, high = np.minimum(low, places[-1]), np.maximum(high, places[-1])
     raise NotClosed("too many vertices")
 
 
-def _excess(surface: Any, here: Vertex, ahead: Vertex, length: float, extent: np.ndarray, sag: float) -> float:
+def _excess(manifold: Any, here: Vertex, ahead: Vertex, length: float, extent: np.ndarray, sag: float) -> float:
     """By which factor a step was too long for the curvature, in the plane or in the state."""
     chord, bend = (ahead.z - here.z)[-2:] / extent, (ahead.tangent - here.tangent)[-2:] / extent
     found = abs(chord[0] * bend[1] - chord[1] * bend[0]) / math.hypot(*chord) * length / 8
-    turn = math.acos(np.clip(here.tangent @ (surface.metric @ ahead.tangent), -1, 1))
+    turn = math.acos(np.clip(here.tangent @ (manifold.metric @ ahead.tangent), -1, 1))
     return max(math.sqrt(found / sag), turn / math.acos(LEAST_COSINE))
 
 
@@ -144,9 +144,9 @@ def _first_on_sphere(problem: Problem) -> Vertex:
 
 
 def _on_sphere(last: Point, fold: Any, guess: np.ndarray, cut: Any, forward: np.ndarray | None) -> Vertex:
-    point, (row, _) = corrector.correct(last.surface, guess, [fold, cut], last)
+    point, (row, _) = corrector.correct(last.manifold, guess, [fold, cut], last)
     tangent = point.heading(row.gradient) @ point.frame
-    if forward is not None and tangent @ (point.surface.metric @ forward) < 0:
+    if forward is not None and tangent @ (point.manifold.metric @ forward) < 0:
         tangent = -tangent
 
     def step(radius: float) -> Vertex:
@@ -165,11 +165,11 @@ class _EigenvectorSystem:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.surface = problem, problem.start.surface
-        self.size = n = self.surface.system.size
+        self.problem, self.manifold = problem, problem.start.manifold
+        self.size = n = self.manifold.system.size
         self.in_z = np.r_[:n, 2 * n, 2 * n + 1]
-        inner = self.surface.system.matrix(np.ones(len(problem.start.values))).tocoo()
-        self.moved = np.nonzero(problem.start.by_plane)
+        inner = self.manifold.system.matrix(np.ones(len(problem.start.values))).tocoo()
+        self.moved = np.nonzero(problem.start.by_parameters)
         blocks = [
             (inner.row, inner.col),
             (inner.row + n, inner.col),
@@ -181,7 +181,7 @@ class _EigenvectorSystem:
         rows, columns = np.hstack(blocks)
         numbered = sparse.csc_array((np.arange(1, len(rows) + 1), (rows, columns)))
         self.order = numbered.data - 1
-        self.system = LinearSystem(numbered.indptr, numbered.indices, self.surface.system.work)
+        self.system = LinearSystem(numbered.indptr, numbered.indices, self.manifold.system.work)
 
     def first(self) -> Vertex:
         z, kernel = self.problem.start.z, self.problem.fold.kernel[:-2]
@@ -192,36 +192,39 @@ class _EigenvectorSystem:
         """Newton's method on the hyperplane through a guess, to the accuracy of the package's corrector."""
         w, last = guess, np.eye(1, len(guess), len(guess) - 1)[0]
         for _ in range(corrector.MOST_FACTORIZATIONS):
-            state, values, by_plane, residual = self._evaluate(w)
+            state, values, by_parameters, residual = self._evaluate(w)
             v = w[self.size : -2]
             # Second derivatives commute, so d(Jv)/dx is the change of J along v.
-            shifted = self.surface.jacobian(self.surface.state(state.z + DIFFERENCE_STEP * np.r_[v, 0, 0]))[0]
-            entries = np.r_[values, (shifted - values) / DIFFERENCE_STEP, values, by_plane[self.moved], 2 * v, normal]
-            change, tangent = self.system.factor_and_solve(entries[self.order], np.array([residual, last]))
-            first = size = self.surface.size(change[self.in_z])
+            shifted = self.manifold.jacobian(self.manifold.state(state.z + DIFFERENCE_STEP * np.r_[v, 0, 0]))[0]
+            entries = np.r_[
+                values, (shifted - values) / DIFFERENCE_STEP, values, by_parameters[self.moved], 2 * v, normal
+            ]
+            factors = self.system.factor(entries[self.order])
+            change, tangent = factors.solve(np.array([residual, last]))
+            first = size = self.manifold.size(change[self.in_z])
             if not first < corrector.LONGEST_CORRECTION:
                 break
             w = w - change
             for _ in range(corrector.MOST_CHORD_STEPS):
-                change = self.system.solve(self._evaluate(w)[3])
-                previous, size = size, self.surface.size(change[self.in_z])
+                change = factors.solve(self._evaluate(w)[3])
+                previous, size = size, self.manifold.size(change[self.in_z])
                 if size > max(corrector.SLOW * previous, corrector.CONVERGED):
                     break
                 w = w - change
                 left = size * size / previous if size > corrector.CONVERGED else 0.0
                 if first <= corrector.NEAR and left < corrector.CONVERGED:
-                    return self._vertex(w, tangent / self.surface.length(tangent[self.in_z]))
+                    return self._vertex(w, tangent / self.manifold.length(tangent[self.in_z]))
                 if first > corrector.NEAR and left < corrector.NEAR / 4:
                     break
         raise Rejected("Newton's method does not converge")
 
     def _evaluate(self, w: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
-        state, v = self.surface.state(w[self.in_z]), w[self.size : -2]
-        values, by_plane = self.surface.jacobian(state)
+        state, v = self.manifold.state(w[self.in_z]), w[self.size : -2]
+        values, by_parameters = self.manifold.jacobian(state)
         # The hyperplane is linear, and every iterate is on it.
-        residual = np.r_[self.surface.residual(state), self.surface.system.matrix(values) @ v, v @ v - 1, 0.0]
-        return state, values, by_plane, residual
+        residual = np.r_[self.manifold.residual(state), self.manifold.system.matrix(values) @ v, v @ v - 1, 0.0]
+        return state, values, by_parameters, residual
 
     def _vertex(self, w: np.ndarray, tangent: np.ndarray) -> Vertex:
-        normal = self.surface.metric @ tangent[self.in_z]
+        normal = self.manifold.metric @ tangent[self.in_z]
         return Vertex(w[self.in_z], tangent[self.in_z], lambda length: self._correct(w + length * tangent, normal))

@@ -1,12 +1,12 @@
-"""Surfaces from formulas, so that the tracer can be tested without a grid."""
+"""Manifolds from formulas, so that the tracer can be tested without a grid."""
 
 from types import SimpleNamespace
 
 import numpy as np
 from scipy import sparse
 
+from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._continuation.surface import Surface
 from pandapower_vfb._linalg.lu import LinearSystem, Work
 
 
@@ -15,15 +15,15 @@ def derivative(function, z):
     return np.array([np.imag(function(*(z + 1e-30j * unit))) for unit in np.eye(len(z))]).T * 1e30
 
 
-class Algebraic(Surface):
-    """``equations`` and ``limits`` take the unknowns, and then x and y."""
+class Algebraic(Manifold):
+    """``equations`` and ``limits`` take the unknowns, and then the parameters."""
 
-    def __init__(self, unknowns, equations, limits=lambda *z: []):
+    def __init__(self, unknowns, equations, limits=lambda *z: [], parameters=2):
         self.equations, self.limits = equations, limits
         pattern = sparse.csc_array(np.ones((unknowns, unknowns)))
         self.system = LinearSystem(pattern.indptr, pattern.indices, Work())
-        self.metric = sparse.identity(unknowns + 2, format="csr")
-        self.seams = np.zeros(len(limits(*np.ones(unknowns + 2))), bool)
+        self.metric = sparse.identity(unknowns + parameters, format="csr")
+        self.seams = np.zeros(len(limits(*np.ones(unknowns + parameters))), bool)
 
     def at(self, *z):
         return Point.first(self, np.array(z, float))
@@ -36,7 +36,7 @@ class Algebraic(Surface):
 
     def jacobian(self, state):
         full = derivative(self.equations, state.z)
-        return full[:, :-2].T.ravel(), full[:, -2:].T.copy()
+        return full[:, self.unknowns].T.ravel(), full[:, self.parameters].T.copy()
 
     def margins(self, state):
         return np.array(self.limits(*state.z), float)

@@ -6,9 +6,9 @@ import pytest
 from pandapower_vfb import Axis
 from pandapower_vfb._adapter.model import Outage
 from pandapower_vfb._continuation.conditions import Fold
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import cast
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.plane import Case, Plane, intact_case, window_around
 from pandapower_vfb._studies.study import Study
@@ -46,40 +46,40 @@ def test_equations_and_margins_against_differences(axes, options):
     study = Study.of(net, dict(zip("xy", AXES[axes], strict=True)), parse_options(options))
     case, start = intact_case(study)
     outages = [Case.of(study, outage) for outage in (Outage("line", int(net.line.index[-1])), Outage("gen", 2))]
-    surface = Plane(study, [case, *outages], *window_around(study, start)).surface
+    manifold = Plane(study, [case, *outages], *window_around(study, start)).manifold
     random = np.random.default_rng(1)
-    surface = surface.in_modes(random.integers(-1, 2, len(surface.equations.modes)))
-    z = random.normal(0, 0.1, surface.system.size + 2)
+    manifold = manifold.in_modes(random.integers(-1, 2, len(manifold.equations.modes)))
+    z = random.normal(0, 0.1, manifold.system.size + 2)
     z[3 * len(net.bus) : 6 * len(net.bus)] += 1
-    state = surface.state(z)
+    state = manifold.state(z)
 
-    values, by_plane = surface.jacobian(state)
-    found = np.hstack([surface.system.matrix(values).toarray(), by_plane.T])
-    expected = differences(lambda z: surface.residual(surface.state(z)), z)
+    values, by_parameters = manifold.jacobian(state)
+    found = np.hstack([manifold.system.matrix(values).toarray(), by_parameters.T])
+    expected = differences(lambda z: manifold.residual(manifold.state(z)), z)
     # What never moves has no column.
     moving = np.count_nonzero(found, axis=0) > 1
-    moving[~np.append(surface.equations.pattern.is_given, [False, False])] = True
+    moving[~np.append(manifold.equations.pattern.is_given, [False, False])] = True
     assert found[:, moving] == pytest.approx(expected[:, moving], abs=1e-6)
 
-    expected = differences(lambda z: surface.margins(surface.state(z)), z)
-    assert np.array([surface.gradient(state, row) for row in range(len(expected))]) == pytest.approx(
+    expected = differences(lambda z: manifold.margins(manifold.state(z)), z)
+    assert np.array([manifold.gradient(state, row) for row in range(len(expected))]) == pytest.approx(
         expected, rel=1e-5, abs=1e-6
     )
     direction = random.normal(size=len(z))
-    assert surface.slopes(state, direction) == pytest.approx(expected @ direction, rel=1e-5, abs=1e-5)
+    assert manifold.slopes(state, direction) == pytest.approx(expected @ direction, rel=1e-5, abs=1e-5)
 
 
 def test_the_fold_condition_against_differences():
     study = Study.of(rich_net(), {"x": Axis.bus(3), "y": Axis.bus(8)}, parse_options({"voltage_depend_loads": False}))
     start = intact_case(study)[1]
-    ray = cast(start, np.array([1.0, 1.0]), Gauge(start, 1e-3))
-    fold, surface = ray.boundary.condition, start.surface
+    ray = cast(start, np.array([1.0, 1.0]), Scales(start, 1e-3))
+    fold, manifold = ray.boundary.condition, start.manifold
     assert isinstance(fold, Fold)
     z = ray.edges[-1].interpolate(0.7)
 
     def linear(z):
-        return fold.linearize(Point(surface, surface.state(z)))
+        return fold.linearize(Point(manifold, manifold.state(z)))
 
-    free = ~np.append(surface.equations.is_given, [False, False])
+    free = ~np.append(manifold.equations.is_given, [False, False])
     expected = differences(lambda z: linear(z).value, z)
     assert linear(z).gradient[free] == pytest.approx(expected[free], abs=1e-4 * np.abs(expected).max())

@@ -6,8 +6,8 @@ from algebraic import Algebraic, flat
 from pandapower_vfb._continuation import chains
 from pandapower_vfb._continuation.edge import places
 from pandapower_vfb._continuation.failures import Lost, TooLong
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.rays import cast
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._region.region import trace_patch
 from pandapower_vfb._region.search import find_patches
 
@@ -124,8 +124,19 @@ def test_a_fold_with_cusps_inside_the_region_is_a_slit():
 def test_two_folds_within_one_step_end_a_ray():
     kinked = Algebraic(1, lambda u, x, y: [u**3 - 1e-4 * u - x], lambda u, x, y: [1 - x])
     start = kinked.at(-0.93, -(0.93**3) + 0.93e-4, 0)
-    ray = cast(start, np.array([1.0, 0.0]), Gauge(start, TOLERANCE))
+    ray = cast(start, np.array([1.0, 0.0]), Scales(start, TOLERANCE))
     assert ray.end.place[0] == pytest.approx(2 * (1e-4 / 3) ** 1.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("direction", [[1.0], [-1.0], [1.0, -2.0, 2.0], [-1.0, 0.0, 3.0, 1.0, -2.0]], ids=str)
+def test_a_ray_takes_any_number_of_parameters(direction):
+    def ball(floor):
+        equations, limits = lambda u, *p: [u * u + sum(q * q for q in p) - 1], lambda u, *p: [u - floor]
+        return Algebraic(1, equations, limits, len(direction)).at(1, *np.zeros(len(direction)))
+
+    for floor, reach in ((-1, 1.0), (0.6, 0.8)):
+        ray = cast(ball(floor), np.array(direction), Scales(ball(floor), TOLERANCE))
+        assert ray.end.place == pytest.approx(reach * np.array(direction) / np.linalg.norm(direction), abs=1e-8)
 
 
 def test_a_solution_that_branches_is_a_failure_and_no_boundary():

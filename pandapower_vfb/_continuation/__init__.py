@@ -1,1 +1,1 @@
-"""One curve on an abstract surface: corrector, stepper, events and rays. It knows no buses."""
+"""One curve on an abstract manifold: corrector, stepper, events and rays. It knows no buses."""

@@ -1,4 +1,4 @@
-"""Chains of edges: following a curve until it meets a known node, and cutting chains at nodes."""
+"""Chains of edges: following a curve until it meets a known vertex, and cutting chains at vertices."""
 
 from __future__ import annotations
 
@@ -8,18 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from pandapower_vfb._continuation.conditions import Margin
-from pandapower_vfb._continuation.edge import Edge, Node
+from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._continuation.failures import Lost, TooLong
 from pandapower_vfb._continuation.walker import Walker
 from pandapower_vfb._linalg.products import times
 
 MOST_VERTICES = 20_000
-CLOSING_SHARE = 0.03  # of an edge's length: how far a node may be from its cubic
+CLOSING_SHARE = 0.03  # of an edge's length: how far a vertex may be from its cubic
 FIRST_MARK = 128  # edges
 ON_LIMIT = 1e-6
 
 
-def follow(walker: Walker, edges: list[Edge], start: Node) -> None:
+def follow(walker: Walker, edges: list[Edge], start: Vertex) -> None:
     """Add edges until the curve comes back to its start."""
     for _ in range(2 * MOST_VERTICES):
         edge, met = walker.step()
@@ -28,39 +28,39 @@ def follow(walker: Walker, edges: list[Edge], start: Node) -> None:
             return
         # A step over a narrow neck can lead onto another loop. A mark that moves on ever more rarely finds any.
         if edge and len(edges) > FIRST_MARK and edge_until(edge, edges[(1 << len(edges).bit_length() - 1) - 2].start):
-            raise Lost("the curve runs into a loop that does not pass its start", walker.node.place)
+            raise Lost("the curve runs into a loop that does not pass its start", walker.vertex.place)
         edges += [edge] if edge else []
         if len(edges) > MOST_VERTICES:
             break
         if met:
             walker.turn(met)
-    raise TooLong(f"the curve has not closed after {MOST_VERTICES:,} vertices", walker.node.place)
+    raise TooLong(f"the curve has not closed after {MOST_VERTICES:,} vertices", walker.vertex.place)
 
 
-def edge_until(edge: Edge, node: Node) -> Edge | None:
-    """The edge cut short at a node, if it passes that node in the full state and in the same direction."""
-    surface, condition = edge.start.surface, edge.start.condition
-    if not (edge.length and _is_within_reach(edge, node.place)):
+def edge_until(edge: Edge, vertex: Vertex) -> Edge | None:
+    """The edge cut short at a vertex, if it passes that vertex in the full state and in the same direction."""
+    manifold, condition = edge.start.manifold, edge.start.condition
+    if not (edge.length and _is_within_reach(edge, vertex.place)):
         return None
-    offset, chord = surface.difference(node.z, edge.start.z), edge.end.z - edge.start.z
-    lowered = times(surface.metric, chord)
+    offset, chord = manifold.difference(vertex.z, edge.start.z), edge.end.z - edge.start.z
+    lowered = times(manifold.metric, chord)
     fraction = (offset @ lowered) / (chord @ lowered)
-    if not -1e-6 <= fraction <= 1 + 1e-6 or node.tangent @ lowered <= 0:
+    if not -1e-6 <= fraction <= 1 + 1e-6 or vertex.tangent @ lowered <= 0:
         return None
     z = edge.start.z + offset
     # Along a long edge, the cubic's parameter is not quite the share of the chord.
     fraction += ((z - edge.interpolate(fraction)) @ lowered) / (chord @ lowered)
-    if surface.length(z - edge.interpolate(fraction)) > CLOSING_SHARE * edge.length:
+    if manifold.length(z - edge.interpolate(fraction)) > CLOSING_SHARE * edge.length:
         return None
     if isinstance(condition, Margin):
-        is_same = abs(surface.margin(surface.state(z), condition.index)) < ON_LIMIT
+        is_same = abs(manifold.margin(manifold.state(z), condition.index)) < ON_LIMIT
     else:
-        is_same = type(condition) is type(node.condition)
-    return Edge.between(edge.start, replace(edge.end, z=z, tangent=node.tangent)) if is_same else None
+        is_same = type(condition) is type(vertex.condition)
+    return Edge.between(edge.start, replace(edge.end, z=z, tangent=vertex.tangent)) if is_same else None
 
 
 def _is_within_reach(edge: Edge, place: np.ndarray) -> bool:
-    columns = [part[-2:].tolist() for part in (edge.start.z, edge.end.z, edge.start.tangent, place)]
+    columns = [part.tolist() for part in (edge.start.place, edge.end.place, edge.start.velocity, place)]
     (x, x_reach), (y, y_reach) = (
         (abs(own - start), abs(end - start) + edge.length * abs(slope))
         for start, end, slope, own in zip(*columns, strict=True)
@@ -69,10 +69,10 @@ def _is_within_reach(edge: Edge, place: np.ndarray) -> bool:
     return x <= 2 * x_reach + rounding and y <= 2 * y_reach + rounding
 
 
-def cut(edges: Sequence[Edge], node: Node) -> tuple[list[Edge], list[Edge]] | None:
-    """The chain before and after the last time that it passes a node, if it does."""
+def cut(edges: Sequence[Edge], vertex: Vertex) -> tuple[list[Edge], list[Edge]] | None:
+    """The chain before and after the last time that it passes a vertex, if it does."""
     for number in reversed(range(len(edges))):
-        if before := edge_until(edges[number], node):
+        if before := edge_until(edges[number], vertex):
             after = Edge.between(before.end, edges[number].end)
             parts = [[part] if part.length > 1e-6 * edges[number].length else [] for part in (before, after)]
             return [*edges[:number], *parts[0]], [*parts[1], *edges[number + 1 :]]

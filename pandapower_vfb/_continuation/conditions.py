@@ -1,4 +1,4 @@
-"""Scalar equations. One of them picks a curve from the surface, and two pick a point."""
+"""Equations added to F = 0. With k parameters, k - 1 of them pick a curve from the manifold, and k pick a point."""
 
 from __future__ import annotations
 
@@ -9,61 +9,79 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pandapower_vfb._continuation.failures import Rejected
+from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._continuation.surface import Surface
-from pandapower_vfb._linalg.products import times
+from pandapower_vfb._linalg.products import determinant, times
 
 # Aiming just short of a fold keeps J from being exactly singular. In the plane, the gap is the square of this.
 FOLD_OFFSET = 1e-8
 DIFFERENCE_STEP = 1e-6
 
 
-class Linear(NamedTuple):
-    """A condition near a point, and the condition to use from there on."""
+class Linearization(NamedTuple):
+    """A condition's value and gradient at a point, and the condition to use from there on.
 
-    value: float
+    For a condition of several equations, these are a vector and a row for each.
+    """
+
+    value: Any
     gradient: np.ndarray
     condition: Condition
 
 
 class Condition:
-    def linearize(self, point: Point) -> Linear:
-        """Only valid while the surface still holds the factors of this point."""
+    sense = 1
+
+    def linearize(self, point: Point) -> Linearization:
         raise NotImplementedError
 
-    def value(self, surface: Surface, state: Any) -> float | None:
+    def value(self, manifold: Manifold, state: Any) -> float | None:
         """The value between two factorizations, or None where the linearization serves."""
         return None
 
 
 @dataclass(frozen=True)
 class Margin(Condition):
-    """One of the surface's margins is zero."""
+    """One of the manifold's margins is zero."""
 
     index: int
 
-    def linearize(self, point: Point) -> Linear:
-        return Linear(self.value(point.surface, point.state), point.surface.gradient(point.state, self.index), self)
+    def linearize(self, point: Point) -> Linearization:
+        return Linearization(
+            self.value(point.manifold, point.state), point.manifold.gradient(point.state, self.index), self
+        )
 
-    def value(self, surface: Surface, state: Any) -> float:
-        return surface.margin(state, self.index)
+    def value(self, manifold: Manifold, state: Any) -> float:
+        return manifold.margin(state, self.index)
 
 
 @dataclass(frozen=True, eq=False)
 class Line(Condition):
-    """A straight line of the plane. The value grows along ``normal``."""
+    """``normal @ (p - origin) = 0``. With one normal and two parameters, that is a straight line of the plane.
+
+    In general ``normal`` has k - 1 rows for a line, and k for a place. ``sense`` is -1 if a walk along the line must
+    go against `Point.heading`.
+    """
 
     origin: np.ndarray
     normal: np.ndarray
+    sense: int = 1
 
     @classmethod
     def along(cls, origin: np.ndarray, direction: np.ndarray) -> Line:
-        return cls(origin, np.array([-direction[1], direction[0]]))
+        if len(direction) == 2:
+            return cls(origin, np.array([-direction[1], direction[0]]))
+        normals = np.linalg.svd(direction[None])[2][1:]
+        return cls(origin, normals, 1 if determinant(np.vstack([direction, normals])) > 0 else -1)
 
-    def linearize(self, point: Point) -> Linear:
-        gradient = np.zeros(len(point.z))
-        gradient[-2:] = self.normal
-        return Linear(self.normal.dot(point.place - self.origin), gradient, self)
+    @classmethod
+    def at(cls, place: np.ndarray) -> Line:
+        return cls(place.copy(), np.eye(len(place)))
+
+    def linearize(self, point: Point) -> Linearization:
+        gradient = np.zeros((*self.normal.shape[:-1], len(point.z)))
+        gradient[..., point.manifold.parameters] = self.normal
+        return Linearization(self.normal.dot(point.place - self.origin), gradient, self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +92,11 @@ class Sphere(Condition):
     radius: float
     leeway: float = 0.0
 
-    def linearize(self, point: Point) -> Linear:
+    def linearize(self, point: Point) -> Linearization:
         offset = point.z - self.centre
-        lowered = times(point.surface.metric, offset)
+        lowered = times(point.manifold.metric, offset)
         excess = (offset.dot(lowered) - self.radius**2) / 2
-        return Linear(excess if abs(excess) > self.leeway * self.radius**2 else 0.0, lowered, self)
+        return Linearization(excess if abs(excess) > self.leeway * self.radius**2 else 0.0, lowered, self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,31 +111,31 @@ class Fold(Condition):
     kernel: np.ndarray | None = None
     outward: np.ndarray | None = None
 
-    def linearize(self, point: Point) -> Linear:
-        surface = point.surface
+    def linearize(self, point: Point) -> Linearization:
+        manifold = point.manifold
         g, v, u = self.triplet(point)
-        step = DIFFERENCE_STEP / surface.size(v)
-        values, by_plane = surface.jacobian(surface.state(point.z + step * v))
+        step = DIFFERENCE_STEP / manifold.size(v)
+        values, by_parameters = manifold.jacobian(manifold.state(point.z + step * v))
         gradient = np.empty(len(v))
-        gradient[:-2] = surface.system.transposed_product(values - point.values, u)
-        gradient[-2:] = (by_plane - point.by_plane).dot(u)
+        gradient[manifold.unknowns] = manifold.system.transposed_product(values - point.values, u)
+        gradient[manifold.parameters] = (by_parameters - point.by_parameters).dot(u)
         # The sign of g is arbitrary. Make it positive on the operating side.
         sign = point.side if g > 0 else -point.side
         gradient *= -sign / step
-        normal = point.by_plane.dot(u).dot(self.whitening)
-        improved = Fold(self.whitening, v / surface.length(v), self.whitening.dot(normal) / math.hypot(*normal))
-        return Linear(sign * g - FOLD_OFFSET, gradient, improved)
+        normal = point.by_parameters.dot(u).dot(self.whitening)
+        improved = Fold(self.whitening, v / manifold.length(v), self.whitening.dot(normal) / math.hypot(*normal))
+        return Linearization(sign * g - FOLD_OFFSET, gradient, improved)
 
     def triplet(self, point: Point) -> tuple[float, np.ndarray, np.ndarray]:
         """g, and the right and left vectors that J nearly annihilates."""
         kernel, outward = self.kernel, self.outward
         if kernel is None or outward is None:
-            left, _, right = np.linalg.svd(np.linalg.solve(self.whitening, point.frame[:, -2:].T))
-            kernel, outward = right[1] @ point.frame, self.whitening @ left[:, 1]
-        border = times(point.surface.metric, kernel)[:-2]
+            left, _, right = np.linalg.svd(np.linalg.solve(self.whitening, point.projection.T))
+            kernel, outward = right[-1] @ point.frame, self.whitening @ left[:, -1]
+        border = times(point.manifold.metric, kernel)[point.manifold.unknowns]
         lift = outward.dot(point.lifts)
-        response = border.dot(lift[:-2])
+        response = border.dot(lift[point.manifold.unknowns])
         if response == 0:
             raise Rejected("the fold was lost")
         g = 1 / response
-        return g, g * lift, -g * point.surface.system.solve_transposed(border)
+        return g, g * lift, -g * point.factors.solve_transposed(border)

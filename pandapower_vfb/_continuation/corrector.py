@@ -1,4 +1,4 @@
-"""Damped Newton with chord steps, for the point of a surface that meets two conditions."""
+"""Damped Newton with chord steps, for the point of a manifold that meets as many conditions as it has parameters."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Condition, Linear
+from pandapower_vfb._continuation.conditions import Condition, Linearization
 from pandapower_vfb._continuation.failures import Rejected
+from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._continuation.surface import Surface
+from pandapower_vfb._linalg.products import inverse
 
 CONVERGED = 2e-10
 ROUNDING = 1e-7  # corrections below this that stop shrinking are the noise of very short branches
@@ -23,20 +24,20 @@ MOST_CHORD_STEPS = 8
 
 
 def correct(
-    surface: Surface,
+    manifold: Manifold,
     guess: np.ndarray,
     conditions: Sequence[Condition],
     like: Point | None,
     near: float = NEAR,
     farthest: float = math.inf,
-) -> tuple[Point, list[Linear]]:
-    """The solution near a guess, and the two conditions linearized there.
+) -> tuple[Point, list[Linearization]]:
+    """The solution near a guess, and the conditions linearized there.
 
     Raises ``Rejected`` if there is none, or as soon as it seems to be more than ``farthest`` away.
     """
-    state = surface.state(guess)
+    state = manifold.state(guess)
     for count in range(MOST_FACTORIZATIONS):
-        point = Point(surface, state, like)
+        point = Point(manifold, state, like)
         if count and point.alignment < LEAST_ALIGNMENT:
             raise Rejected("the curve turns back")
         rows = [condition.linearize(point) for condition in conditions]
@@ -50,24 +51,22 @@ def correct(
     raise Rejected("Newton's method does not converge")
 
 
-def _iterate(point: Point, rows: list[Linear], near: float) -> tuple[float, bool]:
+def _iterate(point: Point, rows: list[Linearization], near: float) -> tuple[float, bool]:
     """Move the point's state as far as its factorization is of use. Returns the size of the Newton step."""
-    surface, system = point.surface, point.surface.system
-    gradients = np.array([row.gradient for row in rows])
-    (a, b), (c, d) = gradients.dot(point.frame.T).tolist()
-    determinant = a * d - b * c
-    if not 0 < abs(determinant) < math.inf:
+    manifold, work = point.manifold, point.manifold.system.work
+    gradients = np.concatenate([row.gradient.reshape(-1, len(point.z)) for row in rows])
+    values = np.concatenate([row.value for row in rows], axis=None)
+    by_values = inverse(gradients.dot(point.frame.T))
+    if by_values is None:
         raise Rejected("two conditions coincide")
-    inverse = np.array([[d, -b], [-c, a]]) / determinant
-    values = np.array([row.value for row in rows])
     first = previous = 0.0
     for count in range(MOST_CHORD_STEPS):
-        system.work.newton_iterations += 1
+        work.newton_iterations += 1
         # The step is subtracted. It solves F first, and then the conditions within the tangent plane.
         step = np.zeros(len(point.z))
-        step[:-2] = system.solve(surface.residual(point.state)) if count else point.excess
-        step += inverse.dot(values - gradients.dot(step)).dot(point.frame)
-        size = surface.size(step)
+        step[manifold.unknowns] = point.factors.solve(manifold.residual(point.state)) if count else point.newton_step
+        step += by_values.dot(values - gradients.dot(step)).dot(point.frame)
+        size = manifold.size(step)
         if not size < math.inf:
             raise Rejected("Newton's method does not converge")
         first = first or size
@@ -75,15 +74,17 @@ def _iterate(point: Point, rows: list[Linear], near: float) -> tuple[float, bool
         if count and contraction > SLOW:
             return first, size < ROUNDING and first <= near
         if size > LONGEST_CORRECTION:
-            point.state = surface.state(point.z - step * (LONGEST_CORRECTION / size))
+            point.state = manifold.state(point.z - step * (LONGEST_CORRECTION / size))
             break
-        point.state = surface.state(point.z - step)
+        point.state = manifold.state(point.z - step)
         left = size * contraction
         if first <= near and left < CONVERGED:
             return first, True
         if first > near and (left if count else 4 * size * size) < near / 4:
             break
-        for number, row in enumerate(rows):
-            values[number] = row.condition.value(surface, point.state) or 0.0
+        # Only the first and the last row can be of a condition whose value is known between factorizations.
+        values[:] = 0.0
+        for number, row in ((0, rows[0]), (-1, rows[-1])):
+            values[number] = row.condition.value(manifold, point.state) or values[number]
         previous = size
     return first, False

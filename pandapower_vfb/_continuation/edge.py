@@ -1,4 +1,4 @@
-"""Traced curves: nodes, and the cubic edges between them."""
+"""Traced curves: vertices, and the cubic edges between them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from pandapower_vfb._continuation.conditions import Condition, Fold, Margin, Sphere
 from pandapower_vfb._continuation.corrector import NEAR, correct
 from pandapower_vfb._continuation.failures import Rejected
-from pandapower_vfb._continuation.surface import Surface
+from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._linalg.products import largest, times
 
 NEAR_SHARE = 0.02  # of a step: in a tight bend the tangent must come from closer by than NEAR
@@ -32,46 +32,51 @@ def nearness(size: float, most: float = NEAR) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class Vertex:
     """A solution on the curve of a condition, with the unit tangent of that curve."""
 
-    surface: Surface
+    manifold: Manifold
     condition: Condition
     z: np.ndarray
     tangent: np.ndarray
 
     @property
     def place(self) -> np.ndarray:
-        return self.z[-2:]
+        return self.z[self.manifold.parameters]
+
+    @property
+    def velocity(self) -> np.ndarray:
+        """The tangent's part in the parameters."""
+        return self.tangent[self.manifold.parameters]
 
     @property
     def seam(self) -> int:
         """The index of the seam that the curve follows, or -1."""
         condition = self.condition
-        return condition.index if isinstance(condition, Margin) and self.surface.seams[condition.index] else -1
+        return condition.index if isinstance(condition, Margin) and self.manifold.seams[condition.index] else -1
 
     @property
     def is_collapse(self) -> bool:
-        """Whether the solution ends here: at a fold, or at a seam beyond which the surface turns back."""
+        """Whether the solution ends here: at a fold, or at a seam beyond which the manifold turns back."""
         return isinstance(self.condition, Fold) or self.seam >= 0
 
-    def reversed(self) -> Node:
+    def reversed(self) -> Vertex:
         return replace(self, tangent=-self.tangent)
 
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """The curve between two nodes. A *gap* is a straight line of the plane between two curves that do not meet."""
+    """The curve between two vertices. A *gap* is a straight line of the plane between two curves that do not meet."""
 
-    start: Node
-    end: Node
+    start: Vertex
+    end: Vertex
     length: float
     gap: bool = False
 
     @classmethod
-    def between(cls, start: Node, end: Node) -> Edge:
+    def between(cls, start: Vertex, end: Vertex) -> Edge:
         chord = end.z - start.z
-        lowered = times(start.surface.metric, chord)
+        lowered = times(start.manifold.metric, chord)
         square = chord.dot(lowered)
         if square <= 0:
             return cls(start, end, 0.0)
@@ -91,7 +96,7 @@ class Edge:
     def outline(self) -> np.ndarray:
         """Points of the plane along the cubic."""
         start, end, length = self.start, self.end, 0.0 if self.gap else self.length
-        return SAMPLES.dot([start.place, end.place, length * start.tangent[-2:], length * end.tangent[-2:]])
+        return SAMPLES.dot([start.place, end.place, length * start.velocity, length * end.velocity])
 
     def sagitta(self, extent: np.ndarray) -> float:
         """How far the curve strays from the chord, as a share of the extent."""
@@ -108,23 +113,23 @@ class Edge:
         chord = complex(outline[-1] - outline[0])
         return float(((outline - outline[0]) / chord).imag.max() * abs(chord)) if chord else 0.0
 
-    def node_at(self, fraction: float, condition: Condition | None = None) -> Node:
-        """The exact node near this fraction of the edge; with a condition, the one that meets it."""
-        start, surface = self.start, self.start.surface
+    def vertex_at(self, fraction: float, condition: Condition | None = None) -> Vertex:
+        """The exact vertex near this fraction of the edge; with a condition, the one that meets it."""
+        start, manifold = self.start, self.start.manifold
         guess, chord = self.interpolate(fraction), self.end.z - start.z
         # The sphere around the farther end cuts the curve more squarely.
         centre = start.z if fraction > 0.5 else self.end.z
-        conditions = start.condition, condition or Sphere(centre, surface.length(guess - centre))
-        point, (row, _) = correct(surface, guess, conditions, None, nearness(surface.size(chord)))
-        if surface.length(point.z - guess) > (1.0 if condition else 0.2) * self.length:
+        conditions = start.condition, condition or Sphere(centre, manifold.length(guess - centre))
+        point, (row, _) = correct(manifold, guess, conditions, None, nearness(manifold.size(chord)))
+        if manifold.length(point.z - guess) > (1.0 if condition else 0.2) * self.length:
             raise Rejected("the curve leaves its edge")
         heading = point.heading(row.gradient)
-        sense = 1 if heading @ point.lowered @ chord > 0 else -1
-        return Node(surface, row.condition, point.z, sense * heading @ point.frame)
+        sense = 1 if heading @ point.coframe @ chord > 0 else -1
+        return Vertex(manifold, row.condition, point.z, sense * heading @ point.frame)
 
     def split(self, parts: int) -> list[Edge]:
-        nodes = [self.start, *(self.node_at(part / parts) for part in range(1, parts)), self.end]
-        return [Edge.between(nodes[part], nodes[part + 1]) for part in range(parts)]
+        vertices = [self.start, *(self.vertex_at(part / parts) for part in range(1, parts)), self.end]
+        return [Edge.between(vertices[part], vertices[part + 1]) for part in range(parts)]
 
     @property
     def on_collapse(self) -> bool:

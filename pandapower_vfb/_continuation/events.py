@@ -25,10 +25,8 @@ def foresee(margins: np.ndarray, slopes: np.ndarray, bends: np.ndarray | float) 
 def near_halt(edge: Edge) -> float | None:
     """Where along an edge a straight walk all but stops in the plane. Two folds may hide there, near their cusp."""
     start, end = edge.start, edge.end
-    heading = start.tangent[-2:]
-    first, last, mean = (
-        np.array([heading, end.tangent[-2:], (end.place - start.place) / edge.length]) @ heading
-    ).tolist()
+    heading = start.velocity
+    first, last, mean = (np.array([heading, end.velocity, (end.place - start.place) / edge.length]) @ heading).tolist()
     # The speed along the cubic is a parabola.
     bend = 3 * (first + last - 2 * mean)
     fraction = 0.5 - (last - first) / (2 * bend) if bend > 0 else 0.0

@@ -10,9 +10,9 @@ import numpy as np
 from pandapower_vfb._continuation.conditions import Condition, Line, Margin
 from pandapower_vfb._continuation.edge import Edge
 from pandapower_vfb._continuation.failures import Lost, Stalled
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import MOST_STEPS, cast, goal_at
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._continuation.walker import Course, Walker
 
 CAUTION = 0.2  # short steps, so that the caller sees every limit change its sign
@@ -22,15 +22,15 @@ def through_nose(
     start: Point, reach: np.ndarray, is_spent: Callable[[Any], bool]
 ) -> tuple[list[Edge], Condition | None, list[Edge], str]:
     """The upper branch, the condition at the nose, the lower branch, and why it ends. Only seams are heeded."""
-    gauge, direction = Gauge(start, 1.0, CAUTION), reach - start.place
-    upper = cast(start, direction, gauge, Course(limits=False, goal=goal_at(reach, direction, gauge)))
+    scales, direction = Scales(start, 1.0, CAUTION), reach - start.place
+    upper = cast(start, direction, scales, Course(limits=False, goal=goal_at(reach, direction, scales)))
     if upper.boundary is None:
         return upper.edges, None, [], "bounds"
     nose, point = upper.boundary.condition, upper.end
     if isinstance(nose, Margin):
         point = point.across(nose.index)
-    course = Course(limits=False, folds=False, goal=goal_at(start.place, start.place - point.place, gauge))
-    walker = Walker(point, Line.along(start.place, direction).linearize(point), gauge, course)
+    course = Course(limits=False, folds=False, goal=goal_at(start.place, start.place - point.place, scales))
+    walker = Walker(point, Line.along(start.place, direction).linearize(point), scales, course)
     lower: list[Edge] = []
     for _ in range(MOST_STEPS):
         try:
@@ -46,4 +46,4 @@ def through_nose(
             return upper.edges, nose, lower, "bounds"
         if met:
             walker.turn(met)
-    raise Lost("the lower branch does not end", walker.node.place, upper.edges + lower)
+    raise Lost("the lower branch does not end", walker.vertex.place, upper.edges + lower)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Line, Linear
+from pandapower_vfb._continuation.conditions import Line, Linearization
 from pandapower_vfb._continuation.edge import Edge
 from pandapower_vfb._continuation.failures import Lost
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._continuation.walker import Course, Walker
 
 MOST_STEPS = 20_000
@@ -22,13 +22,13 @@ class Ray:
 
     edges: list[Edge]
     end: Point
-    boundary: Linear | None
+    boundary: Linearization | None
 
 
-def cast(start: Point, direction: np.ndarray, gauge: Gauge, course: Course | None = None) -> Ray:
+def cast(start: Point, direction: np.ndarray, scales: Scales, course: Course | None = None) -> Ray:
     """Walk in a direction of the plane. The last step is Newton's method on the limit or fold that ends the walk."""
     course = course or Course()
-    walker = Walker(start, Line.along(start.place, direction).linearize(start), gauge, course)
+    walker = Walker(start, Line.along(start.place, direction).linearize(start), scales, course)
     edges: list[Edge] = []
     for _ in range(MOST_STEPS):
         edge, met = walker.step()
@@ -37,18 +37,18 @@ def cast(start: Point, direction: np.ndarray, gauge: Gauge, course: Course | Non
             return Ray(edges, walker.point, None)
         if met and walker.turn(met):
             return Ray(edges, walker.point, walker.row)
-    raise Lost("a ray meets no boundary", walker.node.place)
+    raise Lost("a ray meets no boundary", walker.vertex.place)
 
 
-def move(start: Point, place: np.ndarray, gauge: Gauge, limits: bool = True) -> Ray:
+def move(start: Point, place: np.ndarray, scales: Scales, limits: bool = True) -> Ray:
     """Walk straight to a place of the plane, or to the first boundary on the way."""
     direction = place - start.place
-    if np.hypot(*(gauge.unwhitening @ direction)) < 1e-10:
+    if np.linalg.norm(scales.unwhitening @ direction) < 1e-10:
         return Ray([], start, None)
-    return cast(start, direction, gauge, Course(limits=limits, goal=goal_at(place, direction, gauge)))
+    return cast(start, direction, scales, Course(limits=limits, goal=goal_at(place, direction, scales)))
 
 
-def goal_at(place: np.ndarray, approach: np.ndarray, gauge: Gauge) -> Line:
+def goal_at(place: np.ndarray, approach: np.ndarray, scales: Scales) -> Line:
     """The line through a place across an approach to it. Its value is the share of the approach that is left."""
-    white = gauge.unwhitening @ approach
-    return Line(place, -(white @ gauge.unwhitening) / (white @ white))
+    white = scales.unwhitening @ approach
+    return Line(place, -(white @ scales.unwhitening) / (white @ white))

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Linear, Margin, Sphere
+from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Linearization, Margin, Sphere
 from pandapower_vfb._continuation.corrector import NEAR, correct
-from pandapower_vfb._continuation.edge import Edge, Node, nearness
+from pandapower_vfb._continuation.edge import Edge, Vertex, nearness
 from pandapower_vfb._continuation.events import VIOLATED, first_crossing, foresee, near_halt
 from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.scales import Scales
 
 LONGEST_STRIDE = 0.4
 FIRST_STRIDE = 0.2
@@ -31,7 +31,7 @@ MOST_TURNS_ON_THE_SPOT = 200
 
 
 class FarFold(Condition):
-    """On a seam that bounds the region: the surface beyond it stops turning back."""
+    """On a seam that bounds the region: the manifold beyond it stops turning back."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,12 @@ class Course:
 @dataclass(eq=False)
 class _Stand:
     point: Point
-    row: Linear
-    node: Node
+    row: Linearization
+    vertex: Vertex
     lowered: np.ndarray
     margins: np.ndarray
     slopes: np.ndarray
-    met: Linear | None = None
+    met: Linearization | None = None
     doubt: float = 0.0
     """How far away it was linearized. A fold within this distance may be on either side."""
 
@@ -61,8 +61,10 @@ class _Stand:
 class Walker:
     """Walks from a point along the curve on which one condition holds."""
 
-    def __init__(self, point: Point, row: Linear, gauge: Gauge, course: Course, radius: float | None = None) -> None:
-        self.gauge, self.course = gauge, course
+    def __init__(
+        self, point: Point, row: Linearization, scales: Scales, course: Course, radius: float | None = None
+    ) -> None:
+        self.scales, self.course = scales, course
         self._last: Edge | None = None
         self._turns = 0
         self._bends: np.ndarray | float = 0.0
@@ -74,7 +76,7 @@ class Walker:
         except Rejected as error:
             raise Lost(str(error), point.place) from None
         # The first step has only the tangent to go by.
-        longest = FIRST_STRIDE * gauge.caution / point.surface.stride(point.z, self.node.tangent)
+        longest = FIRST_STRIDE * scales.caution / point.manifold.stride(point.z, self.vertex.tangent)
         self.radius = min(radius or longest, longest)
 
     @property
@@ -82,51 +84,56 @@ class Walker:
         return self._here.point
 
     @property
-    def node(self) -> Node:
-        return self._here.node
+    def vertex(self) -> Vertex:
+        return self._here.vertex
 
     @property
-    def row(self) -> Linear:
+    def row(self) -> Linearization:
         """The present condition, for another walker to start from."""
         return self._here.row
 
     def step(self) -> tuple[Edge | None, Condition | None]:
         """The next edge, and what was met at its end. There is no edge if that is met on the spot."""
-        node = self.node
-        stride = node.surface.stride(node.z, node.tangent)
-        self.radius = min(self.radius, LONGEST_STRIDE * self.gauge.caution / stride)
+        vertex = self.vertex
+        stride = vertex.manifold.stride(vertex.z, vertex.tangent)
+        self.radius = min(self.radius, LONGEST_STRIDE * self.scales.caution / stride)
         for _ in range(MOST_TRIES):
             try:
                 return self._attempt()
             except Rejected as error:
-                node.surface.system.work.rejected_steps += 1
+                vertex.manifold.system.work.rejected_steps += 1
                 reason = str(error)
             if self.radius * stride < SHORTEST_STRIDE or self._at_tip():
                 break
             self._room = self.radius if self._foresees else 0.0
             self.radius *= SHRINK
-        raise Stalled(reason, node.place)
+        raise Stalled(reason, vertex.place)
 
     def turn(self, met: Condition) -> bool:
         """Leave the curve for the one that was met. Returns False if that was a seam, and the old curve goes on."""
         self._turns += 1
-        old = self.node
+        old = self.vertex
         try:
             if self._turns > MOST_TURNS_ON_THE_SPOT:
                 raise Rejected("too many limits meet in one point")
-            new = self._stand(*self._way_on(met))
+            point, row = self._way_on(met)
+            if len(point.frame) != 2 and row.condition != old.condition:
+                # Only in a plane is a limit a curve. Elsewhere the walk ends on it.
+                self._here = replace(self._here, point=point, row=row)
+                return True
+            new = self._stand(point, row)
         except Rejected as error:
             raise Stalled(str(error), old.place) from None
         # A fold and a seam touch in the plane. Either the boundary goes straight on there, or it has a cusp.
-        if self.course.folds and old.is_collapse and new.node.is_collapse and min(old.seam, new.node.seam) < 0:
-            before, after = (self.gauge.unwhitening @ node.tangent[-2:] for node in (old, new.node))
+        if self.course.folds and old.is_collapse and new.vertex.is_collapse and min(old.seam, new.vertex.seam) < 0:
+            before, after = (self.scales.unwhitening @ vertex.velocity for vertex in (old, new.vertex))
             if before @ after <= 0:
                 raise Stalled("the curve of collapse has a cusp", old.place)
         self._here, self._last, self._bends, self._foresees, self._room = new, None, 0.0, True, 0.0
-        return new.node.condition != old.condition
+        return new.vertex.condition != old.condition
 
-    def _way_on(self, met: Condition) -> tuple[Point, Linear]:
-        point, old = self.point, self.node.condition
+    def _way_on(self, met: Condition) -> tuple[Point, Linearization]:
+        point, old = self.point, self.vertex.condition
         if isinstance(met, FarFold):
             point, rows = self._far_fold(point, point.z)
             return point, rows[1]
@@ -135,7 +142,7 @@ class Walker:
             return point, self._here.met
         # Go round the corner, through every seam that lets the region pass.
         for _ in range(4):
-            if not (isinstance(met, Margin) and point.surface.seams[met.index]):
+            if not (isinstance(met, Margin) and point.manifold.seams[met.index]):
                 break
             beyond = point.across(met.index)
             if isinstance(old, Fold):
@@ -148,32 +155,32 @@ class Walker:
             point, old, met = beyond, met, old
         return point, met.linearize(point)
 
-    def _same_fold(self, beyond: Point, seam: Margin, fold: Fold) -> tuple[Point, Linear] | None:
+    def _same_fold(self, beyond: Point, seam: Margin, fold: Fold) -> tuple[Point, Linearization] | None:
         """The fold beyond a seam, if the stretch of seam that leads to it is too short to matter."""
         try:
-            point, (_, row) = correct(beyond.surface, beyond.z, (seam, fold), beyond)
+            point, (_, row) = correct(beyond.manifold, beyond.z, (seam, fold), beyond)
         except Rejected:
             return None
-        is_near = self.gauge.share(point.place - beyond.place) < TIP_SHARE * self.gauge.tolerance
-        is_near = is_near and point.surface.stride(point.z, point.z - beyond.z) < 0.1 * FIRST_STRIDE
-        point.parity = point.side * point.surface.system.determinant_sign()
-        return (point, row) if is_near and point.surface.margins(point.state).min() > -VIOLATED else None
+        is_near = self.scales.share(point.place - beyond.place) < TIP_SHARE * self.scales.tolerance
+        is_near = is_near and point.manifold.stride(point.z, point.z - beyond.z) < 0.1 * FIRST_STRIDE
+        point.parity = point.side * point.factors.determinant_sign()
+        return (point, row) if is_near and point.manifold.margins(point.state).min() > -VIOLATED else None
 
-    def _stand(self, point: Point, row: Linear, met: Linear | None = None) -> _Stand:
-        surface, condition, goal = point.surface, row.condition, self.course.goal
-        gradient = surface.gradient(point.state, condition.index) if isinstance(condition, Margin) else row.gradient
-        heading = self.course.sense * point.heading(gradient)
+    def _stand(self, point: Point, row: Linearization, met: Linearization | None = None) -> _Stand:
+        manifold, condition, goal = point.manifold, row.condition, self.course.goal
+        gradient = manifold.gradient(point.state, condition.index) if isinstance(condition, Margin) else row.gradient
+        heading = self.course.sense * condition.sense * point.heading(gradient)
         tangent = heading.dot(point.frame)
-        margins, slopes = surface.margins(point.state), surface.slopes(point.state, tangent)
+        margins, slopes = manifold.margins(point.state), manifold.slopes(point.state, tangent)
         if not self.course.limits:
-            margins, slopes = np.where(surface.seams, margins, 1.0), np.where(surface.seams, slopes, 0.0)
+            margins, slopes = np.where(manifold.seams, margins, 1.0), np.where(manifold.seams, slopes, 0.0)
         if isinstance(condition, Margin):
             margins[condition.index] = slopes[condition.index] = 0.0
         if goal:
             margins = np.append(margins, goal.normal @ (point.place - goal.origin))
-            slopes = np.append(slopes, goal.normal @ tangent[-2:])
-        node = Node(surface, condition, point.z, tangent)
-        return _Stand(point, row, node, heading.dot(point.lowered), margins, slopes, met)
+            slopes = np.append(slopes, goal.normal @ tangent[manifold.parameters])
+        vertex = Vertex(manifold, condition, point.z, tangent)
+        return _Stand(point, row, vertex, heading.dot(point.coframe), margins, slopes, met)
 
     def _condition_of(self, index: int) -> Condition:
         goal = self.course.goal
@@ -189,8 +196,8 @@ class Walker:
         self.radius, self._foresees = min(wanted, length), self._foresees and target is None
         for _ in range(MOST_EVENTS):
             there = self._land(guess, target)
-            edge = Edge.between(here.node, there.node)
-            if isinstance(target, Fold) and there.point.surface.size(there.node.z - here.node.z) < here.doubt:
+            edge = Edge.between(here.vertex, there.vertex)
+            if isinstance(target, Fold) and there.point.manifold.size(there.vertex.z - here.vertex.z) < here.doubt:
                 self._here = there
                 return None, target
             turn = self._check(edge, there, longest)
@@ -208,34 +215,38 @@ class Walker:
         raise Rejected("the limits along a step cannot be put in order")
 
     def _predict(self, length: float) -> np.ndarray:
-        node, last = self.node, self._last
+        vertex, last = self.vertex, self._last
         if last is None or length > 20 * last.length:
-            return node.z + length * node.tangent
+            return vertex.z + length * vertex.tangent
         if length > 2 * last.length:
-            return node.z + length * node.tangent + length**2 / (2 * last.length) * (node.tangent - last.start.tangent)
+            return (
+                vertex.z
+                + length * vertex.tangent
+                + length**2 / (2 * last.length) * (vertex.tangent - last.start.tangent)
+            )
         return last.interpolate(1 + length / last.length)
 
     def _land(self, guess: np.ndarray, target: Condition | None) -> _Stand:
-        point, node = self.point, self.node
-        surface, step = point.surface, guess - node.z
+        point, vertex = self.point, self.vertex
+        manifold, step = point.manifold, guess - vertex.z
         if isinstance(target, FarFold):
             far, _ = self._far_fold(point, guess)
-            point = far.across(self.node.seam)
-            return self._stand(point, node.condition.linearize(point))
-        conditions = node.condition, target or Sphere(node.z, surface.length(step), RADIUS_LEEWAY)
-        size, is_passing = surface.size(step), target is None and isinstance(node.condition, Line)
+            point = far.across(self.vertex.seam)
+            return self._stand(point, vertex.condition.linearize(point))
+        conditions = vertex.condition, target or Sphere(vertex.z, manifold.length(step), RADIUS_LEEWAY)
+        size, is_passing = manifold.size(step), target is None and isinstance(vertex.condition, Line)
         near = nearness(size, NEAR_ON_RAYS if is_passing else NEAR)
         farthest = max(1.5 * size, 2 * self._here.doubt, NEAR) if target else max(0.5 * size, NEAR)
-        point, (row, met) = correct(surface, guess, conditions, point, near, farthest)
-        if self.course.folds and point.side > 0 and surface.system.determinant_sign() != point.parity:
+        point, (row, met) = correct(manifold, guess, conditions, point, near, farthest)
+        if self.course.folds and point.side > 0 and point.factors.determinant_sign() != point.parity:
             raise Rejected("the solution branches, or the step left the operating sheet")
         stand = self._stand(point, row, met)
         stand.doubt = 0.0 if isinstance(target, Fold) else near
         return stand
 
-    def _far_fold(self, point: Point, guess: np.ndarray) -> tuple[Point, list[Linear]]:
-        far = point.across(self.node.seam)
-        return correct(far.surface, guess, (self.node.condition, Fold(self.gauge.whitening)), far)
+    def _far_fold(self, point: Point, guess: np.ndarray) -> tuple[Point, list[Linearization]]:
+        far = point.across(self.vertex.seam)
+        return correct(far.manifold, guess, (self.vertex.condition, Fold(self.scales.whitening)), far)
 
     def _check(self, edge: Edge, there: _Stand, longest: float) -> float:
         """Refuse a step that went back, or jumped to another curve. Returns the angle by which the curve turned."""
@@ -247,8 +258,8 @@ class Walker:
         if min(cosine, ahead, there.point.alignment) < LEAST_COSINE:
             raise Rejected("the curve turns back")
         if edge.on_fold and self.course.folds:
-            moves = self.gauge.unwhitening.dot(
-                np.transpose([edge.start.tangent[-2:], edge.end.tangent[-2:], chord[-2:]])
+            moves = self.scales.unwhitening.dot(
+                np.transpose([edge.start.velocity, edge.end.velocity, edge.end.place - edge.start.place])
             )
             if moves.T.dot(moves).min() <= 0:
                 raise Rejected("the fold has a cusp")
@@ -265,23 +276,23 @@ class Walker:
             events.append((fraction, None if index is None else self._condition_of(index)))
         if self.course.folds and not edge.on_fold:
             if there.point.side < 0 and not isinstance(target, Fold):
-                events.append((_zero_between(here.point, there.point), Fold(self.gauge.whitening)))
+                events.append((_zero_between(here.point, there.point), Fold(self.scales.whitening)))
             elif isinstance(edge.start.condition, Line) and (slowest := near_halt(edge)):
                 events.append((slowest, None))
-            seam = self.node.seam
+            seam = self.vertex.seam
             if seam >= 0 and not isinstance(target, FarFold) and (far := there.point.across(seam)).side > 0:
                 events.append((_zero_between(here.point.across(seam), far), FarFold()))
         return min(events, key=lambda event: event[0], default=None)
 
     def _next_radius(self, edge: Edge, turn: float, wanted: float) -> float:
         """The radius follows the curvature: of the state, and of the boundary in the plane."""
-        gauge = self.gauge
+        scales = self.scales
         if edge.length < wanted / 50:  # cut short by a corner, and too short to tell
             return wanted
-        factor = WANTED_TURN * gauge.caution / max(turn, 1e-9)
+        factor = WANTED_TURN * scales.caution / max(turn, 1e-9)
         if not isinstance(edge.start.condition, Line):
-            gauge.include(edge.end.place)
-            factor = min(factor, math.sqrt(WANTED_SAGITTA * gauge.tolerance / max(edge.sagitta(gauge.extent), 1e-18)))
+            scales.include(edge.end.place)
+            factor = min(factor, math.sqrt(WANTED_SAGITTA * scales.tolerance / max(edge.sagitta(scales.extent), 1e-18)))
         radius = min(max(factor, SHRINK) * edge.length, max(GROW * edge.length, wanted))
         # What rejected a step is still ahead: close in on it.
         self._room -= edge.length
@@ -290,10 +301,10 @@ class Walker:
         return min(radius, max(0.55 * self._room, 0.7 * edge.length))
 
     def _at_tip(self) -> bool:
-        if not (self.node.is_collapse and self.course.folds):
+        if not (self.vertex.is_collapse and self.course.folds):
             return False
-        reach = self.gauge.share(self._predict(self.radius)[-2:] - self.node.place)
-        return max(reach, self.gauge.share(self.radius * self.node.tangent[-2:])) < TIP_SHARE * self.gauge.tolerance
+        reach = self.scales.share(self._predict(self.radius)[self.vertex.manifold.parameters] - self.vertex.place)
+        return max(reach, self.scales.share(self.radius * self.vertex.velocity)) < TIP_SHARE * self.scales.tolerance
 
 
 def _zero_between(start: Point, end: Point) -> float:

@@ -98,9 +98,9 @@ class Equations:
             power[self._zip_nodes] += _by_parts(self._zip_demand(z), self._zip_excess(state.vm))
         if len(pattern.slack_nodes):
             power += self.grid.slack_weight * z[pattern.slack_columns]
-        terms, constants, by_plane = self._linear or self._linear_parts()
+        terms, constants, by_parameters = self._linear or self._linear_parts()
         residual = np.concatenate([power.view(float), z])[terms]
-        residual += constants + z[-2:].dot(by_plane)
+        residual += constants + z[-2:].dot(by_parameters)
         if len(pattern.q_nodes):
             residual[pattern.first_q : pattern.first_slack] -= z[pattern.first_q : pattern.first_slack]
         return residual
@@ -112,7 +112,7 @@ class Equations:
         constants = self._to_rows(self._net_demand)
         constants[n + pattern.q_nodes] -= self._q_limits
         terms[self._given], constants[self._given] = 2 * n + self._given, -self._given_values
-        self._linear = terms, constants, self._by_plane(self._net_moves)
+        self._linear = terms, constants, self._by_parameters(self._net_moves)
         return self._linear
 
     def jacobian(self, state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +120,7 @@ class Equations:
         pattern, count = self.pattern, len(self._conjugate)
         if self._sources is None:
             self._sources = pattern.sources(self.is_given)
-        by_plane = (self._linear or self._linear_parts())[2]
+        by_parameters = (self._linear or self._linear_parts())[2]
         derivatives = np.empty(4 * count + len(self._tail))
         derivatives[4 * count :] = self._tail
         by_va, by_vm = derivatives[: 2 * count].view(complex), derivatives[2 * count : 4 * count].view(complex)
@@ -134,8 +134,8 @@ class Equations:
             by_vm[pattern.y_diagonal[nodes]] += _by_parts(self._zip_demand(state.z), slope)
             moves = self._net_moves.copy()
             moves[:, nodes] += _by_parts(self._demand_moves[:, nodes], self._zip_excess(state.vm))
-            by_plane = self._by_plane(moves)
-        return derivatives[self._sources], by_plane
+            by_parameters = self._by_parameters(moves)
+        return derivatives[self._sources], by_parameters
 
     def by_demand(self, state: State, weights: np.ndarray) -> np.ndarray:
         """The derivative of ``weights @ F`` by each node's active and reactive demand."""
@@ -153,7 +153,7 @@ class Equations:
             parts += [power.imag[..., self.pattern.q_nodes], power.real[..., self.pattern.slack_nodes]]
         return np.concatenate(parts, axis=-1)
 
-    def _by_plane(self, moves: np.ndarray) -> np.ndarray:
+    def _by_parameters(self, moves: np.ndarray) -> np.ndarray:
         rows = np.ascontiguousarray(self._to_rows(moves))
         rows[:, self._given] = 0.0 if self._given_moves is None else -self._given_moves
         return rows

@@ -8,7 +8,7 @@ import numpy as np
 
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._grid.surface import GridSurface
+from pandapower_vfb._grid.manifold import GridManifold
 
 GUESSES = 32
 MOST_DISTURBED = 3  # nodes in one guess; other solutions differ from the operating one in few places
@@ -16,9 +16,9 @@ MOST_STEPS = 25
 LONGEST_STRIDE = 0.5
 
 
-def scattered_solutions(surface: GridSurface, start: Point) -> Iterator[Point]:
+def scattered_solutions(manifold: GridManifold, start: Point) -> Iterator[Point]:
     """The relaxed iteration: both coordinates are free, and each step is the shortest that solves the equations."""
-    random, grid = np.random.default_rng(0), surface.equations.grid
+    random, grid = np.random.default_rng(0), manifold.equations.grid
     free = np.flatnonzero(~grid.is_reference)
     # Half of the guesses disturb the nodes that the plane moves most.
     n = grid.size
@@ -30,19 +30,19 @@ def scattered_solutions(surface: GridSurface, start: Point) -> Iterator[Point]:
         z = start.z.copy()
         z[nodes] += random.uniform(-np.pi, np.pi, len(nodes))
         z[n + nodes] *= random.uniform(0.2, 1.0, len(nodes)) if number % 4 > 1 else 1.0
-        if point := _relax(surface, surface.equations.pinned(z)):
+        if point := _relax(manifold, manifold.equations.pinned(z)):
             yield point
 
 
-def _relax(surface: GridSurface, z: np.ndarray) -> Point | None:
+def _relax(manifold: GridManifold, z: np.ndarray) -> Point | None:
     for _ in range(MOST_STEPS):
         try:
-            point = Point(surface, surface.state(z))
+            point = Point(manifold, manifold.state(z))
         except Rejected:
             return None
-        step = np.append(-point.excess, [0.0, 0.0])
-        step -= (point.lowered @ step) @ point.frame
-        if (stride := surface.stride(z, step)) < 1e-10:
+        step = np.append(-point.newton_step, [0.0, 0.0])
+        step -= (point.coframe @ step) @ point.frame
+        if (stride := manifold.stride(z, step)) < 1e-10:
             return point if point.state.vm.min() > 0 else None
         z = z + step * min(1.0, LONGEST_STRIDE / stride)
     return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 import weakref
 from contextlib import suppress
 from dataclasses import dataclass
@@ -53,55 +54,98 @@ def solver_name() -> str:
 
 
 class LinearSystem:
-    """A square matrix whose pattern is analysed once. It holds the factors of the last values only."""
+    """The sparsity pattern of a square matrix in compressed columns. It is analysed once for all its values."""
 
     def __init__(self, indptr: np.ndarray, indices: np.ndarray, work: Work) -> None:
-        self.size = len(indptr) - 1
-        self.work = work
-        self._matrix = sparse.csc_array((np.zeros(len(indices)), indices, indptr), shape=(self.size, self.size))
-        self._transposed = self._matrix.T
-        self._factors: Any = None
+        self.indptr, self.indices, self.work = indptr, indices, work
+        self.size, self.entries = len(indptr) - 1, len(indices)
+        self._workspaces: dict[int, _Workspace] = {}
 
     def __reduce__(self) -> tuple:
-        # Factors live outside Python; a copy makes its own.
-        return LinearSystem, (self._matrix.indptr, self._matrix.indices, self.work)
+        # Workspaces live outside Python; a copy makes its own.
+        return LinearSystem, (self.indptr, self.indices, self.work)
 
-    def factor_and_solve(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Factor the matrix with these values, and solve for each row of ``rows``."""
-        if self._factors is None:
-            self._factors = (_Klu if solver_name() == "klu" else _SuperLu)(self._matrix)
-        self._matrix.data, ones = values, np.ones(len(rows))
-        for afresh in (False, True):
-            self.work.factorizations += 1
-            self._factors.factor(values, afresh)
-            solution = self._factors.solve(rows)
-            # Old pivots may have become poor ones.
-            if self._is_accurate(ones.dot(solution), ones.dot(rows)):
-                return solution
-        if not np.isfinite(solution).all():
-            raise Singular
-        return solution
+    def factor(self, values: np.ndarray) -> Factors:
+        return Factors(self, values)
 
-    def solve(self, vector: np.ndarray) -> np.ndarray:
-        return self._factors.solve(vector)
-
-    def solve_transposed(self, vector: np.ndarray) -> np.ndarray:
-        return self._factors.solve_transposed(vector)
-
-    def determinant_sign(self) -> int:
-        return self._factors.determinant_sign()
+    def separate(self) -> LinearSystem:
+        """The same pattern with a workspace of its own, for factors that are used in turn with this one's."""
+        return LinearSystem(self.indptr, self.indices, self.work)
 
     def transposed_product(self, values: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        """The product of a vector with the transpose of another matrix on this pattern."""
-        self._transposed.data = values
-        return times(self._transposed, vector)
+        """A'x, where A has these values on this pattern."""
+        transposed = self._workspace().transposed
+        transposed.data = values
+        return times(transposed, vector)
 
     def matrix(self, values: np.ndarray) -> sparse.csc_array:
-        return sparse.csc_array((values, self._matrix.indices, self._matrix.indptr), shape=self._matrix.shape)
+        return sparse.csc_array((values, self.indices, self.indptr), shape=(self.size, self.size))
 
-    def _is_accurate(self, solution: np.ndarray, wanted: np.ndarray) -> bool:
-        error, values = largest(times(self._matrix, solution) - wanted), self._matrix.data
-        return error <= WORST_BACKWARD_ERROR * values.item(values.argmax()) * largest(solution) < np.inf
+    def _workspace(self) -> _Workspace:
+        thread = threading.get_ident()
+        if thread not in self._workspaces:
+            self._workspaces[thread] = _Workspace(self.matrix(np.zeros(self.entries)))
+        return self._workspaces[thread]
+
+
+class _Workspace:
+    """One thread's storage for L and U. Refactoring in place reuses the pivots, and is several times as fast."""
+
+    def __init__(self, matrix: sparse.csc_array) -> None:
+        self.matrix, self.transposed = matrix, matrix.T
+        self.lu: Any = (_Klu if solver_name() == "klu" else _SuperLu)(matrix)
+        self.holds: np.ndarray | None = None
+
+
+class Factors:
+    """The LU factors of one matrix. They stay valid in any thread, whatever else is factored.
+
+    They are computed when first used, and again if other values have taken the workspace since. Any use raises
+    ``Singular`` if there are none.
+    """
+
+    __slots__ = ("system", "values")
+
+    def __init__(self, system: LinearSystem, values: np.ndarray) -> None:
+        self.system, self.values = system, values
+
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        """The x of Ax = b, for one vector b or for each row of an array."""
+        workspace = self.system._workspace()
+        if workspace.holds is self.values:
+            return workspace.lu.solve(rows)
+        return self._factor_and_solve(workspace, np.atleast_2d(rows)).reshape(rows.shape)
+
+    def solve_transposed(self, rows: np.ndarray) -> np.ndarray:
+        """The x of A'x = b."""
+        return self._lu().solve_transposed(rows)
+
+    def determinant_sign(self) -> int:
+        return self._lu().determinant_sign()
+
+    def _lu(self) -> Any:
+        workspace = self.system._workspace()
+        if workspace.holds is not self.values:
+            self._factor_and_solve(workspace, np.ones((1, self.system.size)))
+        return workspace.lu
+
+    def _factor_and_solve(self, workspace: _Workspace, rows: np.ndarray) -> np.ndarray:
+        """Old pivots may have become poor ones, which the backward error of the first solution shows."""
+        values, ones = self.values, np.ones(len(rows))
+        workspace.holds, workspace.matrix.data = None, values
+        for afresh in (False, True):
+            self.system.work.factorizations += 1
+            workspace.lu.factor(values, afresh)
+            solution = workspace.lu.solve(rows)
+            total = ones.dot(solution)
+            error = largest(times(workspace.matrix, total) - ones.dot(rows))
+            if error <= WORST_BACKWARD_ERROR * values.item(values.argmax()) * largest(total) < np.inf:
+                break
+        else:
+            if not np.isfinite(solution).all():
+                raise Singular
+        workspace.holds = values
+        return solution
 
 
 class _Klu:
@@ -132,8 +176,8 @@ class _Klu:
     def solve(self, rows: np.ndarray) -> np.ndarray:
         return self._lu.solve(rows)
 
-    def solve_transposed(self, vector: np.ndarray) -> np.ndarray:
-        return self._lu.tsolve(vector)
+    def solve_transposed(self, rows: np.ndarray) -> np.ndarray:
+        return self._lu.tsolve(rows)
 
     def determinant_sign(self) -> int:
         parts = self._lu.extract()
@@ -171,8 +215,8 @@ class _SuperLu:
     def solve(self, rows: np.ndarray) -> np.ndarray:
         return self._lu.solve(rows[..., self._order].T).T[..., self._place]
 
-    def solve_transposed(self, vector: np.ndarray) -> np.ndarray:
-        return self._lu.solve(vector[self._order], "T")[self._place]
+    def solve_transposed(self, rows: np.ndarray) -> np.ndarray:
+        return self._lu.solve(rows[..., self._order].T, "T").T[..., self._place]
 
     def determinant_sign(self) -> int:
         return _permutation_sign(self._lu.perm_r, self._lu.perm_c) * _product_sign(self._lu.U.diagonal())

@@ -31,3 +31,22 @@ def largest(vector: np.ndarray) -> float:
     """The largest absolute entry, or NaN if there is one."""
     sizes = np.abs(vector)
     return sizes.item(sizes.argmax())
+
+
+def determinant(matrix: np.ndarray) -> float:
+    """Of a small dense matrix."""
+    if len(matrix) != 2:
+        return float(np.linalg.det(matrix))
+    (a, b), (c, d) = matrix.tolist()
+    return a * d - b * c
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray | None:
+    """Of a small dense matrix; None if it is singular."""
+    scale = determinant(matrix)
+    if not 0 < abs(scale) < np.inf:
+        return None
+    if len(matrix) != 2:
+        return np.linalg.inv(matrix)
+    (a, b), (c, d) = matrix.tolist()
+    return np.array([[d, -b], [-c, a]]) / scale

@@ -8,9 +8,9 @@ from itertools import groupby
 import numpy as np
 
 from pandapower_vfb._continuation.edge import Edge, places
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray
+from pandapower_vfb._continuation.scales import Scales
 
 HOLLOW_SHARE = 0.02  # of the tolerance
 MOST_HOLLOWS = 4
@@ -21,23 +21,23 @@ DENSEST = 0.2
 MOST_RAYS = 32
 
 
-def doubtful_directions(loop: list[Edge], rays: Sequence[Ray], seed: Point, gauge: Gauge) -> list[np.ndarray]:
+def doubtful_directions(loop: list[Edge], rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
     """Towards concave stretches of collapse, and into each long stretch of it that no ray has met."""
     if not any(edge.on_collapse for edge in loop):
         return []
     met_at = np.array([ray.end.place for ray in rays])
     hollows = [
-        place for place in _hollows(loop, gauge) if np.hypot(*((met_at - place) / gauge.extent).T).min() > SAME_SHARE
+        place for place in _hollows(loop, scales) if np.hypot(*((met_at - place) / scales.extent).T).min() > SAME_SHARE
     ]
     vertices = places(loop)
-    sights = (vertices - seed.place) @ gauge.unwhitening.T @ (1, 1j)
+    sights = (vertices - seed.place) @ scales.unwhitening.T @ (1, 1j)
     turns = np.abs(np.angle(sights[1:] / sights[:-1]))
     lengths = [_doubt(edge, turn, seed) if edge.on_collapse else 0.0 for edge, turn in zip(loop, turns, strict=True)]
     along = np.concatenate([[0.0], np.cumsum(lengths)])
     # On a small grid, rays cost next to nothing.
     spacing = max(SPACING * np.clip(len(seed.z) / LARGE, DENSEST, 1.0), along[-1] / MOST_RAYS)
     ends = np.array([*hollows, *met_at])
-    met = np.sort(along[np.linalg.norm((ends[:, None] - vertices) / gauge.extent, axis=2).argmin(axis=1)])
+    met = np.sort(along[np.linalg.norm((ends[:, None] - vertices) / scales.extent, axis=2).argmin(axis=1)])
     wanted = [
         position % along[-1]
         for start, end in zip(met, [*met[1:], met[0] + along[-1]], strict=True)
@@ -47,41 +47,41 @@ def doubtful_directions(loop: list[Edge], rays: Sequence[Ray], seed: Point, gaug
     return [place - seed.place for place in (*hollows, *(loop[row].outline.mean(axis=0) for row in rows))]
 
 
-def near_misses(rays: Sequence[Ray], seed: Point, gauge: Gauge) -> list[np.ndarray]:
+def near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
     """Beside each ray that slowed down and recovered more than its neighbours did: it may have just missed a fold."""
-    sights = sorted((gauge.angle(ray.end.place - seed.place), *_slowest(ray, gauge)) for ray in rays)
+    sights = sorted((scales.angle(ray.end.place - seed.place), *_slowest(ray, scales)) for ray in rays)
     angles, speeds, distances = np.array(sights).T
     gaps = np.diff(angles, prepend=angles[-1] - 2 * np.pi, append=angles[0] + 2 * np.pi)
     before, after = np.roll(speeds, 1), np.roll(speeds, -1)
     could_halt = (speeds <= np.minimum(before, after)) & (speeds < 2 * (np.maximum(before, after) - speeds))
     directions = []
     for row in np.flatnonzero(could_halt):
-        aside = distances[row] * gauge.share(gauge.direction(angles[row] + np.pi / 2))
-        if gaps[row : row + 2].min() * aside > gauge.tolerance:
-            directions += [gauge.direction(angles[row] + gap / 2) for gap in (-gaps[row], gaps[row + 1])]
+        aside = distances[row] * scales.share(scales.direction(angles[row] + np.pi / 2))
+        if gaps[row : row + 2].min() * aside > scales.tolerance:
+            directions += [scales.direction(angles[row] + gap / 2) for gap in (-gaps[row], gaps[row + 1])]
     return directions
 
 
-def _slowest(ray: Ray, gauge: Gauge) -> tuple[float, float]:
+def _slowest(ray: Ray, scales: Scales) -> tuple[float, float]:
     """The deepest trough of a ray's speed in the plane, as a share of its lower rim, and how far out that is."""
-    nodes = [node for edge in ray.edges for node in (edge.start, edge.end)]
-    speeds = np.hypot(*(gauge.unwhitening @ np.array([node.tangent[-2:] for node in nodes]).T))
+    nodes = [vertex for edge in ray.edges for vertex in (edge.start, edge.end)]
+    speeds = np.hypot(*(scales.unwhitening @ np.array([vertex.velocity for vertex in nodes]).T))
     rims = np.minimum(np.maximum.accumulate(speeds), np.maximum.accumulate(speeds[::-1])[::-1])
     row = int((speeds / rims).argmin())
-    return speeds[row] / rims[row], np.hypot(*(gauge.unwhitening @ (nodes[row].place - nodes[0].place)))
+    return speeds[row] / rims[row], np.hypot(*(scales.unwhitening @ (nodes[row].place - nodes[0].place)))
 
 
 def _doubt(edge: Edge, turn: float, seed: Point) -> float:
     """How far the state moves along an edge. That counts for more where the way there is long and far from linear."""
-    surface = seed.surface
-    remoteness = surface.stride(seed.z, (edge.start.place - seed.place) @ seed.lifts)
-    return max(surface.stride(edge.start.z, edge.end.z - edge.start.z), turn / 2) * np.clip(remoteness, 1.0, 4.0)
+    manifold = seed.manifold
+    remoteness = manifold.stride(seed.z, (edge.start.place - seed.place) @ seed.lifts)
+    return max(manifold.stride(edge.start.z, edge.end.z - edge.start.z), turn / 2) * np.clip(remoteness, 1.0, 4.0)
 
 
-def _hollows(loop: list[Edge], gauge: Gauge) -> list[np.ndarray]:
+def _hollows(loop: list[Edge], scales: Scales) -> list[np.ndarray]:
     """The deepest place of each concave stretch of collapse."""
-    depths = [edge.intrusion(gauge.extent) if edge.on_collapse else 0.0 for edge in loop]
-    runs = groupby(range(len(depths)), lambda row: depths[row] > HOLLOW_SHARE * gauge.tolerance)
+    depths = [edge.intrusion(scales.extent) if edge.on_collapse else 0.0 for edge in loop]
+    runs = groupby(range(len(depths)), lambda row: depths[row] > HOLLOW_SHARE * scales.tolerance)
     deepest = sorted(
         (max(rows, key=depths.__getitem__) for is_hollow, rows in runs if is_hollow), key=depths.__getitem__
     )

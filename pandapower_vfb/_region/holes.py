@@ -7,57 +7,57 @@ from collections.abc import Sequence
 import numpy as np
 import shapely
 
-from pandapower_vfb._continuation.edge import Node
-from pandapower_vfb._continuation.gauge import Gauge
+from pandapower_vfb._continuation.edge import Vertex
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, move
+from pandapower_vfb._continuation.scales import Scales
 
 MOST_SAMPLES = 48
 MOST_SUSPECTS = 4
 MOST_DESCENTS = 6
 DOUBT = 3.0  # times the largest misfit
-NEAR_MIDDLE = 0.5  # in standard deviations of the nodes
+NEAR_MIDDLE = 0.5  # in standard deviations of the vertices
 SAME_PLACE = 0.05  # in standard deviations of the samples
 
 
-def probe_for_holes(nodes: Sequence[Node], polygon: shapely.Geometry, seed: Point, gauge: Gauge) -> list[Ray]:
-    """Walk down each margin that a quadratic through the known nodes suspects. Returns those that hit a boundary."""
+def probe_for_holes(vertices: Sequence[Vertex], polygon: shapely.Geometry, seed: Point, scales: Scales) -> list[Ray]:
+    """Walk down each margin that a quadratic through the known vertices suspects. Returns those that hit a boundary."""
     hits = []
-    samples: list[Node | Point] = [seed, *nodes[:: 1 + len(nodes) // MOST_SAMPLES]]
+    samples: list[Vertex | Point] = [seed, *vertices[:: 1 + len(vertices) // MOST_SAMPLES]]
     # Samples along the rim alone say nothing of the middle, and on an ellipse they do not even fix a quadratic.
     middle = shapely.get_coordinates(polygon.centroid)[0]
     if shapely.contains_xy(polygon, *middle):
-        known: list[Node | Point] = [seed, *nodes]
-        offsets = np.array([node.place for node in known]) - middle
+        known: list[Vertex | Point] = [seed, *vertices]
+        offsets = np.array([vertex.place for vertex in known]) - middle
         distances = np.hypot(*np.linalg.svd(offsets / np.abs(offsets).max(axis=0), full_matrices=False)[0].T)
         if distances.min() * len(known) ** 0.5 < NEAR_MIDDLE:
             samples.append(known[int(distances.argmin())])
         else:
-            ray = move(seed, middle, gauge)
+            ray = move(seed, middle, scales)
             hits += [ray] if ray.boundary else []
             samples += [edge.end for edge in ray.edges[-3:]]
     for index, place, inverse_hessian in _suspects(samples, polygon, seed):
         point = seed
         for _ in range(MOST_DESCENTS):
-            ray = move(point, place, gauge)
+            ray = move(point, place, scales)
             if ray.boundary:
                 hits.append(ray)
                 break
             point = ray.end
-            slope = point.lifts @ point.surface.gradient(point.state, index)
+            slope = point.lifts @ point.manifold.gradient(point.state, index)
             step = -inverse_hessian @ slope
-            if point.surface.margin(point.state, index) > -DOUBT * (slope @ step):
+            if point.manifold.margin(point.state, index) > -DOUBT * (slope @ step):
                 break
             place = point.place + step
     return hits
 
 
 def _suspects(
-    samples: Sequence[Node | Point], polygon: shapely.Geometry, seed: Point
+    samples: Sequence[Vertex | Point], polygon: shapely.Geometry, seed: Point
 ) -> list[tuple[int, np.ndarray, np.ndarray]]:
-    margins = np.array([sample.surface.margins(sample.surface.state(sample.z)) for sample in samples])
+    margins = np.array([sample.manifold.margins(sample.manifold.state(sample.z)) for sample in samples])
     # A margin that varies far less than its own size is safe.
-    indices = np.flatnonzero((margins.min(axis=0) < DOUBT * np.ptp(margins, axis=0)) & ~seed.surface.seams)
+    indices = np.flatnonzero((margins.min(axis=0) < DOUBT * np.ptp(margins, axis=0)) & ~seed.manifold.seams)
     margins = margins[:, indices]
     spots = np.array([sample.place for sample in samples])
     centre = spots.mean(axis=0)

@@ -1,4 +1,4 @@
-"""Checks that a region of the plane keeps every limit of another surface, by walking round it there."""
+"""Checks that a region of the plane keeps every limit of another manifold, by walking round it there."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from pandapower_vfb._continuation.edge import Node
+from pandapower_vfb._continuation.edge import Vertex
 from pandapower_vfb._continuation.failures import Lost
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import move
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._region.holes import probe_for_holes
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import least_margin
@@ -57,22 +57,22 @@ class Route:
 
     def is_clear(self, start: Point) -> bool:
         """Whether the full equations keep every limit, and a solution, all along the paths and in no hole between."""
-        gauge = Gauge(start, 1.0)
-        nodes: list[Node] = []
+        scales = Scales(start, 1.0)
+        vertices: list[Vertex] = []
         try:
             for ring in self.rings:
-                first = int(np.hypot(*(gauge.unwhitening @ (ring - start.place).T)).argmin())
+                first = int(np.hypot(*(scales.unwhitening @ (ring - start.place).T)).argmin())
                 # The way there may leave a region that is not convex.
-                ray = move(start, ring[first], gauge, limits=False)
+                ray = move(start, ring[first], scales, limits=False)
                 if ray.boundary or least_margin(ray.end) < 0:
                     return False
                 for place in np.roll(ring, -1 - first, axis=0):
-                    ray = move(ray.end, place, gauge)
+                    ray = move(ray.end, place, scales)
                     if ray.boundary:
                         return False
-                    nodes += [edge.end for edge in ray.edges]
+                    vertices += [edge.end for edge in ray.edges]
             # A descent may also leave the area, and end on the outer boundary.
-            hits = probe_for_holes(nodes, self.area, start, gauge)
+            hits = probe_for_holes(vertices, self.area, start, scales)
             return not any(shapely.intersects_xy(self.area, *hit.end.place) for hit in hits)
         except Lost:
             return False
@@ -80,12 +80,12 @@ class Route:
 
 def linear_reach(point: Point, moves: Sequence[np.ndarray]) -> np.ndarray:
     """For each move in the plane, which share of it would use up a margin, were all linear."""
-    surface = point.surface
-    limits = ~surface.seams
-    slopes = np.array([surface.slopes(point.state, lift)[limits] for lift in point.lifts])
-    rates = -np.array(moves) @ slopes / np.maximum(surface.margins(point.state)[limits], 1e-12)
+    manifold = point.manifold
+    limits = ~manifold.seams
+    slopes = np.array([manifold.slopes(point.state, lift)[limits] for lift in point.lifts])
+    rates = -np.array(moves) @ slopes / np.maximum(manifold.margins(point.state)[limits], 1e-12)
     # The angles' and voltages' own rate stands in for collapse.
-    strides = [surface.stride(point.z, lift) for lift in np.array(moves) @ point.lifts]
+    strides = [manifold.stride(point.z, lift) for lift in np.array(moves) @ point.lifts]
     return 1 / np.maximum(np.maximum(rates.max(axis=1, initial=0.0), strides), 1e-12)
 
 

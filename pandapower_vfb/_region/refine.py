@@ -50,9 +50,9 @@ def _split(edge: Edge, parts: int, edges: list[Edge], check_limits: bool = True)
         pieces = edge.split(parts)
     except Rejected as error:
         raise Lost(str(error), edge.start.place, edges) from None
-    surface = edge.start.surface
+    manifold = edge.start.manifold
     for piece in pieces[1:] if check_limits else ():
-        if surface.margins(surface.state(piece.start.z)).min(initial=0.0) < -MISSED:
+        if manifold.margins(manifold.state(piece.start.z)).min(initial=0.0) < -MISSED:
             raise Lost("a step passed over a limit", piece.start.place, edges)
     return pieces
 
@@ -110,11 +110,11 @@ def facing(edge: Edge, spots: list[np.ndarray], extent: np.ndarray, loop: list[E
     start, chord = edge.start.place, edge.end.place - edge.start.place
     normal = chord / extent**2 / np.sum((chord / extent) ** 2)
     shares = np.unique(((np.array(spots) - start) @ normal).round(12))
-    nodes = [edge.start]
+    vertices = [edge.start]
     for share in shares[(shares > END_SHARE) & (shares < 1 - END_SHARE)]:
         fraction = float(np.interp(share, (edge.outline - start) @ normal, FRACTIONS))
         try:
-            nodes.append(edge.node_at(fraction, Line(start + share * chord, normal)))
+            vertices.append(edge.vertex_at(fraction, Line(start + share * chord, normal)))
         except Rejected:
             return halves(edge, loop)
-    return [Edge.between(*pair) for pair in pairwise([*nodes, edge.end])] if len(nodes) > 1 else [edge]
+    return [Edge.between(*pair) for pair in pairwise([*vertices, edge.end])] if len(vertices) > 1 else [edge]

@@ -10,9 +10,9 @@ import shapely
 from pandapower_vfb._continuation.conditions import Line
 from pandapower_vfb._continuation.edge import Edge
 from pandapower_vfb._continuation.failures import Lost, Rejected
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import cast, move
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._continuation.walker import Course, Walker
 from pandapower_vfb._region.region import FIRST_ANGLE, Patch, trace_patch
 
@@ -25,7 +25,7 @@ MOST_CONSTRAINTS = 200
 
 
 def least_margin(point: Point) -> float:
-    return float(point.surface.margins(point.state)[~point.surface.seams].min(initial=1.0))
+    return float(point.manifold.margins(point.state)[~point.manifold.seams].min(initial=1.0))
 
 
 def find_patches(
@@ -48,19 +48,19 @@ def find_seeds(
     start: Point, hints: Sequence[np.ndarray] = (), is_new: Callable[[np.ndarray], bool] = lambda place: True
 ) -> Iterator[Point]:
     """Points that keep every limit: uphill from the start, from the hinted places, and from a fan of rays."""
-    gauge = Gauge(start, 1.0)
-    seed = start if least_margin(start) > INSIDE else climb(start, gauge)
+    scales = Scales(start, 1.0)
+    seed = start if least_margin(start) > INSIDE else climb(start, scales)
     if least_margin(seed) > INSIDE:
         yield seed if seed is start else _centred(seed)
     climbs = 0
-    for margin, place in _candidates(start, hints, gauge):
+    for margin, place in _candidates(start, hints, scales):
         if not is_new(place) or (margin < 0 and (climbs := climbs + 1) > MOST_CLIMBS):
             continue
         try:
-            ray = move(start, place, gauge, limits=False)
+            ray = move(start, place, scales, limits=False)
         except Lost:
             continue
-        if not ray.boundary and least_margin(seed := climb(ray.end, gauge)) > INSIDE and is_new(seed.place):
+        if not ray.boundary and least_margin(seed := climb(ray.end, scales)) > INSIDE and is_new(seed.place):
             yield _centred(seed)
 
 
@@ -68,10 +68,10 @@ def _centred(seed: Point) -> Point:
     """Climbing tends to end beside a fold, from where rays would all go the same way."""
     try:
         for row in (0, 1):
-            gauge = Gauge(seed, 1.0)
-            direction = gauge.whitening @ np.linalg.svd(gauge.whitening)[2][1 - row]
-            ends = [cast(seed, sense * direction, gauge).end.place for sense in (1, -1)]
-            ray = move(seed, (ends[0] + ends[1]) / 2, gauge)
+            scales = Scales(seed, 1.0)
+            direction = scales.whitening @ np.linalg.svd(scales.whitening)[2][1 - row]
+            ends = [cast(seed, sense * direction, scales).end.place for sense in (1, -1)]
+            ray = move(seed, (ends[0] + ends[1]) / 2, scales)
             seed = seed if ray.boundary or least_margin(ray.end) <= INSIDE else ray.end
     except Lost:
         pass  # it serves where it is
@@ -83,7 +83,7 @@ def is_near(polygon: shapely.Geometry, place: np.ndarray, share: float) -> bool:
     return shapely.transform(polygon, lambda xy: xy / extent).distance(shapely.Point(place / extent)) <= share
 
 
-def climb(point: Point, gauge: Gauge) -> Point:
+def climb(point: Point, scales: Scales) -> Point:
     """Raise the least margin by linear programs in a trust region, until the point is well inside or cannot gain."""
     reach = 0.1
     for _ in range(MOST_CLIMBING_STEPS):
@@ -92,7 +92,7 @@ def climb(point: Point, gauge: Gauge) -> Point:
         if promised - least < (least if least > INSIDE else max(1e-3 * -least, 0.1 * INSIDE)):
             break
         try:
-            ray = move(point, point.place + step, gauge, limits=False)
+            ray = move(point, point.place + step, scales, limits=False)
             gain = -1.0 if ray.boundary else (least_margin(ray.end) - least) / (promised - least)
         except Lost:
             gain = -1.0
@@ -105,11 +105,11 @@ def climb(point: Point, gauge: Gauge) -> Point:
 def _best_step(point: Point, reach: float) -> tuple[np.ndarray, float]:
     from scipy.optimize import linprog  # slow to import, and needed for broken limits only
 
-    surface = point.surface
-    limits = ~surface.seams
-    moves = np.array([row * reach / surface.stride(point.z, row) for row in point.frame])
-    margins = surface.margins(point.state)[limits]
-    slopes = np.array([surface.slopes(point.state, row)[limits] for row in moves]).T
+    manifold = point.manifold
+    limits = ~manifold.seams
+    moves = np.array([row * reach / manifold.stride(point.z, row) for row in point.frame])
+    margins = manifold.margins(point.state)[limits]
+    slopes = np.array([manifold.slopes(point.state, row)[limits] for row in moves]).T
     if not len(margins):
         return np.zeros(2), 1.0
     spans = np.abs(slopes).sum(axis=1)
@@ -124,32 +124,34 @@ def _best_step(point: Point, reach: float) -> tuple[np.ndarray, float]:
     result = linprog([0, 0, -1], constraints, (margins[rows] - least) / unit, bounds=[(-1, 1), (-1, 1), (None, None)])
     if not result.success:
         return np.zeros(2), least
-    return result.x[:2] @ moves[:, -2:], least + result.x[2] * unit
+    return result.x[:2] @ moves[:, manifold.parameters], least + result.x[2] * unit
 
 
-def _candidates(start: Point, hints: Sequence[np.ndarray], gauge: Gauge) -> Iterator[tuple[float, np.ndarray]]:
+def _candidates(start: Point, hints: Sequence[np.ndarray], scales: Scales) -> Iterator[tuple[float, np.ndarray]]:
     yield from ((0.0, hint) for hint in hints)
-    yield from sorted(_fan(start, gauge), key=lambda peak: -peak[0])
+    yield from sorted(_fan(start, scales), key=lambda peak: -peak[0])
 
 
-def _fan(start: Point, gauge: Gauge) -> Iterator[tuple[float, np.ndarray]]:
+def _fan(start: Point, scales: Scales) -> Iterator[tuple[float, np.ndarray]]:
     """The places along a fan of rays where the least margin peaks."""
     for number in range(FAN_RAYS):
-        direction = gauge.direction(FIRST_ANGLE + 2 * np.pi * number / FAN_RAYS)
+        direction = scales.direction(FIRST_ANGLE + 2 * np.pi * number / FAN_RAYS)
         samples = [(least_margin(start), start.place)]
-        for edge in _edges_past_limits(start, direction, gauge):
-            surface = edge.start.surface
+        for edge in _edges_past_limits(start, direction, scales):
+            manifold = edge.start.manifold
             for z in map(edge.interpolate, (0.125, 0.25, 0.5, 0.75, 0.95)):
-                samples.append((surface.margins(surface.state(z))[~surface.seams].min(initial=1.0), z[-2:]))
+                samples.append(
+                    (manifold.margins(manifold.state(z))[~manifold.seams].min(initial=1.0), z[manifold.parameters])
+                )
         margins = np.array([*(margin for margin, _ in samples), -np.inf])
         for peak in np.flatnonzero((margins[1:-1] > margins[:-2]) & (margins[1:-1] >= margins[2:])):
             yield samples[peak + 1]
 
 
-def _edges_past_limits(start: Point, direction: np.ndarray, gauge: Gauge) -> Iterator[Edge]:
+def _edges_past_limits(start: Point, direction: np.ndarray, scales: Scales) -> Iterator[Edge]:
     full_steps = 0
     try:
-        walker = Walker(start, Line.along(start.place, direction).linearize(start), gauge, Course(limits=False))
+        walker = Walker(start, Line.along(start.place, direction).linearize(start), scales, Course(limits=False))
         for _ in range(100 * FAN_STEPS):
             edge, met = walker.step()
             if edge:

@@ -13,11 +13,11 @@ from itertools import pairwise
 import numpy as np
 
 from pandapower_vfb._continuation.chains import MOST_VERTICES, cut, edge_until
-from pandapower_vfb._continuation.edge import Edge, Node
+from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._continuation.failures import Stalled, TooLong
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._region.loops import hop_angle, walker_from
 
 MOST_RAYS = 2000
@@ -28,45 +28,45 @@ MOST_AIMED_SPLITS = 3  # in a row; then sectors are halved, which must end
 class _Side:
     angle: float
     ray: Ray
-    node: Node
+    vertex: Vertex
 
 
-def trace_sectors(rays: list[Ray], known: list[Edge], seed: Point, gauge: Gauge) -> list[Edge]:
+def trace_sectors(rays: list[Ray], known: list[Edge], seed: Point, scales: Scales) -> list[Edge]:
     """The loop through the ends of these rays, to which it adds its own. ``known`` edges are not traced again."""
-    sides = [_Side(gauge.angle(ray.end.place - seed.place), ray, walker_from(ray, gauge).node) for ray in rays]
+    sides = [_Side(scales.angle(ray.end.place - seed.place), ray, walker_from(ray, scales).vertex) for ray in rays]
     sides.sort(key=lambda side: side.angle)
-    sides.append(_Side(sides[0].angle + 2 * np.pi, sides[0].ray, sides[0].node))
+    sides.append(_Side(sides[0].angle + 2 * np.pi, sides[0].ray, sides[0].vertex))
     waiting = [(sides[row], sides[row + 1], 0) for row in reversed(range(len(sides) - 1))]
     edges: list[Edge] = []
     while waiting:
         first, last, depth = waiting.pop()
-        found, lost_at = _reused(known, first, last, seed, gauge), None
+        found, lost_at = _reused(known, first, last, seed, scales), None
         if found is None:
-            found, lost_at = _walk(first, last, +1, seed, gauge)
-        narrow = min(hop_angle(side.node.place - seed.place, gauge) for side in (first, last))
+            found, lost_at = _walk(first, last, +1, seed, scales)
+        narrow = min(hop_angle(side.vertex.place - seed.place, scales) for side in (first, last))
         if found is not None or last.angle - first.angle < 2.5 * narrow:
-            edges += [Edge(first.node, last.node, 0.0, gap=True)] if found is None else found
+            edges += [Edge(first.vertex, last.vertex, 0.0, gap=True)] if found is None else found
             continue
         if len(rays) > MOST_RAYS or len(edges) > MOST_VERTICES:
-            raise TooLong("the curves of collapse are too many to put in order", first.node.place, edges)
+            raise TooLong("the curves of collapse are too many to put in order", first.vertex.place, edges)
         angles = []
         if depth < MOST_AIMED_SPLITS:
-            lost_at = _walk(last, first, -1, seed, gauge)[1] if lost_at is None else lost_at
+            lost_at = _walk(last, first, -1, seed, scales)[1] if lost_at is None else lost_at
             around = [] if lost_at is None else [lost_at - narrow, lost_at + narrow]
             angles = [angle for angle in around if first.angle + narrow / 2 < angle < last.angle - narrow / 2]
         inner = []
         for angle in angles or [(first.angle + last.angle) / 2]:
-            rays.append(cast(seed, gauge.direction(angle), gauge))
-            inner.append(_Side(angle, rays[-1], walker_from(rays[-1], gauge).node))
+            rays.append(cast(seed, scales.direction(angle), scales))
+            inner.append(_Side(angle, rays[-1], walker_from(rays[-1], scales).vertex))
         parts = [first, *inner, last]
         depth = depth + 1 if angles else 0
         waiting += [(parts[row], parts[row + 1], depth) for row in reversed(range(len(parts) - 1))]
     return edges
 
 
-def _walk(first: _Side, last: _Side, sense: int, seed: Point, gauge: Gauge) -> tuple[list[Edge] | None, float | None]:
+def _walk(first: _Side, last: _Side, sense: int, seed: Point, scales: Scales) -> tuple[list[Edge] | None, float | None]:
     """The edges from one side to the other; or else the angle at which the curve ended or turned away, if it did."""
-    walker, target = walker_from(first.ray, gauge, sense), last.node if sense > 0 else last.node.reversed()
+    walker, target = walker_from(first.ray, scales, sense), last.vertex if sense > 0 else last.vertex.reversed()
     edges: list[Edge] = []
     angle = first.angle
     for _ in range(MOST_VERTICES):
@@ -74,7 +74,7 @@ def _walk(first: _Side, last: _Side, sense: int, seed: Point, gauge: Gauge) -> t
             edge, met = walker.step()
             if edge:
                 closing = edge_until(edge, target)
-                turns = sense * _turns([closing or edge], seed, gauge)
+                turns = sense * _turns([closing or edge], seed, scales)
                 if np.diff(turns).min() < -1e-9:
                     return None, angle + sense * turns[: int(np.diff(turns).argmin()) + 1].max()
                 edges.append(closing or edge)
@@ -88,18 +88,18 @@ def _walk(first: _Side, last: _Side, sense: int, seed: Point, gauge: Gauge) -> t
     return None, angle
 
 
-def _reused(known: list[Edge], first: _Side, last: _Side, seed: Point, gauge: Gauge) -> list[Edge] | None:
-    halves = cut(known, first.node)
-    parts = cut([*halves[1], *halves[0]], last.node) if halves else None
+def _reused(known: list[Edge], first: _Side, last: _Side, seed: Point, scales: Scales) -> list[Edge] | None:
+    halves = cut(known, first.vertex)
+    parts = cut([*halves[1], *halves[0]], last.vertex) if halves else None
     if not parts or not parts[0]:
         return None
-    turns = _turns(parts[0], seed, gauge)
-    jumps = [gauge.share(after.start.place - before.end.place) for before, after in pairwise(parts[0])]
-    is_whole = max(jumps, default=0.0) < gauge.tolerance and abs(turns[-1] - (last.angle - first.angle)) < 1e-3
+    turns = _turns(parts[0], seed, scales)
+    jumps = [scales.share(after.start.place - before.end.place) for before, after in pairwise(parts[0])]
+    is_whole = max(jumps, default=0.0) < scales.tolerance and abs(turns[-1] - (last.angle - first.angle)) < 1e-3
     return parts[0] if is_whole and np.diff(turns).min() > -1e-9 else None
 
 
-def _turns(edges: list[Edge], seed: Point, gauge: Gauge) -> np.ndarray:
+def _turns(edges: list[Edge], seed: Point, scales: Scales) -> np.ndarray:
     """The angles along a chain as seen from the seed, from its start."""
-    sights = (np.concatenate([edge.outline for edge in edges]) - seed.place) @ gauge.unwhitening.T @ (1, 1j)
+    sights = (np.concatenate([edge.outline for edge in edges]) - seed.place) @ scales.unwhitening.T @ (1, 1j)
     return np.unwrap(np.angle(sights / sights[0]))

@@ -11,10 +11,10 @@ import numpy as np
 from pandapower_vfb._continuation.chains import MOST_VERTICES, backwards, cut, edge_until
 from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Margin, Sphere
 from pandapower_vfb._continuation.corrector import correct
-from pandapower_vfb._continuation.edge import Edge, Node
+from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled, TooLong
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._continuation.walker import LEAST_COSINE, Course, Walker
 from pandapower_vfb._region.refine import refine
 from pandapower_vfb._region.region import FIRST_ANGLE
@@ -30,43 +30,43 @@ Root = tuple[np.ndarray, Condition, Condition]
 """A guess, the condition of a curve, and a second one that picks a point of it."""
 
 
-def other_curves(starts: Iterable[Point], known: Sequence[list[Edge]], ends: np.ndarray, gauge: Gauge) -> list[Curve]:
+def other_curves(starts: Iterable[Point], known: Sequence[list[Edge]], ends: np.ndarray, scales: Scales) -> list[Curve]:
     """The curves that lines through these solutions lead to, less what the known loops already hold.
 
     ``ends`` tells which margins only end a curve, and are not traced themselves.
     """
-    atlas = _Atlas(ends, gauge)
+    atlas = _Atlas(ends, scales)
     for number, start in enumerate(starts):
         for turn in range(4):
             for root in atlas.roots_along(start, FIRST_ANGLE * (number + 1) + turn * np.pi / 2):
                 atlas.explore(start, root)
     parts = [part for curve in atlas.curves for part in _apart_from(curve, known)]
-    return [(refine(edges, gauge.extent, gauge.tolerance), closed) for edges, closed in parts]
+    return [(refine(edges, scales.extent, scales.tolerance), closed) for edges, closed in parts]
 
 
 class _Atlas:
-    def __init__(self, ends: np.ndarray, gauge: Gauge) -> None:
-        self.ends, self.gauge = ends, gauge
+    def __init__(self, ends: np.ndarray, scales: Scales) -> None:
+        self.ends, self.scales = ends, scales
         self.curves: list[Curve] = []
 
     def roots_along(self, start: Point, angle: float) -> Iterator[Root]:
         """Every place where a line, followed through its folds, passes a fold or enters or leaves the limits."""
-        surface, line = start.surface, Line.along(start.place, self.gauge.direction(angle))
+        manifold, line = start.manifold, Line.along(start.place, self.scales.direction(angle))
         roots: list[Root] = []
         try:
-            walker = Walker(start, line.linearize(start), self.gauge, Course(limits=False, folds=False))
+            walker = Walker(start, line.linearize(start), self.scales, Course(limits=False, folds=False))
             for _ in range(LINE_STEPS):
                 before = walker.point
                 edge, _ = walker.step()
                 assert edge is not None
                 guesses = [edge.interpolate(fraction) for fraction in np.linspace(0, 1, 7)]
-                margins = np.array([surface.margins(surface.state(guess)) for guess in guesses])
+                margins = np.array([manifold.margins(manifold.state(guess)) for guess in guesses])
                 for row in np.flatnonzero(np.diff(margins.min(axis=1) < 0)):
                     index = int(margins[row : row + 2].min(axis=0).argmin())
                     share = margins[row, index] / (margins[row, index] - margins[row + 1, index])
                     roots.append((edge.interpolate((row + share) / 6), Margin(index), line))
                 if before.side != walker.point.side:
-                    roots.append((_fold_guess(edge, before, walker.point), Fold(self.gauge.whitening), line))
+                    roots.append((_fold_guess(edge, before, walker.point), Fold(self.scales.whitening), line))
                 if margins[-1, self.ends].min() < 0:
                     break
         except Lost:
@@ -75,20 +75,20 @@ class _Atlas:
 
     def explore(self, start: Point, root: Root) -> None:
         """Trace the curve through a root, and all that branch from it."""
-        surface, waiting = start.surface, [root]
+        manifold, waiting = start.manifold, [root]
         while waiting:
             guess, condition, other = waiting.pop()
             if isinstance(condition, Margin) and self.ends[condition.index]:
                 continue
             try:
-                point, (row, _) = correct(surface, guess, (condition, other), None)
+                point, (row, _) = correct(manifold, guess, (condition, other), None)
             except Rejected:
                 continue
-            if surface.margins(point.state).min() < KEPT:
+            if manifold.margins(point.state).min() < KEPT:
                 continue
-            self.gauge.include(point.place)
-            ahead, behind = (Walker(point, row, self.gauge, Course(folds=False, sense=sense)) for sense in (1, -1))
-            if any(_passes(edges, ahead.node) for edges, _ in self.curves):
+            self.scales.include(point.place)
+            ahead, behind = (Walker(point, row, self.scales, Course(folds=False, sense=sense)) for sense in (1, -1))
+            if any(_passes(edges, ahead.vertex) for edges, _ in self.curves):
                 continue
             edges, closed = self._follow(ahead, waiting)
             edges = edges if closed else backwards(self._follow(behind, waiting)[0]) + edges
@@ -97,7 +97,7 @@ class _Atlas:
                 raise TooLong(f"there are more than {MOST_CURVES} curves", point.place)
 
     def _follow(self, walker: Walker, junctions: list[Root]) -> Curve:
-        start = walker.node
+        start = walker.vertex
         edges: list[Edge] = []
         for _ in range(MOST_VERTICES):
             before = walker.point
@@ -108,33 +108,33 @@ class _Atlas:
                 walker, edge, met = *self._hop(walker, edges, stalled), None
             if edge and not edge.on_fold and before.side != walker.point.side:
                 junctions.append(
-                    (_fold_guess(edge, before, walker.point), Fold(self.gauge.whitening), edge.start.condition)
+                    (_fold_guess(edge, before, walker.point), Fold(self.scales.whitening), edge.start.condition)
                 )
             if edge and len(edges) > 1 and (closing := edge_until(edge, start)):
                 return [*edges, closing], True
             edges += [edge] if edge else []
             if isinstance(met, Margin) and isinstance(start.condition, Fold):
-                junctions.append((walker.node.z, met, walker.node.condition))
+                junctions.append((walker.vertex.z, met, walker.vertex.condition))
             if isinstance(met, Margin) and (self.ends[met.index] or isinstance(start.condition, Fold)):
                 return edges, False
             if met:
                 walker.turn(met)
-        raise TooLong(f"a curve has not ended after {MOST_VERTICES:,} vertices", walker.node.place, edges)
+        raise TooLong(f"a curve has not ended after {MOST_VERTICES:,} vertices", walker.vertex.place, edges)
 
     def _hop(self, walker: Walker, edges: list[Edge], stalled: Stalled) -> tuple[Walker, Edge]:
         """Go straight on where two curves cross, as in a symmetric grid. Near there, tangents are not to be trusted."""
-        node, surface = walker.node, walker.node.surface
-        radius = HOP_STRIDE / surface.stride(node.z, node.tangent)
-        while edges and surface.length(node.z - walker.node.z) < radius / 4:
-            node = edges.pop().start
-        radius += surface.length(node.z - walker.node.z)
-        conditions = node.condition, Sphere(node.z, radius)
+        vertex, manifold = walker.vertex, walker.vertex.manifold
+        radius = HOP_STRIDE / manifold.stride(vertex.z, vertex.tangent)
+        while edges and manifold.length(vertex.z - walker.vertex.z) < radius / 4:
+            vertex = edges.pop().start
+        radius += manifold.length(vertex.z - walker.vertex.z)
+        conditions = vertex.condition, Sphere(vertex.z, radius)
         with suppress(Rejected):
-            point, (row, _) = correct(surface, node.z + radius * node.tangent, conditions, walker.point)
+            point, (row, _) = correct(manifold, vertex.z + radius * vertex.tangent, conditions, walker.point)
             for sense in (1, -1):
-                onward = Walker(point, row, self.gauge, Course(folds=False, sense=sense), radius)
-                if onward.node.tangent @ (surface.metric @ node.tangent) > LEAST_COSINE:
-                    return onward, Edge.between(node, onward.node)
+                onward = Walker(point, row, self.scales, Course(folds=False, sense=sense), radius)
+                if onward.vertex.tangent @ (manifold.metric @ vertex.tangent) > LEAST_COSINE:
+                    return onward, Edge.between(vertex, onward.vertex)
         raise stalled
 
 
@@ -142,9 +142,9 @@ def _fold_guess(edge: Edge, before: Point, after: Point) -> np.ndarray:
     return edge.interpolate(before.clearance / (before.clearance - after.clearance))
 
 
-def _passes(edges: Sequence[Edge], node: Node) -> bool:
-    turned = node.reversed()
-    return any(edge_until(edge, node) or edge_until(edge, turned) for edge in edges)
+def _passes(edges: Sequence[Edge], vertex: Vertex) -> bool:
+    turned = vertex.reversed()
+    return any(edge_until(edge, vertex) or edge_until(edge, turned) for edge in edges)
 
 
 def _apart_from(curve: Curve, known: Sequence[list[Edge]]) -> list[Curve]:
@@ -152,16 +152,16 @@ def _apart_from(curve: Curve, known: Sequence[list[Edge]]) -> list[Curve]:
     for loop in known:
         for before, after in zip(loop, [*loop[1:], loop[0]], strict=True):
             if before.on_fold != after.on_fold or before.gap != after.gap:
-                for node in (before.end, after.start, before.end.reversed(), after.start.reversed()):
-                    parts = cut(edges, node)
+                for vertex in (before.end, after.start, before.end.reversed(), after.start.reversed()):
+                    parts = cut(edges, vertex)
                     edges = [*parts[0], *parts[1]] if parts else edges
 
     def is_known(edge: Edge) -> bool:
-        surface, chord = edge.start.surface, edge.end.z - edge.start.z
+        manifold, chord = edge.start.manifold, edge.end.z - edge.start.z
         try:
-            middle = edge.node_at(0.5)
+            middle = edge.vertex_at(0.5)
         except Rejected:
-            middle = Node(surface, edge.start.condition, edge.interpolate(0.5), chord)
+            middle = Vertex(manifold, edge.start.condition, edge.interpolate(0.5), chord)
         return any(_passes(loop, middle) for loop in known)
 
     runs = [(is_same, list(run)) for is_same, run in groupby(edges, is_known)]

@@ -11,15 +11,15 @@ import pandas as pd
 
 from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._continuation.conditions import Condition, Margin
-from pandapower_vfb._continuation.edge import Edge, Node
+from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._continuation.events import VIOLATED
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.nose import through_nose
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import cast as cast_ray
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._grid.limits import Label, Threshold
-from pandapower_vfb._grid.surface import GridSurface
+from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._region.refine import split_until
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
@@ -53,15 +53,15 @@ def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> 
 def _first_met(study: Study, direction: int) -> BoundaryPoint:
     plane, start = _set_out(study)
     with failures_explained(study):
-        if start.surface.margins(start.state).min() < -VIOLATED:
+        if start.manifold.margins(start.state).min() < -VIOLATED:
             cause = named(plane.cases[0].violations(start.state)) or "it is out of bounds"
             raise NoFeasibleRegion(
                 f"The base case is not inside: {cause}. "
                 "Try existing_violations='relax', other limits or bounds, or kind='solvability'."
             )
-        ray = cast_ray(start, np.array([direction, 0.0]), Gauge(start, study.options.tolerance))
+        ray = cast_ray(start, np.array([direction, 0.0]), Scales(start, study.options.tolerance))
     assert ray.boundary is not None
-    return _boundary_point(plane, ray.end.surface, ray.end.z, ray.boundary.condition)
+    return _boundary_point(plane, ray.end.manifold, ray.end.z, ray.boundary.condition)
 
 
 def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, **options: Any) -> NoseCurve:
@@ -102,7 +102,7 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
     vm, va = (pd.DataFrame(part, columns=model.buses) for part in plane.voltages(np.array([n.z for n in nodes]), 0))
     x = study.base[0] + np.array([node.place[0] for node in nodes])
     found = [*crossings, *_switches(plane, nodes)]
-    top = _boundary_point(plane, tip.surface, tip.z, nose) if nose else None
+    top = _boundary_point(plane, tip.manifold, tip.z, nose) if nose else None
     found += [(last_upper, Label(top.limit, top.element, top.element_index))] if top else []
     events = [(row, x[row], vm[bus].iloc[row], *label) for row, label in sorted(found, key=lambda event: event[0])]
     points = pd.DataFrame(
@@ -145,9 +145,9 @@ def _set_out(study: Study) -> tuple[Plane, Point]:
         return plane, plane.joined([start])
 
 
-def _boundary_point(plane: Plane, surface: Any, z: np.ndarray, condition: Condition) -> BoundaryPoint:
+def _boundary_point(plane: Plane, manifold: Any, z: np.ndarray, condition: Condition) -> BoundaryPoint:
     vm, va = (pd.Series(part, plane.study.model.buses) for part in plane.voltages(z, 0))
-    return BoundaryPoint(float(plane.study.base[0] + z[-2]), *plane.label(surface, condition)[0], vm, va)
+    return BoundaryPoint(float(plane.study.base[0] + z[-2]), *plane.label(manifold, condition)[0], vm, va)
 
 
 def _most_moved(plane: Plane, start: np.ndarray, nose: np.ndarray, end: np.ndarray) -> int:
@@ -173,20 +173,20 @@ def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Labe
     result: list[Edge] = []
     rows: dict[Label, int] = {}
     for edge in edges:
-        surface = cast(GridSurface, edge.start.surface)
+        manifold = cast(GridManifold, edge.start.manifold)
         before, after = (
-            surface.margins(surface.state(node.z))[: surface.first_seam] for node in (edge.start, edge.end)
+            manifold.margins(manifold.state(node.z))[: manifold.first_seam] for node in (edge.start, edge.end)
         )
         shares = np.where(before < 0, 0.0, before / (before - after))
         indices = np.flatnonzero((before < 0) | (after < 0))
         start, done = edge.start, 0.0
         for index in indices[np.argsort(shares[indices])].tolist():
-            limit, row = surface.locate(index)
+            limit, row = manifold.locate(index)
             if len(rows) == MOST_LIMIT_EVENTS:
                 break
             if isinstance(limit, Threshold) and limit.label(row) not in rows:
                 if shares[index] > done + 1e-9:
-                    node = edge.node_at(shares[index], Margin(index))
+                    node = edge.vertex_at(shares[index], Margin(index))
                     result.append(Edge.between(start, node))
                     start, done = node, shares[index]
                 rows[limit.label(row)] = len(result)
@@ -194,10 +194,10 @@ def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Labe
     return result, [(row, label) for label, row in rows.items()]
 
 
-def _switches(plane: Plane, nodes: list[Node]) -> list[tuple[int, Label]]:
+def _switches(plane: Plane, nodes: list[Vertex]) -> list[tuple[int, Label]]:
     generators = plane.study.model.generators
     modes = np.array(
-        [np.zeros(len(generators.nodes)), *(plane.generator_modes(node.surface, 0) for node in nodes)], int
+        [np.zeros(len(generators.nodes)), *(plane.generator_modes(node.manifold, 0) for node in nodes)], int
     )
     names = {-1: "min_q_mvar", 0: "released", 1: "max_q_mvar"}
     return [

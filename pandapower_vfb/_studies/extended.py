@@ -65,8 +65,8 @@ class ExtendedSystem:
         """The sparse derivative of F, with a column for each entry of z."""
         state, slacks = self._unpack(z)
         rows, held, width = self._rows, self._is_held, len(state.z)
-        values, by_plane = self._equations.jacobian(state)
-        flows = sparse.hstack([self._equations.pattern.system.matrix(values), by_plane.T], format="csr")[rows]
+        values, by_parameters = self._equations.jacobian(state)
+        flows = sparse.hstack([self._equations.pattern.system.matrix(values), by_parameters.T], format="csr")[rows]
         gaps = np.where(held, self._equations.residual(state)[rows], 0.0)
         flows = sparse.diags(np.where(held, 2 * (state.z[rows] - gaps), 1.0)) @ flows
         blocks = [flows + sparse.csr_matrix((2 * gaps, (np.arange(len(rows)), rows)), flows.shape)]

@@ -1,4 +1,4 @@
-"""The surface that is traced: the intact grid and some outages side by side, with their limits and a window."""
+"""The manifold that is traced: the intact grid and some outages side by side, with their limits and a window."""
 
 from __future__ import annotations
 
@@ -12,15 +12,15 @@ import numpy as np
 from pandapower_vfb._adapter.model import Outage
 from pandapower_vfb._continuation.conditions import Condition, Fold, Margin
 from pandapower_vfb._continuation.events import VIOLATED
+from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._continuation.surface import Surface
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.equations import Equations, State
 from pandapower_vfb._grid.limits import GeneratorSwitch, Label, Threshold, Window
+from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.model import side_by_side
 from pandapower_vfb._grid.pattern import Pattern
 from pandapower_vfb._grid.powerflow import solve_at, solve_near
-from pandapower_vfb._grid.surface import GridSurface
 from pandapower_vfb._region.search import INSIDE
 from pandapower_vfb._studies.study import Study
 
@@ -105,9 +105,9 @@ class Case:
 def intact_case(study: Study, near: Point | None = None) -> tuple[Case, Point]:
     """The intact grid, and its solution at the base case or else somewhere in the plane. ``near`` is a first guess."""
     case = Case.of(study, None)
-    surface = GridSurface(case.equations, ())
-    point = solve_from(surface, near) if near and not near.place.any() else None
-    point = point or solve_near(surface, np.zeros(2)) or (solve_from(surface, near) if near else None)
+    manifold = GridManifold(case.equations, ())
+    point = solve_from(manifold, near) if near and not near.place.any() else None
+    point = point or solve_near(manifold, np.zeros(2)) or (solve_from(manifold, near) if near else None)
     if point is None:
         raise NoFeasibleRegion(
             "The power flow has no solution at the base case, and none was found elsewhere in the plane. "
@@ -115,7 +115,7 @@ def intact_case(study: Study, near: Point | None = None) -> tuple[Case, Point]:
         )
     if study.options.existing_violations == "relax" and case.limits:
         at_base = point if study.level is None else None
-        at_base = at_base or solve_near(GridSurface(Case.of(study.at_level(None), None).equations, ()), np.zeros(2))
+        at_base = at_base or solve_near(GridManifold(Case.of(study.at_level(None), None).equations, ()), np.zeros(2))
         if at_base is None or at_base.place.any():
             raise NoFeasibleRegion(
                 "existing_violations='relax' needs the base case's voltages, but its power flow has no solution."
@@ -124,25 +124,27 @@ def intact_case(study: Study, near: Point | None = None) -> tuple[Case, Point]:
     return case.without_idle_limits(point), point
 
 
-def solve_from(surface: GridSurface, near: Point) -> Point | None:
+def solve_from(manifold: GridManifold, near: Point) -> Point | None:
     """The solution at the place of a point of a similar grid, which serves as the guess."""
-    own, other = surface.equations.pattern, cast(GridSurface, near.surface).equations
+    own, other = manifold.equations.pattern, cast(GridManifold, near.manifold).equations
     z = np.zeros(own.size + 2)
     z[: own.first_q], z[-2:] = near.z[: own.first_q], near.place
     if len(own.q_nodes):
         modes = np.zeros(own.nodes, int)
         modes[other.pattern.q_nodes] = other.modes
-        surface = surface.in_modes(np.where(surface.equations.can_hold, modes[own.q_nodes], surface.equations.modes))
-    return solve_at(surface, surface.equations.pinned(z))
+        manifold = manifold.in_modes(
+            np.where(manifold.equations.can_hold, modes[own.q_nodes], manifold.equations.modes)
+        )
+    return solve_at(manifold, manifold.equations.pinned(z))
 
 
 def window_around(study: Study, point: Point) -> tuple[np.ndarray, Window]:
     """The user's bounds, with a wide default for each open side; relative to the base case."""
     angles = np.linspace(0, np.pi, 8, endpoint=False)
     moves = np.column_stack([np.cos(angles), np.sin(angles)]) @ point.frame
-    reach = np.abs([move[-2:] / point.surface.stride(point.z, move) for move in moves]).max(axis=0)
+    reach = np.abs([move[-2:] / point.manifold.stride(point.z, move) for move in moves]).max(axis=0)
     window = np.empty((2, 2))
-    for axis, direction in enumerate(cast(GridSurface, point.surface).equations.directions):
+    for axis, direction in enumerate(cast(GridManifold, point.manifold).equations.directions):
         is_endless = (
             study.options.kind == "solvability" and direction.demand.imag.any() and not direction.demand.real.any()
         )
@@ -180,16 +182,16 @@ class Plane:
 
     def _take(self, cases: Sequence[Case], equations: Equations) -> None:
         limits = [limit.renumbered(number * self.nodes) for number, case in enumerate(cases) for limit in case.limits]
-        self.cases, self.surface = tuple(cases), GridSurface(equations, [*limits, self.window])
+        self.cases, self.manifold = tuple(cases), GridManifold(equations, [*limits, self.window])
 
     def with_limits_of(self, cases: Sequence[Case]) -> Plane:
         other = copy.copy(self)
-        other._take(cases, self.surface.equations)
+        other._take(cases, self.manifold.equations)
         return other
 
     def intact_part(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """The z and the generator modes of the first case alone."""
-        equations, own = cast(GridSurface, point.surface).equations, self.cases[0].equations.pattern
+        equations, own = cast(GridManifold, point.manifold).equations, self.cases[0].equations.pattern
         firsts = 0, equations.grid.size, equations.pattern.first_q, equations.pattern.first_slack
         counts = own.nodes, own.nodes, len(own.q_nodes), len(own.slack_nodes)
         parts = [point.z[first : first + count] for first, count in zip(firsts, counts, strict=True)]
@@ -199,13 +201,13 @@ class Plane:
         """One point from a solution of each case, all at the same place."""
         parts = []
         for point in points:
-            pattern = cast(GridSurface, point.surface).equations.pattern
+            pattern = cast(GridManifold, point.manifold).equations.pattern
             parts.append(np.split(point.z[:-2], [pattern.nodes, pattern.first_q, pattern.first_slack]))
         z = np.concatenate([*(part[kind] for kind in range(4) for part in parts), points[0].place])
-        modes = np.concatenate([cast(GridSurface, point.surface).equations.modes for point in points])
-        return Point.first(self.surface.in_modes(modes), z)
+        modes = np.concatenate([cast(GridManifold, point.manifold).equations.modes for point in points])
+        return Point.first(self.manifold.in_modes(modes), z)
 
-    def label(self, surface: Surface, condition: Condition) -> tuple[Label, int]:
+    def label(self, manifold: Manifold, condition: Condition) -> tuple[Label, int]:
         """What gives way where a condition holds, and the number of the case in which it does."""
         model = self.study.model
         if isinstance(condition, Fold):
@@ -216,7 +218,7 @@ class Plane:
             case, node = divmod(int((weights > (1 - 1e-4) * weights.max()).argmax()), self.nodes)
             return Label("collapse", "bus", model.bus_of(node)), case
         assert isinstance(condition, Margin)
-        limit, row = cast(GridSurface, surface).locate(condition.index)
+        limit, row = cast(GridManifold, manifold).locate(condition.index)
         if isinstance(limit, GeneratorSwitch):
             case, node = divmod(int(limit.indices[row]), self.nodes)
             outage, generators = self.cases[case].outage, model.generators
@@ -237,9 +239,9 @@ class Plane:
         turns = self.by_bus(z, case) / (2 * np.pi) + 0.5 * (vm < 0)
         return np.abs(vm), 360 * (turns - np.round(turns))
 
-    def generator_modes(self, surface: Surface, case: int) -> np.ndarray:
+    def generator_modes(self, manifold: Manifold, case: int) -> np.ndarray:
         """For each generator, -1 or +1 if it is at its least or greatest reactive power."""
-        equations, model, outage = cast(GridSurface, surface).equations, self.study.model, self.cases[case].outage
+        equations, model, outage = cast(GridManifold, manifold).equations, self.study.model, self.cases[case].outage
         modes = np.zeros(equations.grid.size, np.int8)
         modes[equations.pattern.q_nodes] = equations.modes
         modes = (modes * ~equations.grid.is_dead)[case * self.nodes + model.generators.nodes]

@@ -7,17 +7,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import groupby
-from threading import Lock
 from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from pandapower_vfb._continuation.conditions import Condition, Fold
-from pandapower_vfb._continuation.edge import Edge, Node
+from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.limits import Label, MaxLoading
-from pandapower_vfb._grid.surface import GridSurface
+from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._linalg.lu import solver_name
 from pandapower_vfb._region.patrol import DEPTH_SHARE
 from pandapower_vfb._region.region import Patch
@@ -26,12 +25,11 @@ from pandapower_vfb._studies.plane import Plane, Violation
 from pandapower_vfb._studies.study import Study
 
 LEAST_DOUBT = 1e-6
-_FACTORS = Lock()  # the vertices of a boundary share one factorization
 
 
 class _Vertex(NamedTuple):
     curve: int
-    node: Node
+    node: Vertex
     label: Label
     case: int
     doubt: float
@@ -94,7 +92,7 @@ def record_of(
             list(zip(model.generators.elements[limited], model.generators.indices[limited], strict=True)),
             LABEL_COLUMNS[1:],
         ),
-        generator_modes=np.array([modes(vertex.node.surface, vertex.case)[limited] for vertex in vertices]),
+        generator_modes=np.array([modes(vertex.node.manifold, vertex.case)[limited] for vertex in vertices]),
         relaxed=table(widened, [*LABEL_COLUMNS, "value", "relaxed_to", *extra_columns]),
         unchecked=table(study.limits.unchecked, LABEL_COLUMNS[1:]),
         outages=outages,
@@ -102,7 +100,7 @@ def record_of(
         sensitivities=_Sensitivities(
             plane,
             [
-                (cast(GridSurface, v.node.surface), v.node.condition, v.node.z, v.node.tangent[-2:].copy(), v.case)
+                (cast(GridManifold, v.node.manifold), v.node.condition, v.node.z, v.node.tangent[-2:].copy(), v.case)
                 for v in vertices
             ],
         ),
@@ -119,7 +117,7 @@ def _vertices(plane: Plane, curve: int, edges: list[Edge], closed: bool, extent:
     vertices = []
     for edge in edges:
         named = edge.end if edge.gap and not edge.start.is_collapse else edge.start
-        label, case = plane.label(named.surface, named.condition)
+        label, case = plane.label(named.manifold, named.condition)
         # No power flow converges on the very edge of collapse.
         doubt = tolerance if label.limit.endswith("collapse") else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
         vertices.append(_Vertex(curve, edge.start, label, case, doubt))
@@ -161,23 +159,22 @@ def _shadows(count: int) -> list[str]:
 @dataclass(frozen=True, eq=False)
 class _Sensitivities:
     plane: Plane
-    vertices: Sequence[tuple[GridSurface, Condition, np.ndarray, np.ndarray, int]]
+    vertices: Sequence[tuple[GridManifold, Condition, np.ndarray, np.ndarray, int]]
 
     def __call__(self, vertex: int) -> np.ndarray:
         """One transposed solve gives the weights with which the equations enter the binding condition."""
-        surface, condition, z, heading, case = self.vertices[vertex]
-        with _FACTORS:
-            point = Point(surface, surface.state(z))
-            if isinstance(condition, Fold):
-                weights = condition.triplet(point)[2]
-                inward = -point.by_plane @ weights
-            else:
-                gradient = condition.linearize(point).gradient
-                weights = surface.system.solve_transposed(gradient[:-2])
-                inward = point.lifts @ gradient
+        manifold, condition, z, heading, case = self.vertices[vertex]
+        point = Point(manifold, manifold.state(z))
+        if isinstance(condition, Fold):
+            weights = condition.triplet(point)[2]
+            inward = -point.by_parameters @ weights
+        else:
+            gradient = condition.linearize(point).gradient
+            weights = point.factors.solve_transposed(gradient[:-2])
+            inward = point.lifts @ gradient
         # At a fold J decides no sign. The inside is on the left of the curve.
         weights = weights * np.sign(heading[0] * inward[1] - heading[1] * inward[0])
         # An injection is negative demand, and it arrives in every case alike.
-        slopes = surface.equations.by_demand(point.state, weights).reshape(-1, self.plane.nodes).sum(axis=0)
+        slopes = manifold.equations.by_demand(point.state, weights).reshape(-1, self.plane.nodes).sum(axis=0)
         slopes = np.tile(slopes, case + 1) / (np.hypot(*inward) * self.plane.study.model.sn_mva)
         return np.nan_to_num([self.plane.by_bus(part, case) for part in (slopes.real, slopes.imag)], nan=0.0) + 0.0

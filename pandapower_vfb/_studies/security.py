@@ -11,11 +11,11 @@ import pandas as pd
 import shapely
 
 from pandapower_vfb._adapter.model import Outage
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_near
-from pandapower_vfb._grid.surface import GridSurface
 from pandapower_vfb._region.patrol import SERVES_DOWN_TO, Route, linear_reach
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import INSIDE, find_patches, find_seeds, is_near, least_margin
@@ -90,7 +90,7 @@ def secure(intact: Plane, start: Point, patches: list[Patch]) -> Secured:
                     waiting.append(outage)
                     del only_just_clear[outage]
     edges = [edge for patch in patches for loop in patch.loops for edge in loop]
-    binding = {plane.cases[plane.label(edge.start.surface, edge.start.condition)[1]].outage for edge in edges}
+    binding = {plane.cases[plane.label(edge.start.manifold, edge.start.condition)[1]].outage for edge in edges}
     listed = [*intact.cases[0].relaxed, *(violation for violations in relaxed.values() for violation in violations)]
     return Secured(plane, patches, _fates(study, dict.fromkeys(binding, "binding"), "not binding"), listed)
 
@@ -101,42 +101,42 @@ def _sizes(patches: Sequence[Patch]) -> np.ndarray:
 
 
 def _target(plane: Plane, patch: Patch, with_routes: bool) -> _Target:
-    seed, gauge = patch.seed, Gauge(patch.seed, 1.0)
+    seed, scales = patch.seed, Scales(patch.seed, 1.0)
     corners = shapely.get_coordinates(patch.polygon.exterior) - seed.place
     moves = []
     for angle in np.linspace(0, 2 * np.pi, DIRECTIONS, endpoint=False):
-        direction = gauge.direction(angle)
-        moves.append(direction * (corners @ gauge.unwhitening.T @ (np.cos(angle), np.sin(angle))).max())
+        direction = scales.direction(angle)
+        moves.append(direction * (corners @ scales.unwhitening.T @ (np.cos(angle), np.sin(angle))).max())
     routes = (Route.around(patch), Route.within(patch, plane.study.options.tolerance)) if with_routes else ()
     return _Target(*plane.intact_part(seed), moves, *routes)
 
 
 def _case(study: Study, outage: Outage, intact: Point) -> Case:
-    case = Case.of(study, outage, Gauge(intact, 1.0).unwhitening)
+    case = Case.of(study, outage, Scales(intact, 1.0).unwhitening)
     if study.options.existing_violations == "relax":
         unshifted = (
-            case if study.level is None else Case.of(study.at_level(None), outage, Gauge(intact, 1.0).unwhitening)
+            case if study.level is None else Case.of(study.at_level(None), outage, Scales(intact, 1.0).unwhitening)
         )
-        surface = GridSurface(unshifted.equations, ())
-        point = None if intact.place.any() else solve_from(surface, intact)
-        point = point or solve_near(surface, np.zeros(2))
+        manifold = GridManifold(unshifted.equations, ())
+        point = None if intact.place.any() else solve_from(manifold, intact)
+        point = point or solve_near(manifold, np.zeros(2))
         case = case.relaxed_at(point.state) if point and not point.place.any() else case
     return case
 
 
 def _screen(study: Study, outages: Sequence[Outage], targets: Sequence[_Target]) -> list[_Verdict]:
-    surface = GridSurface(Case.of(study, None).equations, ())
+    manifold = GridManifold(Case.of(study, None).equations, ())
     with np.errstate(all="ignore"):
-        seeds = [Point.first(surface.in_modes(target.modes), target.z) for target in targets]
+        seeds = [Point.first(manifold.in_modes(target.modes), target.z) for target in targets]
         return [_verdict(_case(study, outage, seeds[0]), seeds, targets) for outage in outages]
 
 
 def _verdict(case: Case, seeds: Sequence[Point], targets: Sequence[_Target]) -> _Verdict:
     verdict = _Verdict(is_far=True, is_clear=True, relaxed=case.relaxed)
     for seed, target in zip(seeds, targets, strict=True):
-        point = solve_from(GridSurface(case.equations, case.limits), seed)
+        point = solve_from(GridManifold(case.equations, case.limits), seed)
         if point and least_margin(point) <= INSIDE:
-            point = solve_from(GridSurface(case.equations, case.without_idle_limits(point).limits), point)
+            point = solve_from(GridManifold(case.equations, case.without_idle_limits(point).limits), point)
         verdict.margin = min(verdict.margin, least_margin(point) if point else -np.inf)
         if point is None or verdict.margin <= INSIDE:
             return _Verdict(margin=verdict.margin, relaxed=case.relaxed)
@@ -159,10 +159,10 @@ def _worst(verdicts: dict[Outage, _Verdict], are_confirmed: bool) -> list[Outage
 
 def _first_point(plane: Plane, start: Point) -> Point | None:
     """A solution of all cases, at the intact grid's start if there is one."""
-    points = [solve_from(GridSurface(case.equations, ()), start) for case in plane.cases]
+    points = [solve_from(GridManifold(case.equations, ()), start) for case in plane.cases]
     solved = [point for point in points if point]
     if len(solved) < len(points):
-        return solve_near(plane.surface, start.place)
+        return solve_near(plane.manifold, start.place)
     cases = [case.without_idle_limits(point) for case, point in zip(plane.cases, solved, strict=True)]
     return plane.with_limits_of(cases).joined(solved)
 
@@ -171,7 +171,7 @@ def _leave_regions(study: Study, outages: Sequence[Outage], intact: Plane, targe
     case = Case(None, Case.of(study, None).equations, intact.cases[0].limits)
     results = []
     with np.errstate(all="ignore"):
-        start = Point.first(GridSurface(case.equations, ()).in_modes(target.modes), target.z)
+        start = Point.first(GridManifold(case.equations, ()).in_modes(target.modes), target.z)
         for outage in outages:
             first = _first_point(Plane(study, [case, _case(study, outage, start)], intact.bounds, intact.window), start)
             results.append(first is not None and next(find_seeds(first), None) is not None)

@@ -13,12 +13,12 @@ import numpy as np
 from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._continuation.edge import places
 from pandapower_vfb._continuation.failures import Lost, Rejected, TooLong
-from pandapower_vfb._continuation.gauge import Gauge
 from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFailed
 from pandapower_vfb._grid.limits import MinVoltage
+from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.scatter import scattered_solutions
-from pandapower_vfb._grid.surface import GridSurface
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import find_patches, find_seeds
 from pandapower_vfb._region.sheets import Curve, other_curves
@@ -150,15 +150,15 @@ def probe_study(study: Study, hint: Hint) -> Hint:
 def _other_sheets(plane: Plane, start: Point, patches: Sequence[Patch]) -> list[Curve]:
     case, nodes = plane.cases[0], np.arange(plane.nodes)
     floor = MinVoltage(nodes, nodes, nodes, np.full(len(nodes), LOWEST_VM))
-    surface = GridSurface(case.equations, [*case.limits, plane.window, floor])
-    ends = np.arange(len(surface.seams)) >= sum(map(len, case.limits))
-    first = Point.first(surface, start.z)
-    gauge = Gauge(first, plane.study.options.tolerance)
+    manifold = GridManifold(case.equations, [*case.limits, plane.window, floor])
+    ends = np.arange(len(manifold.seams)) >= sum(map(len, case.limits))
+    first = Point.first(manifold, start.z)
+    scales = Scales(first, plane.study.options.tolerance)
     corners = [corner for patch in patches for corner in np.reshape(patch.polygon.bounds, (2, 2))]
-    for corner in corners or first.place + 0.1 * gauge.whitening.T:
-        gauge.include(corner)
+    for corner in corners or first.place + 0.1 * scales.whitening.T:
+        scales.include(corner)
     loops = [loop for patch in patches for loop in patch.loops]
-    return other_curves([first, *scattered_solutions(surface, first)], loops, ends, gauge)
+    return other_curves([first, *scattered_solutions(manifold, first)], loops, ends, scales)
 
 
 def named(violations: Sequence[Violation]) -> str:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pandapower_vfb._continuation.point import Point
 
 
-class Gauge:
+class Scales:
     """Measures the plane in two ways: by the region's extent on each axis, and by the state's response.
 
     The tolerance is a share of the extent. Directions are spread by the response, so that a long, thin, slanted region
@@ -16,10 +18,10 @@ class Gauge:
 
     def __init__(self, seed: Point, tolerance: float, caution: float = 1.0) -> None:
         self.tolerance, self.caution = tolerance, caution
-        self.whitening = seed.frame[:, -2:].T.copy()
+        self.whitening = seed.projection.T.copy()
         self.unwhitening = np.linalg.inv(self.whitening)
         self.low, self.high = seed.place.copy(), seed.place.copy()
-        self.extent = np.zeros(2)
+        self.extent = np.zeros(len(seed.place))
 
     def include(self, place: np.ndarray) -> None:
         self.low, self.high = np.minimum(self.low, place), np.maximum(self.high, place)
@@ -34,4 +36,4 @@ class Gauge:
 
     def share(self, move: np.ndarray) -> float:
         """The length of a move, as a share of the extent."""
-        return float(np.hypot(*(move / self.extent)))
+        return math.hypot(*(move / self.extent))

@@ -8,13 +8,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from pandapower_vfb._continuation.surface import Surface
+from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._grid.equations import Equations, State
 from pandapower_vfb._grid.limits import GeneratorSwitch, Limit
 from pandapower_vfb._linalg.products import largest
 
 
-class GridSurface(Surface):
+class GridManifold(Manifold):
     """The power-flow solutions for one set of generator modes. The switches between modes are its last margins."""
 
     def __init__(self, equations: Equations, limits: Sequence[Limit]) -> None:
@@ -56,14 +56,14 @@ class GridSurface(Surface):
         columns, values = limit.gradients(state, slice(row, row + 1))
         return np.bincount(columns.ravel(), values.ravel(), len(state.z))
 
-    def across(self, index: int) -> GridSurface:
+    def across(self, index: int) -> GridManifold:
         return self.in_modes(GeneratorSwitch.toggled(self.equations.modes, np.array([index - self.first_seam])))
 
-    def in_modes(self, modes: np.ndarray) -> GridSurface:
+    def in_modes(self, modes: np.ndarray) -> GridManifold:
         if np.array_equal(modes, self.equations.modes):
             return self
         self.equations.release()
-        return GridSurface(self.equations.in_modes(modes), self.limits)
+        return GridManifold(self.equations.in_modes(modes), self.limits)
 
     def size(self, change: np.ndarray) -> float:
         return largest(change[: 2 * self._nodes])

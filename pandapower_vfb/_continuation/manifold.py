@@ -3,27 +3,40 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pandapower_vfb._linalg.blocks import BlockDiagonal
 from pandapower_vfb._linalg.lu import LinearSystem
 from pandapower_vfb._linalg.products import largest, times
 
 
-class Surface(ABC):
-    """The solutions of F(z) = 0, where z ends with the two coordinates of a plane, and margins on them.
+class Manifold(ABC):
+    """The solutions of F(z) = 0, where z = (x, p) holds as many unknowns x as there are equations, and parameters p.
 
     A *state* is whatever ``state(z)`` returns; the tracer reads only its ``z``. Margins are positive inside the
-    region, and of the order of one. A margin that is a *seam* does not end the surface: another goes on there.
+    region, and of the order of one. A margin that is a *seam* does not end the solutions: another manifold, with other
+    equations, goes on there.
     """
 
-    system: LinearSystem
-    """The pattern of J, the derivative of F by all of z but the plane."""
+    system: LinearSystem | BlockDiagonal
+    """The pattern of J = dF/dx."""
     metric: Any
-    """The sparse matrix of the norm in which steps are spheres."""
+    """The sparse matrix M of the norm sqrt(z'Mz), in which steps are spheres."""
     seams: np.ndarray
     """For each margin, whether it is a seam."""
+
+    @cached_property
+    def unknowns(self) -> slice:
+        """Where x stands in z."""
+        return slice(0, self.system.size)
+
+    @cached_property
+    def parameters(self) -> slice:
+        """Where p stands in z. Its value is a *place*."""
+        return slice(self.system.size, None)
 
     @abstractmethod
     def state(self, z: np.ndarray) -> Any: ...
@@ -34,7 +47,7 @@ class Surface(ABC):
 
     @abstractmethod
     def jacobian(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The values of J, and the derivatives of F by the two coordinates, as two rows."""
+        """The values of J, and dF/dp with a row for each parameter."""
 
     @abstractmethod
     def margins(self, state: Any) -> np.ndarray: ...
@@ -50,8 +63,8 @@ class Surface(ABC):
     def margin(self, state: Any, index: int) -> float:
         return self.margins(state)[index]
 
-    def across(self, index: int) -> Surface:
-        """The surface beyond a seam. There, the margin with the same index leads back."""
+    def across(self, index: int) -> Manifold:
+        """The manifold beyond a seam. There, the margin with the same index leads back."""
         raise NotImplementedError
 
     def size(self, change: np.ndarray) -> float:
