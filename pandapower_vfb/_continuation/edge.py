@@ -72,6 +72,8 @@ class Edge:
     end: Vertex
     length: float
     gap: bool = False
+    unexplored: bool = False
+    """Whether this is a gap that only cuts off what was not explored, and no limit."""
 
     @classmethod
     def between(cls, start: Vertex, end: Vertex) -> Edge:

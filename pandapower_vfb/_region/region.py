@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import shapely
@@ -39,6 +40,8 @@ class Patch:
     audit_rays: int
     shadows: int = 0
     """How many straight gaps cut off what lies behind a fold."""
+    fallbacks: Counter[str] = field(default_factory=Counter)
+    """How often the trace left its ordinary course, by the name under which ``stats`` reports it."""
 
 
 def trace_patch(seed: Point, tolerance: float) -> Patch:

@@ -57,6 +57,7 @@ def look_behind(loop: list[Edge], rays: Sequence[Ray], seed: Point, scales: Scal
             if not near.is_collapse:
                 raise Lost("curves of collapse overlap where no ray can reach them", near.place, loop) from None
             remaining += 1
+            loops[0][rows[0]] = replace(loops[0][rows[0]], unexplored=True)
     return loops, remaining
 
 

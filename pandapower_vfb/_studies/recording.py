@@ -18,7 +18,7 @@ from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.limits import Label, MaxLoading
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._linalg.lu import solver_name
-from pandapower_vfb._region.patrol import DEPTH_SHARE
+from pandapower_vfb._region.clearing import DEPTH_SHARE
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._results.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Record, Stats, table
 from pandapower_vfb._studies.plane import Plane, Violation
@@ -118,8 +118,9 @@ def _vertices(plane: Plane, curve: int, edges: list[Edge], closed: bool, extent:
     for edge in edges:
         named = edge.end if edge.gap and not edge.start.is_collapse else edge.start
         label, case = plane.label(named.manifold, named.condition)
+        label, case = (Label("unexplored", None, None), 0) if edge.unexplored else (label, case)
         # No power flow converges on the very edge of collapse.
-        doubt = tolerance if label.limit.endswith("collapse") else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
+        doubt = tolerance if edge.gap or edge.start.is_collapse else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
         vertices.append(_Vertex(curve, edge.start, label, case, doubt))
     if not closed:
         return [*vertices, vertices[-1]._replace(node=edges[-1].end)]
