@@ -2,7 +2,15 @@
 
 from pandapower_vfb import networks
 from pandapower_vfb._adapter.axis import Axis
-from pandapower_vfb._errors import InvalidArgument, InvalidFile, InvalidNetwork, NoFeasibleRegion, TraceFailed, VfbError
+from pandapower_vfb._errors import (
+    InvalidArgument,
+    InvalidFile,
+    InvalidNetwork,
+    NoFeasibleRegion,
+    TraceFailed,
+    VfbError,
+    VfbWarning,
+)
 from pandapower_vfb._plot.boundaries import plot_boundaries, plot_regions
 from pandapower_vfb._results.boundary import Boundary, from_json
 from pandapower_vfb._results.contours import BoundarySurface, Contours
@@ -29,6 +37,7 @@ __all__ = [
     "NoseCurve",
     "TraceFailed",
     "VfbError",
+    "VfbWarning",
     "boundary_point",
     "extended_system",
     "from_json",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +14,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter.changes import FEEDS, Change
 from pandapower_vfb._adapter.checks import in_service
-from pandapower_vfb._adapter.limits import column
+from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._errors import InvalidArgument
@@ -31,6 +31,11 @@ class Coordinate:
     unit: str
     base: float
     changes: tuple[Change, ...]
+    meaning: str = ""
+    """What moves, and in which sign, if the user has given the axis a name that need not say so."""
+
+    def called(self, name: str | None) -> Coordinate:
+        return self if name is None else replace(self, name=name, meaning=self.name)
 
     @property
     def label(self) -> str:
@@ -41,7 +46,7 @@ class Axis(ABC):
     """One thing that varies. Make one with `Axis.bus`, `Axis.group` or `Axis.transfer`."""
 
     @staticmethod
-    def bus(bus: int, quantity: str = "p_mw", power_factor: float | None = None) -> Axis:
+    def bus(bus: int, quantity: str = "p_mw", power_factor: float | None = None, *, name: str | None = None) -> Axis:
         """The net demand of one bus, or its voltage set-point.
 
         Args:
@@ -49,6 +54,7 @@ class Axis(ABC):
             quantity: ``"p_mw"``, ``"q_mvar"``, or ``"vm_pu"`` at a bus with a gen, ext_grid or dcline.
             power_factor: With ``"p_mw"``, each MW brings tan(acos(power_factor)) Mvar of the same sign. A negative
                 power factor gives the opposite sign, as for a generator that absorbs reactive power.
+            name: What to call the axis in plots, summaries and tables.
 
         Example:
             >>> Axis.bus(4, power_factor=0.95)
@@ -63,10 +69,13 @@ class Axis(ABC):
                 raise InvalidArgument(f"power_factor must be between -1 and 1, and not 0; it is {power_factor!r}")
             if quantity != "p_mw":
                 raise InvalidArgument(f"power_factor goes with quantity='p_mw', not with {quantity!r}")
-        return _SetPoint(int(bus)) if quantity == "vm_pu" else _Bus(int(bus), quantity, power_factor)
+        name = checked_name(name)
+        return _SetPoint(int(bus), name) if quantity == "vm_pu" else _Bus(int(bus), quantity, power_factor, name)
 
     @staticmethod
-    def group(element: str, index: Iterable[int] | None = None, weights: Any = None) -> Axis:
+    def group(
+        element: str, index: Iterable[int] | None = None, weights: Any = None, *, name: str | None = None
+    ) -> Axis:
         """The total MW of several rows of one table, in that table's sign. Each keeps its own power factor.
 
         Args:
@@ -74,6 +83,7 @@ class Axis(ABC):
             index: Labels of that table; all by default. Rows that are out of service, not supplied or a slack stay.
             weights: Each row's share of a change: a sequence in the order of ``index``, or a Series or dict by label.
                 By default, rows move in proportion to ``p_mw * scaling``, or to ``p_mw`` if all are scaled to zero.
+            name: What to call the axis in plots, summaries and tables.
 
         Example:
             >>> Axis.group("load", [0, 1], weights=[3, 1])
@@ -90,20 +100,20 @@ class Axis(ABC):
             if missing := [label for label in labels if label not in by_label]:
                 raise InvalidArgument(f"weights has no value for {element} {missing[0]}")
             weights = [by_label[label] for label in labels]
-        return _Group(element, labels, None if weights is None else _weights(weights))
+        return _Group(element, labels, None if weights is None else _weights(weights), checked_name(name))
 
     @staticmethod
-    def transfer(source: Axis, sink: Axis) -> Axis:
+    def transfer(source: Axis, sink: Axis, *, name: str | None = None) -> Axis:
         """The MW that one group feeds in addition, while another takes as much. It is 0 in the base case.
 
         Example:
             >>> Axis.transfer(Axis.group("gen", [0]), Axis.group("load"))
             Axis.transfer(Axis.group('gen', [0]), Axis.group('load'))
         """
-        for name, axis in (("source", source), ("sink", sink)):
+        for role, axis in (("source", source), ("sink", sink)):
             if not (isinstance(axis, _Group) or (isinstance(axis, _Bus) and axis.quantity == "p_mw")):
-                raise InvalidArgument(f"{name} must be an Axis.group, or an Axis.bus of 'p_mw', not {axis!r}")
-        return _Transfer(source, sink)
+                raise InvalidArgument(f"{role} must be an Axis.group, or an Axis.bus of 'p_mw', not {axis!r}")
+        return _Transfer(source, sink, checked_name(name))
 
     @abstractmethod
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate: ...
@@ -114,10 +124,11 @@ class _Bus(Axis):
     label: int
     quantity: str
     power_factor: float | None
+    name: str | None = None
 
     def __repr__(self) -> str:
         extra = "" if self.power_factor is None else f", power_factor={self.power_factor}"
-        return f"Axis.bus({self.label}, {self.quantity!r}{extra})"
+        return f"Axis.bus({self.label}, {self.quantity!r}{extra}{name_argument(self.name)})"
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         grid, node, is_active = model.grid, _node(self.label, model), self.quantity == "p_mw"
@@ -141,15 +152,16 @@ class _Bus(Axis):
             name += f", power factor {self.power_factor:g}"
         demand = model.bus_demand[model.buses.get_loc(self.label)]
         base = factor * float(demand.real if is_active else demand.imag) + 0.0
-        return Coordinate(name, "MW" if is_active else "Mvar", base, tuple(changes))
+        return Coordinate(name, "MW" if is_active else "Mvar", base, tuple(changes)).called(self.name)
 
 
 @dataclass(frozen=True, repr=False)
 class _SetPoint(Axis):
     label: int
+    name: str | None = None
 
     def __repr__(self) -> str:
-        return f"Axis.bus({self.label}, 'vm_pu')"
+        return f"Axis.bus({self.label}, 'vm_pu'{name_argument(self.name)})"
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         node, generators = _node(self.label, model), model.generators
@@ -163,7 +175,7 @@ class _SetPoint(Axis):
             end = "" if table != "dcline" else "from_" if net.dcline.from_bus.at[index] == bus else "to_"
             changes.append(Change(table, f"vm_{end}pu", np.array([index]), np.array([bus]), np.ones(1)))
         name = f"Voltage set-point at {_bus_name(net, self.label)}"
-        return Coordinate(name, "p.u.", float(model.grid.vm[node]), tuple(changes))
+        return Coordinate(name, "p.u.", float(model.grid.vm[node]), tuple(changes)).called(self.name)
 
 
 @dataclass(frozen=True, repr=False)
@@ -171,16 +183,18 @@ class _Group(Axis):
     element: str
     index: tuple[int, ...] | None
     weights: tuple[float, ...] | None
+    name: str | None = None
 
     def __repr__(self) -> str:
         index = "" if self.index is None else f", {list(self.index)}"
-        return f"Axis.group({self.element!r}{index}{'' if self.weights is None else f', weights={list(self.weights)}'})"
+        weights = "" if self.weights is None else f", weights={list(self.weights)}"
+        return f"Axis.group({self.element!r}{index}{weights}{name_argument(self.name)})"
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         table, weights = self._rows(net, model)
         p_mw, scaling = self._column(net, table, "p_mw"), self._column(net, table, "scaling")
         if weights is None:
-            weights = p_mw * scaling if scaling.any() else p_mw
+            weights = np.ones(1) if len(table) == 1 else p_mw * scaling if scaling.any() else p_mw
             if abs(weights.sum()) <= 1e-9 * np.abs(weights).sum():
                 raise InvalidArgument(f"The set-points of this {self.element} group sum to zero. Give it weights.")
         shares, rows, buses = weights / weights.sum(), table.index.to_numpy(), table["bus"].to_numpy(np.int64)
@@ -193,7 +207,7 @@ class _Group(Axis):
         listed = ", ".join(map(str, rows)) if len(rows) <= 3 else f"({len(rows)} rows)"
         word = "demand" if FEEDS[self.element] < 0 else "generation"
         name = f"P {word} of {f'every {self.element}' if self.index is None else f'{self.element} {listed}'}"
-        return Coordinate(name, "MW", float(p_mw @ scaling), tuple(changes))
+        return Coordinate(name, "MW", float(p_mw @ scaling), tuple(changes)).called(self.name)
 
     def _rows(self, net: Any, model: Model) -> tuple[pd.DataFrame, np.ndarray | None]:
         table = net[self.element]
@@ -243,17 +257,28 @@ class _Group(Axis):
 class _Transfer(Axis):
     source: Axis
     sink: Axis
+    name: str | None = None
 
     def __repr__(self) -> str:
-        return f"Axis.transfer({self.source!r}, {self.sink!r})"
+        return f"Axis.transfer({self.source!r}, {self.sink!r}{name_argument(self.name)})"
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         source, sink = (axis._on(net, model, "load") for axis in (self.source, self.sink))
         changes = [
             change * (way * FEEDS[change.table]) for end, way in ((source, 1), (sink, -1)) for change in end.changes
         ]
-        start, end = (coordinate.name.split(" ", 3)[3] for coordinate in (source, sink))
-        return Coordinate(f"Transfer from {start} to {end}", "MW", 0.0, tuple(changes))
+        start, end = (side.name if side.meaning else side.name.split(" ", 3)[3] for side in (source, sink))
+        return Coordinate(f"Transfer from {start} to {end}", "MW", 0.0, tuple(changes)).called(self.name)
+
+
+def checked_name(name: Any) -> str | None:
+    if not (name is None or (isinstance(name, str) and name.strip())):
+        raise InvalidArgument(f"name must be text, not {name!r}")
+    return name
+
+
+def name_argument(name: str | None) -> str:
+    return "" if name is None else f", name={name!r}"
 
 
 def _node(bus: int, model: Model) -> int:

@@ -94,6 +94,7 @@ def _build(net: Any, options: dict[str, Any]) -> Model:
         net, algorithm="nr", max_iteration=10, tolerance_mva=1e-8, check_connectivity=True, numba=False,
         lightsim2grid=False, **settings,
     )  # fmt: skip
+    options = {**options, "calculate_voltage_angles": bool(net._options["calculate_voltage_angles"])}  # resolves "auto"
     auxiliary._add_auxiliary_elements(net)
     lookups = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
     net._pd2ppc_lookups = {name: np.array([], dtype=np.int64) for name in lookups}
@@ -208,8 +209,11 @@ def _branches(net: Any, ppci: dict) -> dict[str, tuple[pd.Index, np.ndarray]]:
     is_live = ppci["internal"]["branch_is"]
     rows = np.where(is_live, np.cumsum(is_live) - 1, -1)
     ranges = net._pd2ppc_lookups["branch"]
-    return {
+    branches = {
         name: (net[name].index.copy(), rows[slice(*ranges[name])].reshape(windings, -1))
         for name, windings in _BRANCH_TABLES.items()
         if name in ranges
     }
+    if "switch" in ranges:  # those between two buses that have an impedance
+        branches["switch"] = net.switch.index[net._impedance_bb_switches], rows[None, slice(*ranges["switch"])]
+    return branches

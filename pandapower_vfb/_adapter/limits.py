@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.checks import refuse
+from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.ratings import fused_switches, rated_terminals
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.limits import RELAXED_BY, MaxLoading, MaxVoltage, MinVoltage, Threshold
 from pandapower_vfb._grid.model import Grid
 
 DEFAULT_BAND = (0.9, 1.1)
 NO_BAND = (0.0, 2.0)  # what create_bus writes for no limit
-NO_RATING = 99_999  # kA or MVA; what pandapower's converters write for none
+_WIDEN_BAND = (
+    "Give a wider band with min_vm_pu and max_vm_pu, or check collapse alone with kind='solvability'. "
+    "The command's flags are --min-vm-pu, --max-vm-pu and --kind solvability."
+)
 
 
 @dataclass(frozen=True)
@@ -52,8 +57,9 @@ def read_limits(net: Any, model: Model, min_vm_pu: Any, max_vm_pu: Any, max_load
     if max_loading_percent is None:
         return Limits(intact, after_outage)
     terminals = list(_terminals(net, model, max_loading_percent))
+    fused = tuple(("switch", label) for label in fused_switches(net, model))
     if not terminals:
-        return Limits(intact, after_outage)
+        return Limits(intact, after_outage, fused)
     elements, indices, branches, sides, scales, by_power, limits, outage_limits = map(
         np.concatenate, zip(*terminals, strict=True)
     )
@@ -74,19 +80,7 @@ def read_limits(net: Any, model: Model, min_vm_pu: Any, max_vm_pu: Any, max_load
     missing = np.isnan(loading.thresholds)
     unchecked = tuple(dict.fromkeys(zip(elements[missing].tolist(), indices[missing].tolist(), strict=True)))
     outage_loading = replace(loading, thresholds=np.where(has_rating, outage_limits, np.nan))
-    return Limits((*intact, loading), (*after_outage, outage_loading), unchecked)
-
-
-def column(net: Any, element: str, name: str) -> np.ndarray:
-    """A column of numbers that may be absent, or have gaps."""
-    table = net[element]
-    if name not in table.columns:
-        return np.full(len(table), np.nan)
-    try:
-        return table[name].to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError):
-        row = (pd.to_numeric(table[name], errors="coerce").isna() & table[name].notna()).idxmax()
-        refuse(element, row, f"{name} is {table.at[row, name]!r}. Give it a number.")
+    return Limits((*intact, loading), (*after_outage, outage_loading), unchecked + fused)
 
 
 def _voltage_limits(net: Any, model: Model, low: Any, high: Any) -> list[tuple[Threshold, ...]]:
@@ -106,9 +100,10 @@ def _voltage_limits(net: Any, model: Model, low: Any, high: Any) -> list[tuple[T
         if (is_reversed := is_free & (lows >= highs)).any():
             row = int(is_reversed.argmax())
             error = InvalidNetwork if low is None and high is None else InvalidArgument
+            advice = "Mend those columns of net.bus." if "nminus1" in names else _WIDEN_BAND
             raise error(
                 f"{names.format('min')} ({lows[row]:g}) must be below {names.format('max')} ({highs[row]:g}), "
-                f"and is not at row {model.buses[row]} of net.bus"
+                f"and is not at row {model.buses[row]} of net.bus. {advice}"
             )
         labels = np.full(is_live.sum(), "bus", object), model.buses.to_numpy()[is_live], model.bus_nodes[is_live]
         results.append((MinVoltage(*labels, lows[is_live]), MaxVoltage(*labels, highs[is_live])))
@@ -116,56 +111,46 @@ def _voltage_limits(net: Any, model: Model, low: Any, high: Any) -> list[tuple[T
 
 
 def _by_bus(name: str, value: Any, buses: pd.Index, stored: np.ndarray) -> np.ndarray:
-    if value is None:
-        return stored
+    return stored if value is None else _by_row(name, value, "bus", buses)
+
+
+def _by_row(name: str, value: Any, element: str, labels: pd.Index) -> np.ndarray:
+    """An argument that is a number or a Series, for each row of a table."""
     if not isinstance(value, pd.Series):
-        return np.full(len(buses), float(value))
-    if len(unknown := value.index.difference(buses)):
-        raise InvalidArgument(f"{name} has a value for bus {unknown[0]}, which is not in net.bus")
-    return value.reindex(buses).to_numpy(float, na_value=np.nan)
+        return np.full(len(labels), float(value))
+    if len(unknown := value.index.difference(labels)):
+        raise InvalidArgument(f"{name} has a value for {element} {unknown[0]}, which is not in net.{element}")
+    return value.reindex(labels).to_numpy(float, na_value=np.nan)
 
 
 def _terminals(net: Any, model: Model, wanted: Any) -> Iterator[tuple[np.ndarray, ...]]:
     """For each kind of terminal: labels, branches, which end, percent of loading per p.u. of current, and limits."""
-    for element, winding, side, rated_mva, rated_kv in _ratings(net, model):
-        table, branches = net[element], model.branches[element][1][winding]
+    limits_of = cache(lambda element: _loading_limits(net, element, wanted))
+    for element, rows, branches, side, rated_mva, rated_kv in rated_terminals(net, model):
         live = branches >= 0
-        by_power = element != "line" and model.options["trafo_loading"] == "power"
-        base_kv = model.base_kv[model.grid.ends[side, branches[live]]]
+        count, base_kv = int(live.sum()), model.base_kv[model.grid.ends[side, branches[live]]]
         with np.errstate(all="ignore"):
-            scales = 100 * model.sn_mva / rated_mva[live] * (1.0 if by_power else rated_kv[live] / base_kv)
-        limits = column(net, element, "max_loading_percent") if wanted == "net" else np.full(len(table), float(wanted))
-        outage_limits = column(net, element, "max_loading_nminus1_percent")
-        limits = np.where(limits > 0, limits, np.nan)
-        outage_limits = np.where(outage_limits > 0, outage_limits, limits)
-        count = int(live.sum())
-        labels = np.full(count, element, object), table.index.to_numpy()[live]
-        yield (
-            *labels,
-            branches[live],
-            np.full(count, side),
-            scales,
-            np.full(count, by_power),
-            limits[live],
-            outage_limits[live],
-        )
+            scales = 100 * model.sn_mva / rated_mva[live] * (1.0 if rated_kv is None else rated_kv[live] / base_kv)
+        labels = np.full(count, element, object), net[element].index.to_numpy()[rows[live]]
+        by_power = np.full(count, rated_kv is None)
+        yield *labels, branches[live], np.full(count, side), scales, by_power, *limits_of(element)[:, rows[live]]
 
 
-def _ratings(net: Any, model: Model) -> Iterator[tuple[str, int, int, np.ndarray, np.ndarray]]:
-    """Table, winding, end of its branch, and the rated current as a power at a voltage."""
-    if "line" in model.branches:
-        current = column(net, "line", "max_i_ka")
-        current = np.where(current < NO_RATING, current, np.nan)
-        current *= column(net, "line", "df") * column(net, "line", "parallel")
-        for side in (0, 1):
-            yield "line", 0, side, 3**0.5 * current, np.ones(len(current))
-    if "trafo" in model.branches:
-        rating = column(net, "trafo", "sn_mva")
-        rating = np.where(rating == NO_RATING, np.nan, rating)
-        rating *= column(net, "trafo", "df") * column(net, "trafo", "parallel")
-        for side, name in enumerate(("hv", "lv")):
-            yield "trafo", 0, side, rating, column(net, "trafo", f"vn_{name}_kv")
-    if "trafo3w" in model.branches:
-        for winding, name in enumerate(("hv", "mv", "lv")):
-            rated = column(net, "trafo3w", f"sn_{name}_mva"), column(net, "trafo3w", f"vn_{name}_kv")
-            yield "trafo3w", winding, min(winding, 1), *rated
+def _loading_limits(net: Any, element: str, wanted: Any) -> np.ndarray:
+    """A table's limits in percent: a row for the intact grid and one for outages, with NaN where there is none."""
+
+    def stored(name: str) -> np.ndarray:
+        values = column(net, element, name)
+        return np.where(values > 0, values, np.nan)
+
+    own = wanted.get(element, np.nan) if isinstance(wanted, Mapping) else wanted
+    if isinstance(own, str):
+        limits = stored("max_loading_percent")
+        if element == "switch":  # pandapower gives switches a rating, and no such column
+            limits = np.where(np.isnan(limits), 100.0, limits)
+    else:
+        limits = _by_row(f"max_loading_percent[{element!r}]", own, element, net[element].index)
+    # run_contingency reads the first spelling, and check_elements_within_limits the second.
+    after_outage = np.fmin(stored("max_loading_percent_nminus1"), stored("max_loading_nminus1_percent"))
+    keeps_limit = np.isnan(after_outage) | (np.isnan(limits) & (not isinstance(own, str)))
+    return np.array([limits, np.where(keeps_limit, limits, after_outage)])

@@ -18,6 +18,7 @@ HONOURED: dict[str, Any] = {
     "distributed_slack": False,
     "enforce_p_lims": False,
     "enforce_q_lims": False,
+    "line_loading": "current",  # not runpp's; it is kept beside trafo_loading so that a net can store it
     "neglect_open_switch_branches": False,
     "run_control": False,
     "switch_rx_ratio": 2,
@@ -35,22 +36,59 @@ WITHOUT_BEARING = frozenset(
 )
 REFUSED_UNLESS = {"tdpf": False, "ac": True, "mode": "pf"}
 NAMES = frozenset({*HONOURED, *WITHOUT_BEARING, *REFUSED_UNLESS})
+_NESTED = ("pf_options", "pf_options_nminus1")
 _CHOICES = {
     "calculate_voltage_angles": (True, False, "auto"),
+    "enforce_q_lims": (True, False, 2),  # with 2, runpp limits one generator at a time
+    "line_loading": ("current", "power"),
     "trafo3w_losses": ("hv", "mv", "lv", "star"),
     "trafo_loading": ("current", "power"),
     "trafo_model": ("t", "pi"),
 }
 
 
-def merge_options(net: Any, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that shape the model. Arguments beat ``net.user_pf_options``, and those beat the defaults."""
+def merge_options(net: Any, given: Mapping[str, Any], with_outages: bool = False) -> dict[str, Any]:
+    """The options that shape the model. Arguments beat ``net.user_pf_options``, and those beat the defaults.
+
+    With outages, the stored ``pf_options`` and ``pf_options_nminus1`` come in between, as for ``run_contingency``.
+    """
     stored = dict(net.get("user_pf_options") or {})
-    if "delta" in stored:  # the name under which pandapower keeps delta_q
-        stored["delta_q"] = stored["delta"]
-    stored.pop("run_control", None)  # runpp reads that from its arguments only
     given = {name: value for name, value in given.items() if value is not None}
-    merged = {**HONOURED, **{name: value for name, value in stored.items() if value is not None}, **given}
+    if not with_outages:
+        return _merged(stored, {}, given)
+    intact, after_outage = (_merged(stored, _nested(stored, name), given) for name in _NESTED)
+    if differing := [name for name in HONOURED if intact[name] != after_outage[name]]:
+        name = differing[0]
+        raise InvalidArgument(
+            f"By pf_options and pf_options_nminus1 in net.user_pf_options, {name} is {intact[name]!r} in the intact "
+            f"grid and {after_outage[name]!r} after an outage. One model serves both, so pass {name} as an argument."
+        )
+    return intact
+
+
+def _nested(stored: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    nested = stored.get(name, stored)
+    if not isinstance(nested, Mapping):
+        raise InvalidArgument(f"net.user_pf_options[{name!r}] must be a dict of options, not {nested!r}")
+    return {} if nested is stored else {name: value for name, value in nested.items() if value is not None}
+
+
+def _as_runpp_reads(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """``runpp`` takes stored switches by their truth, so that "auto" is True and None is False."""
+    read = {name: value for name, value in stored.items() if value is not None}
+    read |= {name: False for name in stored.keys() - read.keys() if isinstance(HONOURED.get(name), bool)}
+    if isinstance(read.get("calculate_voltage_angles"), str) and read["calculate_voltage_angles"] == "auto":
+        read["calculate_voltage_angles"] = True
+    if "delta" in read:  # the name under which pandapower keeps delta_q
+        read["delta_q"] = read["delta"]
+    read.pop("run_control", None)  # runpp reads that from its arguments only
+    return read
+
+
+def _merged(stored: Mapping[str, Any], nested: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    merged = {**HONOURED, **_as_runpp_reads(stored), **nested, **given}
+    if isinstance(merged["trafo3w_losses"], str):
+        merged["trafo3w_losses"] = merged["trafo3w_losses"].lower()
     for name, value in merged.items():
         problem = _problem(name, value)
         if problem:
@@ -67,7 +105,7 @@ def store_options(net: Any, options: Mapping[str, Any]) -> None:
     stored = net["user_pf_options"] = dict(net.get("user_pf_options") or {})
     if "delta" in stored:
         stored["delta"] = options["delta_q"]
-    for name in REFUSED_UNLESS:
+    for name in (*REFUSED_UNLESS, *_NESTED):
         stored.pop(name, None)
     for name, value in options.items():
         if name != "run_control" and (value != HONOURED.get(name) or name in stored):

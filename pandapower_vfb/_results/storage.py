@@ -111,6 +111,7 @@ def read(path: str | os.PathLike) -> Record:
 def _record(content: dict[str, Any]) -> Record:
     parts = {name: content[name] for name in _PLAIN}
     parts |= {name: np.array(content[name], kind) for name, kind in _ARRAYS.items()}
+    parts["runpp_options"] = {"line_loading": "current", **parts["runpp_options"]}
     has_outages = content["outages"] is not None
     for name, columns in _TABLES.items():
         if name == "outages" and not has_outages:
@@ -145,7 +146,13 @@ def _coordinate(content: dict[str, Any]) -> Coordinate:
         )
         changes.append(Change(change["table"], str(change["column"]), *arrays))
     _require(math.isfinite(content["base"]), "base")
-    return Coordinate(str(content["name"]), str(content["unit"]), float(content["base"]), tuple(changes))
+    return Coordinate(
+        str(content["name"]),
+        str(content["unit"]),
+        float(content["base"]),
+        tuple(changes),
+        str(content.get("meaning", "")),
+    )
 
 
 def _check(record: Record, sensitivities: np.ndarray) -> None:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter import options as runpp_options
 from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._adapter.ratings import RATED_TABLES
 from pandapower_vfb._errors import InvalidArgument
 
 TOLERANCES = (1e-7, 0.05)
@@ -21,6 +22,7 @@ _CHOICES = {
     "kind": ("feasibility", "solvability"),
     "existing_violations": ("enforce", "relax"),
     "sheets": ("operating", "all"),
+    "controllers": ("off", "frozen"),
     "sign": ("load", "generation"),
 }
 
@@ -37,6 +39,7 @@ class Options:
     sheets: str = "operating"
     nminus1_cases: Any = None
     sign: str = "load"
+    controllers: str | None = None  # run_control decides, and controllers in service cause a warning
     n_jobs: int | None = None  # one worker, unless joblib has been configured otherwise
     progress: bool | None = None
     runpp: dict[str, Any] = field(default_factory=dict)
@@ -58,7 +61,13 @@ def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[s
         if problem := _problem(name, value):
             raise InvalidArgument(f"{name} must be {problem}, not {value!r}")
     own["bounds"] = _bounds(own.get("bounds"), axes)
-    return Options(**own, runpp={name: value for name, value in given.items() if name not in _OWN})
+    runpp = {name: value for name, value in given.items() if name not in _OWN}
+    if (controllers := own.get("controllers")) is not None:
+        run_control, stated = controllers != "off", runpp.get("run_control")
+        if stated is not None and not (np.isscalar(stated) and stated == run_control):
+            raise InvalidArgument(f"controllers={controllers!r} contradicts run_control={stated!r}. Leave one out.")
+        runpp["run_control"] = run_control
+    return Options(**own, runpp=runpp)
 
 
 def _is_default(name: str, value: Any) -> bool:
@@ -67,7 +76,7 @@ def _is_default(name: str, value: Any) -> bool:
 
 
 def _problem(name: str, value: Any) -> str | None:
-    if name in _CHOICES:
+    if name in _CHOICES and not _is_default(name, value):
         return None if isinstance(value, str) and value in _CHOICES[name] else " or ".join(map(repr, _CHOICES[name]))
     if name == "tolerance":
         low, high = TOLERANCES
@@ -82,13 +91,25 @@ def _problem(name: str, value: Any) -> str | None:
         is_wrong = values >= 2 if name == "min_vm_pu" else (values <= 0) | ((values > 10) & np.isfinite(values))
         return "a voltage in p.u., such as 0.95 or 1.05" if is_wrong.any() else None
     if name == "max_loading_percent":
-        is_sound = value == "net" if isinstance(value, str) else is_number(value) and 0 < value < math.inf
-        return None if is_sound else "a positive number or 'net'"
+        if isinstance(value, Mapping):
+            is_sound = set(value) <= set(RATED_TABLES) and all(map(_is_loading_by_row, value.values()))
+            return None if is_sound else f"a dict of Series of positive numbers, by table ({', '.join(RATED_TABLES)})"
+        return None if _is_loading(value) else "a positive number or 'net', or a dict of Series by table"
     if name == "n_jobs":
         return None if isinstance(value, Integral) and value != 0 else "a number of workers, or -1 for all cores"
     if name == "progress":
         return None if isinstance(value, bool | np.bool_) else "True, False or None"
     return None
+
+
+def _is_loading(value: Any) -> bool:
+    return value == "net" if isinstance(value, str) else is_number(value) and 0 < value < math.inf
+
+
+def _is_loading_by_row(value: Any) -> bool:
+    if not isinstance(value, pd.Series):
+        return _is_loading(value)
+    return value.index.is_unique and all(is_number(cell) and 0 < cell < math.inf for cell in value.dropna().tolist())
 
 
 def _bounds(bounds: Any, axes: int) -> np.ndarray:

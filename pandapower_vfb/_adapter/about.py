@@ -1,0 +1,91 @@
+"""What a result says about its net: the elements' names, and what the net holds that the call leaves out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.columns import column
+from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._errors import warn
+
+Names = dict[tuple[str, int], Any]
+"""The names of elements, by table and label, as text or numbers. An element without a name is left out."""
+
+_NAMED_TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "gen", "ext_grid", "dcline", "xward")
+
+
+@dataclass(frozen=True, eq=False)
+class About:
+    caveats: tuple[str, ...] = ()
+    name_columns: dict[str, tuple[pd.Index, np.ndarray]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, net: Any, model: Model, controllers: str | None) -> About:
+        """Issues a `VfbWarning` for each caveat that can make the result unsafe, unless the user chose it.
+
+        The reader of a file leaves its own sentences in ``net["vfb_caveats"]``.
+        """
+        unsafe, others = list(_unbalance(net, model)), [*_unsupplied(model), *map(str, net.get("vfb_caveats", ()))]
+        (unsafe if controllers is None else others).extend(_controllers(net, model))
+        for caveat in unsafe:
+            warn(caveat)
+        tables = {name: net[name] for name in _NAMED_TABLES if len(net[name].index) and "name" in net[name].columns}
+        columns = {name: (table.index, table["name"].to_numpy(object, copy=True)) for name, table in tables.items()}
+        return cls((*unsafe, *others), columns)
+
+    def names_of(self, elements: Iterable[tuple[Any, Any]]) -> Names:
+        """The names of these pairs of table and label. A pair of Nones is passed over."""
+        names = {}
+        for element, index in dict.fromkeys(elements):
+            if element in self.name_columns:
+                labels, cells = self.name_columns[element]
+                name = cells[labels.get_loc(index)]
+                if not (pd.api.types.is_scalar(name) and pd.isna(name)) and str(name).strip():
+                    names[element, int(index)] = np.array(name).item() if is_number(name) else str(name)
+        return names
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as ``1 bus`` or ``2 buses``."""
+    return f"{count} {noun}" + ("" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s")
+
+
+def _unbalance(net: Any, model: Model) -> Iterator[str]:
+    count = 0
+    for name in ("asymmetric_load", "asymmetric_sgen"):
+        if len(net[name].index):
+            powers = np.array([column(net, name, f"p_{x}_mw") + 1j * column(net, name, f"q_{x}_mvar") for x in "abc"])
+            is_live = in_service(net[name]) & (model.nodes_of(net[name]["bus"]) >= 0)
+            count += int((is_live & (powers != powers[0]).any(axis=0) & (column(net, name, "scaling") != 0)).sum())
+    if count:
+        yield (
+            f"The power of {counted(count, 'asymmetric element')} is averaged over the three phases. "
+            "A single phase can reach its limit sooner."
+        )
+
+
+def _controllers(net: Any, model: Model) -> Iterator[str]:
+    if not (count := int(in_service(net.controller).sum())):
+        return
+    if model.options["run_control"]:
+        yield (
+            f"Regulation is left out: the result has {counted(count, 'controller')} frozen at the base case "
+            "(controllers='frozen'). Regulation can move the limits either way."
+        )
+    else:
+        yield (
+            f"Regulation is left out: the result ignores {counted(count, 'controller')} in service "
+            "(controllers='off'). Regulation can move the limits either way."
+        )
+
+
+def _unsupplied(model: Model) -> Iterator[str]:
+    if lost := float(model.bus_load_mw[model.bus_nodes < 0].sum()):
+        yield f"{lost:.4g} MW of load has no supply in the net as given, and is left out."
