@@ -20,6 +20,7 @@ NEAR = 1e-3  # a linearization this close to the solution serves as the solution
 LONGEST_CORRECTION = 0.5
 SLOW = 0.5  # a contraction worse than this is worth a new factorization
 MOST_FACTORIZATIONS = 7
+MOST_FACTORIZATIONS_FROM_AFAR = 40
 MOST_CHORD_STEPS = 8
 
 
@@ -29,14 +30,15 @@ def correct(
     conditions: Sequence[Condition],
     like: Point | None,
     near: float = NEAR,
-    farthest: float = math.inf,
+    farthest: float | None = math.inf,
 ) -> tuple[Point, list[Linearization]]:
     """The solution near a guess, and the conditions linearized there.
 
-    Raises ``Rejected`` if there is none, or as soon as it seems to be more than ``farthest`` away.
+    Raises ``Rejected`` if there is none, or as soon as it seems to be more than ``farthest`` away. With None for
+    that, the guess is a rough one, and Newton's steps need not shrink from the first.
     """
     state = manifold.state(guess)
-    for count in range(MOST_FACTORIZATIONS):
+    for count in range(MOST_FACTORIZATIONS_FROM_AFAR if farthest is None else MOST_FACTORIZATIONS):
         point = Point(manifold, state, like)
         if count and point.alignment < LEAST_ALIGNMENT:
             raise Rejected("the curve turns back")
@@ -45,9 +47,9 @@ def correct(
         first, converged = _iterate(point, rows, near)
         if converged:
             return point, rows
-        if first > farthest:
+        if farthest is not None and first > farthest:
             break
-        state, farthest = point.state, first
+        state, farthest = point.state, None if farthest is None else first
     raise Rejected("Newton's method does not converge")
 
 
@@ -73,8 +75,8 @@ def _iterate(point: Point, rows: list[Linearization], near: float) -> tuple[floa
         contraction = size / previous if count else 1.0
         if count and contraction > SLOW:
             return first, size < ROUNDING and first <= near
-        if size > LONGEST_CORRECTION:
-            point.state = manifold.state(point.z - step * (LONGEST_CORRECTION / size))
+        if size > LONGEST_CORRECTION and (stride := manifold.stride(point.z, step)) > LONGEST_CORRECTION:
+            point.state = manifold.state(point.z - step * (LONGEST_CORRECTION / stride))
             break
         point.state = manifold.state(point.z - step)
         left = size * contraction
