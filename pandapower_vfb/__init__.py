@@ -1,6 +1,6 @@
 """Exact feasibility and solvability boundaries of pandapower networks."""
 
-from pandapower_vfb import networks
+from pandapower_vfb import _interrupts, networks  # noqa: F401 - _interrupts must come first
 from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._errors import (
     InvalidArgument,
@@ -11,6 +11,7 @@ from pandapower_vfb._errors import (
     VfbError,
     VfbWarning,
 )
+from pandapower_vfb._io.networks import read_net
 from pandapower_vfb._plot.boundaries import plot_boundaries, plot_regions
 from pandapower_vfb._results.boundary import Boundary, from_json
 from pandapower_vfb._results.contours import BoundarySurface, Contours
@@ -46,6 +47,7 @@ __all__ = [
     "plot_regions",
     "pv_curve",
     "qv_curve",
+    "read_net",
     "trace",
     "trace_axes",
     "trace_contours",

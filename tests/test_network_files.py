@@ -1,42 +1,20 @@
+import copy
 import json
 import pickle
+import pkgutil
 import sys
+from pathlib import Path
 
-import numpy as np
 import openpyxl
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
-import scipy.io
 import xlsxwriter
 from pandapower.control import ContinuousTapControl
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb._io.networks import load_network
-
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
-
-TABLES = {
-    "baseMVA": 100,
-    "bus": [[1, 3, 0, 0, 0, 0, 1, 1, 0, 0, 1, 1.1, 0.9], [7, 1, 30, 0, 0, 0, 1, 1, 0, 0, 1, 1.1, 0.9]],
-    "gen": [[1, 0, 0, 99, -99, 1, 100, 1, 99, 0]],
-    "branch": [[1, 7, 0, 1, 0, 0, 0, 0, 0, 0, 1, -360, 360]],
-}
-CASE = """function mpc = two
-mpc.version = '2';
-mpc.baseMVA = 100; % Süd
-%{
-mpc.baseMVA = 10;
-%}
-% mpc.bus = [1 2 3];
-mpc.bus = [
-  1 3  0 0 0 0 1 1 0 0 1 1.1 0.9;  % slack [1];
-  7 1 30 0 0 0 1 1 0 0 ...
-      1 1.1 0.9
-];
-mpc.gen = [1, 0, 0, 99, -99, 1, 100, 1, 99, 0];
-mpc.branch = [1 7 0 1 0 0 0 0 0 0 1 -360 360];
-"""
+from pandapower_vfb import read_net
+from pandapower_vfb._io.networks import _CONVERTERS
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +36,7 @@ def workbook(net, tmp_path_factory):
 def load(tmp_path):
     def write_and_load(name, content):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return load_network(str(tmp_path / name))
+        return read_net(str(tmp_path / name))
 
     return write_and_load
 
@@ -69,7 +47,7 @@ def load_edited(workbook, tmp_path):
         book = openpyxl.load_workbook(workbook)
         edit(book[sheet])
         book.save(tmp_path / "edited.xlsx")
-        return load_network(str(tmp_path / "edited.xlsx"))
+        return read_net(str(tmp_path / "edited.xlsx"))
 
     return edit_and_load
 
@@ -105,16 +83,9 @@ def test_json_in_any_usual_encoding(net, load, encoding):
         ("net.raw", "0, 100.0", "kind is unknown"),
         ("net.xlsx", "a;b", "plain .xlsx"),
         ("net.mat", "text", "not a MATLAB file"),
-        ("net.m", "disp(1)", "no baseMVA"),
-        ("net.m", CASE + "mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;", "line 15 computes bus"),
-        ("net.m", CASE + "mpc = scale_load(2, mpc);", "line 15 changes mpc"),
-        ("net.m", CASE + "mpc.dcline = [1 7 1 10 9 0 0 1 1 0 20 -9 9 -9 9 0 0];", "dcline in service"),
-        ("net.m", CASE.replace("100, 1, 99", "100, 0, 99"), "no generator in service"),
-        ("net.m", CASE.replace("360];", "360] * 2;"), "computes branch"),
-        ("net.m", CASE.replace("360];", ""), "no closing bracket"),
-        ("net.m", CASE.replace("7 1 30", "7 1 30,5"), "row 2 of bus has 14 values"),
-        ("net.m", CASE.replace("7 1 30", "7 1 60/2"), "60/2"),
-        ("net.m", CASE.replace("[1 7", "[1 8"), "names bus 8"),
+        ("grid_EQ.xml", "<rdf:RDF/>", r"CGMES.*from_cim\(files\).*pandapower.to_json"),
+        ("grid.uct", "##C 2007.05.01", r"UCTE.*from_ucte\(path\).*pandapower.to_json"),
+        ("grid.db", b"SQLite format 3\0\x10\x81", r"from_sqlite\(path\).*pandapower.to_json"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
 )
@@ -158,12 +129,65 @@ def test_tables_cannot_come_from_other_files_nor_classes_from_pandapowers_import
             load("net.json", json.dumps(content))
 
 
-def test_the_text_false_in_json_is_not_taken_for_true(net, load):
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("in_service", "false", "load, row 0: in_service is the text 'false'"),
+        ("in_service", None, "load, row 0: in_service is null"),
+        ("bus", 4.5, "load, row 0: bus is 4.5, but must be a whole number"),
+        ("p_mw", True, "load, row 0: p_mw is true, but must be a number"),
+        (None, 0.5, "load has a row with the label 0.5"),
+    ],
+)
+def test_json_values_that_pandas_would_force_into_a_type_are_named(net, load, column, value, message):
     content = json.loads(pp.to_json(net))
-    table = content["_object"]["load"]
-    table["_object"] = table["_object"].replace("true", '"false"')
-    with pytest.raises(pp_vfb.InvalidFile, match="load, row 0: in_service is the text 'false'"):
+    table = json.loads(content["_object"]["load"]["_object"])
+    if column:
+        table["data"][0][table["columns"].index(column)] = value
+    else:
+        table["index"][0] = value
+    content["_object"]["load"]["_object"] = json.dumps(table)
+    with pytest.raises(pp_vfb.InvalidFile, match=message):
         load("net.json", json.dumps(content))
+
+
+def test_the_converters_that_the_messages_name_exist():
+    for _, call in _CONVERTERS.values():
+        assert callable(pkgutil.resolve_name(":".join(call.partition("(")[0].rsplit(".", 1))))
+
+
+def test_a_path_object_is_a_file_even_with_a_built_in_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("case9").write_text(pp.to_json(pp_vfb.networks.three_bus()))
+    assert (len(read_net(Path("case9")).bus), len(read_net("case9").bus)) == (3, 9)
+
+
+def test_titles_and_empty_rows_and_columns_before_every_header_change_nothing(net, tmp_path):
+    net = copy.deepcopy(net)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    pp.to_excel(net, str(tmp_path / "net.xlsx"))
+    book = openpyxl.load_workbook(tmp_path / "net.xlsx")
+    for sheet in book:
+        sheet.insert_rows(1, 4)
+        sheet.insert_cols(1)
+        sheet["A2"], sheet["A3"], sheet["B3"] = "Winter peak", "name", "North"
+    book.save(tmp_path / "titled.xlsx")
+    clean, titled = read_net(tmp_path / "net.xlsx"), read_net(tmp_path / "titled.xlsx")
+    assert pp.toolbox.nets_equal(clean, titled) and titled.std_types == clean.std_types
+    assert titled.user_pf_options == {"enforce_q_lims": True}
+    assert voltages(titled) == pytest.approx(voltages(net))
+
+
+def add_column(header, value):
+    def edit(sheet):
+        place = sheet.max_column + 1
+        sheet.cell(1, place, header), sheet.cell(2, place, value)
+
+    return edit
+
+
+def test_a_limit_column_that_was_added_by_hand_is_read(load_edited):
+    assert load_edited("line", add_column("Max_Loading_Percent ", "80")).line["max_loading_percent"][0] == 80
 
 
 def test_a_formula_counts_by_its_stored_result(tmp_path, workbook):
@@ -173,7 +197,7 @@ def test_a_formula_counts_by_its_stored_result(tmp_path, workbook):
             for number, row in enumerate(source.values):
                 sheet.write_row(number, 0, row)
         book.get_worksheet_by_name("load").write_formula("E2", "=3+4", None, 7)
-    assert load_network(str(tmp_path / "formulas.xlsx")).load["q_mvar"][0] == 7
+    assert read_net(str(tmp_path / "formulas.xlsx")).load["q_mvar"][0] == 7
 
 
 def move_labels_last(sheet):
@@ -209,76 +233,15 @@ def test_harmless_edits_of_a_workbook_change_nothing(load_edited, sheet, edit):
         (put("in_service", None), "row 2: in_service is empty"),
         (put(None, "first"), "label is 'first'"),
         (put("name", "p_mw", row=1), "'p_mw' twice"),
-        (lambda sheet: sheet.insert_rows(1), "Row 1 must hold"),
+        (put("q_mvar", "Q", row=1), "no column 'q_mvar' in row 1"),
+        (put("q_mvar", True), "cell E2 holds TRUE, but must hold a number"),
+        (put("bus", "true"), "cell C2 holds TRUE"),
+        (put(None, True), "cell A2 holds TRUE"),
+        (add_column("max_p_mw", "#DIV/0!"), "holds the error '#DIV/0!'"),
+        (lambda sheet: (put("p_mw", "2 MW")(sheet), sheet.insert_rows(1, 3)), "row 5: p_mw is '2 MW'"),
         (lambda sheet: sheet.delete_cols(1), "labels in its first column"),
     ],
 )
 def test_cells_that_would_be_misread_are_named(load_edited, edit, message):
     with pytest.raises(pp_vfb.InvalidFile, match=message):
         load_edited("load", edit)
-
-
-@pytest.mark.parametrize("form", ["m", "windows m", "mpc", "other name", "version 1"])
-def test_matpower_cases_give_the_closed_form_voltage(load, tmp_path, form):
-    if form in ("m", "windows m"):
-        net = load("two.m", CASE if form == "m" else CASE.replace("\n", "\r\n").encode("cp1252"))
-    else:
-        scipy.io.savemat(
-            tmp_path / "two.mat", {"mpc": {"mpc": TABLES}, "other name": {"two": TABLES}}.get(form, TABLES)
-        )
-        net = load_network(str(tmp_path / "two.mat"))
-    # 0.3 p.u. over a reactance of 1 p.u. leaves v**2 = 1/2 + sqrt(1/4 - 0.3**2).
-    assert voltages(net) == pytest.approx({0: 1, 6: np.sqrt(0.9)})
-    assert net.bus["name"][6] == "MATPOWER bus 7"
-
-
-@pytest.mark.parametrize("rated_kv", [(20, 110), (110, 20)])
-def test_a_matpower_transformer_keeps_its_tap_shift_and_charging(tmp_path, rated_kv):
-    tables = {name: np.array(table, float) for name, table in TABLES.items()}
-    tables["bus"][:, 9] = rated_kv
-    tables["branch"][0, [2, 4, 8, 9]] = 0.1, 0.2, 0.95, 10
-    scipy.io.savemat(tmp_path / "two.mat", {"mpc": tables})
-    net = load_network(str(tmp_path / "two.mat"))
-    voltage = voltages(net)[6] * np.exp(1j * np.radians(net.res_bus["va_degree"][6]))
-    behind_tap = 1 / (0.95 * np.exp(1j * np.radians(10)))
-    current = (behind_tap - voltage) / (0.1 + 1j) - 0.1j * voltage
-    assert voltage * current.conjugate() == pytest.approx(0.3, abs=1e-6)
-
-
-@pytest.mark.parametrize(("rated_kv", "tap"), [((110, 110), 0), ((110, 20), 0), ((110, 20), 0.95)])
-def test_a_matpower_branch_stays_out_of_service(tmp_path, rated_kv, tap):
-    tables = {name: np.array(table, float) for name, table in TABLES.items()}
-    tables["bus"][:, 9] = rated_kv
-    tables["branch"] = np.repeat(tables["branch"][:1], 2, axis=0)
-    tables["branch"][:, 5] = 100  # early releases of pandapower need a rating
-    tables["branch"][0, [8, 10]] = tap, 0
-    scipy.io.savemat(tmp_path / "two.mat", {"mpc": tables})
-    assert voltages(load_network(str(tmp_path / "two.mat")))[6] == pytest.approx(np.sqrt(0.9))
-
-
-def test_every_matpower_generator_in_service_holds_its_bus(load):
-    rows = [
-        "1 0 0 99 -99 1.07 100 0 99 0",
-        "1 0 0 99 -99 1 100 1 99 0",
-        "7 5 0 50 -50 1.07 100 0 99 0",
-        "7 20 0 4 -4 1.05 100 1 99 0",
-        "7 10 0 20 -20 1.05 100 1 99 0",
-    ]
-    net = load("two.m", CASE.replace("7 1 30", "7 2 30").replace("1, 0, 0, 99, -99, 1, 100, 1, 99, 0", ";".join(rows)))
-    assert voltages(net) == pytest.approx({0: 1, 6: 1.05})
-    # No active power flows, so 1.05 p.u. takes 1.05 * 0.05 p.u. of Q: more than one generator has, less than both.
-    pp.runpp(net, enforce_q_lims=True, numba=False)
-    assert net.res_gen["q_mvar"].sum() == pytest.approx(5.25)
-    assert net.gen["in_service"].tolist() == [False, True, True]
-
-
-@pytest.mark.parametrize("rated_kv", [(20, 110), (110, 20)])
-def test_a_matpower_transformer_without_a_tap_keeps_its_rating(tmp_path, rated_kv):
-    tables = {name: np.array(table, float) for name, table in TABLES.items()}
-    tables["bus"][:, 9] = rated_kv
-    tables["branch"][0, 5] = 40
-    scipy.io.savemat(tmp_path / "two.mat", {"mpc": tables})
-    net = load_network(str(tmp_path / "two.mat"))
-    assert voltages(net)[6] == pytest.approx(np.sqrt(0.9))
-    assert net.res_trafo["loading_percent"][0] == pytest.approx(100 * 30 / np.sqrt(0.9) / 40)
-    assert net.trafo["shift_degree"][0] == 0

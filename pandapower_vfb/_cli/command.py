@@ -11,13 +11,14 @@ from contextlib import contextmanager
 
 from pandapower_vfb._cli import arguments, outputs, trace
 from pandapower_vfb._errors import InvalidArgument, VfbError
-from pandapower_vfb._io.networks import load_network
+from pandapower_vfb._interrupts import INTERRUPTED, postponed
+from pandapower_vfb._io.networks import read_net
 from pandapower_vfb._plot.style import one_line
 
 SUBCOMMANDS = (
     trace.SUBCOMMAND,
 )  # fmt: skip
-FAILED, BAD_ARGUMENT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_ARGUMENT = 1, 2
 LONGEST_MESSAGE = 900
 
 
@@ -58,10 +59,11 @@ def _run(words: Sequence[str]) -> None:
     study = subcommand.study_of(given)
     files = {kind: path for kind in outputs.KINDS if (path := getattr(given, kind)) is not None}
     outputs.check(files, given.network)
-    net = load_network(given.network)
+    net = read_net(given.network)
     result = study(net, **arguments.options_of(given, net))
     for kind, path in files.items():
-        outputs.write(kind, path, result, net)
+        with postponed():
+            outputs.write(kind, path, result, net)
     # Names may hold a terminal's control codes, or letters that it cannot encode.
     summary = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(result))
     encoding = sys.stdout.encoding or "utf-8"

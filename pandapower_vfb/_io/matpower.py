@@ -1,69 +1,37 @@
-"""MATPOWER's case files. Their tables are checked here, and pandapower's ``from_mpc`` makes the net of them."""
+"""MATPOWER's case files. Their tables are checked here, and the adapter makes the net of them."""
 
 from __future__ import annotations
 
 import io
-import re
-import tempfile
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandapower as pp
+import pandas as pd
 import scipy.io
 
-from pandapower_vfb._adapter.matpower import set_branch_status
+from pandapower_vfb._adapter.matpower import net_of_case
 from pandapower_vfb._errors import InvalidFile
+from pandapower_vfb._io.matlab import read_fields
 
-_LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
-_FIELDS = ("baseMVA", *_LEAST_COLUMNS)
-_TYPE, _BS, _BASE_KV = 1, 5, 9
-_PV_BUS, _SLACK_BUS = 2, 3
-_VG, _GEN_STATUS, _DCLINE_STATUS = 5, 7, 2
-_GEN_COLUMNS = {"p_mw": 1, "max_q_mvar": 3, "min_q_mvar": 4, "vm_pu": _VG, "sn_mva": 6, "max_p_mw": 8, "min_p_mw": 9}
-_R, _X, _B, _TAP, _SHIFT, _STATUS = 2, 3, 4, 8, 9, 10
-# Cases in per unit often give 0 kV, by which the converter would divide. Any other voltage gives the same results.
-_NOMINAL_KV = 100.0
-# Without a tap or a shift, the converter makes an impedance of a transformer, and its rating is lost.
-_FULL_TURN = 360.0
-_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
-_ASSIGNMENT = re.compile(
-    rf"(?:^|;)[ \t]*(?:\w+\.)?({'|'.join(_FIELDS)}|dcline)[ \t]*(\([^=\n]*\))?[ \t]*=\s*(\[[^\]]*\][^;\n]*|[^;\n]*)",
-    re.MULTILINE,
-)
-_CALL_ON_CASE = re.compile(r"(?:^|;)[ \t]*(\w+)[ \t]*=[ \t]*\w+[ \t]*\([^\n]*\b\1\b(?!\.)", re.MULTILINE)
-_NOT_RUN = "and MATLAB code is not run. Write the case out with MATPOWER's savecase."
+# The columns that a table must have, by MATPOWER's names for them.
+_COLUMNS = {
+    "bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
+    "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
+    "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS",
+    "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1",
+}
+_FINITE = {
+    "bus": "BUS_I BUS_TYPE PD QD GS BS BASE_KV",
+    "gen": "GEN_BUS PG VG GEN_STATUS",
+    "branch": "F_BUS T_BUS BR_R BR_X BR_B TAP SHIFT BR_STATUS",
+}
+_NEEDED = ("baseMVA", "bus", "gen", "branch")
+_THREE_PHASE = "bus3p"
 
 
 def read_m(text: str) -> Any:
-    """Read the numbers of a case. Some cases convert their units by code; to skip that would give a wrong net."""
-    code = _BLOCK_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), re.sub(r"\r\n?", "\n", text))
-    code = re.sub(r"[%#].*", "", code)
-    case = {}
-    for match in _ASSIGNMENT.finditer(code):
-        name, part, value = match[1], match[2], match[3].strip()
-        line = code.count("\n", 0, match.start(1)) + 1
-        if value.startswith("[") and "]" not in value:
-            raise InvalidFile(f"the {name} table in line {line} has no closing bracket")
-        if part or name in case or not re.fullmatch(r"\[[^\]]*\]|[\d.eE+]+", value):
-            raise InvalidFile(f"line {line} computes {name}, {_NOT_RUN}")
-        case[name] = _matrix(name, value)
-    if call := _CALL_ON_CASE.search(code):
-        line = code.count("\n", 0, call.start(1)) + 1
-        raise InvalidFile(f"line {line} changes {call[1]}, {_NOT_RUN}")
-    return _convert(case)
-
-
-def _matrix(name: str, text: str) -> np.ndarray:
-    lines = re.split(r"[;\n]", re.sub(r"\.\.\..*\n", " ", text.strip("[]")))
-    rows = [cells for line in lines if (cells := line.replace(",", " ").split())]
-    for number, row in enumerate(rows, 1):
-        if len(row) != len(rows[0]):
-            raise InvalidFile(f"row {number} of {name} has {len(row)} values, but its first row has {len(rows[0])}")
-    try:
-        return np.array(rows, float)
-    except ValueError as error:
-        raise InvalidFile(f"{name} must hold plain numbers ({error})") from error
+    return _net_of(read_fields(text, (*_NEEDED, "dcline", _THREE_PHASE)))
 
 
 def read_mat(content: bytes) -> Any:
@@ -77,71 +45,43 @@ def read_mat(content: bytes) -> Any:
     if len(cases) > 1 and "mpc" not in variables:
         raise InvalidFile("it holds several cases. Name the one to trace mpc.")
     # The first version of the format has no struct, but a variable for each table.
-    return _convert(variables.get("mpc", cases[0] if cases else variables))
+    return _net_of(variables.get("mpc", cases[0] if cases else variables))
 
 
-def _convert(case: dict[str, Any]) -> Any:
-    from pandapower.converter.matpower import from_mpc
-
-    if missing := [name for name in _FIELDS if name not in case]:
+def _net_of(case: Mapping[str, Any]) -> Any:
+    if np.size(case.get(_THREE_PHASE, [])):
+        raise InvalidFile(f"it has three-phase buses ({_THREE_PHASE}), which are not converted")
+    if missing := [name for name in _NEEDED if not np.size(case.get(name, []))]:
         raise InvalidFile(f"it is not a whole MATPOWER case: it has no {missing[0]}")
-    tables = {name: np.array(case[name], float, ndmin=2) for name in _FIELDS}
-    for name, least in _LEAST_COLUMNS.items():
-        if tables[name].shape[1] < least:
-            raise InvalidFile(f"its {name} table has {tables[name].shape[1]} columns, and needs {least}")
-    numbers = tables["bus"][:, 0]
-    if len(set(numbers)) < len(numbers):
-        raise InvalidFile("its bus table has the same number twice")
-    for name, ends in (("gen", 1), ("branch", 2)):
-        if len(unknown := np.setdiff1d(tables[name][:, :ends], numbers)):
-            raise InvalidFile(f"its {name} table names bus {unknown[0]:g}, which is not in its bus table")
-    dclines = np.array(case.get("dcline", []), float, ndmin=2)
-    if dclines.size and dclines[:, _DCLINE_STATUS].any():
-        raise InvalidFile("it has a dcline in service, which is not converted. Set its status to 0 to leave it out.")
-    tables["gen"], at_pv_buses = _split_generators(tables["bus"], tables["gen"])
-    tables["bus"][tables["bus"][:, _BASE_KV] == 0, _BASE_KV] = _NOMINAL_KV
-    _restate_transformers(tables["bus"], tables["branch"], tables["baseMVA"].item())
-    if len(tables["branch"]) == 1:
-        # from_mpc would flatten a table of one row. A copy that is out of service changes nothing else.
-        tables["branch"] = np.repeat(tables["branch"], 2, axis=0)
-        tables["branch"][1, _STATUS] = 0
-    with tempfile.TemporaryDirectory() as folder:
-        path = str(Path(folder, "case.mat"))
-        scipy.io.savemat(path, {"mpc": {"version": "2", **tables}})
-        net = from_mpc(path)
-    set_branch_status(net, tables["branch"][:, _STATUS] != 0)
-    net.trafo.loc[net.trafo["shift_degree"].abs() == _FULL_TURN, "shift_degree"] = 0.0
-    if len(at_pv_buses):
-        columns = {name: at_pv_buses[:, column] for name, column in _GEN_COLUMNS.items()}
-        pp.create_gens(net, at_pv_buses[:, 0].astype(int) - 1, in_service=at_pv_buses[:, _GEN_STATUS] > 0, **columns)
-    # pandapower's labels are one below the file's numbers. The names make that visible in every result.
-    net.bus["name"] = [f"MATPOWER bus {label + 1}" for label in net.bus.index]
-    return net
+    base_mva = np.asarray(case["baseMVA"], float)
+    if not (base_mva.size == 1 and 0 < base_mva.item() < np.inf):
+        raise InvalidFile("its baseMVA must be one positive number")
+    tables = {name: _table(name, case.get(name, [])) for name in _COLUMNS}
+    bus = tables["bus"]
+    _refuse("bus", bus["BUS_I"], (bus["BUS_I"] % 1 != 0) | (bus["BUS_I"] < 1), "must be a whole number from 1 on")
+    _refuse("bus", bus["BUS_I"], bus["BUS_I"].duplicated(), "an earlier row has the same number")
+    _refuse("bus", bus["BUS_TYPE"], ~bus["BUS_TYPE"].isin([1, 2, 3, 4]), "must be 1, 2, 3 or 4")
+    _refuse("bus", bus["BASE_KV"], bus["BASE_KV"] < 0, "must not be negative")
+    for name, table in tables.items():
+        for column in table.columns.intersection(["GEN_BUS", "F_BUS", "T_BUS"]):
+            if len(unknown := table[column][~table[column].isin(bus["BUS_I"])]):
+                row = unknown.index[0] + 1
+                raise InvalidFile(f"row {row} of its {name} table names bus {unknown.iloc[0]:.15g}, which it lacks")
+    return net_of_case(base_mva.item(), **tables)
 
 
-def _split_generators(bus: np.ndarray, gen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows for ``from_mpc``, and those at PV buses. It lets only a bus's first row hold the voltage."""
-    is_on = gen[:, _GEN_STATUS] > 0
-    if not np.isin(gen[is_on, 0], bus[bus[:, _TYPE] == _SLACK_BUS, 0]).any():
-        raise InvalidFile("it has no generator in service at a reference bus (type 3)")
-    set_points = dict(gen[is_on][:, [0, _VG]])  # as in MATPOWER, the last one in service counts
-    gen[:, _VG] = [set_points.get(number, own) for number, own in gen[:, [0, _VG]]]
-    is_pv = np.isin(gen[:, 0], bus[bus[:, _TYPE] == _PV_BUS, 0])
-    return np.vstack([gen[~is_pv & is_on], gen[~is_pv & ~is_on]]), gen[is_pv]
+def _table(name: str, numbers: Any) -> pd.DataFrame:
+    columns = _COLUMNS[name].split()
+    values = np.array(numbers, float, ndmin=2) if np.size(numbers) else np.zeros((0, len(columns)))
+    if values.shape[1] < len(columns):
+        raise InvalidFile(f"its {name} table has {values.shape[1]} columns, and needs {len(columns)}")
+    table = pd.DataFrame(values[:, : len(columns)], columns=columns)
+    for column in _FINITE.get(name, "").split():
+        _refuse(name, table[column], ~np.isfinite(table[column]), "must be a finite real number")
+    return table
 
 
-def _restate_transformers(bus: np.ndarray, branch: np.ndarray, base_mva: float) -> None:
-    """``from_mpc`` moves every tap to the high-voltage side and makes charging inductive. Leave it neither to do."""
-    rows = {number: row for row, number in enumerate(bus[:, 0])}
-    for entry in branch:
-        start, end, tap = rows[entry[0]], rows[entry[1]], entry[_TAP] or 1.0
-        if tap == 1 and not entry[_SHIFT]:
-            if bus[start, _BASE_KV] == bus[end, _BASE_KV]:
-                continue
-            entry[_SHIFT] = _FULL_TURN
-        if entry[_STATUS]:
-            bus[[start, end], _BS] += base_mva * entry[_B] / 2 / np.array([tap**2, 1])
-        entry[_B] = 0
-        if bus[start, _BASE_KV] < bus[end, _BASE_KV]:
-            entry[[0, 1, _TAP, _SHIFT]] = entry[1], entry[0], 1 / tap, -entry[_SHIFT]
-            entry[[_R, _X]] *= tap**2
+def _refuse(name: str, column: pd.Series, is_wrong: pd.Series, problem: str) -> None:
+    if is_wrong.any():
+        row = int(is_wrong.argmax())
+        raise InvalidFile(f"row {row + 1} of its {name} table: {column.name} is {column.iloc[row]:.15g}, but {problem}")

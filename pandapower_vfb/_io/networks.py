@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import codecs
 import difflib
 import inspect
-import json
 import os
 from collections.abc import Callable
 from functools import partial
@@ -19,20 +17,44 @@ from pandapower_vfb import networks
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._errors import InvalidArgument, InvalidFile, VfbError
 from pandapower_vfb._io.excel import read_excel
-from pandapower_vfb._io.guard import refuse_foreign_objects
 from pandapower_vfb._io.matpower import read_m, read_mat
+from pandapower_vfb._io.pandapower_json import read_json
+from pandapower_vfb._io.text import text_of
 
 _PICKLES = (".p", ".pkl", ".pickle")
 _PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_BEFORE_JSON = b"\xef\xbb\xbf\xff\xfe\0 \t\r\n"  # byte-order marks and blanks
 _KINDS = "pandapower's .json and .xlsx, and MATPOWER's .m and .mat"
+_CONVERTERS = {
+    (".xml", ".rdf", ".zip"): ("CGMES", "pandapower.converter.cim.cim2pp.from_cim.from_cim(files)"),
+    (".uct", ".ucte"): ("UCTE", "pandapower.converter.ucte.from_ucte.from_ucte(path)"),
+    (".db", ".sqlite", ".sqlite3"): ("an SQLite database", "pandapower.from_sqlite(path)"),
+}
 
 
-def load_network(name: str) -> Any:
-    """A built-in name comes first, so that no file in the current folder changes its meaning."""
-    builders = built_in()
-    if name in builders:
+def read_net(path: str | os.PathLike[str]) -> pp.pandapowerNet:
+    """Return the net that the ``pp-vfb`` command would read. No code in a file is ever run.
+
+    A MATPOWER case keeps MATPOWER's meaning. Its bus 5 has the label 4, and its ratings are powers in MVA.
+
+    Args:
+        path: A ``.json`` or ``.xlsx`` file of pandapower, or a ``.m`` or ``.mat`` file of MATPOWER. A string may also
+            name a built-in network, such as ``"case9"``, whatever files the current folder holds.
+
+    Raises:
+        InvalidFile: If the file cannot be read, or would be misread. The message names the line, row or cell.
+        InvalidArgument: If ``path`` is neither a file nor such a name.
+
+    Example:
+        >>> len(read_net("ieee14").bus)
+        14
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidArgument(f"path must be a file's path or a network's name, not a {type(path).__name__}")
+    name, builders = os.fspath(path), built_in()
+    if path in builders:
         return builders[name]()
-    if not os.path.lexists(name) and not Path(name).suffix:
+    if isinstance(path, str) and not os.path.lexists(name) and not Path(name).suffix:
         close = difflib.get_close_matches(name, builders, n=3) or [known for known in builders if name in known][:3]
         hint = f"Did you mean {' or '.join(close)}?" if close else "Try case9, mv_oberrhein or ieee300."
         raise InvalidArgument(f"{name!r} is neither a file nor a built-in network. {hint}")
@@ -61,6 +83,8 @@ def built_in() -> dict[str, Callable[[], Any]]:
 def _read(path: Path) -> Any:
     if path.is_char_device():
         raise InvalidFile("it is a device, not a file")
+    if path.is_dir():
+        raise InvalidFile(f"it is a folder, not a file. {_conversion('.xml')}")
     content, suffix = path.read_bytes(), path.suffix.lower()
     if suffix in _PICKLES or content.startswith(_PICKLE_STARTS):
         raise InvalidFile("it is a pickle, and loading one can run any code. Save the net with pandapower.to_json.")
@@ -69,13 +93,13 @@ def _read(path: Path) -> Any:
     if suffix == ".mat":
         net = read_mat(content)
     elif suffix == ".m":
-        net = read_m(_text(content))
+        net = read_m(text_of(content))
     elif suffix in (".xlsx", ".xlsm", ".xls"):
         net = read_excel(path)
-    elif suffix == ".json" or _text(content).lstrip().startswith("{"):
-        net = _read_json(_text(content))
+    elif suffix == ".json" or content[:100].lstrip(_BEFORE_JSON).startswith(b"{"):
+        net = read_json(text_of(content))
     else:
-        raise InvalidFile(f"its kind is unknown. The command reads {_KINDS}.")
+        raise InvalidFile(f"its kind is unknown. {_conversion(suffix)} The kinds that are read are {_KINDS}.")
     if not (isinstance(net, pp.pandapowerNet) and len(net["bus"])):
         raise InvalidFile("it holds no pandapower net with buses")
     for name in ("sn_mva", "f_hz"):
@@ -84,36 +108,9 @@ def _read(path: Path) -> Any:
     return net
 
 
-def _text(content: bytes) -> str:
-    """Decode what editors and shells write: UTF-8 or UTF-16, with or without a mark, or else Windows' code page."""
-    encoding = json.detect_encoding(content)
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:
-        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-
-
-def _read_json(text: str) -> Any:
-    try:
-        content = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InvalidFile(f"it is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}") from error
-    if isinstance(content, dict) and "format_version" in content and "points" in content:
-        raise InvalidFile("it holds a traced boundary, not a network. pandapower_vfb.from_json reads it.")
-    if not (isinstance(content, dict) and (content.get("_class") == "pandapowerNet" or "bus" in content)):
-        raise InvalidFile("it is JSON, but not what pandapower.to_json writes")
-    refuse_foreign_objects(content)
-    tables = content.get("_object")
-    for name, table in tables.items() if isinstance(tables, dict) else ():
-        if isinstance(table, dict) and table.get("_class") == "DataFrame" and table.get("orient") == "split":
-            _refuse_text_for_truth(name, json.loads(table["_object"]), table.get("dtype") or {})
-    return pp.from_json_string(text, convert=True)
-
-
-def _refuse_text_for_truth(name: str, table: dict[str, Any], dtypes: dict[str, str]) -> None:
-    """pandas takes any text for true, also "false"."""
-    for place, column in enumerate(table["columns"]):
-        if isinstance(column, str) and dtypes.get(column) == "bool":
-            for label, row in zip(table["index"], table["data"], strict=True):
-                if isinstance(row[place], str):
-                    raise InvalidFile(f"{name}, row {label}: {column} is the text {row[place]!r}, not true or false")
+def _conversion(suffix: str) -> str:
+    then = "and save it with pandapower.to_json(net, 'net.json')."
+    for suffixes, (kind, call) in _CONVERTERS.items():
+        if suffix in suffixes:
+            return f"If it is {kind}, load it in Python with net = {call}, {then}"
+    return f"Load it in Python with pandapower.converter, which reads CGMES, UCTE and PowerFactory, {then}"

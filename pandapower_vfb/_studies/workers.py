@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any, TypeVar
 
 from pandapower_vfb._linalg.lu import Work
 from pandapower_vfb._studies.study import Study
 
 QUIET_SECONDS = 2.0
+CALLS_PER_ROUND = 8  # for each worker
 Result = TypeVar("Result")
 
 
@@ -20,17 +22,32 @@ def in_batches(
 
     Batches have a fixed size, and each starts with factors of its own, so the workers' number changes no result.
     """
-    from joblib import Parallel, delayed  # slow to import, and needed for long work only
+    from joblib import delayed  # slow to import, and needed for long work only
 
     batches = [items[first : first + size] for first in range(0, len(items), size)]
     calls = (delayed(_run)(task, study.fresh(), batch, *arguments) for batch in batches)
     results: list[Result] = []
     with _bar(study.options.progress, len(items), what) as bar:
-        for part, work in Parallel(n_jobs=study.options.n_jobs, return_as="generator")(calls):
+        for part, work in in_order(calls, study.options.n_jobs):
             results += part
             study.work.add(work)
             bar.update(len(part))
     return results
+
+
+def in_order(calls: Iterable[Any], n_jobs: int | None) -> Iterator[Any]:
+    """The results of joblib's delayed calls as they come in, with whichever back end is configured."""
+    from joblib import Parallel, effective_n_jobs
+    from joblib.parallel import get_active_backend
+
+    if get_active_backend()[0].supports_return_generator:
+        yield from Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+        return
+    # Such a back end, multiprocessing for one, hands over all results at once. Rounds keep the bar moving.
+    waiting = iter(calls)
+    with Parallel(n_jobs=n_jobs) as parallel:
+        while some := list(islice(waiting, CALLS_PER_ROUND * effective_n_jobs(n_jobs))):
+            yield from parallel(some)
 
 
 def _run(task: Callable[..., list[Result]], study: Study, *arguments: Any) -> tuple[list[Result], Work]:
