@@ -195,7 +195,18 @@ def check_numbers(net: Any) -> None:
         whole, real = f"vk_{infix}percent", f"vkr_{infix}percent"
         is_bad = (net[name][real].abs() > net[name][whole].abs()).to_numpy()
         _mend(net, name, is_bad, real, 0.0, f"That is above {whole}, which leaves no reactance.")
+    if "tap_at_star_point" in net.trafo3w.columns:
+        _flags(net, "trafo3w", "tap_at_star_point")
     _mend(net, "motor", (net.motor["cos_phi"] > 1).to_numpy(), "cos_phi", 1.0, "It cannot be above 1.")
+
+
+def check_line_temperatures(net: Any) -> None:
+    column, advice = "temperature_degree_celsius", "consider_line_temperature needs a number; 20 changes nothing."
+    if column not in net.line.columns:
+        raise InvalidNetwork(f"net.line has no column {column}. {advice}")
+    values = _numbers(net, "line", column)
+    _refuse_first(net, "line", ~np.isfinite(values) & in_service(net.line), column, advice)
+    net.line[column] = np.where(np.isfinite(values), values, 20.0)
 
 
 def check_load_shares(net: Any) -> None:
