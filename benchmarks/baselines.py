@@ -23,8 +23,8 @@ from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import cast
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._linalg.lu import LinearSystem, Singular
+from pandapower_vfb._studies.cases import first_case
 from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.plane import intact_case
 from pandapower_vfb._studies.study import Study
 
 MOST_VERTICES = 2000
@@ -51,7 +51,7 @@ class Problem:
         study = Study.of(
             net, {"x": Axis.bus(buses[0]), "y": Axis.bus(buses[1])}, parse_options({"kind": "solvability"})
         )
-        inside = intact_case(study)[1]
+        inside = first_case(study)[1]
         ray = cast(inside, np.array(direction, float), Scales(inside, 1e-3))
         assert ray.boundary is not None and isinstance(ray.boundary.condition, Fold)
         return cls(ray.end, ray.boundary.condition, study.base)

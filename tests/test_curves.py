@@ -80,9 +80,16 @@ def test_boundary_point_needs_a_base_case_inside():
     with pytest.raises(NoFeasibleRegion, match=r"bus 1 is at 0\.847.* min_vm_pu"):
         pp_vfb.boundary_point(net, P)
     assert pp_vfb.boundary_point(net, P, -1, existing_violations="relax").value == pytest.approx(-45, abs=0.02)
-    for function in (pp_vfb.boundary_point, pp_vfb.pv_curve):
-        with pytest.raises(NoFeasibleRegion, match="no solution"):
-            function(two_bus(60.0), P)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_an_overloaded_base_case_gets_its_largest_load(direction):
+    # Over a reactance of 1 p.u., P = V sqrt(1 - V²), which peaks at one half.
+    net = two_bus(60.0)
+    assert pp_vfb.pv_curve(net, P, direction).nose.value == pytest.approx(50)
+    assert pp_vfb.boundary_point(net, P, direction, kind="solvability").value == pytest.approx(50)
+    point = pp_vfb.boundary_point(net, P, direction)
+    assert (point.value, point.limit) == (pytest.approx(90 * 0.19**0.5), "min_vm_pu")
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])

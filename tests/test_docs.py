@@ -1,5 +1,4 @@
 import re
-from dataclasses import dataclass, replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,7 +8,7 @@ import pytest
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._adapter import axis, options
-from pandapower_vfb._adapter.limits import Limits
+from pandapower_vfb._adapter.limits import KeywordLimit
 from pandapower_vfb._grid import limits
 
 ROOT = Path(__file__).parents[1]
@@ -31,22 +30,14 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     assert run_examples(page)["boundary"].contains()
 
 
-def test_the_new_limit_and_the_new_axis_of_the_architecture_page_work(monkeypatch):
-    names = run_examples("docs/architecture.md", {**vars(limits), **vars(axis), "dataclass": dataclass})
-    on = Limits.on
-
-    def with_angle_limit(self, *arguments):
-        usual = on(self, *arguments)
-        first = usual[0].only(usual[0].indices == 8)
-        angle = names["MaxAngle"](first.elements, first.indices, first.nodes, first.thresholds)
-        return [*usual, replace(angle, thresholds=0 * first.thresholds)]
-
-    monkeypatch.setattr(Limits, "on", with_angle_limit)
-    boundary = pp_vfb.trace_axes(pn.case9(), names["_Shift"](4, 6), pp_vfb.Axis.bus(8))
-    vertex = boundary.points.query("limit == 'max_va'").iloc[1]
-    net = boundary.net_at(pn.case9(), vertex.x, vertex.y)
+def test_the_new_limit_and_the_new_axis_of_the_architecture_page_work():
+    names = run_examples("docs/architecture.md", {**vars(limits), **vars(axis), "KeywordLimit": KeywordLimit})
+    axes = names["_Shift"](4, 6), pp_vfb.Axis.bus(8)
+    boundary = pp_vfb.trace_axes(pn.case9(), *axes, max_va_degree=15, nminus1_cases={"line": {"index": [4]}})
+    vertex = boundary.points.query("limit == 'max_va_degree'").iloc[1]
+    net = boundary.net_at(pn.case9(), vertex.x, vertex.y, (vertex.outage_element, vertex.outage_index))
     pp.runpp(net, numba=False)
-    assert net.res_bus.va_degree[8] == pytest.approx(0, abs=1e-5)
+    assert net.res_bus.va_degree[vertex.element_index] == pytest.approx(15, abs=1e-5)
     assert net.res_bus.p_mw[6] == pytest.approx(100 + vertex.x)
 
 

@@ -4,14 +4,20 @@ import pandapower.networks as pn
 import pytest
 
 from pandapower_vfb import Axis
-from pandapower_vfb._adapter.model import Outage
+from pandapower_vfb._adapter.outages import Outage
+from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._continuation.conditions import Fold
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import cast
 from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._grid.directions import Direction, Directions
+from pandapower_vfb._grid.equations import Equations
+from pandapower_vfb._grid.pattern import Pattern
+from pandapower_vfb._studies.cases import Case, first_case
+from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.plane import Case, Plane, intact_case, window_around
 from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.window import window_around
 
 AXES = {
     "powers": (Axis.bus(3, power_factor=0.9), Axis.bus(13, "q_mvar")),
@@ -44,13 +50,14 @@ def differences(function, z):
 def test_equations_and_margins_against_differences(axes, options):
     net = rich_net()
     study = Study.of(net, dict(zip("xy", AXES[axes], strict=True)), parse_options(options))
-    case, start = intact_case(study)
-    outages = [Case.of(study, outage) for outage in (Outage("line", int(net.line.index[-1])), Outage("gen", 2))]
-    manifold = Plane(study, [case, *outages], *window_around(study, start)).manifold
+    case, start = first_case(study)
+    outages = [Outage("line", int(net.line.index[-1])), Outage("gen", 2)]
+    cases = [case, *(Case.of(study, Scenario([outage])) for outage in outages)]
+    manifold = Intersection(study, cases, *window_around(study, start)).manifold
     random = np.random.default_rng(1)
-    manifold = manifold.in_modes(random.integers(-1, 2, len(manifold.equations.modes)))
-    z = random.normal(0, 0.1, manifold.system.size + 2)
-    z[3 * len(net.bus) : 6 * len(net.bus)] += 1
+    blocks = [block.in_modes(random.integers(-1, 2, len(block.equations.modes))) for block in manifold.blocks]
+    manifold = manifold.with_blocks(blocks)
+    z = manifold.join([start.z] * 3) + random.normal(0, 0.1, manifold.system.size + 2)
     state = manifold.state(z)
 
     values, by_parameters = manifold.jacobian(state)
@@ -58,7 +65,7 @@ def test_equations_and_margins_against_differences(axes, options):
     expected = differences(lambda z: manifold.residual(manifold.state(z)), z)
     # What never moves has no column.
     moving = np.count_nonzero(found, axis=0) > 1
-    moving[~np.append(manifold.equations.pattern.is_given, [False, False])] = True
+    moving |= ~manifold.join([np.append(block.equations.pattern.is_given, [False, False]) for block in blocks])
     assert found[:, moving] == pytest.approx(expected[:, moving], abs=1e-6)
 
     expected = differences(lambda z: manifold.margins(manifold.state(z)), z)
@@ -69,9 +76,22 @@ def test_equations_and_margins_against_differences(axes, options):
     assert manifold.slopes(state, direction) == pytest.approx(expected @ direction, rel=1e-5, abs=1e-5)
 
 
+def test_any_number_of_parameters_have_a_sparse_derivative():
+    study = Study.of(rich_net(), {"x": Axis.bus(3)}, parse_options(OPTIONS[2], axes=1))
+    grid, start = study.model.grid, first_case(study)[1]
+    directions = Directions.of(Direction.from_values(unit, grid.size) for unit in np.eye(5 * grid.size))
+    equations = Equations(grid, directions, Pattern(grid, directions.moves_given, study.work))
+    x, place = start.z[:-1], np.random.default_rng(0).normal(0, 0.1, len(directions))
+    state = equations.state(np.append(x, place))
+    expected = differences(lambda p: equations.residual(equations.state(np.append(x, p))), place).T
+    assert equations.by_parameters(state).nnz < 2 * len(directions)
+    assert equations.by_parameters(state).toarray() == pytest.approx(expected, abs=1e-6)
+    assert equations.by_values(state).toarray() == pytest.approx(expected, abs=1e-6)
+
+
 def test_the_fold_condition_against_differences():
     study = Study.of(rich_net(), {"x": Axis.bus(3), "y": Axis.bus(8)}, parse_options({"voltage_depend_loads": False}))
-    start = intact_case(study)[1]
+    start = first_case(study)[1]
     ray = cast(start, np.array([1.0, 1.0]), Scales(start, 1e-3))
     fold, manifold = ray.boundary.condition, start.manifold
     assert isinstance(fold, Fold)

@@ -13,7 +13,7 @@ import shapely
 from pandas.testing import assert_frame_equal
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb._studies import security
+from pandapower_vfb._studies import screening
 
 BAND = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
 STUDIES = {
@@ -182,15 +182,11 @@ def test_an_outage_in_one_island_leaves_the_collapse_of_the_other_to_the_intact_
     assert len(sides) >= 2 and sides.outage_element.isna().all()
 
 
-def test_remote_outages_that_leave_the_boundary_where_it_is_are_cleared_without_a_trace(monkeypatch):
-    traced, plane = [], security.Plane
-    monkeypatch.setattr(
-        security, "Plane", lambda study, cases, *rest: traced.append(cases) or plane(study, cases, *rest)
-    )
+def test_remote_outages_that_leave_the_boundary_where_it_is_are_cleared_without_a_trace():
     net, cases = pn.case1354pegase(), cases_of({"line": [12, 20, 41, 68, 70, 72, 77, 91, 98, 213], "trafo": [32]})
     boundary = pp_vfb.trace(net, "p_mw", 906, 470, min_vm_pu=0.9, max_vm_pu=1.12, nminus1_cases=cases)
     assert 77 in boundary.points.outage_index.dropna().to_numpy()
-    assert len(traced[-1]) <= 5
+    assert 1 <= boundary.stats.fallbacks["scenarios lagged"] <= 4
 
 
 def secure_case30(**options):
@@ -215,7 +211,7 @@ def test_the_number_of_workers_changes_nothing(backend):
 
 def test_a_dask_cluster_gives_the_same_even_if_a_worker_dies(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    expected, mark, screen = secure_case30(), str(tmp_path / "died"), security._screen
+    expected, mark, screen = secure_case30(), str(tmp_path / "died"), screening._screen
 
     def screen_or_die(*arguments):
         try:
@@ -229,7 +225,7 @@ def test_a_dask_cluster_gives_the_same_even_if_a_worker_dies(tmp_path, monkeypat
     )
     with cluster, distributed.Client(cluster), joblib.parallel_config(backend="dask"):
         assert_same(secure_case30(), expected)
-        monkeypatch.setattr(security, "_screen", screen_or_die)
+        monkeypatch.setattr(screening, "_screen", screen_or_die)
         assert_same(secure_case30(), expected)
     assert os.path.isdir(mark)
 

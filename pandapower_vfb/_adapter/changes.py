@@ -10,9 +10,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model, Outage
+from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._grid.model import Direction
+from pandapower_vfb._grid.directions import Direction
 
 FEEDS = {"bus": -1.0, "load": -1.0, "storage": -1.0, "sgen": 1.0, "gen": 1.0}
 """What one MW in each table injects."""
@@ -34,16 +34,20 @@ class Change:
     def __mul__(self, factor: float) -> Change:
         return replace(self, amounts=self.amounts * factor)
 
+    def without(self, table: str, row: int) -> Change:
+        """Once an element is out of service, it has no power to move."""
+        if table != self.table or self.column.startswith("vm_"):
+            return self
+        return replace(self, amounts=np.where(self.rows == row, 0.0, self.amounts))
 
-def direction_of(changes: Sequence[Change], model: Model, outage: Outage | None = None) -> Direction:
-    direction = Direction.none(model.grid.size)
+
+def direction_of(changes: Sequence[Change], model: Model) -> Direction:
+    direction = Direction.none(model.grid.size, len(model.grid.inputs))
     for change in changes:
         nodes, amounts = model.nodes_of(change.buses), change.amounts
         if change.column.startswith("vm_"):
             direction.vm[nodes] = amounts
             continue
-        if outage and outage.element == change.table:
-            amounts = np.where(change.rows == outage.element_index, 0.0, amounts)
         power = np.bincount(nodes, amounts, model.grid.size) * (1j if change.column == "q_mvar" else 1) / model.sn_mva
         if change.table == "gen":
             direction.generation[:] += power

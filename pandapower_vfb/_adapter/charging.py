@@ -48,9 +48,10 @@ def with_charging_in_branches(model: Model, net: Any) -> Model:
     nodes, grid = model.nodes_of(shunts["bus"]), model.grid
     scales = shunts["step"] * (model.base_kv[nodes] / shunts["vn_kv"]).fillna(1.0) ** 2 / model.sn_mva
     values = ((shunts["p_mw"] - 1j * shunts["q_mvar"]) * scales).to_numpy(complex)
-    admittances, shunt = grid.admittances.copy(), grid.shunt.copy()
-    for side, diagonal in ((0, 0), (1, 3)):
+    currents, to_earth = grid.currents.values.copy(), grid.shunts.values.copy()
+    for side in (0, 1):
         is_there = grid.ends[side, rows] == nodes
-        np.add.at(admittances[diagonal], rows[is_there], values[is_there])
-        np.subtract.at(shunt, nodes[is_there], values[is_there])
-    return replace(model, grid=replace(grid, admittances=admittances, shunt=shunt))
+        np.add.at(currents[side], side * grid.ends.shape[1] + rows[is_there], values[is_there])
+        np.subtract.at(to_earth[0], nodes[is_there], values[is_there])
+    grid = replace(grid, currents=replace(grid.currents, values=currents), shunts=replace(grid.shunts, values=to_earth))
+    return replace(model, grid=grid)

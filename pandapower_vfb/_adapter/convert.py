@@ -18,6 +18,7 @@ from pandapower_vfb._adapter import checks
 from pandapower_vfb._adapter.model import Generators, Model
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.model import Grid
+from pandapower_vfb._linalg.rows import SparseRows
 
 UNLIMITED_Q_MVAR = 1e8  # pandapower writes 1e9 for a missing limit
 _HAS_P_LIMITS = "enforce_p_lims" in inspect.signature(auxiliary._init_runpp_options).parameters
@@ -105,8 +106,16 @@ def _build(net: Any, options: dict[str, Any]) -> Model:
     bus_nodes = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
     bus_nodes = np.where(bus_nodes < grid.size, bus_nodes, -1)
     generators = _generators(net, ppci, gen_count, options)
-    grid = generators.fill(grid, np.ones(len(generators.nodes), bool))
-    numbers = grid.admittances, grid.shunt, grid.demand, grid.generation, grid.vm, grid.va, grid.impedance_share
+    grid = generators.with_devices(generators.fill(grid, np.ones(len(generators.nodes), bool)))
+    numbers = (
+        grid.currents.values,
+        grid.shunts.values,
+        grid.demand,
+        grid.generation,
+        grid.vm,
+        grid.va,
+        grid.impedance_share,
+    )
     if not all(np.isfinite(array).all() for array in (*numbers, grid.current_share)) or grid.vm.min() <= 0:
         raise ValueError("an admittance, a power or a set-point is not a usable number")
     buses = net.bus.index.copy()
@@ -132,15 +141,20 @@ def _passive_grid(ppci: dict, options: dict[str, Any]) -> Grid:
     vm = np.full(size, gen[:, idx_gen.VG].mean())
     vm[gen[:, idx_gen.GEN_BUS].astype(int)] = gen[:, idx_gen.VG]
     is_distributed, unset = options["distributed_slack"], np.zeros(size, bool)
+    ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.intp).T.copy()
+    taps, shift = branch[:, idx_brch.TAP].real, np.exp(1j * np.radians(branch[:, idx_brch.SHIFT].real))
     return Grid(
-        ends=branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.intp).T.copy(),
-        admittances=np.array([yff, yft, ytf, ytt]),
-        shift=np.radians(branch[:, idx_brch.SHIFT].real),
-        shunt=pair("GS", "BS") / sn_mva,
+        ends=ends,
+        currents=SparseRows(np.tile(ends, 2), np.block([[yff, ytf], [yft, ytt]])),
+        # Series capacitors, and some windings of three-winding transformers, have a negative reactance.
+        susceptance=np.where((yft / shift).imag < 0, -1, 1) * np.abs(yft),
+        ratio=np.where(taps != 0, taps, 1.0) * shift,
+        shunts=SparseRows.diagonal(pair("GS", "BS") / sn_mva),
         demand=pair("PD", "QD") / sn_mva,
         current_share=pair("CID_P", "CID_Q"),
         impedance_share=pair("CZD_P", "CZD_Q"),
         generation=np.zeros(size, complex),
+        is_slack=unset,
         is_reference=unset,
         is_controlled=unset,
         is_dead=unset,
@@ -149,7 +163,6 @@ def _passive_grid(ppci: dict, options: dict[str, Any]) -> Grid:
         min_q=np.full(size, -np.inf),
         max_q=np.full(size, np.inf),
         slack_weight=bus[:, idx_bus.SL_FAC] * is_distributed,
-        slack_node=np.full(size, 0 if is_distributed else -1),
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -14,7 +15,7 @@ from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.ratings import fused_switches, rated_terminals
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
-from pandapower_vfb._grid.limits import RELAXED_BY, MaxLoading, MaxVoltage, MinVoltage, Threshold
+from pandapower_vfb._grid.limits import MaxLoading, MaxVoltage, MinVoltage, Threshold
 from pandapower_vfb._grid.model import Grid
 
 DEFAULT_BAND = (0.9, 1.1)
@@ -34,26 +35,32 @@ class Limits:
     unchecked: tuple[tuple[str, int], ...] = ()
     """Branches whose loading was to be checked, and that have no rating or no limit."""
 
-    def on(self, grid: Grid, after_outage: bool, moves_vm: np.ndarray) -> list[Threshold]:
+    def after_an_outage(self) -> Limits:
+        return replace(self, intact=self.after_outage)
+
+    def on(self, grid: Grid, moves_vm: np.ndarray) -> list[Threshold]:
         """Those that apply to a variant of the grid."""
-        can_yield = (np.isfinite(grid.min_q) | np.isfinite(grid.max_q)) & ~grid.is_reference & ~moves_vm
-        is_free = (~grid.is_controlled | can_yield) & ~grid.is_dead
-        limits: list[Threshold] = []
-        for limit in self.after_outage if after_outage else self.intact:
-            if isinstance(limit, MaxLoading):
-                limits.append(limit.only(np.isfinite(limit.thresholds) & (grid.admittances[1, limit.branches] != 0)))
-            elif isinstance(limit, MinVoltage):
-                # A generator at its Q limit has a free voltage, but its own set-point is never a violation.
-                edge = np.where(grid.is_controlled[limit.nodes], grid.vm[limit.nodes] * limit.sign - RELAXED_BY, np.inf)
-                thresholds = limit.sign * np.minimum(limit.sign * limit.thresholds, edge)
-                limits.append(
-                    replace(limit, thresholds=thresholds).only(is_free[limit.nodes] & np.isfinite(thresholds))
-                )
-        return limits
+        return [limit.on(grid, moves_vm) for limit in self.intact]
 
 
-def read_limits(net: Any, model: Model, min_vm_pu: Any, max_vm_pu: Any, max_loading_percent: Any) -> Limits:
-    intact, after_outage = _voltage_limits(net, model, min_vm_pu, max_vm_pu)
+class KeywordLimit(Threshold):
+    """A limit that is checked where the user passes its ``name`` as an option. To define a subclass is to offer it."""
+
+    @classmethod
+    def offered(cls) -> dict[str, type[KeywordLimit]]:
+        return {kind.name: kind for kind in cls.__subclasses__()}
+
+    @classmethod
+    @abstractmethod
+    def read(cls, net: Any, model: Model, value: Any) -> Threshold:
+        """The limits for the option's value, which is not None and has not been checked."""
+
+
+def read_limits(
+    net: Any, model: Model, min_vm_pu: Any, max_vm_pu: Any, max_loading_percent: Any, keywords: Mapping[str, Any]
+) -> Limits:
+    further = tuple(KeywordLimit.offered()[name].read(net, model, value) for name, value in keywords.items())
+    intact, after_outage = (band + further for band in _voltage_limits(net, model, min_vm_pu, max_vm_pu))
     if max_loading_percent is None:
         return Limits(intact, after_outage)
     terminals = list(_terminals(net, model, max_loading_percent))
@@ -71,9 +78,7 @@ def read_limits(net: Any, model: Model, min_vm_pu: Any, max_vm_pu: Any, max_load
         indices=indices,
         nodes=grid.ends[sides, branches],
         thresholds=np.where(has_rating, limits, np.nan),
-        far_nodes=grid.ends[1 - sides, branches],
-        near=grid.admittances[3 * sides, branches] * scales,
-        far=grid.admittances[1 + sides, branches] * scales,
+        currents=grid.currents[sides * grid.ends.shape[1] + branches].scaled(scales),
         by_power=by_power,
         branches=branches,
     )

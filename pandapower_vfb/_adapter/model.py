@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
+from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
 from pandapower_vfb._grid.model import Grid
 
 OUTAGE_TABLES = ("line", "trafo", "trafo3w", "gen", "impedance")
-
-
-class Outage(NamedTuple):
-    element: str
-    element_index: int
-
-    def __str__(self) -> str:
-        return f"{self.element} {self.element_index}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,26 +30,32 @@ class Generators:
     is_slack: np.ndarray
 
     def fill(self, grid: Grid, running: np.ndarray) -> Grid:
-        """The grid with the generators that are running."""
+        """The grid with the generators that are running, and each slack as a reference."""
 
         def total(values: np.ndarray) -> np.ndarray:
             return np.bincount(self.nodes[running], values[running], grid.size).astype(float)
 
         is_controlled = total(np.ones(len(self.nodes))) > 0
-        is_reference = total(self.is_slack) > 0
-        if grid.slack_node[0] >= 0:
-            # With a distributed slack, only the first reference keeps its angle.
-            first = int(is_reference.argmax())
-            is_reference &= np.arange(grid.size) == first
-            grid = replace(grid, slack_node=np.full(grid.size, first if is_reference.any() else -1))
+        is_slack = total(self.is_slack) > 0
         return replace(
             grid,
             generation=total(self.p) + 0j,
             is_controlled=is_controlled,
-            is_reference=is_reference,
+            is_slack=is_slack,
+            is_reference=is_slack,
             min_q=np.where(is_controlled, total(self.min_q), -np.inf),
             max_q=np.where(is_controlled, total(self.max_q), np.inf),
         )
+
+    def with_devices(self, grid: Grid) -> Grid:
+        """The grid with what its generators regulate: reactive limits, and a distributed slack."""
+        devices = list(grid.devices)
+        if len(limited := np.unique(self.nodes[np.isfinite(self.min_q) | np.isfinite(self.max_q)])):
+            devices.append(ReactiveLimits.at(limited, grid))
+        if grid.slack_weight.any():
+            grid = grid.with_supply_traced()
+            devices.append(DistributedSlack.at(np.flatnonzero(grid.is_slack), grid))
+        return replace(grid, devices=tuple(devices))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,28 +88,3 @@ class Model:
                 return int(found[0])
             reached = ends[:, np.isin(ends, reached).any(axis=0)]
         raise AssertionError("every auxiliary node is near a bus")
-
-    def branches_of(self, outage: Outage) -> np.ndarray:
-        if outage.element not in self.branches:
-            return np.zeros(0, int)
-        labels, rows = self.branches[outage.element]
-        rows = rows[:, labels.get_loc(outage.element_index)]
-        return rows[rows >= 0]
-
-    def generators_of(self, outage: Outage) -> np.ndarray:
-        return (self.generators.elements == outage.element) & (self.generators.indices == outage.element_index)
-
-    def grid_after(self, outage: Outage | None) -> Grid:
-        """The grid with one element switched off, on the same nodes and branches."""
-        if outage is None:
-            return self.grid
-        generators, grid = self.generators, self.grid
-        if (lost := self.generators_of(outage)).any():
-            weights = grid.slack_weight - np.bincount(generators.nodes[lost], generators.slack_weight[lost], grid.size)
-            weights[np.abs(weights) < 1e-12] = 0.0
-            grid = generators.fill(replace(grid, slack_weight=weights), ~lost)
-        else:
-            admittances = grid.admittances.copy()
-            admittances[:, self.branches_of(outage)] = 0
-            grid = replace(grid, admittances=admittances)
-        return grid.without_unsupplied()

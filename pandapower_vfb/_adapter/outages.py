@@ -1,20 +1,58 @@
-"""Reads ``nminus1_cases``."""
+"""Outages, and how ``nminus1_cases`` names them."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from pandas.api.types import is_list_like
 
 from pandapower_vfb._adapter.checks import in_service
-from pandapower_vfb._adapter.model import OUTAGE_TABLES, Outage
+from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model
+from pandapower_vfb._adapter.scenarios import Variant
 from pandapower_vfb._errors import InvalidArgument
 
 MOST_OUTAGES = 100_000
 _ALL = ("line", "trafo", "trafo3w", "gen")
 _FORM = """nminus1_cases must be "all", or like {"line": {"index": [1, 2]}}"""
+
+
+class Outage(NamedTuple):
+    """The `Variation` in which one element is out of service."""
+
+    element: str
+    element_index: int
+
+    def __str__(self) -> str:
+        return f"{self.element} {self.element_index}"
+
+    def labels(self) -> dict[str, Any]:
+        return {"outage_element": self.element, "outage_index": self.element_index}
+
+    def branches(self, model: Model) -> np.ndarray:
+        if self.element not in model.branches:
+            return np.zeros(0, int)
+        labels, rows = model.branches[self.element]
+        rows = rows[..., labels.get_loc(self.element_index)]
+        return rows[rows >= 0]
+
+    def generators(self, model: Model) -> np.ndarray:
+        return (model.generators.elements == self.element) & (model.generators.indices == self.element_index)
+
+    def apply(self, variant: Variant, model: Model) -> Variant:
+        grid, changes, generators, lost = variant.grid, variant.changes, model.generators, self.generators(model)
+        running = variant.running & ~lost
+        if lost.any():
+            weights = grid.slack_weight - np.bincount(generators.nodes[lost], generators.slack_weight[lost], grid.size)
+            weights[np.abs(weights) < 1e-12] = 0.0
+            grid = generators.fill(replace(grid, slack_weight=weights), running)
+            changes = tuple(tuple(change.without(*self) for change in axis) for axis in changes)
+        else:
+            grid = grid.switched_off(self.branches(model))
+        return Variant(grid.with_supply_traced(), changes, variant.limits.after_an_outage(), running)
 
 
 def read_outages(net: Any, cases: Any) -> tuple[Outage, ...]:

@@ -1,181 +1,216 @@
-"""The power-flow equations in magnitude and angle, with two coordinates that move injections or set-points."""
+"""The power-flow equations in magnitude and angle, with devices and any number of parameters."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pandapower_vfb._grid.model import Direction, Grid
-from pandapower_vfb._grid.pattern import LEAST_Q_RANGE, Pattern
+from pandapower_vfb._grid.devices.device import Device
+from pandapower_vfb._grid.directions import Directions
+from pandapower_vfb._grid.model import Grid
+from pandapower_vfb._grid.pattern import Pattern
+from pandapower_vfb._grid.state import State, unit_phasors
+from pandapower_vfb._linalg.blocks import consecutive
 from pandapower_vfb._linalg.products import times
 
-AT_MIN, HOLDING, AT_MAX = -1, 0, 1
-
-
-@dataclass(eq=False, slots=True)
-class State:
-    """z, and what follows from it. The magnitude of node i is ``z[len(vm) + i]``."""
-
-    z: np.ndarray
-    vm: np.ndarray
-    phase: np.ndarray
-    voltage: np.ndarray
-    drawn: np.ndarray
-    """The conjugate of the current that each node feeds into the network."""
+_ZERO = np.zeros(1)
+_CACHED_BY_MODE = ("_residual_parts", "_jacobian_parts", "_moves", "_constant_by_parameters")
 
 
 class Equations:
-    """F(z) for one grid. ``modes`` tells for each node with generator limits whether it holds its voltage."""
+    """F(z) for one grid, with each device in one mode.
+
+    A node's balance is V conj(YV) + demand - generation + what devices draw. At a fixed z, F is linear in the grid's
+    values, and the parameters add ``directions`` to those.
+    """
 
     def __init__(
-        self, grid: Grid, directions: Sequence[Direction], pattern: Pattern, plane_scale: np.ndarray | None = None
+        self, grid: Grid, directions: Directions, pattern: Pattern, parameter_scale: np.ndarray | None = None
     ) -> None:
-        self.grid, self.directions, self.pattern = grid, directions, pattern
-        self.plane_scale = plane_scale
-        """Where a coordinate may move nothing, this matrix gives moves in the plane a length of their own."""
-        self.metric = pattern.metric
-        if plane_scale is not None:
-            corner = sparse.block_diag([sparse.csr_array((pattern.size, pattern.size)), plane_scale.T @ plane_scale])
-            self.metric = sparse.csr_array(self.metric + corner)
+        self.grid, self.directions, self.pattern, self.layout = grid, directions, pattern, pattern.layout
+        self.parameter_scale = parameter_scale
+        """Where a parameter may move nothing, a change dp has the further length |parameter_scale @ dp|."""
         self.admittance = pattern.admittance_matrix(grid)
+        self.metric = _extended(pattern.metric, len(directions), parameter_scale)
         self._conjugate = self.admittance.data.conj()
-        self._demand_moves = np.array([direction.demand for direction in directions])
-        self._net_moves = self._demand_moves - np.array([direction.generation for direction in directions])
-        self._net_demand = grid.demand - grid.generation
-        self.vm_moves = np.array([direction.vm for direction in directions])
         self._zip_nodes = np.flatnonzero((grid.current_share != 0) | (grid.impedance_share != 0))
-        self._tail = np.concatenate([grid.slack_weight, [0.0, 1.0, -1.0]])
-        nodes = pattern.q_nodes
-        self.can_hold = grid.max_q[nodes] - grid.min_q[nodes] > LEAST_Q_RANGE
-        self._set_modes(np.where(self.can_hold, HOLDING, AT_MAX))
+        self._take(tuple(device.on(grid) for device in grid.devices))
 
     def in_modes(self, modes: np.ndarray) -> Equations:
-        other = copy.copy(self)
-        other._set_modes(modes)
+        """``modes`` holds those of all devices, one after the other."""
+        other, parts = copy.copy(self), consecutive([len(device.modes) for device in self.devices])
+        other._take(tuple(device.in_modes(modes[own]) for device, own in zip(self.devices, parts, strict=True)))
         return other
 
-    def _set_modes(self, modes: np.ndarray) -> None:
-        grid, pattern, n = self.grid, self.pattern, self.grid.size
-        nodes = pattern.q_nodes
-        self.modes = modes
-        self._q_limits = np.select([modes == AT_MIN, modes == AT_MAX], [grid.min_q[nodes], grid.max_q[nodes]])
-        self.is_given = pattern.is_given.copy()
-        self.is_given[n + nodes] = modes == HOLDING
-        self.is_given[: 2 * n] |= np.tile(grid.is_dead, 2)
-        self._given = np.flatnonzero(self.is_given)
-        self._given_values = np.concatenate([grid.va, grid.vm])[self._given]
-        self._given_moves = None
-        if self.vm_moves.any():
-            self._given_moves = np.hstack([np.zeros((2, n)), self.vm_moves])[:, self._given]
+    def in_start_modes(self) -> Equations:
+        other = copy.copy(self)
+        other._take(tuple(device.on(self.grid) for device in self.grid.devices))
+        return other
+
+    def _take(self, devices: tuple[Device, ...]) -> None:
+        self.devices = devices
+        self.modes = np.concatenate([np.zeros(0, int), *(device.modes for device in devices)])
+        self.is_given = self.pattern.is_given.copy()
+        self.is_given[self.layout.va] |= self.grid.is_dead
+        self.is_given[self.layout.vm] |= self.grid.is_dead
+        for device in devices:
+            self.is_given[device.held(self.layout)] = True
         self.release()
 
     def release(self) -> None:
         """Free what can be made again. A curve through many modes would otherwise keep a Jacobian's worth for each."""
-        self._linear: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-        self._sources: np.ndarray | None = None
+        for name in _CACHED_BY_MODE:
+            self.__dict__.pop(name, None)
+
+    def flat(self, place: np.ndarray) -> np.ndarray:
+        """The z at a place with every given value, flat voltages elsewhere, and the devices' first guesses."""
+        moved = self.directions.along(place)
+        grid, guesses = self.grid, [device.first_guess() for device in self.devices]
+        return np.concatenate([grid.va, grid.vm + moved.vm, grid.inputs + moved.inputs, *guesses, place])
 
     def pinned(self, z: np.ndarray) -> np.ndarray:
         """A copy of z in which all that is given has its value."""
-        z = z.copy()
-        z[self._given] = self._given_values + (0.0 if self._given_moves is None else z[-2:] @ self._given_moves)
+        z, given = z.copy(), np.flatnonzero(self.is_given)
+        z[given] = self.flat(z[self.layout.parameters])[given]
         return z
 
     def state(self, z: np.ndarray) -> State:
-        n = self.pattern.nodes
-        vm = z[n : 2 * n]
-        phase = _unit_phasors(z[:n])
-        voltage = vm * phase
-        return State(z, vm, phase, voltage, times(self.admittance, voltage).conj())
+        """For one z, or for a row of z each."""
+        layout = self.layout
+        vm, phasor = z[..., layout.vm], unit_phasors(z[..., layout.va])
+        voltage = vm * phasor
+        current = times(self.admittance, voltage) if z.ndim == 1 else (self.admittance @ voltage.T).T
+        return State(layout, z, vm, phasor, voltage, current.conj())
 
     def residual(self, state: State) -> np.ndarray:
-        pattern, z = self.pattern, state.z
-        power = state.voltage * state.drawn
+        power, place = state.voltage * state.drawn, state.z[self.layout.parameters]
         if len(self._zip_nodes):
-            power[self._zip_nodes] += _by_parts(self._zip_demand(z), self._zip_excess(state.vm))
-        if len(pattern.slack_nodes):
-            power += self.grid.slack_weight * z[pattern.slack_columns]
-        terms, constants, by_parameters = self._linear or self._linear_parts()
-        residual = np.concatenate([power.view(float), z])[terms]
-        residual += constants + z[-2:].dot(by_parameters)
-        if len(pattern.q_nodes):
-            residual[pattern.first_q : pattern.first_slack] -= z[pattern.first_q : pattern.first_slack]
+            power[self._zip_nodes] += _by_parts(self._zip_demand(place), self._zip_excess(state.vm))
+        for device in self.devices:
+            device.add_power(state, power)
+        terms, constants = self._residual_parts
+        parameters, rows, amounts, _ = self._moves
+        residual = np.concatenate([power.view(float), state.z, _ZERO])[terms]
+        residual += constants
+        residual += np.bincount(rows, amounts * place[parameters], len(residual))
+        for device in self.devices:
+            own = self.layout.blocks[device.name]
+            residual[own] += device.residual(state) * ~self.is_given[own]
         return residual
 
-    def _linear_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each row: its term among the nodes' powers and z, its constant, and its multiples of the coordinates."""
-        pattern, n = self.pattern, self.pattern.nodes
-        terms = self._to_rows(np.arange(2.0 * n).view(complex)).astype(np.intp)
-        constants = self._to_rows(self._net_demand)
-        constants[n + pattern.q_nodes] -= self._q_limits
-        terms[self._given], constants[self._given] = 2 * n + self._given, -self._given_values
-        self._linear = terms, constants, self._by_parameters(self._net_moves)
-        return self._linear
-
     def jacobian(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        """The values of J, and the derivatives by the two coordinates."""
+        """The values of J, and dF/dp with a dense row for each parameter."""
         pattern, count = self.pattern, len(self._conjugate)
-        if self._sources is None:
-            self._sources = pattern.sources(self.is_given)
-        by_parameters = (self._linear or self._linear_parts())[2]
-        derivatives = np.empty(4 * count + len(self._tail))
-        derivatives[4 * count :] = self._tail
+        derivatives = np.empty(4 * count + 2)
+        derivatives[4 * count :] = 0.0, 1.0
         by_va, by_vm = derivatives[: 2 * count].view(complex), derivatives[2 * count : 4 * count].view(complex)
         np.multiply(state.voltage[pattern.y_rows], self._conjugate, out=by_vm)
         np.multiply(by_vm, (-1j * state.voltage.conj())[pattern.y_columns], out=by_va)
-        by_vm *= state.phase.conj()[pattern.y_columns]
+        by_vm *= state.phasor.conj()[pattern.y_columns]
         by_va[pattern.y_diagonal] += 1j * state.voltage * state.drawn
-        by_vm[pattern.y_diagonal] += state.phase * state.drawn
+        by_vm[pattern.y_diagonal] += state.phasor * state.drawn
         if len(nodes := self._zip_nodes):
             slope = self.grid.current_share[nodes] + 2 * self.grid.impedance_share[nodes] * state.vm[nodes]
-            by_vm[pattern.y_diagonal[nodes]] += _by_parts(self._zip_demand(state.z), slope)
-            moves = self._net_moves.copy()
-            moves[:, nodes] += _by_parts(self._demand_moves[:, nodes], self._zip_excess(state.vm))
-            by_parameters = self._by_parameters(moves)
-        return derivatives[self._sources], by_parameters
+            by_vm[pattern.y_diagonal[nodes]] += _by_parts(self._zip_demand(state.place), slope)
+        sources, slots, picks = self._jacobian_parts
+        values = derivatives[sources]
+        if len(slots):
+            np.add.at(values, slots, np.concatenate([device.derivatives(state) for device in self.devices])[picks])
+        return values, self._dense(self._amounts(state)) if len(nodes) else self._constant_by_parameters
 
-    def by_demand(self, state: State, weights: np.ndarray) -> np.ndarray:
-        """The derivative of ``weights @ F`` by each node's active and reactive demand."""
-        pattern, n = self.pattern, self.pattern.nodes
-        weights = np.where(self.is_given, 0.0, weights)
-        slopes = weights[:n] + 1j * weights[n : 2 * n]
-        slopes[pattern.q_nodes] += 1j * weights[pattern.first_q : pattern.first_slack]
-        slopes[pattern.slack_nodes] += weights[pattern.first_slack :]
-        slopes[self._zip_nodes] += _by_parts(slopes[self._zip_nodes], self._zip_excess(state.vm))
-        return slopes
+    def by_parameters(self, state: State) -> sparse.csr_array:
+        """dF/dp with a sparse row for each parameter."""
+        parameters, rows, *_ = self._moves
+        return sparse.csr_array((self._amounts(state), (parameters, rows)), (len(self.directions), self.layout.size))
 
-    def _to_rows(self, power: np.ndarray) -> np.ndarray:
-        parts = [power.real, power.imag]
-        if self.pattern.size > 2 * self.pattern.nodes:
-            parts += [power.imag[..., self.pattern.q_nodes], power.real[..., self.pattern.slack_nodes]]
-        return np.concatenate(parts, axis=-1)
+    def by_values(self, state: State) -> sparse.csr_array:
+        """The derivative of F with a sparse row for each entry of `Direction.values`."""
+        slots = np.arange(self.directions.shape[1])
+        rows, picks, signs = self._rows_of(slots)
+        return sparse.csr_array(
+            (signs * self._zip_factors(state)[picks], (picks, rows)), (len(slots), self.layout.size)
+        )
 
-    def _by_parameters(self, moves: np.ndarray) -> np.ndarray:
-        rows = np.ascontiguousarray(self._to_rows(moves))
-        rows[:, self._given] = 0.0 if self._given_moves is None else -self._given_moves
-        return rows
+    def power_mismatch(self, state: State) -> np.ndarray:
+        """The generation at each node that would make its balances hold, as far as F holds them."""
+        residual, n = self.residual(state), self.layout.nodes
+        rows = self.pattern.device_rows[: 2 * n]
+        active, reactive = residual[np.where((rows >= 0) & self.is_given[: 2 * n], rows, np.arange(2 * n))].reshape(
+            2, n
+        )
+        return active + 1j * reactive
 
-    def _zip_demand(self, z: np.ndarray) -> np.ndarray:
-        return self.grid.demand[self._zip_nodes] + z[-2:] @ self._demand_moves[:, self._zip_nodes]
+    @cached_property
+    def _residual_parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row: its term among the nodes' powers, z and zero; and its constant."""
+        n, size, count = self.layout.nodes, self.layout.size, len(self.directions)
+        terms, constants = np.full(size, 2 * n + size + count), np.zeros(size)
+        rows, balances = self.pattern.rows_of(np.arange(2 * n), self.is_given)
+        terms[rows] = 2 * (balances % n) + balances // n
+        constants[rows] = (self.grid.demand - self.grid.generation).view(float)[terms[rows]]
+        given = np.flatnonzero(self.is_given)
+        terms[given], constants[given] = 2 * n + given, -self.flat(np.zeros(count))[given]
+        return terms, constants
+
+    @cached_property
+    def _jacobian_parts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        pattern = self.pattern
+        is_free = ~self.is_given[pattern.rows[pattern.device_slots]]
+        return pattern.sources(self.is_given), pattern.device_slots[is_free], pattern.device_picks[is_free]
+
+    @cached_property
+    def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The entries of dF/dp at 1 p.u.: parameter, row and amount; and the slot among the values of each."""
+        directions = self.directions
+        rows, picks, signs = self._rows_of(directions.slots)
+        return directions.parameters[picks], rows, signs * directions.amounts[picks], directions.slots[picks]
+
+    def _rows_of(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows of F in which these entries of `Direction.values` appear, their positions, and their signs."""
+        n = self.layout.nodes
+        powers, others = np.flatnonzero(slots < 4 * n), np.flatnonzero(slots >= 4 * n)
+        nodes, parts = np.divmod(slots[powers] % (2 * n), 2)
+        rows, picks = self.pattern.rows_of(parts * n + nodes, self.is_given)
+        others = others[self.is_given[slots[others] - 3 * n]]
+        picks = np.concatenate([powers[picks], others])
+        return np.concatenate([rows, slots[others] - 3 * n]), picks, np.where(slots[picks] < 2 * n, 1.0, -1.0)
+
+    def _amounts(self, state: State) -> np.ndarray:
+        *_, amounts, slots = self._moves
+        return amounts * self._zip_factors(state)[slots]
+
+    @cached_property
+    def _constant_by_parameters(self) -> np.ndarray:
+        return self._dense(self._moves[2])
+
+    def _dense(self, amounts: np.ndarray) -> np.ndarray:
+        (parameters, rows, *_), size, count = self._moves, self.layout.size, len(self.directions)
+        return np.bincount(parameters * size + rows, amounts, count * size).astype(float).reshape(count, size)
+
+    def _zip_factors(self, state: State) -> np.ndarray:
+        """For each entry of `Direction.values`, the factor by which the voltage scales it."""
+        factors = np.ones(self.directions.shape[1])
+        factors[: 2 * self.layout.nodes].view(complex)[self._zip_nodes] += self._zip_excess(state.vm)
+        return factors
+
+    def _zip_demand(self, place: np.ndarray) -> np.ndarray:
+        return (self.grid.demand + self.directions.along(place).demand)[self._zip_nodes]
 
     def _zip_excess(self, vm: np.ndarray) -> np.ndarray:
         """By which share voltage-dependent demand exceeds its schedule."""
-        nodes = self._zip_nodes
-        return self.grid.current_share[nodes] * (vm[nodes] - 1) + self.grid.impedance_share[nodes] * (
-            vm[nodes] ** 2 - 1
-        )
+        nodes, grid = self._zip_nodes, self.grid
+        return grid.current_share[nodes] * (vm[nodes] - 1) + grid.impedance_share[nodes] * (vm[nodes] ** 2 - 1)
 
 
-def _unit_phasors(angles: np.ndarray) -> np.ndarray:
-    """exp(j angle) by way of the half angle's tangent, which NumPy finds far faster than a sine and a cosine."""
-    tangent = np.tan(0.5 * angles)
-    scale = 2.0 / (1.0 + tangent * tangent)
-    phasors = np.empty(len(angles), complex)
-    phasors.real, phasors.imag = scale - 1.0, scale * tangent
-    return phasors
+def _extended(metric: sparse.csr_array, count: int, scale: np.ndarray | None) -> sparse.csr_array:
+    """The metric of the unknowns, with a block for so many parameters."""
+    if scale is not None:
+        return sparse.csr_array(sparse.block_diag([metric, scale.T @ scale]))
+    size, pointers = metric.shape[0] + count, np.append(metric.indptr, np.full(count, metric.nnz, metric.indptr.dtype))
+    return sparse.csr_array((metric.data, metric.indices, pointers), shape=(size, size))
 
 
 def _by_parts(power: np.ndarray, factor: np.ndarray) -> np.ndarray:

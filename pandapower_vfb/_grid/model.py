@@ -1,105 +1,104 @@
-"""A grid as arrays by node, in per unit."""
+"""A grid as arrays by node and by branch, in per unit."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pandapower_vfb._grid.directions import Direction
+from pandapower_vfb._linalg.rows import SparseRows
+
+if TYPE_CHECKING:
+    from pandapower_vfb._grid.devices.device import Device
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Complex arrays hold the active part as the real one, and the reactive part as the imaginary one."""
+    """A *node* has one voltage: it is a bus, or one phase of a bus. A *branch* is one conductor between two nodes.
+
+    Complex powers hold the active part as the real one, and the reactive part as the imaginary one.
+    """
 
     ends: np.ndarray
-    """The from and to node of each branch, as two rows."""
-    admittances: np.ndarray
-    """Yff, Yft, Ytf and Ytt of each branch, as four rows. They are zero for a branch that is switched off."""
-    shift: np.ndarray
-    """Each branch's phase shift in radians, for the first guess."""
-    shunt: np.ndarray
+    """The from and to node of each of L branches, as (2, L). Flattened, these are the nodes of the 2L *terminals*."""
+    currents: SparseRows
+    """For each terminal, the row that turns the voltages into the current that enters the branch there."""
+    susceptance: np.ndarray
+    """Each branch's weight in a DC power flow, for the first guess. It is zero if the branch is switched off."""
+    ratio: np.ndarray
+    """Each branch's from voltage over its to voltage without load, complex, for the first guess."""
+    shunts: SparseRows
+    """For each node, the row that turns the voltages into its current to earth."""
     demand: np.ndarray
     current_share: np.ndarray
     """The share of the demand that is proportional to the voltage."""
     impedance_share: np.ndarray
     """The share of the demand that is proportional to its square."""
     generation: np.ndarray
+    is_slack: np.ndarray
+    """Whether the node can supply an island."""
     is_reference: np.ndarray
+    """Whether its angle is given. With a distributed slack, that is only the first slack node of each island."""
     is_controlled: np.ndarray
-    """Whether the node has a voltage set-point. References have one."""
+    """Whether the node has a voltage set-point. Slack nodes have one."""
     is_dead: np.ndarray
     vm: np.ndarray
-    """Set-points, and the first guess elsewhere."""
+    """Set-points, and a flat value elsewhere."""
     va: np.ndarray
     min_q: np.ndarray
     """What the generators of a node can give together; infinite where that is not enforced."""
     max_q: np.ndarray
     slack_weight: np.ndarray
     """Each node's share of a distributed slack."""
-    slack_node: np.ndarray
-    """The reference whose balance that slack keeps, or -1 where the slack is not distributed."""
+    inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """Values that devices read, and that axes and scenarios can move: a plant's rating, a regulator's set-point."""
+    devices: tuple[Device, ...] = ()
 
     @property
     def size(self) -> int:
-        return len(self.shunt)
+        return len(self.demand)
 
-    def shifted(self, direction: Direction, amount: float) -> Grid:
+    @property
+    def is_closed(self) -> np.ndarray:
+        return self.susceptance != 0
+
+    @cached_property
+    def can_yield(self) -> np.ndarray:
+        """The nodes whose generators give up their set-point at a reactive limit."""
+        return self.is_controlled & ~self.is_reference & (np.isfinite(self.min_q) | np.isfinite(self.max_q))
+
+    @cached_property
+    def islands(self) -> np.ndarray:
+        """A label for each node that it shares with all that it is connected to."""
+        start, end = self.ends[:, self.is_closed]
+        links = sparse.csr_matrix((np.ones(len(start)), (start, end)), shape=(self.size, self.size))
+        return connected_components(links, directed=False)[1]
+
+    def shifted(self, direction: Direction, amount: float = 1.0) -> Grid:
         return replace(
             self,
             demand=self.demand + amount * direction.demand,
             generation=self.generation + amount * direction.generation,
             vm=self.vm + amount * direction.vm,
+            inputs=self.inputs + amount * direction.inputs,
         )
 
-    def islands(self) -> np.ndarray:
-        """A label for each node that it shares with all that it is connected to."""
-        start, end = self.ends[:, self.admittances[1] != 0]
-        links = sparse.csr_matrix((np.ones(len(start)), (start, end)), shape=(self.size, self.size))
-        return connected_components(links, directed=False)[1]
+    def switched_off(self, branches: np.ndarray) -> Grid:
+        """The grid without these branches. `with_supply_traced` must follow."""
+        is_on = np.ones(len(self.susceptance))
+        is_on[branches] = 0.0
+        return replace(self, currents=self.currents.scaled(np.tile(is_on, 2)), susceptance=self.susceptance * is_on)
 
-    def without_unsupplied(self) -> Grid:
-        """The grid with every node dead that has no path to a reference."""
-        islands = self.islands()
-        is_dead = ~np.isin(islands, islands[self.is_reference])
-        if not is_dead.any():
-            return self
-        admittances = np.where(is_dead[self.ends].any(axis=0), 0, self.admittances)
-        return replace(self, is_dead=is_dead, admittances=admittances)
-
-
-@dataclass(frozen=True, eq=False)
-class Direction:
-    """What one unit of an axis adds at each node."""
-
-    demand: np.ndarray
-    generation: np.ndarray
-    vm: np.ndarray
-
-    @classmethod
-    def none(cls, size: int) -> Direction:
-        return cls(np.zeros(size, complex), np.zeros(size, complex), np.zeros(size))
-
-    def __add__(self, other: Direction) -> Direction:
-        return Direction(self.demand + other.demand, self.generation + other.generation, self.vm + other.vm)
-
-    def __mul__(self, factor: float) -> Direction:
-        return Direction(self.demand * factor, self.generation * factor, self.vm * factor)
-
-
-Arrays = TypeVar("Arrays", Grid, Direction)
-
-
-def side_by_side(parts: Sequence[Arrays]) -> Arrays:
-    """Several grids as the islands of one; or their directions as one that moves them all."""
-    joined = {}
-    for field in fields(parts[0]):
-        arrays = [getattr(part, field.name) for part in parts]
-        if field.name in ("ends", "slack_node"):
-            offsets = np.cumsum([0, *(len(part.vm) for part in parts[:-1])])
-            arrays = [np.where(nodes < 0, -1, nodes + offset) for nodes, offset in zip(arrays, offsets, strict=True)]
-        joined[field.name] = np.concatenate(arrays, axis=-1)
-    return type(parts[0])(**joined)
+    def with_supply_traced(self) -> Grid:
+        """The grid with a reference in each island that has a slack, and with every other island dead."""
+        islands, slacks = self.islands, np.flatnonzero(self.is_slack)
+        is_dead = ~np.isin(islands, islands[slacks])
+        is_reference = self.is_slack & ~np.isin(islands, islands[self.slack_weight != 0])
+        is_reference[slacks[np.unique(islands[slacks], return_index=True)[1]]] = True
+        grid = replace(self, is_dead=is_dead, is_reference=is_reference)
+        return grid.switched_off(is_dead[self.ends].any(axis=0)) if is_dead.any() else grid

@@ -1,4 +1,4 @@
-"""Where each unknown stands in z, and where each derivative stands in J."""
+"""Where each derivative stands in J."""
 
 from __future__ import annotations
 
@@ -6,92 +6,110 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_vfb._grid.model import Grid
+from pandapower_vfb._grid.state import Layout
 from pandapower_vfb._linalg.lu import LinearSystem, Work
-
-LEAST_Q_RANGE = 1e-7  # p.u.; generators with a narrower range cannot hold a voltage
 
 
 class Pattern:
-    """All that depends on the grid's structure alone, so that outages and slices can share it.
+    """All that depends on the grid's structure alone, so that scenarios and slices can share it.
 
-    z holds every node's angle, every node's magnitude, the reactive power of each node with generator limits, each
-    distributed slack, and the two coordinates. Each equation has the row of its unknown: active power that of the angle
-    and reactive power that of the magnitude. An unknown that is given has the equation ``unknown - value = 0``.
+    An unknown that is *given* has the equation ``unknown - value = 0`` in place of its own. The power balance that it
+    displaces may live on in the row of a device. What is always given and never moves has no other entry in its column.
     """
 
-    def __init__(self, grid: Grid, moves_vm: np.ndarray, work: Work) -> None:
-        n = self.nodes = grid.size
-        self._key = _key(grid)
-        has_limits = self._key[1]
-        self.q_nodes = np.flatnonzero(has_limits)
-        self.slack_nodes = np.unique(grid.slack_node[grid.slack_node >= 0])
-        self.first_q, self.first_slack = 2 * n, 2 * n + len(self.q_nodes)
-        self.size = self.first_slack + len(self.slack_nodes)
-        self.slack_columns = self.first_slack + np.searchsorted(self.slack_nodes, grid.slack_node)
-        self.is_given = np.zeros(self.size, bool)
-        self.is_given[: 2 * n] = np.concatenate([grid.is_reference, grid.is_controlled & ~has_limits])
+    def __init__(self, grid: Grid, moves_given: np.ndarray, work: Work) -> None:
+        """``moves_given`` tells for each magnitude and then each input whether a parameter moves it."""
+        layout = self.layout = Layout(grid)
+        self.nodes, self.size = layout.nodes, layout.size
+        self._key = self.is_given, entry_rows, entry_columns = _structure(grid, layout)
+        self.device_rows = np.full(self.size, -1)
+        """For each power balance, the row of the device that includes it, or -1."""
+        for device in grid.devices:
+            if len(balances := device.balances(layout)):
+                self.device_rows[balances] = layout.indices(device.name)
         self._lay_out_admittances(grid)
-        self._lay_out_jacobian(grid, moves_vm, work)
+        self._lay_out_jacobian(moves_given, entry_rows, entry_columns, work)
         self.metric = self._metric(grid)
 
     def fits(self, grid: Grid) -> bool:
-        """Whether a variant of the grid, with the same branches, has the same kinds of nodes."""
-        return np.array_equal(self._key, _key(grid))
+        """Whether a variant of the grid, with the same branches and devices, has the same structure."""
+        return all(map(np.array_equal, self._key, _structure(grid, self.layout)))
 
     def admittance_matrix(self, grid: Grid) -> sparse.csr_array:
-        terms = np.concatenate([grid.admittances.ravel(), grid.shunt])
+        terms = np.concatenate([grid.currents.values, grid.shunts.values, np.zeros(self.nodes)], axis=None)
         values = np.bincount(self._slots, terms.real) + 1j * np.bincount(self._slots, terms.imag)
         return sparse.csr_array((values, self.y_columns, self._y_pointers), shape=(self.nodes, self.nodes))
 
     def sources(self, is_given: np.ndarray) -> np.ndarray:
-        """For each value of J, its place among the derivatives. These are, as pairs of real numbers, dS/dva and dS/dvm
-        for each entry of Y; then each node's slack weight; and then 0, 1 and -1."""
-        return np.where(is_given[self._rows], self._zero + self._is_diagonal, self._sources)
+        """For each value of J, its place among the network's derivatives.
+
+        These are dS/dva and then dS/dvm for each entry of Y, as pairs of real numbers, followed by 0 and 1.
+        """
+        return np.where(is_given[self.rows], self._zero + self._is_diagonal, self._sources)
+
+    def rows_of(self, equations: np.ndarray, is_given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of F in which terms of these equations appear, and for each the term's position in the list."""
+        rows = np.concatenate([equations, self.device_rows[equations]])
+        kept = np.flatnonzero((rows >= 0) & ~is_given[rows])
+        return rows[kept], kept % max(len(equations), 1)
 
     def _lay_out_admittances(self, grid: Grid) -> None:
-        n, (start, end), every = self.nodes, grid.ends, np.arange(self.nodes)
-        keys = np.concatenate([start, start, end, end, every]) * n + np.concatenate([start, end, start, end, every])
-        entries, self._slots = np.unique(keys, return_inverse=True)
+        n, every = self.nodes, np.arange(self.nodes)
+        keys = grid.ends.ravel() * n + grid.currents.columns, every * n + grid.shunts.columns, every * (n + 1)
+        entries, self._slots = np.unique(np.concatenate(keys, axis=None), return_inverse=True)
         self.y_rows, self.y_columns = np.divmod(entries, n)
         self._y_pointers = np.searchsorted(self.y_rows, np.arange(n + 1))
         self.y_diagonal = self._slots[-n:]
 
-    def _lay_out_jacobian(self, grid: Grid, moves_vm: np.ndarray, work: Work) -> None:
-        n, count, every = self.nodes, len(self.y_rows), np.arange(self.nodes)
-        self._zero = 4 * count + n
-        p_rows, q_rows = np.where(self.is_given[: 2 * n], -1, np.arange(2 * n)).reshape(2, n)
-        p_rows[self.slack_nodes] = np.arange(self.first_slack, self.size)
-        generator_rows = np.full(n, -1)
-        generator_rows[self.q_nodes] = np.arange(self.first_q, self.first_slack)
-        is_constant = self.is_given[: 2 * n] & ~np.concatenate([np.zeros(n, bool), moves_vm])
-        va_columns, vm_columns = np.where(is_constant, -1, np.arange(2 * n)).reshape(2, n)
-        blocks = [
-            (rows[self.y_rows], columns[self.y_columns], first + part + 2 * np.arange(count))
-            for rows, part in ((p_rows, 0), (q_rows, 1), (generator_rows, 1))[: 3 if len(self.q_nodes) else 2]
-            for columns, first in ((va_columns, 0), (vm_columns, 2 * count))
-        ]
-        blocks.append((p_rows, np.where(grid.slack_weight != 0, self.slack_columns, -1), 4 * count + every))
-        blocks.append((generator_rows, generator_rows, np.full(n, self._zero + 2)))
-        given = np.flatnonzero(self.is_given)
-        blocks.append((given, given, np.full(len(given), self._zero + 1)))
-        rows, columns, sources = (np.concatenate(part) for part in zip(*blocks, strict=True))
-        kept = (rows >= 0) & (columns >= 0)
-        matrix = sparse.csc_array((sources[kept], (rows[kept], columns[kept])), shape=(self.size, self.size))
-        self._rows, self._sources = matrix.indices, matrix.data
-        self._is_diagonal = self._rows == np.repeat(np.arange(self.size), np.diff(matrix.indptr))
+    def _lay_out_jacobian(
+        self, moves_given: np.ndarray, entry_rows: np.ndarray, entry_columns: np.ndarray, work: Work
+    ) -> None:
+        n, count, size = self.nodes, len(self.y_rows), self.size
+        is_constant = self.is_given.copy()
+        is_constant[n : n + len(moves_given)] &= ~moves_given
+        own_rows = np.where(self.is_given, -1, np.arange(size))
+        blocks = []
+        for rows_by_balance in (own_rows, self.device_rows)[: 1 + (self.device_rows >= 0).any()]:
+            for part in (0, 1):
+                rows = rows_by_balance[part * n + self.y_rows]
+                for by_vm in (0, 1):
+                    columns = by_vm * n + self.y_columns
+                    kept = np.flatnonzero((rows >= 0) & ~is_constant[columns])
+                    # One is added, so that entries without a source can be summed in as zeros.
+                    blocks.append((rows[kept], columns[kept], 1 + 2 * (by_vm * count + kept) + part))
+        rows, picks = self.rows_of(entry_rows, self.is_given)
+        kept = ~is_constant[entry_columns[picks]]
+        rows, self.device_picks = rows[kept], picks[kept]
+        columns, every = entry_columns[self.device_picks], np.arange(size)
+        blocks += [(rows, columns, 0 * rows), (every, every, 0 * every)]
+        all_rows, all_columns, sources = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        matrix = sparse.csc_array((sources, (all_rows, all_columns)), shape=(size, size))
+        self._zero, self.rows = 4 * count, matrix.indices
+        self._sources = np.where(matrix.data > 0, matrix.data - 1, self._zero)
+        all_columns = np.repeat(every, np.diff(matrix.indptr))
+        self._is_diagonal = self.rows == all_columns
+        self.device_slots = np.searchsorted(all_columns * size + self.rows, columns * size + rows)
+        """The devices' derivative number ``device_picks[i]`` is added to value ``device_slots[i]`` of J."""
         self.system = LinearSystem(matrix.indptr, matrix.indices, work)
 
     def _metric(self, grid: Grid) -> sparse.csr_array:
-        """Magnitudes, and angles across branches: a whole area that only rotates has not moved."""
-        n = self.nodes
-        values = np.concatenate([np.full(len(self.y_rows), -1.0), np.ones(n)])
+        """Magnitudes, angles across branches, and what devices weigh: an area that only rotates has not moved."""
+        values = np.full(len(self.y_rows), -1.0)
         values[self.y_diagonal] = np.diff(self._y_pointers) - 1
-        columns = np.concatenate([self.y_columns, n + np.arange(n)])
-        rest = np.minimum(np.arange(1, self.size + 3 - n), n)
-        pointers = np.concatenate([self._y_pointers, len(self.y_rows) + rest])
-        return sparse.csr_array((values, columns, pointers), shape=(self.size + 2, self.size + 2))
+        weights = [np.ones(self.nodes), np.zeros(len(grid.inputs))]
+        weights += [np.broadcast_to(device.weights, len(device)) ** 2 for device in grid.devices]
+        diagonal = np.concatenate(weights)
+        columns = np.concatenate([self.y_columns, self.nodes + np.flatnonzero(diagonal)])
+        pointers = np.concatenate([self._y_pointers, len(values) + np.cumsum(diagonal != 0)])
+        values = np.concatenate([values, diagonal[diagonal != 0]])
+        return sparse.csr_array((values, columns, pointers), shape=(self.size, self.size))
 
 
-def _key(grid: Grid) -> np.ndarray:
-    has_limits = grid.is_controlled & ~grid.is_reference & (np.isfinite(grid.min_q) | np.isfinite(grid.max_q))
-    return np.array([grid.is_controlled, has_limits, grid.is_reference, grid.slack_weight != 0])
+def _structure(grid: Grid, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which unknowns are always given, and the equations and columns of the devices' derivatives."""
+    is_given = np.zeros(layout.size, bool)
+    is_given[layout.va], is_given[layout.vm] = grid.is_reference, grid.is_controlled & ~grid.can_yield
+    is_given[layout.inputs] = True
+    entries = [np.zeros((2, 0), int), *(device.on(grid).entries(layout) for device in grid.devices)]
+    rows, columns = np.concatenate(entries, axis=1)
+    return is_given, rows, columns

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from pandapower_vfb._continuation.corrector import correct
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._grid.powerflow import Nearest
 
 GUESSES = 32
 MOST_DISTURBED = 3  # nodes in one guess; other solutions differ from the operating one in few places
-MOST_STEPS = 25
-LONGEST_STRIDE = 0.5
 
 
 def scattered_solutions(manifold: GridManifold, start: Point) -> Iterator[Point]:
@@ -30,19 +31,7 @@ def scattered_solutions(manifold: GridManifold, start: Point) -> Iterator[Point]
         z = start.z.copy()
         z[nodes] += random.uniform(-np.pi, np.pi, len(nodes))
         z[n + nodes] *= random.uniform(0.2, 1.0, len(nodes)) if number % 4 > 1 else 1.0
-        if point := _relax(manifold, manifold.equations.pinned(z)):
-            yield point
-
-
-def _relax(manifold: GridManifold, z: np.ndarray) -> Point | None:
-    for _ in range(MOST_STEPS):
-        try:
-            point = Point(manifold, manifold.state(z))
-        except Rejected:
-            return None
-        step = np.append(-point.newton_step, [0.0, 0.0])
-        step -= (point.coframe @ step) @ point.frame
-        if (stride := manifold.stride(z, step)) < 1e-10:
-            return point if point.state.vm.min() > 0 else None
-        z = z + step * min(1.0, LONGEST_STRIDE / stride)
-    return None
+        with suppress(Rejected):
+            point, _ = correct(manifold, manifold.pinned(z), [Nearest(z, pull=0.0)], None, farthest=None)
+            if point.state.vm.min() > 0:
+                yield point

@@ -21,13 +21,16 @@ from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._grid.limits import Label, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._region.refine import split_until
+from pandapower_vfb._region.search import climb, least_margin
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
+from pandapower_vfb._studies.cases import first_case
+from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.plane import Plane, intact_case, window_around
 from pandapower_vfb._studies.recording import stats_of
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.tracing import despite_symmetry, failures_explained, named
+from pandapower_vfb._studies.window import window_around
 
 LOWEST_VM = 0.1  # p.u.; the lower branch ends here, short of zero, where an angle has no meaning
 UNMOVED_VM = 1e-6  # p.u.
@@ -51,17 +54,18 @@ def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> 
 
 
 def _first_met(study: Study, direction: int) -> BoundaryPoint:
-    plane, start = _set_out(study)
+    intersection, start, direction = _set_out(study, direction)
     with failures_explained(study):
         if start.manifold.margins(start.state).min() < -VIOLATED:
-            cause = named(plane.cases[0].violations(start.state)) or "it is out of bounds"
+            cause = named(intersection.cases[0].violations(start.state)) or "it is out of bounds"
+            state = "has no solution, and where there is one" if start.place[0] else "is not inside"
             raise NoFeasibleRegion(
-                f"The base case is not inside: {cause}. "
+                f"The base case {state}: {cause}. "
                 "Try existing_violations='relax', other limits or bounds, or kind='solvability'."
             )
-        ray = cast_ray(start, np.array([direction, 0.0]), Scales(start, study.options.tolerance))
+        ray = cast_ray(start, np.array([float(direction)]), Scales(start, study.options.tolerance))
     assert ray.boundary is not None
-    return _boundary_point(plane, ray.end.manifold, ray.end.z, ray.boundary.condition)
+    return _boundary_point(intersection, ray.end.manifold, ray.end.z, ray.boundary.condition)
 
 
 def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, **options: Any) -> NoseCurve:
@@ -84,25 +88,28 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
 
 
 def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -> NoseCurve:
-    (plane, start), model = _set_out(study), study.model
+    (intersection, start, direction), model = _set_out(study, direction), study.model
     if bus is not None and (not np.isscalar(bus) or bus not in model.buses or model.nodes_of([bus])[0] < 0):
         raise InvalidArgument(f"bus must be the label of a supplied bus, not {bus!r}")
-    if not plane.bounds[0, 0] < 0 < plane.bounds[0, 1]:
-        raise InvalidArgument(f"bounds must include the base case, {study.base[0]:g}")
+    if not intersection.bounds[0, 0] < start.place[0] < intersection.bounds[0, 1]:
+        what = "a place with a solution, such as" if start.place[0] else "the base case,"
+        raise InvalidArgument(f"bounds must include {what} {study.base[0] + start.place[0]:g}")
     with failures_explained(study):
-        reach = np.array([plane.bounds[0, int(direction > 0)], 0.0])
+        reach = intersection.bounds[:, int(direction > 0)]
         upper, nose, lower, end = through_nose(start, reach, lambda state: state.vm.min() < LOWEST_VM)
         tip = upper[-1].end if upper else lower[0].start
         if bus is None:
-            bus = _most_moved(plane, start.z, tip.z, lower[-1].end.z if lower else tip.z)
-        column = model.grid.size + model.nodes_of([bus])[0]
+            bus = _most_moved(intersection, start.z, tip.z, lower[-1].end.z if lower else tip.z)
+        column = intersection.layout.vm.start + model.nodes_of([bus])[0]
         edges, crossings = _with_crossings(_smoothed(upper + lower, column, study.options.tolerance))
     nodes = [*(edge.start for edge in edges), edges[-1].end]
     last_upper = next((row + 1 for row, edge in enumerate(edges) if edge.end is tip), 0)
-    vm, va = (pd.DataFrame(part, columns=model.buses) for part in plane.voltages(np.array([n.z for n in nodes]), 0))
+    vm, va = (
+        pd.DataFrame(part, columns=model.buses) for part in intersection.voltages(np.array([n.z for n in nodes]), 0)
+    )
     x = study.base[0] + np.array([node.place[0] for node in nodes])
-    found = [*crossings, *_switches(plane, nodes)]
-    top = _boundary_point(plane, tip.manifold, tip.z, nose) if nose else None
+    found = [*crossings, *_switches(intersection, nodes)]
+    top = _boundary_point(intersection, tip.manifold, tip.z, nose) if nose else None
     found += [(last_upper, Label(top.limit, top.element, top.element_index))] if top else []
     events = [(row, x[row], vm[bus].iloc[row], *label) for row, label in sorted(found, key=lambda event: event[0])]
     points = pd.DataFrame(
@@ -111,7 +118,16 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
     labels = study.coordinates[0].label, f"Voltage at bus {bus} [p.u.]"
     events_table = table(events, ["point", "x", "vm_pu", *LABEL_COLUMNS])
     return NoseCurve(
-        bus, study.coordinates[0].base, labels, points, events_table, top, end, vm, va, stats_of(study, len(x), started)
+        bus,
+        study.coordinates[0].base,
+        labels,
+        points,
+        events_table,
+        top,
+        end,
+        vm,
+        va,
+        stats_of(intersection, len(x), started),
     )
 
 
@@ -133,32 +149,38 @@ def _study(net: Any, axis: Axis, direction: Any, options: dict[str, Any]) -> Stu
     return Study.of(net, {"axis": axis}, parse_options(options, axes=1, refused=("nminus1_cases", "sheets")))
 
 
-def _set_out(study: Study) -> tuple[Plane, Point]:
+def _set_out(study: Study, direction: int) -> tuple[Intersection, Point, int]:
+    """The first solution, and the way from it. If the base case has none, that leads from one that has, towards it."""
     with failures_explained(study):
-        case, start = intact_case(study)
+        case, start = first_case(study)
+        intersection = Intersection(study, [case], *window_around(study, start))
+        start = intersection.joined([start])
         if start.place[0]:
-            solvable = study.base[0] + start.place[0]
-            raise NoFeasibleRegion(
-                f"The base case has no solution to start from. There is one at {solvable:.6g} on this axis."
-            )
-        plane = Plane(study, [case], *window_around(study, start))
-        return plane, plane.joined([start])
+            direction = -int(np.sign(start.place[0]))
+            seed = start if least_margin(start) > 0 else climb(start, Scales(start, 1.0))
+            start = seed if least_margin(seed) > 0 else start
+        return intersection, start, direction
 
 
-def _boundary_point(plane: Plane, manifold: Any, z: np.ndarray, condition: Condition) -> BoundaryPoint:
-    vm, va = (pd.Series(part, plane.study.model.buses) for part in plane.voltages(z, 0))
-    return BoundaryPoint(float(plane.study.base[0] + z[-2]), *plane.label(manifold, condition)[0], vm, va)
+def _boundary_point(intersection: Intersection, manifold: Any, z: np.ndarray, condition: Condition) -> BoundaryPoint:
+    vm, va = (pd.Series(part, intersection.study.model.buses) for part in intersection.voltages(z, 0))
+    return BoundaryPoint(
+        float(intersection.study.base[0] + z[manifold.parameters][0]),
+        *intersection.label(manifold, condition)[0],
+        vm,
+        va,
+    )
 
 
-def _most_moved(plane: Plane, start: np.ndarray, nose: np.ndarray, end: np.ndarray) -> int:
+def _most_moved(intersection: Intersection, start: np.ndarray, nose: np.ndarray, end: np.ndarray) -> int:
     """Where generators hold every voltage up to the nose, the lower branch decides."""
-    to_nose, to_end = (np.abs(plane.voltages(z, 0)[0] - plane.voltages(start, 0)[0]) for z in (nose, end))
-    return int(plane.study.model.buses[np.nanargmax(to_nose if np.nanmax(to_nose) > UNMOVED_VM else to_end)])
+    to_nose, to_end = (np.abs(intersection.voltages(z, 0)[0] - intersection.voltages(start, 0)[0]) for z in (nose, end))
+    return int(intersection.study.model.buses[np.nanargmax(to_nose if np.nanmax(to_nose) > UNMOVED_VM else to_end)])
 
 
 def _smoothed(edges: list[Edge], column: int, tolerance: float) -> list[Edge]:
     """Split edges until the picture of one voltage against the axis is within the tolerance."""
-    columns = [-2, column]
+    columns = [edges[0].start.manifold.parameters.start, column]
     extent = np.maximum(np.ptp([node.z[columns] for edge in edges for node in (edge.start, edge.end)], axis=0), 1e-9)
 
     def parts(edge: Edge) -> int:
@@ -181,7 +203,7 @@ def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Labe
         indices = np.flatnonzero((before < 0) | (after < 0))
         start, done = edge.start, 0.0
         for index in indices[np.argsort(shares[indices])].tolist():
-            limit, row = manifold.locate(index)
+            _, limit, row = manifold.locate(index)
             if len(rows) == MOST_LIMIT_EVENTS:
                 break
             if isinstance(limit, Threshold) and limit.label(row) not in rows:
@@ -194,10 +216,10 @@ def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Labe
     return result, [(row, label) for label, row in rows.items()]
 
 
-def _switches(plane: Plane, nodes: list[Vertex]) -> list[tuple[int, Label]]:
-    generators = plane.study.model.generators
+def _switches(intersection: Intersection, nodes: list[Vertex]) -> list[tuple[int, Label]]:
+    generators = intersection.study.model.generators
     modes = np.array(
-        [np.zeros(len(generators.nodes)), *(plane.generator_modes(node.manifold, 0) for node in nodes)], int
+        [np.zeros(len(generators.nodes)), *(intersection.generator_modes(node.manifold, 0) for node in nodes)], int
     )
     names = {-1: "min_q_mvar", 0: "released", 1: "max_q_mvar"}
     return [

@@ -12,12 +12,13 @@ from scipy.sparse.linalg import LinearOperator, splu, spsolve, svds
 from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._grid.equations import Equations, State
+from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import MinVoltage
 from pandapower_vfb._grid.pattern import Pattern
+from pandapower_vfb._grid.state import State
 from pandapower_vfb._results.boundary import Boundary
+from pandapower_vfb._studies.cases import Case, first_case
 from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.plane import Case, intact_case
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.tracing import failures_explained
 
@@ -42,7 +43,8 @@ class ExtendedSystem:
         self._study, self._limits = study, case.limits
         self._equations = Equations(grid, case.equations.directions, pattern)
         self._free = np.flatnonzero(~grid.is_reference)
-        self._rows = np.concatenate([self._free, grid.size + self._free, np.arange(pattern.first_slack, pattern.size)])
+        others = np.arange(pattern.size)[pattern.layout.devices]
+        self._rows = np.concatenate([self._free, grid.size + self._free, others[~self._equations.is_given[others]]])
         self._is_held = (self._rows >= grid.size) & pattern.is_given[self._rows]
         labels = [limit.label(row) for limit in case.limits for row in range(len(limit))]
         self.limits = pd.DataFrame(labels, columns=["limit", "element", "element_index"])
@@ -104,7 +106,7 @@ class ExtendedSystem:
         if not (np.abs(self._equations.residual(state)).max() < SOLVED and margins.min(initial=0.0) > -SOLVED):
             raise InvalidArgument(f"Vertex {i} does not solve this system. Give both the same net, axes and options.")
         voltage, slacks = state.voltage[self._free], np.sqrt(np.where(margins > 3 * VIOLATED, margins, 0.0))
-        return np.concatenate([voltage.real, voltage.imag, state.z[2 * len(state.vm) : -2], slacks, place])
+        return np.concatenate([voltage.real, voltage.imag, state.z[self._rows[2 * len(self._free) :]], slacks, place])
 
     def _completed(self, by_bus: np.ndarray, place: np.ndarray) -> State:
         """A boundary holds the user's buses only. Auxiliary nodes and a distributed slack follow from those."""
@@ -115,8 +117,8 @@ class ExtendedSystem:
         if len(hidden):
             admittance = sparse.csr_matrix(equations.admittance)[hidden]
             voltage[hidden] = spsolve(_for_superlu(admittance[:, hidden]), -(admittance @ voltage))
-        state = self._state(voltage, np.zeros(equations.pattern.size - 2 * n), place)
-        unknown = np.concatenate([hidden, n + hidden, np.arange(2 * n, equations.pattern.size)])
+        state = self._state(voltage, np.zeros(len(self._rows) - 2 * len(self._free)), place)
+        unknown = np.concatenate([hidden, n + hidden, self._rows[2 * len(self._free) :]])
         for _ in range(MOST_LIFTING_STEPS if len(unknown) and np.isfinite(equations.residual(state)).all() else 0):
             block = equations.pattern.system.matrix(equations.jacobian(state)[0])[unknown][:, unknown]
             if not np.abs(block).sum(axis=0).all():
@@ -149,14 +151,15 @@ class ExtendedSystem:
         return self._state(voltage, others, place), slacks
 
     def _state(self, voltage: np.ndarray, others: np.ndarray, place: np.ndarray) -> State:
-        z = np.concatenate([np.angle(voltage), np.abs(voltage), others, place - self._study.base])
+        z, layout = self._equations.flat(place - self._study.base), self._equations.layout
+        z[layout.va], z[layout.vm], z[self._rows[2 * len(self._free) :]] = np.angle(voltage), np.abs(voltage), others
         fixed = np.flatnonzero(np.tile(self._equations.grid.is_reference, 2))
         z[fixed] = self._equations.pinned(z)[fixed]
         return self._equations.state(z)
 
     def _polar_by_z(self, state: State) -> sparse.csr_matrix:
         n, free, count = len(state.vm), self._free, np.arange(len(self._free))
-        cos, sin, vm = state.phase.real[free], state.phase.imag[free], state.vm[free]
+        cos, sin, vm = state.phasor.real[free], state.phasor.imag[free], state.vm[free]
         others, fixed = np.arange(2 * len(free), len(self._rows)), np.flatnonzero(self._equations.grid.is_reference)
         last = np.array([-2, -1])
         entries = [
@@ -169,7 +172,7 @@ class ExtendedSystem:
             (
                 np.tile(n + fixed, 2),
                 np.repeat(self.size + last, len(fixed)),
-                self._equations.vm_moves[:, fixed].ravel(),
+                self._equations.directions.vm_moves(fixed).ravel(),
             ),
         ]
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
@@ -195,8 +198,8 @@ def extended_system(net: Any, x: Axis, y: Axis, **options: Any) -> ExtendedSyste
         Extended system of 1060 equations, 462 of them limits
     """
     study = Study.of(net, {"x": x, "y": y}, parse_options(options, refused=("nminus1_cases",)))
-    if len(study.pattern.q_nodes):
+    if study.model.grid.can_yield.any():
         raise InvalidArgument("enforce_q_lims does not apply to extended_system. Pass enforce_q_lims=False.")
     with failures_explained(study):
         is_relaxed = study.options.existing_violations == "relax"
-        return ExtendedSystem(study, intact_case(study)[0] if is_relaxed else Case.of(study, None))
+        return ExtendedSystem(study, first_case(study)[0] if is_relaxed else Case.of(study, study.first))

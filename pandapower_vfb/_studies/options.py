@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter import options as runpp_options
+from pandapower_vfb._adapter.limits import KeywordLimit
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._adapter.ratings import RATED_TABLES
 from pandapower_vfb._errors import InvalidArgument
@@ -43,16 +44,19 @@ class Options:
     n_jobs: int | None = None  # one worker, unless joblib has been configured otherwise
     progress: bool | None = None
     runpp: dict[str, Any] = field(default_factory=dict)
+    limits: dict[str, Any] = field(default_factory=dict)
+    """The values of those keywords that a `KeywordLimit` reads."""
 
 
-_OWN = tuple(option.name for option in fields(Options) if option.name != "runpp")
+_OWN = tuple(option.name for option in fields(Options) if option.name not in ("runpp", "limits"))
 
 
 def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[str] = ()) -> Options:
     """Check the options of a function with so many axes, to which the ``refused`` ones do not apply."""
+    keywords = KeywordLimit.offered()
     for name in given:
-        if name not in _OWN and name not in runpp_options.NAMES:
-            close = difflib.get_close_matches(name, [*_OWN, *runpp_options.NAMES], n=1)
+        if name not in (known := [*_OWN, *runpp_options.NAMES, *keywords]):
+            close = difflib.get_close_matches(name, known, n=1)
             raise InvalidArgument(f"Unknown option {name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
     own = {name: value for name, value in given.items() if name in _OWN}
     for name, value in own.items():
@@ -61,13 +65,14 @@ def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[s
         if problem := _problem(name, value):
             raise InvalidArgument(f"{name} must be {problem}, not {value!r}")
     own["bounds"] = _bounds(own.get("bounds"), axes)
-    runpp = {name: value for name, value in given.items() if name not in _OWN}
+    runpp = {name: value for name, value in given.items() if name in runpp_options.NAMES}
     if (controllers := own.get("controllers")) is not None:
         run_control, stated = controllers != "off", runpp.get("run_control")
         if stated is not None and not (np.isscalar(stated) and stated == run_control):
             raise InvalidArgument(f"controllers={controllers!r} contradicts run_control={stated!r}. Leave one out.")
         runpp["run_control"] = run_control
-    return Options(**own, runpp=runpp)
+    limits = {name: value for name, value in given.items() if name in keywords and value is not None}
+    return Options(**own, runpp=runpp, limits=limits)
 
 
 def _is_default(name: str, value: Any) -> bool:

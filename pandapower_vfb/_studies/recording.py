@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 from itertools import groupby
 from typing import NamedTuple, cast
@@ -12,17 +11,17 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._continuation.conditions import Condition, Fold
+from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._continuation.edge import Edge, Vertex
-from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.limits import Label, MaxLoading
-from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._grid.manifold import PowerFlows
 from pandapower_vfb._linalg.lu import solver_name
 from pandapower_vfb._region.clearing import DEPTH_SHARE
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._results.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Record, Stats, table
-from pandapower_vfb._studies.plane import Plane, Violation
-from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.cases import Violation
+from pandapower_vfb._studies.intersection import Intersection
+from pandapower_vfb._studies.sensitivities import Binding, Sensitivities
 
 LEAST_DOUBT = 1e-6
 
@@ -36,7 +35,7 @@ class _Vertex(NamedTuple):
 
 
 def record_of(
-    plane: Plane,
+    intersection: Intersection,
     patches: Sequence[Patch],
     started: float,
     other_curves: Sequence[tuple[list[Edge], bool]] = (),
@@ -44,7 +43,7 @@ def record_of(
     relaxed: Sequence[Violation] | None = None,
 ) -> Record:
     """``other_curves`` are those off the operating region's boundary, each with whether it is closed."""
-    study, model = plane.study, plane.study.model
+    study, model = intersection.study, intersection.study.model
     chains = [
         (loop, "hole" if number else "outer", True) for patch in patches for number, loop in enumerate(patch.loops)
     ]
@@ -54,34 +53,32 @@ def record_of(
     vertices = [
         vertex
         for number, (edges, _, closed) in enumerate(chains)
-        for vertex in _vertices(plane, number, edges, closed, extent)
+        for vertex in _vertices(intersection, number, edges, closed, extent)
     ]
     with_outages = outages is not None
+    extra_columns = OUTAGE_COLUMNS if with_outages else []
+    cells = [_cells(case.scenario, extra_columns) for case in intersection.cases]
     rows = [
-        (vertex.curve, *(study.base + vertex.node.place), *vertex.label)
-        + (tuple(plane.cases[vertex.case].outage or (None, None)) if with_outages else ())
-        for vertex in vertices
+        (vertex.curve, *(study.base + vertex.node.place), *vertex.label, *cells[vertex.case]) for vertex in vertices
     ]
     runs = groupby(vertices, lambda vertex: vertex.case)
-    vm_pu, va_degree = np.hstack([plane.voltages(np.array([v.node.z for v in run]), case) for case, run in runs])
+    vm_pu, va_degree = np.hstack([intersection.voltages(np.array([v.node.z for v in run]), case) for case, run in runs])
     limited = np.isfinite(model.generators.min_q) | np.isfinite(model.generators.max_q)
-    modes = cache(plane.generator_modes)
+    modes = cache(intersection.generator_modes)
     widened = [
-        (*violation.label, violation.value, violation.threshold)
-        + (tuple(violation.outage or (None, None)) if with_outages else ())
-        for violation in (plane.cases[0].relaxed if relaxed is None else relaxed)
+        (*violation.label, violation.value, violation.threshold, *_cells(violation.scenario, extra_columns))
+        for violation in (intersection.cases[0].relaxed if relaxed is None else relaxed)
     ]
-    extra_columns = OUTAGE_COLUMNS if with_outages else []
     return Record(
         name=study.name,
         kind=study.options.kind,
         tolerance=float(study.options.tolerance),
         coordinates=study.coordinates,
         level=study.level,
-        bounds=plane.bounds + study.base[:, None],
+        bounds=intersection.bounds + study.base[:, None],
         runpp_options=model.options,
         settings=study.settings,
-        checked=_checked(plane) + _shadows(sum(patch.shadows for patch in patches)),
+        checked=_checked(intersection) + _shadows(sum(patch.shadows for patch in patches)),
         points=table(rows, ["curve", "x", "y", *LABEL_COLUMNS, *extra_columns]),
         curves=table([(number, *chain[1:]) for number, chain in enumerate(chains)], ["curve", "role", "closed"]),
         doubt=np.array([vertex.doubt for vertex in vertices]) + with_outages * DEPTH_SHARE * study.options.tolerance,
@@ -96,28 +93,40 @@ def record_of(
         relaxed=table(widened, [*LABEL_COLUMNS, "value", "relaxed_to", *extra_columns]),
         unchecked=table(study.limits.unchecked, LABEL_COLUMNS[1:]),
         outages=outages,
-        stats=stats_of(study, len(vertices), started, audit_rays=sum(patch.audit_rays for patch in patches)),
-        sensitivities=_Sensitivities(
-            plane,
-            [
-                (cast(GridManifold, v.node.manifold), v.node.condition, v.node.z, v.node.tangent[-2:].copy(), v.case)
-                for v in vertices
-            ],
-        ),
+        stats=stats_of(intersection, len(vertices), started, patches),
+        sensitivities=Sensitivities(intersection, [_binding(vertex) for vertex in vertices]),
     )
 
 
-def stats_of(study: Study, points: int, started: float, **others: int) -> Stats:
-    seconds = time.perf_counter() - started
-    return Stats(points=points, **vars(study.work), **others, linear_solver=solver_name(), seconds=seconds)
+def _binding(vertex: _Vertex) -> Binding:
+    node, (dx, dy) = vertex.node, vertex.node.velocity
+    # The inside is on the left.
+    return Binding(cast(PowerFlows, node.manifold), node.condition, node.z, np.array([-dy, dx]), vertex.case)
 
 
-def _vertices(plane: Plane, curve: int, edges: list[Edge], closed: bool, extent: np.ndarray) -> list[_Vertex]:
-    tolerance = plane.study.options.tolerance
+def _cells(scenario: Scenario, columns: Sequence[str]) -> tuple:
+    return tuple(map(scenario.labels().get, columns))
+
+
+def stats_of(intersection: Intersection, points: int, started: float, patches: Sequence[Patch] = ()) -> Stats:
+    return Stats(
+        points=points,
+        **vars(intersection.study.work),
+        audit_rays=sum(patch.audit_rays for patch in patches),
+        fallbacks=dict(sum((patch.fallbacks for patch in patches), intersection.fallbacks)),
+        linear_solver=solver_name(),
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _vertices(
+    intersection: Intersection, curve: int, edges: list[Edge], closed: bool, extent: np.ndarray
+) -> list[_Vertex]:
+    tolerance = intersection.study.options.tolerance
     vertices = []
     for edge in edges:
         named = edge.end if edge.gap and not edge.start.is_collapse else edge.start
-        label, case = plane.label(named.manifold, named.condition)
+        label, case = intersection.label(named.manifold, named.condition)
         label, case = (Label("unexplored", None, None), 0) if edge.unexplored else (label, case)
         # No power flow converges on the very edge of collapse.
         doubt = tolerance if edge.gap or edge.start.is_collapse else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
@@ -129,10 +138,10 @@ def _vertices(plane: Plane, curve: int, edges: list[Edge], closed: bool, extent:
     return vertices[first:] + vertices[:first]
 
 
-def _checked(plane: Plane) -> list[str]:
-    study, options = plane.study, plane.study.model.options
+def _checked(intersection: Intersection) -> list[str]:
+    study, options = intersection.study, intersection.study.model.options
     lines = []
-    for limit in study.limits.on(study.model.grid, False, study.moves_vm):
+    for limit in study.limits.on(study.model.grid, study.moves_vm):
         if len(limit):
             low, high = f"{limit.thresholds.min():.4g}", f"{limit.thresholds.max():.4g}"
             values = low if low == high else f"{low} to {high}"
@@ -155,27 +164,3 @@ def _checked(plane: Plane) -> list[str]:
 def _shadows(count: int) -> list[str]:
     edges = "1 straight edge cuts" if count == 1 else f"{count} straight edges cut"
     return [f"not what lies behind an inner fold: {edges} it off"] * bool(count)
-
-
-@dataclass(frozen=True, eq=False)
-class _Sensitivities:
-    plane: Plane
-    vertices: Sequence[tuple[GridManifold, Condition, np.ndarray, np.ndarray, int]]
-
-    def __call__(self, vertex: int) -> np.ndarray:
-        """One transposed solve gives the weights with which the equations enter the binding condition."""
-        manifold, condition, z, heading, case = self.vertices[vertex]
-        point = Point(manifold, manifold.state(z))
-        if isinstance(condition, Fold):
-            weights = condition.triplet(point)[2]
-            inward = -point.by_parameters @ weights
-        else:
-            gradient = condition.linearize(point).gradient
-            weights = point.factors.solve_transposed(gradient[:-2])
-            inward = point.lifts @ gradient
-        # At a fold J decides no sign. The inside is on the left of the curve.
-        weights = weights * np.sign(heading[0] * inward[1] - heading[1] * inward[0])
-        # An injection is negative demand, and it arrives in every case alike.
-        slopes = manifold.equations.by_demand(point.state, weights).reshape(-1, self.plane.nodes).sum(axis=0)
-        slopes = np.tile(slopes, case + 1) / (np.hypot(*inward) * self.plane.study.model.sn_mva)
-        return np.nan_to_num([self.plane.by_bus(part, case) for part in (slopes.real, slopes.imag)], nan=0.0) + 0.0

@@ -1,4 +1,4 @@
-"""A net, its axes and its options, converted once; and the surfaces that follow from them."""
+"""A net, its axes and its options, converted once; and the equations that follow from them."""
 
 from __future__ import annotations
 
@@ -10,30 +10,31 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from pandapower_vfb._adapter.about import About
 from pandapower_vfb._adapter.axis import Axis, Coordinate
-from pandapower_vfb._adapter.changes import direction_of
+from pandapower_vfb._adapter.changes import Change, direction_of
 from pandapower_vfb._adapter.control import Setting, run_controllers
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.limits import Limits, read_limits
-from pandapower_vfb._adapter.model import Model, Outage
+from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.options import merge_options
-from pandapower_vfb._adapter.outages import read_outages
+from pandapower_vfb._adapter.outages import Outage, read_outages
+from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._grid.directions import Directions
 from pandapower_vfb._grid.equations import Equations
-from pandapower_vfb._grid.limits import Threshold
-from pandapower_vfb._grid.model import Direction, Grid
 from pandapower_vfb._grid.pattern import Pattern
 from pandapower_vfb._linalg.lu import Work
 from pandapower_vfb._studies.options import Options
 
 MOST_BUSES = 500_000
 ALIKE = 1e-9
-IMPERFECTION = 1e-7
+IMPERFECTION = 1e-7  # of each demand; stats say when it is used
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The first two coordinates span the plane, in which the base case is the origin. A third is held at ``level``."""
+    """The first one or two coordinates are the parameters, zero at the base case. A third is held at ``level``."""
 
     model: Model
     coordinates: tuple[Coordinate, ...]
@@ -41,9 +42,11 @@ class Study:
     options: Options
     settings: Sequence[Setting]
     name: str
+    about: About
     work: Work
     outages: Sequence[Outage] | None = None
     level: float | None = None
+    is_perturbed: bool = False
 
     @classmethod
     def of(cls, net: Any, axes: dict[str, Axis], options: Options) -> Study:
@@ -55,30 +58,54 @@ class Study:
         for name, axis in axes.items():
             if not isinstance(axis, Axis):
                 raise InvalidArgument(f"{name} must be an Axis, such as Axis.bus(4), not {axis!r}")
-        runpp_options = merge_options(net, options.runpp)
+        runpp_options = merge_options(net, options.runpp, with_outages=options.nminus1_cases is not None)
         net, settings = run_controllers(net, runpp_options)
         model = convert(net, runpp_options)
         coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
         _check_independent(model, coordinates)
         limits = Limits()
         if options.kind == "feasibility":
-            limits = read_limits(net, model, options.min_vm_pu, options.max_vm_pu, options.max_loading_percent)
+            limits = read_limits(
+                net, model, options.min_vm_pu, options.max_vm_pu, options.max_loading_percent, options.limits
+            )
         outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
         if options.sheets == "all" and (outages is not None or runpp_options["enforce_q_lims"]):
             raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases or enforce_q_lims")
-        return cls(model, coordinates, limits, options, settings, str(net.get("name") or ""), Work(), outages)
+        about = About.of(net, model, options.controllers)
+        return cls(model, coordinates, limits, options, settings, str(net.get("name") or ""), about, Work(), outages)
 
     @cached_property
     def base(self) -> np.ndarray:
-        return np.array([*(coordinate.base for coordinate in self.coordinates), 0.0][:2])
+        return np.array([coordinate.base for coordinate in self.coordinates[:2]])
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The parameters at the base case."""
+        return np.zeros(len(self.base))
+
+    @property
+    def first(self) -> Scenario:
+        """The scenario that is traced before all others."""
+        return Scenario()
+
+    @cached_property
+    def scenarios(self) -> Sequence[Scenario]:
+        """The others in which the result must hold."""
+        return [Scenario([outage]) for outage in self.outages or ()]
+
+    @cached_property
+    def as_given(self) -> Variant:
+        changes = tuple(coordinate.changes for coordinate in self.coordinates)
+        return Variant(self.model.grid, changes, self.limits, np.ones(len(self.model.generators.nodes), bool))
 
     @cached_property
     def pattern(self) -> Pattern:
-        return Pattern(self.model.grid, self.moves_vm, self.work)
+        return Pattern(self.model.grid, self._moves_given, self.work)
 
     @cached_property
     def moves_vm(self) -> np.ndarray:
-        return np.any([direction.vm for direction in self._directions(None)], axis=0)
+        """For each node, whether an axis moves its set-point."""
+        return self._directions_of(self.as_given.changes).moves_given[: self.model.grid.size]
 
     def at_level(self, level: float | None) -> Study:
         other = replace(self, level=level)
@@ -96,7 +123,7 @@ class Study:
         """A copy in which no two nodes draw exactly the same power."""
         grid = self.model.grid
         demand = grid.demand * (1 + IMPERFECTION * np.cos(np.arange(grid.size) ** 2))
-        return replace(self, model=replace(self.model, grid=replace(grid, demand=demand)))
+        return replace(self, model=replace(self.model, grid=replace(grid, demand=demand)), is_perturbed=True)
 
     def reordered(self, order: list[int]) -> Study:
         """The same three axes in another order, at the base case's level."""
@@ -105,35 +132,34 @@ class Study:
             self.with_options(bounds=self.options.bounds[order]), coordinates=coordinates, level=coordinates[2].base
         )
 
-    def variant(self, outage: Outage | None) -> tuple[Grid, list[Direction], list[Threshold]]:
-        """The grid after an outage, what the plane moves in it, and its limits."""
-        grid, directions = self.model.grid_after(outage), self._directions(outage)
-        if self.level is not None:
-            grid = grid.shifted(directions[2], self.level - self.coordinates[2].base)
-        return grid, directions[:2], self.limits.on(grid, outage is not None, self.moves_vm)
+    def variant(self, scenario: Scenario) -> Variant:
+        """The model's values in a scenario, at the level of a third axis."""
+        variant = scenario.apply(self.as_given, self.model)
+        if self.level is None:
+            return variant
+        rise = self.level - self.coordinates[2].base
+        return replace(variant, grid=variant.grid.shifted(direction_of(variant.changes[2], self.model), rise))
 
-    def equations(
-        self, grid: Grid, directions: Sequence[Direction], plane_scale: np.ndarray | None = None
-    ) -> Equations:
-        pattern = self.pattern if self.pattern.fits(grid) else Pattern(grid, self.moves_vm, self.work)
-        # These move nothing: the partner of a lone axis, and a set-point once its generator is at a Q limit.
-        may_idle = [direction.vm[pattern.q_nodes].any() for direction in directions]
-        may_idle[1] |= len(self.coordinates) == 1
-        if any(may_idle):
-            own = np.diag(np.array(may_idle, float))
-            plane_scale = own if plane_scale is None else np.vstack([plane_scale, own])
-        return Equations(grid, directions, pattern, plane_scale)
-
-    def _directions(self, outage: Outage | None) -> list[Direction]:
-        if outage is None or outage.element != "gen":
-            return self._intact_directions
-        return [direction_of(coordinate.changes, self.model, outage) for coordinate in self.coordinates]
+    def equations(self, variant: Variant, parameter_scale: np.ndarray | None = None) -> Equations:
+        grid, is_as_given = variant.grid, variant.changes is self.as_given.changes
+        pattern = self.pattern if self.pattern.fits(grid) else Pattern(grid, self._moves_given, self.work)
+        directions = self._directions if is_as_given else self._directions_of(variant.changes[:2])
+        # A set-point moves nothing once its generator is at a Q limit.
+        if (may_idle := directions.vm_moves(np.flatnonzero(grid.can_yield)).any(axis=1)).any():
+            own = np.diag(may_idle.astype(float))
+            parameter_scale = own if parameter_scale is None else np.vstack([parameter_scale, own])
+        return Equations(grid, directions, pattern, parameter_scale)
 
     @cached_property
-    def _intact_directions(self) -> list[Direction]:
-        directions = [direction_of(coordinate.changes, self.model) for coordinate in self.coordinates]
-        # A lone axis gets a partner that moves nothing.
-        return directions + [Direction.none(self.model.grid.size)] * (2 - len(directions))
+    def _directions(self) -> Directions:
+        return self._directions_of(self.as_given.changes[:2])
+
+    @cached_property
+    def _moves_given(self) -> np.ndarray:
+        return self._directions.moves_given
+
+    def _directions_of(self, axes: Sequence[Sequence[Change]]) -> Directions:
+        return Directions.of(direction_of(changes, self.model) for changes in axes)
 
 
 def _check_independent(model: Model, coordinates: Sequence[Coordinate]) -> None:

@@ -24,11 +24,13 @@ from pandapower_vfb._region.search import find_patches, find_seeds
 from pandapower_vfb._region.sheets import Curve, other_curves
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.record import table
+from pandapower_vfb._studies.cases import Case, Violation, first_case
+from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.plane import Case, Plane, Violation, intact_case, window_around
 from pandapower_vfb._studies.recording import record_of
-from pandapower_vfb._studies.security import TRACED_SHARE, secure
+from pandapower_vfb._studies.screening import TRACED_SHARE, secure
 from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.window import window_around
 
 MOST_NAMED = 5
 LOWEST_VM = 0.01  # p.u.; curves on other sheets end here, short of zero, where an angle has no meaning
@@ -121,17 +123,17 @@ def despite_symmetry(study: Study, attempt: Callable[[Study], Result]) -> Result
 
 def _trace(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
     with failures_explained(study):
-        case, start = intact_case(study, hint.start)
-        plane = Plane(study, [case], *window_around(study, start))
+        case, start = first_case(study, hint.start)
+        intersection = Intersection(study, [case], *window_around(study, start))
         tolerance = study.options.tolerance * (1.0 if study.outages is None else TRACED_SHARE)
-        patches = find_patches(plane.joined([start]), tolerance, hint.places, hint.is_thorough)
-        others = _other_sheets(plane, start, patches) if study.options.sheets == "all" else []
+        patches = find_patches(intersection.joined([start]), tolerance, hint.places, hint.is_thorough)
+        others = _other_sheets(intersection, start, patches) if study.options.sheets == "all" else []
         if not (patches or others):
             raise no_region(study, case, start)
         outages = relaxed = None
         if study.outages is not None:
-            plane, patches, outages, relaxed = secure(plane, start, patches)
-        boundary = Boundary(record_of(plane, patches, started, others, outages, relaxed))
+            intersection, patches, outages, relaxed = secure(intersection, start, patches)
+        boundary = Boundary(record_of(intersection, patches, started, others, outages, relaxed))
     return boundary, Hint(start, [patch.seed.place for patch in patches], hint.is_thorough)
 
 
@@ -140,20 +142,22 @@ def probe_study(study: Study, hint: Hint) -> Hint:
     if study.outages is not None:
         return trace_study(study, 0.0, hint)[1]
     with failures_explained(study):
-        case, start = intact_case(study, hint.start)
-        seed = next(find_seeds(Plane(study, [case], *window_around(study, start)).joined([start]), hint.places), None)
+        case, start = first_case(study, hint.start)
+        seed = next(
+            find_seeds(Intersection(study, [case], *window_around(study, start)).joined([start]), hint.places), None
+        )
     if seed is None:
         raise no_region(study, case, start)
     return Hint(start, [seed.place], hint.is_thorough)
 
 
-def _other_sheets(plane: Plane, start: Point, patches: Sequence[Patch]) -> list[Curve]:
-    case, nodes = plane.cases[0], np.arange(plane.nodes)
+def _other_sheets(intersection: Intersection, start: Point, patches: Sequence[Patch]) -> list[Curve]:
+    case, nodes = intersection.cases[0], np.arange(intersection.layout.nodes)
     floor = MinVoltage(nodes, nodes, nodes, np.full(len(nodes), LOWEST_VM))
-    manifold = GridManifold(case.equations, [*case.limits, plane.window, floor])
+    manifold = GridManifold(case.equations, [*case.limits, intersection.window, floor])
     ends = np.arange(len(manifold.seams)) >= sum(map(len, case.limits))
     first = Point.first(manifold, start.z)
-    scales = Scales(first, plane.study.options.tolerance)
+    scales = Scales(first, intersection.study.options.tolerance)
     corners = [corner for patch in patches for corner in np.reshape(patch.polygon.bounds, (2, 2))]
     for corner in corners or first.place + 0.1 * scales.whitening.T:
         scales.include(corner)
@@ -188,9 +192,11 @@ def failures_explained(study: Study) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except (Lost, Rejected) as error:
-        lost = error if isinstance(error, Lost) else Lost(str(error), np.zeros(2))
-        x, y = (study.base + lost.place).tolist()
-        partial = table(places(lost.edges) + study.base if lost.edges else [], ["x", "y"])
+        lost = error if isinstance(error, Lost) else Lost(str(error), study.origin)
+        # A lone axis is reported as x, with y at zero.
+        stops = np.vstack([lost.place, *(places(lost.edges) if lost.edges else ())]) + study.base
+        stops = np.pad(stops, ((0, 0), (0, 2 - len(study.base))))
+        (x, y), partial = stops[0].tolist(), table(stops[1:].tolist(), ["x", "y"])
         raise TraceFailed(
             f"The trace stopped at ({x:.6g}, {y:.6g}): {lost.reason}. Other bounds or another tolerance may avoid it.",
             lost.reason,

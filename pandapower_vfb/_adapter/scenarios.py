@@ -1,0 +1,54 @@
+"""A scenario is a change of values on one converted model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from pandapower_vfb._adapter.changes import Change
+from pandapower_vfb._adapter.limits import Limits
+from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._grid.model import Grid
+
+Kind = TypeVar("Kind")
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """All that a scenario may change. Nodes, branches and devices keep their places."""
+
+    grid: Grid
+    changes: tuple[tuple[Change, ...], ...]
+    """What each axis moves."""
+    limits: Limits
+    running: np.ndarray
+    """For each of the model's generators, whether it is in service."""
+
+
+class Variation(Protocol):
+    """One hashable departure from the net as given, such as an outage."""
+
+    def apply(self, variant: Variant, model: Model) -> Variant: ...
+
+    def labels(self) -> dict[str, Any]:
+        """Its cells in a result's tables, by column."""
+
+
+class Scenario(tuple[Variation, ...]):
+    """Variations that hold together, applied in order. The empty one is the net as given."""
+
+    def apply(self, variant: Variant, model: Model) -> Variant:
+        for variation in self:
+            variant = variation.apply(variant, model)
+        return variant
+
+    def labels(self) -> dict[str, Any]:
+        return {column: cell for variation in self for column, cell in variation.labels().items()}
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        return next((variation for variation in self if isinstance(variation, kind)), None)
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self))

@@ -1,0 +1,58 @@
+"""First guesses from linear models of the grid."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_vfb._grid.equations import Equations
+from pandapower_vfb._grid.model import Grid
+from pandapower_vfb._linalg.lu import LinearSystem, Singular, Work
+
+
+def linear_guesses(equations: Equations, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The z of the grid without load, and the same with the angles of a DC power flow.
+
+    Magnitudes are spread from the set-points through the branches and their ratios. Flat ones would put a false
+    voltage across a short branch, from where Newton's method can leap to a low-voltage solution.
+    """
+    layout, flat = equations.layout, equations.flat(place)
+    grid = equations.grid.shifted(equations.directions.along(place))
+    power = (grid.generation - grid.demand - grid.shunts.dot(np.exp(1j * grid.va)).conj() * np.exp(1j * grid.va)).real
+    if grid.slack_weight.any():
+        surplus, weight = (np.bincount(grid.islands, part)[grid.islands] for part in (power, grid.slack_weight))
+        power -= grid.slack_weight * surplus / np.where(weight != 0, weight, 1.0)
+    laplacian, idle = _Laplacian(grid), np.zeros(grid.size)
+    unloaded, loaded = flat.copy(), flat.copy()
+    unloaded[layout.va], loaded[layout.va] = laplacian.solve(
+        grid.susceptance, np.angle(grid.ratio), equations.is_given[layout.va], grid.va, np.array([idle, power])
+    )
+    logarithms = np.log(np.abs(grid.ratio)), np.log(flat[layout.vm])
+    vm = laplacian.solve(np.abs(grid.susceptance), logarithms[0], equations.is_given[layout.vm], logarithms[1], idle)
+    unloaded[layout.vm] = loaded[layout.vm] = np.exp(vm)
+    return equations.pinned(unloaded), equations.pinned(loaded)
+
+
+class _Laplacian:
+    """Solves for potentials x, where each branch carries ``weight * (x_from - x_to - offset)``."""
+
+    def __init__(self, grid: Grid) -> None:
+        (start, end), every, n = grid.ends, np.arange(grid.size), grid.size
+        self._ends, self._rows = grid.ends, np.concatenate([start, start, end, end])
+        keys = np.concatenate([start, end, start, end, every]) * n + np.concatenate([self._rows, every])
+        entries, self._slots = np.unique(keys, return_inverse=True)
+        columns, rows = np.divmod(entries, n)
+        matrix = sparse.csc_array((np.ones(len(rows)), rows, np.searchsorted(columns, np.arange(n + 1))), (n, n))
+        self._system = LinearSystem(matrix.indptr, matrix.indices, Work())
+
+    def solve(
+        self, weights: np.ndarray, offsets: np.ndarray, is_given: np.ndarray, values: np.ndarray, feeds: np.ndarray
+    ) -> np.ndarray:
+        """``feeds`` enter at the nodes, and may have a row for each of several cases."""
+        terms = np.where(is_given[self._rows], 0.0, np.concatenate([weights, -weights, -weights, weights]))
+        leaving, arriving = (np.bincount(nodes, weights * offsets, len(values)) for nodes in self._ends)
+        factors = self._system.factor(np.bincount(self._slots, np.concatenate([terms, is_given])))
+        try:
+            return factors.solve(np.where(is_given, values, feeds + leaving - arriving))
+        except Singular:
+            return values + 0 * feeds  # flat values will have to do

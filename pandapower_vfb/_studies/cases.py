@@ -1,0 +1,139 @@
+"""One scenario's equations and limits, and the first solution of a study."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pandapower_vfb._adapter.outages import Outage
+from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._continuation.events import VIOLATED
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._grid.equations import Equations
+from pandapower_vfb._grid.limits import Label, Threshold
+from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._grid.powerflow import solve_at, solve_near
+from pandapower_vfb._grid.state import State
+from pandapower_vfb._region.search import INSIDE
+from pandapower_vfb._studies.study import Study
+
+FEWEST_DIGITS = 5
+
+
+class Violation(NamedTuple):
+    label: Label
+    scenario: Scenario
+    value: float
+    threshold: float
+
+    def __str__(self) -> str:
+        limit, element, index = self.label
+        shown = ((f"{self.value:.{n}g}", f"{self.threshold:.{n}g}") for n in range(FEWEST_DIGITS, 18))
+        value, threshold = next((pair for pair in shown if pair[0] != pair[1]), (self.value, self.threshold))
+        outage = self.scenario.find(Outage)
+        where = "".join(f" with {one} out" if one is outage else f" at {one}" for one in self.scenario)
+        return f"{element} {index}{where} is at {value} against {limit} = {threshold}"
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A scenario, ready to be solved. ``relaxed`` lists widened limits with their new thresholds."""
+
+    scenario: Scenario
+    equations: Equations
+    limits: Sequence[Threshold]
+    running: np.ndarray
+    """For each of the model's generators, whether it is in service."""
+    relaxed: Sequence[Violation] = ()
+
+    @classmethod
+    def of(cls, study: Study, scenario: Scenario, unwhitening: np.ndarray | None = None) -> Case:
+        """``unwhitening`` measures the parameters in another scenario, for one in which an axis may move nothing."""
+        variant = study.variant(scenario)
+        may_idle = variant.changes is not study.as_given.changes or variant.grid.is_dead.any()
+        equations = study.equations(variant, 0.1 * unwhitening if may_idle and unwhitening is not None else None)
+        return cls(scenario, equations, variant.limits.on(variant.grid, study.moves_vm), variant.running)
+
+    @property
+    def unlimited(self) -> GridManifold:
+        return GridManifold(self.equations)
+
+    def violations(self, state: State) -> list[Violation]:
+        """The worst first, and one for each element, though both ends of a branch may be over its limit."""
+        found = []
+        for limit in self.limits:
+            margins, values = limit.margins(state), limit.quantities(state)
+            for row in np.flatnonzero(margins < 0).tolist():
+                violation = Violation(limit.label(row), self.scenario, values[row], limit.thresholds[row])
+                found.append((margins[row], violation))
+        worst: dict[Label, Violation] = {}
+        for _, violation in sorted(found, key=lambda item: item[0]):
+            worst.setdefault(violation.label, violation)
+        return list(worst.values())
+
+    def relaxed_at(self, state: State) -> Case:
+        """An element has one limit, so all its terminals get the threshold of the worst."""
+        violations, limits, listed = self.violations(state), [], {}
+        for limit in self.limits:
+            thresholds = limit.thresholds.copy()
+            for violation in (violation for violation in violations if violation.label.limit == limit.name):
+                _, element, index = violation.label
+                rows = np.flatnonzero(limit.indices == index)
+                widened = float(limit.just_past(np.array(violation.value)))
+                thresholds[rows[limit.elements[rows] == element]] = widened
+                listed[violation.label] = violation._replace(threshold=widened)
+            limits.append(replace(limit, thresholds=thresholds))
+        return replace(self, limits=limits, relaxed=[listed[violation.label] for violation in violations])
+
+    def without_idle_limits(self, point: Point) -> Case:
+        """A voltage that sits on its limit and that no axis moves, as beside a slack, bounds nothing."""
+        limits = []
+        for limit in self.limits:
+            is_idle = np.abs(limit.margins(point.state)) <= INSIDE
+            if is_idle.any():
+                for direction in point.frame:
+                    is_idle &= np.abs(limit.slopes(point.state, direction)) < VIOLATED
+                limit = limit.only(~is_idle)
+            limits.append(limit)
+        return replace(self, limits=limits)
+
+
+def first_case(study: Study, near: Point | None = None) -> tuple[Case, Point]:
+    """The study's first scenario, solved at the origin or else at some other place. ``near`` is a first guess."""
+    case = Case.of(study, study.first)
+    manifold = case.unlimited
+    point = solve_at(manifold, study.origin, near) if near and not near.place.any() else None
+    point = point or solve_near(manifold, study.origin) or (solve_at(manifold, near.place, near) if near else None)
+    if point is None:
+        raise NoFeasibleRegion(
+            "The power flow has no solution at the base case, and none was found elsewhere along the axes. "
+            "Check the net with pandapower's diagnostic, or pick axes that can relieve it."
+        )
+    if study.options.existing_violations == "relax" and case.limits:
+        at_base = point if study.level is None else _solution_as_given(study, case, None)
+        if at_base is None or at_base.place.any():
+            raise NoFeasibleRegion(
+                "existing_violations='relax' needs the base case's voltages, but its power flow has no solution."
+            )
+        case = case.relaxed_at(at_base.state)
+    return case.without_idle_limits(point), point
+
+
+def further_case(study: Study, scenario: Scenario, near: Point, unwhitening: np.ndarray) -> Case:
+    """Another scenario, relaxed on its own if that is asked for. ``near`` is a solution of the first."""
+    case = Case.of(study, scenario, unwhitening)
+    if study.options.existing_violations == "relax" and (point := _solution_as_given(study, case, near, unwhitening)):
+        return case.relaxed_at(point.state)
+    return case
+
+
+def _solution_as_given(
+    study: Study, case: Case, near: Point | None, unwhitening: np.ndarray | None = None
+) -> Point | None:
+    """At the base case of every axis, also of a third one."""
+    unshifted = case if study.level is None else Case.of(study.at_level(None), case.scenario, unwhitening)
+    return solve_at(unshifted.unlimited, study.origin, near)

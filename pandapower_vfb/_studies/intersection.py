@@ -1,0 +1,106 @@
+"""The cases that are traced together, and the way back from their solutions to the user's labels."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from pandapower_vfb._continuation.conditions import Condition, Fold, Margin
+from pandapower_vfb._continuation.manifold import Manifold
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._grid.devices.reactive_limits import GeneratorSwitch, ReactiveLimits
+from pandapower_vfb._grid.equations import Equations
+from pandapower_vfb._grid.limits import Label, Threshold, Window
+from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
+from pandapower_vfb._grid.powerflow import joined
+from pandapower_vfb._grid.stack import stacked
+from pandapower_vfb._studies.cases import Case
+from pandapower_vfb._studies.study import Study
+
+# A feeder that no scenario touches is in every case. If its copies collapsed at the very same place, J would lose
+# several ranks at once. So the axes move each further case less by this share, and stats say so.
+LAG = 1e-8
+
+
+class Intersection:
+    """Cases stacked into one manifold, within a window. Its region is what theirs have in common."""
+
+    def __init__(self, study: Study, cases: Sequence[Case], bounds: np.ndarray, window: Window) -> None:
+        self.study, self.cases, self.bounds, self.window = study, tuple(cases), bounds, window
+        self.layout = cases[0].equations.layout
+        blocks = [GridManifold(cases[0].equations, [*cases[0].limits, window])]
+        for number, case in enumerate(cases[1:], 1):
+            own = case.equations
+            lagging = Equations(own.grid, own.directions * (1 - LAG * number), own.pattern, own.parameter_scale)
+            blocks.append(GridManifold(lagging, case.limits))
+        self.manifold = stacked(blocks)
+
+    @property
+    def fallbacks(self) -> Counter[str]:
+        """The perturbations in these equations."""
+        return +Counter({"scenarios lagged": len(self.cases) - 1, "symmetry broken": self.study.is_perturbed})
+
+    def with_cases(self, cases: Sequence[Case]) -> Intersection:
+        return Intersection(self.study, cases, self.bounds, self.window)
+
+    def joined(self, points: Sequence[Point]) -> Point:
+        """One point from a solution of each case, all at the same place."""
+        return joined(self.manifold, list(points))
+
+    def first_part(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The z and the modes of the first case alone."""
+        manifold = cast(PowerFlows, point.manifold)
+        return manifold.split(point.z)[0], manifold.blocks[0].equations.modes
+
+    def block(self, z: np.ndarray, name: str, case: int) -> np.ndarray:
+        """One case's part of a named block, for one z or for a row of z each."""
+        return z[..., case * self.layout.size :][..., self.layout.blocks[name]]
+
+    def label(self, manifold: Manifold, condition: Condition) -> tuple[Label, int]:
+        """What gives way where a condition holds, and the number of the case in which it does."""
+        model = self.study.model
+        if isinstance(condition, Fold):
+            assert condition.kernel is not None
+            kernel = np.abs(condition.kernel[manifold.unknowns]).reshape(len(self.cases), -1)
+            va, vm = kernel[:, self.layout.va], kernel[:, self.layout.vm]
+            # Between generators, angles give way and no magnitude does.
+            weights = vm if vm.max() > 1e-2 * va.max() else va
+            case, node = divmod(int((weights > (1 - 1e-4) * weights.max()).argmax()), self.layout.nodes)
+            return Label("collapse", "bus", model.bus_of(node)), case
+        assert isinstance(condition, Margin)
+        case, limit, row = cast(PowerFlows, manifold).locate(condition.index)
+        if isinstance(limit, GeneratorSwitch):
+            generators = model.generators
+            first = int(((generators.nodes == limit.indices[row]) & self.cases[case].running).argmax())
+            return Label(limit.name, generators.elements[first], int(generators.indices[first])), case
+        return limit.label(row), case
+
+    def threshold(self, manifold: Manifold, condition: Condition) -> float:
+        """The value of the limit that binds where a condition holds; NaN if it has none."""
+        if not isinstance(condition, Margin):
+            return np.nan
+        _, limit, row = cast(PowerFlows, manifold).locate(condition.index)
+        return float(limit.thresholds[row]) if isinstance(limit, Threshold) else np.nan
+
+    def by_bus(self, by_node: np.ndarray, case: int) -> np.ndarray:
+        """Arrays by node for the user's buses; NaN where they are not supplied in this case."""
+        nodes = self.study.model.bus_nodes
+        is_dead = (nodes < 0) | self.cases[case].equations.grid.is_dead[nodes]
+        return np.where(is_dead, np.nan, by_node[..., nodes])
+
+    def voltages(self, z: np.ndarray, case: int) -> tuple[np.ndarray, np.ndarray]:
+        """Magnitudes in p.u. and angles in degrees, for one z or for a row of z each."""
+        vm, va = (self.by_bus(self.block(z, name, case), case) for name in ("vm", "va"))
+        turns = va / (2 * np.pi) + 0.5 * (vm < 0)
+        return np.abs(vm), 360 * (turns - np.round(turns))
+
+    def generator_modes(self, manifold: Manifold, case: int) -> np.ndarray:
+        """For each generator, -1 or +1 if it is at its least or greatest reactive power."""
+        modes = np.zeros(self.layout.nodes, np.int8)
+        for device in cast(PowerFlows, manifold).blocks[case].equations.devices:
+            if isinstance(device, ReactiveLimits):
+                modes[device.nodes] = device.modes
+        return modes[self.study.model.generators.nodes] * self.cases[case].running

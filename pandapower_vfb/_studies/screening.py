@@ -1,0 +1,199 @@
+"""The region that survives every scenario: those that cut it are traced together, and the others cleared one by one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._grid.powerflow import solve_at, solve_near
+from pandapower_vfb._region.clearing import SERVES_DOWN_TO, Route, linear_reach
+from pandapower_vfb._region.region import Patch
+from pandapower_vfb._region.search import INSIDE, find_patches, find_seeds, is_near, least_margin
+from pandapower_vfb._studies.cases import Case, Violation, further_case
+from pandapower_vfb._studies.fates import outage_fates
+from pandapower_vfb._studies.intersection import Intersection
+from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.workers import in_batches
+
+TRACED_SHARE = 0.85  # of the tolerance; the rest is for scenarios that cut too little to be traced
+BATCH = 16
+DIRECTIONS = 8
+MOST_BROKEN_AT_ONCE = 3
+MOST_NAMED = 5
+
+
+class Secured(NamedTuple):
+    intersection: Intersection
+    patches: list[Patch]
+    outages: pd.DataFrame | None
+    relaxed: list[Violation]
+
+
+@dataclass(frozen=True)
+class _Target:
+    """One part of the region as workers need it. Without routes, scenarios are only ranked."""
+
+    z: np.ndarray
+    modes: np.ndarray
+    moves: list[np.ndarray]
+    wide: Route | None = None
+    close: Route | None = None
+
+
+@dataclass
+class _Verdict:
+    is_far: bool = False
+    is_clear: bool = False
+    margin: float = np.inf
+    """The least at the seeds; minus infinity if one has no solution."""
+    reach: list[float] = field(default_factory=list)
+    relaxed: Sequence[Violation] = ()
+
+
+def secure(first: Intersection, start: Point, patches: list[Patch]) -> Secured:
+    """Cut the first scenario's region down until every scenario is either stacked or clear of the region."""
+    study, intersection = first.study, first
+    waiting = list(study.scenarios)
+    relaxed: dict[Scenario, Sequence[Violation]] = {}
+    only_just_clear: dict[Scenario, np.ndarray] = {}
+    for number in range(len(waiting) + 1):
+        targets = [_target(intersection, patch, with_routes=number > 0) for patch in patches]
+        verdicts = dict(zip(waiting, in_batches(_screen, study, waiting, BATCH, "outages", targets), strict=True))
+        relaxed |= {scenario: verdict.relaxed for scenario, verdict in verdicts.items()}
+        cutting = _worst(
+            {scenario: verdict for scenario, verdict in verdicts.items() if not verdict.is_clear}, number > 0
+        )
+        if number and not cutting:
+            break
+        waiting = [
+            scenario for scenario, verdict in verdicts.items() if not verdict.is_clear and scenario not in cutting
+        ]
+        close = [scenario for scenario, verdict in verdicts.items() if verdict.is_clear and not verdict.is_far]
+        only_just_clear |= dict.fromkeys(close, _sizes(patches))
+        if cutting:
+            cases = [*intersection.cases, *(_case(study, scenario, start) for scenario in cutting)]
+            intersection, before = first.with_cases(cases), patches
+            point = _common_point(intersection, start)
+            patches = find_patches(point, TRACED_SHARE * study.options.tolerance) if point else []
+            near = 2 * study.options.tolerance
+            patches = [new for new in patches if any(is_near(old.polygon, new.seed.place, near) for old in before)]
+            if not patches:
+                raise _no_region(first, intersection, start)
+            sizes = _sizes(patches)
+            for scenario, then in list(only_just_clear.items()):
+                if sizes.shape != then.shape or (sizes < SERVES_DOWN_TO * then).any():
+                    waiting.append(scenario)
+                    del only_just_clear[scenario]
+    edges = [edge for patch in patches for loop in patch.loops for edge in loop]
+    binding = {
+        intersection.cases[intersection.label(edge.start.manifold, edge.start.condition)[1]].scenario for edge in edges
+    }
+    listed = [*first.cases[0].relaxed, *(violation for violations in relaxed.values() for violation in violations)]
+    return Secured(intersection, patches, outage_fates(study, dict.fromkeys(binding, "binding"), "not binding"), listed)
+
+
+def _sizes(patches: Sequence[Patch]) -> np.ndarray:
+    """Width, height and area."""
+    return np.array([(*np.ptp(np.reshape(p.polygon.bounds, (2, 2)), axis=0), p.polygon.area) for p in patches])
+
+
+def _target(intersection: Intersection, patch: Patch, with_routes: bool) -> _Target:
+    seed, scales = patch.seed, Scales(patch.seed, 1.0)
+    corners = shapely.get_coordinates(patch.polygon.exterior) - seed.place
+    moves = []
+    for angle in np.linspace(0, 2 * np.pi, DIRECTIONS, endpoint=False):
+        direction = scales.direction(angle)
+        moves.append(direction * (corners @ scales.unwhitening.T @ (np.cos(angle), np.sin(angle))).max())
+    routes = (Route.around(patch), Route.within(patch, intersection.study.options.tolerance)) if with_routes else ()
+    return _Target(*intersection.first_part(seed), moves, *routes)
+
+
+def _case(study: Study, scenario: Scenario, near: Point) -> Case:
+    return further_case(study, scenario, near, Scales(near, 1.0).unwhitening)
+
+
+def _screen(study: Study, scenarios: Sequence[Scenario], targets: Sequence[_Target]) -> list[_Verdict]:
+    manifold = Case.of(study, study.first).unlimited
+    with np.errstate(all="ignore"):
+        seeds = [Point.first(manifold.in_modes(target.modes), target.z) for target in targets]
+        return [_verdict(_case(study, scenario, seeds[0]), seeds, targets) for scenario in scenarios]
+
+
+def _verdict(case: Case, seeds: Sequence[Point], targets: Sequence[_Target]) -> _Verdict:
+    verdict = _Verdict(is_far=True, is_clear=True, relaxed=case.relaxed)
+    for seed, target in zip(seeds, targets, strict=True):
+        point = solve_at(GridManifold(case.equations, case.limits), seed.place, seed)
+        if point and least_margin(point) <= INSIDE:
+            point = solve_at(GridManifold(case.equations, case.without_idle_limits(point).limits), seed.place, point)
+        verdict.margin = min(verdict.margin, least_margin(point) if point else -np.inf)
+        if point is None or verdict.margin <= INSIDE:
+            return _Verdict(margin=verdict.margin, relaxed=case.relaxed)
+        verdict.reach += linear_reach(point, target.moves).tolist()
+        if not (target.wide and target.wide.is_clear(point)):
+            verdict.is_far = False
+            verdict.is_clear = verdict.is_clear and target.close is not None and target.close.is_clear(point)
+    return verdict
+
+
+def _worst(verdicts: dict[Scenario, _Verdict], are_confirmed: bool) -> list[Scenario]:
+    """Those to trace next. Estimates only choose among them; whichever is left out is screened again."""
+    broken = [scenario for scenario, verdict in verdicts.items() if verdict.margin <= INSIDE]
+    if broken or not verdicts:
+        return sorted(broken, key=lambda scenario: verdicts[scenario].margin)[:MOST_BROKEN_AT_ONCE]
+    scenarios, reach = list(verdicts), np.array([verdict.reach for verdict in verdicts.values()])
+    chosen = reach.round(9).argmin(axis=0)[are_confirmed | (reach.min(axis=0) < 1)]
+    return [scenarios[row] for row in np.unique(chosen)]
+
+
+def _common_point(intersection: Intersection, start: Point) -> Point | None:
+    """A solution of all cases, at the first scenario's start if there is one."""
+    points = [solve_at(case.unlimited, start.place, start) for case in intersection.cases]
+    solved = [point for point in points if point]
+    if len(solved) < len(points):
+        return solve_near(intersection.manifold, start.place)
+    cases = [case.without_idle_limits(point) for case, point in zip(intersection.cases, solved, strict=True)]
+    return intersection.with_cases(cases).joined(solved)
+
+
+def _leave_regions(study: Study, scenarios: Sequence[Scenario], first: Intersection, target: _Target) -> list[bool]:
+    case = replace(Case.of(study, study.first), limits=first.cases[0].limits)
+    results = []
+    with np.errstate(all="ignore"):
+        start = Point.first(case.unlimited.in_modes(target.modes), target.z)
+        for scenario in scenarios:
+            both = Intersection(study, [case, _case(study, scenario, start)], first.bounds, first.window)
+            point = _common_point(both, start)
+            results.append(point is not None and next(find_seeds(point), None) is not None)
+    return results
+
+
+def _no_region(first: Intersection, intersection: Intersection, start: Point) -> NoFeasibleRegion:
+    study, scenarios = first.study, list(first.study.scenarios)
+    target = _Target(*first.first_part(start), [])
+    leave = in_batches(_leave_regions, study, scenarios, BATCH, "outages", first, target)
+    fatal = [scenario for scenario, leaves in zip(scenarios, leave, strict=True) if not leaves]
+    together = [case.scenario for case in intersection.cases[1:]]
+    culprits = fatal or together
+    named = ", ".join(map(str, culprits[:MOST_NAMED])) + f" and {len(culprits) - MOST_NAMED} more" * (
+        len(culprits) > MOST_NAMED
+    )
+    problem = (
+        f"Each of these outages alone leaves no region: {named}"
+        if fatal
+        else f"These outages together leave no region: {named}"
+    )
+    return NoFeasibleRegion(
+        f"{problem}. The error's .outages lists them all. Leave them out of nminus1_cases, set wider N-1 limits, or "
+        "try existing_violations='relax'.",
+        outage_fates(study, dict.fromkeys(culprits, "leaves no region" if fatal else "binding"), "leaves a region"),
+    )

@@ -1,0 +1,42 @@
+"""The box in which a study searches."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._grid.limits import Window
+from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._studies.study import Study
+
+# The default window, in moves that would change a voltage by 1 p.u. or an angle by 1 radian if all were linear.
+WINDOW = 1000.0
+WINDOW_FOR_ENDLESS_Q = 10.0
+SET_POINTS = (0.5, 1.5)
+_ANGLES = np.linspace(0, np.pi, 8, endpoint=False)
+
+
+def window_around(study: Study, point: Point) -> tuple[np.ndarray, Window]:
+    """The user's bounds, with a wide default for each open side; relative to the base case, a row for each axis."""
+    manifold, count = cast(GridManifold, point.manifold), len(point.place)
+    moves = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) @ point.frame if count == 2 else point.frame
+    reach = np.abs([move[manifold.parameters] / manifold.stride(point.z, move) for move in moves]).max(axis=0)
+    window = np.empty((count, 2))
+    for axis, direction in enumerate(manifold.equations.directions):
+        is_endless = (
+            study.options.kind == "solvability" and direction.demand.imag.any() and not direction.demand.real.any()
+        )
+        width = reach[axis] * (WINDOW_FOR_ENDLESS_Q if is_endless else WINDOW)
+        window[axis] = point.place[axis] - width, point.place[axis] + width
+        if direction.vm.any():
+            window[axis] = np.array(SET_POINTS) - study.base[axis]
+            reach[axis] = 1.0
+    given = study.options.bounds[:count] - study.base[:, None]
+    window = np.where(np.isnan(given), window, given)
+    for axis in np.flatnonzero(window[:, 0] >= window[:, 1]).tolist():
+        # One side is given, and lies beyond the other's default.
+        open_side = int(np.isnan(given[axis, 1]))
+        window[axis, open_side] = window[axis, 1 - open_side] + (2 * open_side - 1) * reach[axis]
+    return window, Window.of(window, np.minimum(reach, np.ptp(window, axis=1)))
