@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import _add_auxiliary_elements
 from pandapower.pd2ppc import _pd2ppc
-from pandapower.pypower.idx_bus import BASE_KV, BUS_TYPE, PD, PV, QD, REF
+from pandapower.pypower.idx_bus import BASE_KV, BUS_TYPE, PD, PV, QD, REF, SL_FAC
 from pandapower.pypower.idx_gen import GEN_BUS, PG, QMAX, QMIN
 from pandapower.pypower.makeSbus import _get_Sload
 from scipy import sparse
@@ -19,35 +20,46 @@ RUNPP = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
 RELAXED_VM_PU, RELAXED_LOADING_FACTOR = 1e-4, 1.0001
 
+Label = tuple[str, str | None, int | None]  # a limit, and the table and row of its element
+
 
 @dataclass(frozen=True)
 class Limits:
     """Bounds on a grid's readings: the voltages of its free buses in p.u., then its loadings in per cent."""
 
+    grid: Grid
     lower: np.ndarray
     upper: np.ndarray
 
     def hold(self, readings: np.ndarray) -> bool:
         return not ((readings < self.lower) | (readings > self.upper)).any()
 
-    def margins(self, readings: np.ndarray) -> np.ndarray:
+    def margins_at(self, voltage: np.ndarray) -> np.ndarray:
         """The room left to each finite bound, lower ones first. Upper ones are relative, to suit loadings."""
-        low, high = np.isfinite(self.lower), np.isfinite(self.upper)
-        return np.concatenate([readings[low] - self.lower[low], 1 - readings[high] / self.upper[high]])
+        low, high = self._finite
+        readings = self.grid.readings(voltage, loadings=high.max(initial=-1) >= len(self.grid.free_buses))
+        return np.concatenate([readings[..., low] - self.lower[low], 1 - readings[..., high] / self.upper[high]], -1)
 
-    def names(self, bus_count: int) -> list[str]:
+    @cached_property
+    def labels(self) -> list[Label]:
         """The limit behind each margin."""
-        upper = np.where(np.flatnonzero(np.isfinite(self.upper)) < bus_count, "max_vm_pu", "max_loading_percent")
-        return ["min_vm_pu"] * int(np.isfinite(self.lower).sum()) + upper.tolist()
+        low, high = ([self.grid.read_at[row] for row in rows] for rows in self._finite)
+        upper = [("max_vm_pu" if table == "bus" else "max_loading_percent", table, index) for table, index in high]
+        return [("min_vm_pu", *element) for element in low] + upper
+
+    @cached_property
+    def _finite(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.flatnonzero(np.isfinite(self.lower)), np.flatnonzero(np.isfinite(self.upper))
 
 
 class Grid:
-    """The nodal model of a net under runpp's default options. Raises LoadflowNotConverged if runpp does."""
+    """The nodal model of a net with two of runpp's options. Raises LoadflowNotConverged if runpp does."""
 
-    def __init__(self, net: pp.pandapowerNet, enforce_q_lims: bool = False) -> None:
-        self.net, self.enforce_q_lims = net, enforce_q_lims
+    def __init__(self, net: pp.pandapowerNet, enforce_q_lims: bool = False, distributed_slack: bool = False) -> None:
+        self.net, self.enforce_q_lims, self.distributed_slack = net, enforce_q_lims, distributed_slack
+        self.options = {"enforce_q_lims": enforce_q_lims, "distributed_slack": distributed_slack}
         solved = copy.deepcopy(net)
-        pp.runpp(solved, **RUNPP)
+        pp.runpp(solved, distributed_slack=distributed_slack, **RUNPP)
         internal = solved._ppc["internal"]
         self.sn_mva = float(net.sn_mva)
         self.ybus = sparse.csr_matrix(internal["Ybus"])
@@ -65,6 +77,9 @@ class Grid:
         held = self.is_slack | (self.is_pv & (not enforce_q_lims))
         self.free_buses = self.node.index[~held[self.node.to_numpy()]]
         self._free_nodes = self.node[self.free_buses].to_numpy()
+        self.read_at = [("bus", bus) for bus in self.free_buses]
+        self.read_at += [(table, index) for table in BRANCH_TABLES for index in net[table].index]
+        self.no_limits = Limits(self, np.full(len(self.read_at), -np.inf), np.full(len(self.read_at), np.inf))
 
     def _read_schedules(self, ppci: dict) -> None:
         bus, gen = ppci["bus"].copy(), ppci["gen"]
@@ -73,11 +88,12 @@ class Grid:
             np.bincount(gen[:, GEN_BUS].astype(int), gen[:, column], self.size) / self.sn_mva
             for column in (PG, QMIN, QMAX)
         )
-        self.demand = np.array([bus[:, PD], bus[:, QD]]) / self.sn_mva
+        self.demand = (bus[:, PD] + 1j * bus[:, QD]) / self.sn_mva
+        self.slack_weights = bus[:, SL_FAC] if self.distributed_slack else np.zeros(self.size)
         # Three samples give the load's parabola in vm, whichever columns this pandapower keeps it in.
         bus[:, [PD, QD]] = 1.0
         below, zero, above = (_get_Sload(bus, np.full(self.size, vm)) for vm in (-1.0, 0.0, 1.0))
-        self.zip_terms = np.array([[c.real, c.imag] for c in (zero, (above - below) / 2, (above + below) / 2 - zero)])
+        self.zip_terms = np.array([zero, (above - below) / 2, (above + below) / 2 - zero])
 
     def _read_branches(self, net: pp.pandapowerNet) -> None:
         """Build the matrix that turns voltages into the loadings of three terminals of every element."""
@@ -100,9 +116,13 @@ class Grid:
         self._loading = pick.tocsr() @ ends
         self.branch_count = total
 
-    def readings(self, voltage: np.ndarray) -> np.ndarray:
-        loading = np.abs(self._loading @ voltage).reshape(3, -1).max(axis=0)
-        return np.concatenate([np.abs(voltage[self._free_nodes]), loading])
+    def readings(self, voltage: np.ndarray, loadings: bool = True) -> np.ndarray:
+        """For one vector of node voltages, or for rows of them. `read_at` names the element of each column."""
+        magnitudes = np.abs(voltage[..., self._free_nodes])
+        if not loadings:
+            return magnitudes
+        terminals = np.abs(self._loading @ voltage.T).T.reshape(*voltage.shape[:-1], 3, self.branch_count)
+        return np.concatenate([magnitudes, terminals.max(axis=-2)], axis=-1)
 
     def runpp_readings(self, solved: pp.pandapowerNet) -> np.ndarray:
         loadings = [solved[f"res_{table}"].loading_percent.reindex(solved[table].index) for table in BRANCH_TABLES]
@@ -134,13 +154,14 @@ class Grid:
             loading = np.concatenate([column.astype(float).fillna(np.inf) for column in columns]).ravel()
         else:
             loading = np.full(self.branch_count, np.inf if max_loading_percent is None else max_loading_percent)
-        return Limits(np.concatenate([lower, np.full(self.branch_count, -np.inf)]), np.concatenate([upper, loading]))
+        return Limits(self, np.append(lower, np.full(self.branch_count, -np.inf)), np.append(upper, loading))
 
     def relaxed(self, limits: Limits, readings: np.ndarray) -> Limits:
         """Move each broken limit just past its reading."""
         is_voltage = np.arange(len(readings)) < len(self.free_buses)
         above = np.where(is_voltage, readings + RELAXED_VM_PU, readings * RELAXED_LOADING_FACTOR)
         return Limits(
+            self,
             np.where(readings < limits.lower, readings - RELAXED_VM_PU, limits.lower),
             np.where(readings > limits.upper, above, limits.upper),
         )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import random
-from functools import lru_cache
+from functools import cache
+from importlib.util import find_spec
 
 import pandapower as pp
 import pandapower.networks as pn
@@ -80,20 +82,33 @@ SIMBENCH = {
 }
 BUS_COUNTS = BUILT_IN | SIMBENCH
 
-ROUNDS = 18
+MOST_BUSES_EVERY_SWEEP = 1000
+LARGE_TURNS = 2
 
 
-def _rounds_between_turns(bus_count: int) -> int:
-    return 1 if bus_count <= 400 else 2 if bus_count <= 1000 else 6 if bus_count <= 4000 else 9
+@cache
+def schedule(seed: int, count: int) -> list[str]:
+    """A network for each of so many cases. SimBench's are left out if it is not installed.
+
+    The larger a network, the rarer its turns. The largest share the last few, and the seed chooses among them.
+    """
+    sizes = BUS_COUNTS if find_spec("simbench") else BUILT_IN
+    large = [name for name, size in sizes.items() if size > MOST_BUSES_EVERY_SWEEP]
+    turns = (
+        name
+        for lap in itertools.count()
+        for name, size in sizes.items()
+        if name not in large and lap % _laps_between_turns(size) == 0
+    )
+    chosen = [large[(seed * LARGE_TURNS + turn) % len(large)] for turn in range(LARGE_TURNS)]
+    return [*itertools.islice(turns, count - LARGE_TURNS), *chosen]
 
 
-# Case i is on SCHEDULE[i % len(SCHEDULE)]. The first round has every network, so a short sweep misses none.
-SCHEDULE = [
-    name for turn in range(ROUNDS) for name, size in BUS_COUNTS.items() if turn % _rounds_between_turns(size) == 0
-]
+def _laps_between_turns(bus_count: int) -> int:
+    return 1 if bus_count <= 20 else 2 if bus_count <= 60 else 8 if bus_count <= 200 else 32
 
 
-@lru_cache(maxsize=1)
+@cache
 def load(name: str) -> pp.pandapowerNet:
     """The network, the same in every run. Callers share it, and must not change it."""
     if name in SIMBENCH:

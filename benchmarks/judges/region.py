@@ -1,173 +1,170 @@
-"""Holds a traced region against the judges, in coordinates in which the region spans one on each axis."""
+"""Holds a traced region against the judges, at the tolerance that it promises.
+
+The true region is what paths from the base case reach within the limits, without crossing a fold. A result must pass:
+
+1. No walk gets further outside it than the tolerance, except through the window's sides or an unexplored edge.
+2. Where a walk is blocked further inside than the tolerance, another path reaches the place behind the obstacle.
+3. Every sample of every edge is within the tolerance of the true curve, and of that limit's curve which it names.
+4. runpp agrees on both sides of an edge.
+
+The walks go to a lattice inside, to the margins' minima, along the inner side of the outline, and across each sample.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
-import shapely
-from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 
-from judges.search import find_feasible
-from judges.walk import Grid, Judge, JudgeFailed, Limits, State
+from judges.grid import Label, Limits
+from judges.holes import seek_holes
+from judges.outline import Outline
+from judges.survey import PRECISION, Survey
+from judges.verdicts import Evidence, JudgeFailed, Wrong
+from judges.walk import Judge
 
-RAY_LENGTH = 3.0  # extents; a ray that gets this far has left the region well behind
-PROBE_DEPTH = 1.25  # of the allowed error, so that runpp is never asked where both answers are right
-START_ATTEMPTS = 8
-SPARE_RAYS = 2
-
-
-class Wrong(Exception):
-    """The judges contradict the result."""
+LATTICE = 40  # places inside each part of the region
+STRIDE = 5  # samples from one start of a walk along the outline to the next
+ACROSS = 1.02  # tolerances; a walk across an edge starts and ends just beyond where the curve may be
+OTHER_DEPTHS = np.array([1, 0.5, 0.1, 0.01, -0.01, -0.5, -1])  # of the usual one, for a sample that is in doubt
 
 
-@dataclass
-class Evidence:
-    """What a verdict rests on. `error` is how far a ray ended from the curve at worst, as a share of the extent."""
-
-    rays: int = 0
-    stalled_rays: int = 0
-    runpp_verdicts: int = 0
-    error: float = 0.0
-    cuts_off: bool = False
-    """The result says that it leaves out what lies behind an inner fold."""
-    solved_behind_fold: int = 0
-    """Points in that part at which runpp found a solution, though the straight way to them collapses."""
+def check_region(judge: Judge, limits: Limits, boundary: Any) -> Evidence:
+    """Raises Wrong at the first contradiction, and JudgeFailed if the judge cannot decide."""
+    return _RegionCheck(judge, limits, Outline(boundary)).run()
 
 
-def check_no_region(judge: Judge, limits: Limits) -> None:
-    found = find_feasible(judge, judge.base, limits)
-    if found is not None:
-        raise Wrong(f"no region was found, but adding {_text(found.point)} of demand is feasible")
+class _RegionCheck:
+    def __init__(self, judge: Judge, limits: Limits, outline: Outline) -> None:
+        self.judge, self.limits, self.outline = judge, limits, outline
+        self.samples, self.tolerance = outline.samples, outline.tolerance
+        self.survey, self.hits_checked = Survey(judge, limits, outline), 0
+        place, normal, edge = self.samples.place, self.samples.normal, self.samples.edge
+        # Where the region is thin, the walks start from its middle.
+        self.depth = outline.width(place, -normal, 2 * ACROSS * self.tolerance) / 2
+        self.inner = place - self.depth[:, None] * normal
+        self.outer = place + ACROSS * self.tolerance * normal
+        self.is_open = outline.is_open[edge] | outline.is_open[edge[self.samples.previous]] & self.samples.is_vertex
+        own = {label: judge.own_labels(label) for label in set(outline.labels)}
+        self.named = [own[outline.labels[row]] for row in edge]
+        self.error = np.full(len(place), np.inf)
+        """For each sample, the distance within which the true curve is proved to be."""
+        self.is_named_right = self.is_open | self.samples.is_vertex
 
+    def run(self) -> Evidence:
+        survey, lattice = self.survey, self.outline.lattice(LATTICE)
+        survey.start(lattice)
+        # A few long walks, so that the others are short.
+        inside = np.concatenate([survey.reach(lattice[::8]), survey.reach(np.delete(lattice, np.s_[::8], axis=0))])
+        rows = self._walk_along()
+        seek_holes(survey, inside[inside >= 0])
+        self._check_inside()
 
-def check_relaxed(grid: Grid, given: Limits, relaxed: Limits, listed: pd.DataFrame) -> None:
-    """The widened limits must be the listed ones. They are matched by value, since fused buses may share a row."""
-    is_voltage = np.arange(len(given.upper)) < len(grid.free_buses)
-    for limit, old, new, rows in (
-        ("min_vm_pu", given.lower, relaxed.lower, is_voltage),
-        ("max_vm_pu", given.upper, relaxed.upper, is_voltage),
-        ("max_loading_percent", given.upper, relaxed.upper, ~is_voltage),
-    ):
-        ours, theirs = new[rows & (new != old)], listed.relaxed_to[listed.limit == limit].to_numpy(float)
-        same = np.isclose(ours[:, None], theirs, rtol=1e-5, atol=0)
-        if not same.any(axis=1).all():
-            raise Wrong(f"{limit} should be listed as relaxed to {ours[~same.any(axis=1)][0]:.7g}")
-        if not same.any(axis=0).all():
-            raise Wrong(f"{limit} should not be relaxed to {theirs[~same.any(axis=0)][0]:.7g}")
+        everyone = np.arange(len(rows))
+        self._walk_across(everyone, rows)
+        for sample in everyone:
+            if self._is_in_doubt(sample):
+                self._look_closer(sample)
+        self._check_inside()
+        error = float(self.error[~self.is_open].max(initial=0))
+        return Evidence(len(rows), survey.walks, self._ask_runpp(rows), error, self.outline.complete)
 
+    def _walk_along(self) -> np.ndarray:
+        """Walk from each sample's inner place to the next. Gives their rows of the survey's states, or -1."""
+        survey, previous = self.survey, self.samples.previous
+        rows, turn = np.full(len(previous), -1), np.arange(len(previous)) % STRIDE
+        rows[turn == 0] = survey.reach(self.inner[turn == 0])
+        for step in [*range(1, STRIDE), 0]:
+            going = np.flatnonzero((turn == step) & (rows[previous] >= 0))
+            arrivals = survey.walk(rows[previous[going]], self.inner[going])[0]
+            rows[going] = np.where(arrivals >= 0, arrivals, rows[going])
+        rows[rows < 0] = survey.reach(self.inner[rows < 0])
+        return rows
 
-class RegionCheck:
-    """Checks a region, given with the base point and the window that are in the same coordinates."""
+    def _check_inside(self) -> None:
+        """Behind a fold, or on a second layer of the sheet, a walk is blocked where the region goes on."""
+        survey, outline = self.survey, self.outline
+        hits = np.arange(self.hits_checked, len(survey.hits))
+        headings = survey.headings[hits] / np.hypot(*survey.headings[hits].T)[:, None]
+        behind = survey.hits[hits] + 10 * PRECISION * self.tolerance * headings
+        depths = outline.depth(behind)
+        deep = np.flatnonzero(depths > self.tolerance * (1 + 10 * PRECISION))
+        for row in deep[np.argsort(-depths[deep])]:
+            if not len(survey.reach_by_all_means(behind[row, None])):
+                raise Wrong(
+                    f"{outline.text(behind[row])} is {depths[row]:.2e} of the extent inside the region, "
+                    f"but beyond {_text(survey.hit_labels[hits[row]][0])}"
+                )
+        self.hits_checked = len(survey.hits)
 
-    def __init__(
-        self, judge: Judge, limits: Limits, region: shapely.Geometry, base: ArrayLike, bounds: ArrayLike, allowed: float
-    ) -> None:
-        if region.is_empty or not region.is_valid:
-            raise Wrong(f"the region is empty or no valid polygon: {shapely.is_valid_reason(region)}")
-        self.judge, self.limits, self.allowed, self.base = judge, limits, allowed, np.asarray(base, float)
-        self.extent = np.ptp(np.reshape(region.bounds, (2, 2)), axis=0)
-        self.region = shapely.transform(region, lambda xy: (xy - self.base) / self.extent)
-        self.low, self.high = (np.asarray(bounds, float).T - self.base) / self.extent
-        self.inner, self.outer = (self.region.buffer(side * PROBE_DEPTH * allowed) for side in (-1, 1))
-        self.evidence = Evidence()
+    def _walk_across(self, samples: np.ndarray, rows: np.ndarray, outwards: bool = True) -> None:
+        """Walk over some samples from rows of the survey's states, and note what is then proved of every sample."""
+        survey, going = self.survey, (rows >= 0) & ~self.is_open[samples]
+        samples, rows = samples[going], rows[going]
+        targets = self.outer[samples] if outwards else 2 * self.samples.place[samples] - self.outer[samples]
+        survey.walk(rows, targets)
+        self._weigh_hits()
+        # Another limit came first. The named one ties with it if it, too, is met within the tolerance.
+        doubtful = ~self.is_named_right[samples]
+        if doubtful.any():
+            samples = samples[doubtful]
+            watched = [[label in self.named[sample] for label in self.limits.labels] for sample in samples]
+            stops = survey.try_walks(rows[doubtful], targets[doubtful], np.array(watched, bool))
+            offsets = np.hypot(*(stops.state.point / self.outline.extent - self.samples.place[samples]).T)
+            for sample, binds, offset in zip(samples, stops.binds, offsets, strict=True):
+                is_named = any(stops.labels[k] in self.named[sample] for k in np.flatnonzero(binds))
+                self.is_named_right[sample] |= is_named and offset <= self.tolerance
 
-    def run(self, rng: np.random.Generator, rays: int, cuts_off: bool = False) -> Evidence:
-        """Raises Wrong at the first contradiction, and JudgeFailed if too many rays stall."""
-        start, evidence = self._start(rng), self.evidence
-        evidence.cuts_off = cuts_off
-        for _ in range(rays + SPARE_RAYS):
-            # Rays at random angles alone would rarely reach the far ends of a slender region.
-            aimed = evidence.rays % 3 != 2
-            try:
-                self._ray(start, self._near_curve(rng) if aimed else None, rng)
-            except JudgeFailed:
-                evidence.stalled_rays += 1
-                if evidence.stalled_rays > SPARE_RAYS:
-                    raise
-            if evidence.rays == rays:
-                break
-        return evidence
+    def _weigh_hits(self) -> None:
+        survey, place = self.survey, self.samples.place
+        distances = cdist(place, survey.hits)
+        self.error = distances.min(axis=1, initial=np.inf)
+        for sample, hit in np.argwhere((distances <= self.tolerance) & ~self.is_named_right[:, None]):
+            self.is_named_right[sample] |= any(label in self.named[sample] for label in survey.hit_labels[hit])
+        # An open edge claims no more than that the region comes up to it.
+        to_states = cdist(place[self.is_open], survey.places).min(axis=1) / ACROSS * (1 - 1e-6)
+        self.error[self.is_open] = np.minimum(self.error[self.is_open], to_states)
 
-    def _near_curve(self, rng: np.random.Generator) -> np.ndarray:
-        """A random point just inside the curve, or on it if the region is thinner than the allowed error."""
-        outline = (self.region if self.inner.is_empty else self.inner).boundary
-        return shapely.get_coordinates(outline.interpolate(rng.random(), normalized=True))[0]
+    def _is_in_doubt(self, sample: int) -> bool:
+        return self.error[sample] > self.tolerance or not self.is_named_right[sample]
 
-    def _start(self, rng: np.random.Generator) -> State:
-        """The base case if it is feasible, and else a state inside the region."""
-        judge = self.judge
-        if self._holds(judge.base):
-            return judge.base
-        if self.inner.contains(shapely.Point(0, 0)):
-            raise Wrong("the region contains the base case, which breaks a limit")
-        middle = (self.region if self.inner.is_empty else self.inner).representative_point()
-        for aim in [shapely.get_coordinates(middle)[0], *(self._near_curve(rng) for _ in range(START_ATTEMPTS))]:
-            stop = judge.walk(judge.base, aim * self.extent)
-            if stop.limit != "reached":
-                continue
-            if not self.inner.is_empty and not self._holds(stop.state):
-                raise Wrong(f"{self._place(aim)} is inside the region, but breaks a limit")
-            found = stop.state if self._holds(stop.state) else find_feasible(judge, stop.state, self.limits)
-            if found is not None:
-                return found
-        raise JudgeFailed("no feasible point of the region was reached from the base case")
+    def _look_closer(self, sample: int) -> None:
+        """Try a sample from both sides and on every layer of the sheet, and raise if it stays in doubt."""
+        survey, outline, place = self.survey, self.outline, self.samples.place[sample]
+        stalled = survey.stalled
+        for depth in OTHER_DEPTHS * self.depth[sample]:
+            rows = survey.reach_by_all_means(place - depth * self.samples.normal[sample, None])
+            for outwards in (True, False):
+                self._walk_across(np.full(len(rows), sample), rows, outwards)
+                if not self._is_in_doubt(sample):
+                    return
+        edge = f"{outline.text(place)}, on an edge labelled {_text(outline.labels[self.samples.edge[sample]])},"
+        if survey.stalled > stalled:
+            raise JudgeFailed(f"{edge} is in doubt, and {survey.stalled - stalled} walks to it stalled")
+        if self.error[sample] > self.tolerance:
+            raise Wrong(f"{edge} is not on the true curve, which was met {self.error[sample]:.2e} of the extent away")
+        hit = np.hypot(*(survey.hits - place).T).argmin()
+        raise Wrong(f"{edge} has the wrong label: what binds there is {_text(survey.hit_labels[hit][0])}")
 
-    def _holds(self, state: State) -> bool:
-        return self.limits.hold(self.judge.grid.readings(state.voltage))
-
-    def _ray(self, start: State, aim: np.ndarray | None, rng: np.random.Generator) -> None:
-        origin, state = start.point / self.extent, start
-        direction = rng.normal(size=2) if aim is None else aim - origin
-        if aim is not None and not self.inner.is_empty and not self.evidence.runpp_verdicts:
-            stop = self.judge.walk(start, aim * self.extent, self.limits)
-            if stop.limit == "reached":
-                state = stop.state
-                self._ask_runpp(state, start)
-        stop = self.judge.walk(state, self._ray_end(origin, direction) * self.extent, self.limits)
-        end = stop.state.point / self.extent
-        error = self.region.boundary.distance(shapely.Point(end))
-        if error > self.allowed:
-            side = "inside" if self.region.contains(shapely.Point(end)) else "outside"
-            raise Wrong(
-                f"the ray from {self._place(origin)} ends ({stop.limit}) at {self._place(end)}, "
-                f"{error:.1e} of the extent {side} the curve"
-            )
-        if not self.outer.covers(shapely.LineString([origin, end])):
-            raise Wrong(f"the feasible line from {self._place(origin)} to {self._place(end)} leaves the region")
-        self.evidence.rays += 1
-        self.evidence.error = max(self.evidence.error, error)
-
-    def _ray_end(self, origin: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        direction = direction / np.linalg.norm(direction)
-        room, moving = np.where(direction > 0, self.high, self.low) - origin, direction != 0
-        return origin + direction * np.clip((room[moving] / direction[moving]).min(), 0, RAY_LENGTH)
-
-    def _ask_runpp(self, state: State, start: State) -> None:
-        """At a state just inside the curve, and at the nearest point that is as far outside."""
-        inside = state.point / self.extent
-        outside = shapely.get_coordinates(shapely.shortest_line(self.outer.boundary, shapely.Point(inside)))[0]
-        for point, expected in ((inside, True), (outside, False)):
-            if (point < self.low).any() or (point > self.high).any():
-                continue
-            feasible = self.judge.runpp_feasible(point * self.extent, self.limits, state)
-            if feasible is None:
-                continue
-            if feasible and not expected and self._is_cut_off(point, start):
-                self.evidence.solved_behind_fold += 1
-                continue
-            if feasible != expected:
+    def _ask_runpp(self, rows: np.ndarray) -> int:
+        """On both sides of one edge. Beyond collapse it is not asked, since it may find another sheet there."""
+        outline, samples = self.outline, self.samples
+        is_limit = np.array([not outline.labels[edge][0].endswith("collapse") for edge in samples.edge]) & ~self.is_open
+        is_far = is_limit & (outline.depth(self.outer) < -self.tolerance)
+        lengths = np.hypot(*(outline.ends - outline.starts).T)[samples.edge]
+        sample = np.lexsort([lengths, ~samples.is_vertex, is_far, rows >= 0])[-1]
+        if rows[sample] < 0:
+            return 0
+        verdicts = 0
+        for place, expected in [(self.inner[sample], True), (self.outer[sample], False)][: 1 + is_far[sample]]:
+            feasible = self.judge.runpp_feasible(place * outline.extent, self.limits, self.survey.states[rows[sample]])
+            if feasible not in (None, expected):
                 found = "feasible, outside" if feasible else "infeasible, inside"
-                raise Wrong(f"runpp finds {self._place(point)} {found} the region")
-            self.evidence.runpp_verdicts += 1
-
-    def _is_cut_off(self, point: np.ndarray, start: State) -> bool:
-        return self.evidence.cuts_off and self.judge.walk(start, point * self.extent).limit.endswith("collapse")
-
-    def _place(self, point: np.ndarray) -> str:
-        return _text(self.base + point * self.extent)
+                raise Wrong(f"runpp finds {outline.text(place)} {found} the region")
+            verdicts += feasible is not None
+        return verdicts
 
 
-def _text(point: np.ndarray) -> str:
-    return f"({point[0]:.7g}, {point[1]:.7g})"
+def _text(label: Label) -> str:
+    return label[0] if label[1] is None else "{} at {} {}".format(*label)

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linprog
 
-from judges.walk import Judge, JudgeFailed, Limits, State
+from judges.equations import State, voltage
+from judges.grid import Limits
+from judges.verdicts import JudgeFailed
+from judges.walk import Judge
 
 CLEAR = 1e-6  # a smaller margin is too near to rounding to prove anything
 MOST_ROUNDS = 40
@@ -16,7 +19,7 @@ def find_feasible(judge: Judge, start: State, limits: Limits) -> State | None:
     """Raise the worst margin until it is positive. The search is local, so None does not prove that there is none."""
 
     def margins(unknowns: np.ndarray) -> np.ndarray:
-        return limits.margins(judge.grid.readings(judge.equations.voltage(np.append(unknowns, 0.0))))
+        return limits.margins_at(voltage(unknowns))
 
     state, radius = start, FIRST_RADIUS
     for _ in range(MOST_ROUNDS):
@@ -42,18 +45,16 @@ def _principal_moves(judge: Judge, state: State) -> tuple[np.ndarray, np.ndarray
 
     The axes themselves would not do: at neighbouring buses they have almost the same effect.
     """
-    z, demand = np.append(state.unknowns, 0.0), judge.grid.demand + judge.demand(state.point)
-    unit = np.zeros(len(z))
-    unit[-1] = 1.0
-    tangents = []
-    for axis in np.eye(2):
-        lu = judge.equations.factorize(z, demand, judge.demand(axis), state.modes, len(z) - 1)
-        if lu is None:
-            raise JudgeFailed(f"the Jacobian is singular at {state.point}")
-        tangents.append(lu.solve(unit)[:-1])
-    moves = np.linalg.svd(tangents, full_matrices=False)[0].T
+    equations, twice = judge.equations, state[None][[0, 0]]
+    factors, signs = equations.factorize(twice.unknowns, judge.grid.demand + judge.demand(twice.point), twice.modes)
+    if not signs.all():
+        raise JudgeFailed(f"the Jacobian is singular at {state.point}")
+    tangents = -equations.solver.solve(
+        factors, equations.by_demand(twice.unknowns, judge.demand(np.eye(2)), twice.modes)
+    )
+    moves = np.linalg.svd(tangents[:, :-1], full_matrices=False)[0].T
     changes = moves @ tangents
-    size = np.abs(changes).max(axis=1, keepdims=True)
+    size = np.abs(changes[:, :-1]).max(axis=1, keepdims=True)
     return moves / size, changes / size
 
 

@@ -1,0 +1,132 @@
+"""What the judge knows of the true region, all of it proved by walks from the base case."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+
+from judges.equations import State
+from judges.grid import Label, Limits
+from judges.outline import Outline
+from judges.search import find_feasible
+from judges.stepper import Stops
+from judges.verdicts import JudgeFailed, Wrong
+from judges.walk import Judge
+
+PRECISION = 1e-3  # of the tolerance; how well a walk locates its end
+NEIGHBOURS, STRANGERS = 12, 24  # the starts from which a place is tried before it counts as out of reach
+
+
+class Survey:
+    """Gathers `states` that are feasible and connected to the base case, and `hits` at which walks were blocked.
+
+    Places are in the outline's coordinates. No walk may end further outside the region than the tolerance.
+    """
+
+    def __init__(self, judge: Judge, limits: Limits, outline: Outline) -> None:
+        self.judge, self.limits, self.outline = judge, limits, outline
+        self.states: State = judge.base[None][:0]
+        self.hits, self.headings = np.empty((0, 2)), np.empty((0, 2))
+        self.hit_labels: list[list[Label]] = []
+        self.walks = self.stalled = 0
+
+    @property
+    def places(self) -> np.ndarray:
+        return self.states.point / self.outline.extent
+
+    def start(self, inside: np.ndarray) -> None:
+        """From the base case if it is feasible. Else ignore the limits on the way to some places inside the region."""
+        judge, outline = self.judge, self.outline
+        base_depth = outline.depth(np.zeros((1, 2)))[0]
+        if self._is_feasible(judge.base):
+            if base_depth < -outline.tolerance and outline.complete and (outline.window.prod(axis=0) <= 0).all():
+                raise Wrong("the base case is feasible, and outside the region")
+            if base_depth >= -outline.tolerance:
+                self.states += judge.base[None]
+                return
+        elif base_depth > outline.tolerance:
+            raise Wrong("the region contains the base case, which breaks a limit")
+        starts = judge.base[None][np.zeros(len(inside), int)]
+        stops = judge.walk_all(starts, inside * outline.extent, judge.grid.no_limits, 1e-4)
+        reached = stops.state[stops.reached]
+        self.states += reached[self._is_feasible(reached)]
+        if len(self.states.point):
+            return
+        for state in (reached[row] for row in range(len(reached.point))):
+            if outline.depth(state.point[None] / outline.extent)[0] > outline.tolerance:
+                raise Wrong(f"{outline.text(state.point / outline.extent)} is inside the region, but breaks a limit")
+            if (found := find_feasible(judge, state, self.limits)) is not None:
+                self.states += found[None]
+                return
+        raise JudgeFailed("no feasible point of the region was reached from the base case")
+
+    def _is_feasible(self, state: State) -> np.ndarray:
+        return (self.limits.margins_at(state.voltage) >= 0).all(axis=-1)
+
+    def try_walks(self, sources: np.ndarray, targets: np.ndarray, watched: ArrayLike = True) -> Stops:
+        """Walks from rows of `states`, of which nothing is kept."""
+        lengths = np.hypot(*(targets - self.places[sources]).T)
+        precision = np.minimum(PRECISION * self.outline.tolerance / lengths.clip(1e-300), PRECISION)
+        stops = self.judge.walk_all(
+            self.states[sources], targets * self.outline.extent, self.limits, precision, watched
+        )
+        self.walks += len(sources)
+        self.stalled += int((~stops.reached & ~stops.blocked).sum())
+        return stops
+
+    def walk(self, sources: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each walk, the new row of `states` if it arrived, and that of `hits` if it was blocked; else -1."""
+        arrivals, hits, outline = np.full(len(sources), -1), np.full(len(sources), -1), self.outline
+        if not len(sources):
+            return arrivals, hits
+        origins, stops = self.places[sources], self.try_walks(sources, targets)
+        ends = stops.state.point / outline.extent
+        depths = outline.depth(ends)
+        outside = depths < -outline.tolerance
+        for walk in np.flatnonzero(outside):
+            if not outline.is_excused(origins[walk], ends[walk]):
+                raise Wrong(
+                    f"{outline.text(ends[walk])} is feasible, {-depths[walk]:.2e} of the extent outside the region, "
+                    f"by a walk from {outline.text(origins[walk])}"
+                )
+        in_window = ((ends >= outline.window[0]) & (ends <= outline.window[1])).all(axis=1)
+        kept, blocked = stops.reached & ~outside & in_window, np.flatnonzero(stops.blocked)
+        arrivals[kept] = len(self.states.point) + np.arange(kept.sum())
+        self.states += stops.state[kept]
+        hits[blocked] = len(self.hits) + np.arange(len(blocked))
+        self.hits = np.concatenate([self.hits, ends[blocked]])
+        self.headings = np.concatenate([self.headings, (targets - origins)[blocked]])
+        self.hit_labels += [[stops.labels[k] for k in np.flatnonzero(row)] for row in stops.binds[blocked]]
+        return arrivals, hits
+
+    def nearest(self, targets: np.ndarray, count: int) -> np.ndarray:
+        """For each target, the rows of the nearest states, nearest first."""
+        distances = cdist(targets @ self.outline.whitening, self.places @ self.outline.whitening)
+        return np.argsort(distances, axis=1)[:, :count]
+
+    def reach(self, targets: np.ndarray) -> np.ndarray:
+        """Spread to places inside the region, on lines that cross no edge. Gives rows of `states`, or -1."""
+        rows, waiting = np.full(len(targets), -1), np.arange(len(targets))
+        while len(waiting):
+            near = self.nearest(targets[waiting], NEIGHBOURS)
+            clear = self.outline.is_clear(self.places[near], np.repeat(targets[waiting, None], near.shape[1], axis=1))
+            # If no line is clear, an edge may be in the way that is not the true curve.
+            going = clear.any(axis=1) | ~clear.any()
+            sources = near[np.arange(len(near)), clear.argmax(axis=1)]
+            rows[waiting[going]] = self.walk(sources[going], targets[waiting[going]])[0]
+            waiting = waiting[~going]
+        return rows
+
+    def reach_by_all_means(self, targets: np.ndarray) -> np.ndarray:
+        """Walk to places that lie close together from many sides, since the sheet may cover them more than once.
+
+        Gives a row of `states` for each different solution that was reached.
+        """
+        ranked = self.nearest(targets[:1], len(self.places))[0]
+        spread = ranked[np.geomspace(NEIGHBOURS + 1, len(ranked) + 1, STRANGERS).astype(int).clip(max=len(ranked)) - 1]
+        scattered = np.linspace(0, len(ranked) - 1, STRANGERS).astype(int)
+        sources = np.unique(np.concatenate([ranked[:NEIGHBOURS], spread, scattered]))
+        rows = self.walk(np.tile(sources, len(targets)), np.repeat(targets, len(sources), axis=0))[0]
+        rows = rows[rows >= 0]
+        return rows[np.unique(self.states.unknowns[rows].round(5), axis=0, return_index=True)[1]]
