@@ -2,6 +2,7 @@
 
 import copy
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
@@ -9,10 +10,13 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 import shapely
-from judges.grid import RUNPP
-from judges.region import RegionCheck, Wrong, check_no_region, check_relaxed
+from judges.claims import check_no_region, check_relaxed
+from judges.grid import RUNPP, Grid
+from judges.linear import DenseSolver, SparseSolver
+from judges.region import check_region
 from judges.search import find_feasible
-from judges.walk import Grid, Judge
+from judges.verdicts import Wrong
+from judges.walk import Judge
 
 FAR = 1e4
 
@@ -104,6 +108,12 @@ def test_runpp_is_no_judge_where_it_should_release_a_generator():
     assert judge.runpp_feasible((0, 0), judge.grid.limits(), judge.base) is None
 
 
+def shared_slack():
+    net = pn.case9()
+    net.ext_grid["slack_weight"], net.gen["slack_weight"] = 1.0, [2.0, 3.0]
+    return net
+
+
 def voltage_dependent_feeders():
     net = pn.create_cigre_network_mv(with_der="all")
     net.load[[column for column in net.load if column.startswith("const_")]] = 30.0
@@ -111,16 +121,17 @@ def voltage_dependent_feeders():
 
 
 @pytest.mark.parametrize(
-    ("build", "buses", "enforce_q_lims"),
+    ("build", "buses", "options"),
     [
-        (pn.case14, (8, 13), True),
-        (pn.example_multivoltage, (36, 37), False),
-        (voltage_dependent_feeders, (5, 13), False),
+        (pn.case14, (8, 13), {"enforce_q_lims": True}),
+        (pn.example_multivoltage, (36, 37), {}),
+        (voltage_dependent_feeders, (5, 13), {}),
+        (shared_slack, (4, 8), {"distributed_slack": True}),
     ],
 )
-def test_runpp_finds_the_same_state_and_the_same_limit(build, buses, enforce_q_lims):
+def test_runpp_finds_the_same_state_and_the_same_limit(build, buses, options):
     net = build()
-    grid = Grid(net, enforce_q_lims)
+    grid = Grid(net, **options)
     judge = Judge(grid, list(zip(buses, ("p_mw", "q_mvar"), strict=True)))
     limits = grid.limits(0.8, 1.2, 1.5 * grid.readings(judge.base.voltage).max())
     end = judge.walk(judge.base, (FAR, FAR / 2), limits).state
@@ -128,10 +139,25 @@ def test_runpp_finds_the_same_state_and_the_same_limit(build, buses, enforce_q_l
     moved = copy.deepcopy(net)
     pp.create_sgen(moved, buses[0], -end.point[0])
     pp.create_sgen(moved, buses[1], 0.0, -end.point[1])
-    pp.runpp(moved, enforce_q_lims=enforce_q_lims, **RUNPP)
+    pp.runpp(moved, **options, **RUNPP)
     np.testing.assert_allclose(grid.readings(end.voltage), grid.runpp_readings(moved), rtol=1e-5, atol=1e-5)
     assert judge.runpp_feasible(0.999 * end.point, limits, end) is True
     assert judge.runpp_feasible(1.001 * end.point, limits, end) is False
+
+
+@pytest.mark.parametrize("solver", [DenseSolver, SparseSolver])
+def test_solutions_and_signs_of_determinants_are_those_of_numpy(solver):
+    rng = np.random.default_rng(0)
+    rows, columns = np.nonzero((rng.random((12, 12)) < 0.4) | np.eye(12, dtype=bool))
+    matrices, sides = np.zeros((20, 12, 12)), rng.normal(size=(20, 12))
+    # Tiny diagonals force rows to be swapped.
+    matrices[:, rows, columns] = rng.normal(size=(20, len(rows))) * np.where(rows == columns, 1e-4, 1)
+    matrices[0, 3] = 0
+    solver = solver(rows, columns, 12)
+    factors, signs = solver.factorize(matrices[:, rows, columns])
+    assert signs.tolist() == np.sign(np.linalg.det(matrices)).tolist()
+    expected = np.linalg.solve(matrices[1:], sides[1:, :, None])[..., 0]
+    np.testing.assert_allclose(solver.solve(factors, sides)[1:], expected, rtol=1e-6)
 
 
 def test_limits_come_from_the_tables():
@@ -154,48 +180,102 @@ def test_the_search_finds_a_narrow_feasible_set_and_no_empty_one():
 
 
 SIDE = p_at(0.9)
-SQUARE = shapely.box(-SIDE, -SIDE, SIDE, SIDE)
+AT_1, AT_2 = ("min_vm_pu", "bus", 1), ("min_vm_pu", "bus", 2)
+BOUNDS, UNEXPLORED, COLLAPSE = ("bounds", None, None), ("unexplored", None, None), ("collapse", "bus", 1)
 WIDE = ((-9, 9), (-9, 9))
 
 
-def check_square(region, load_mw=0.1, bounds=WIDE):
-    """Judge a region in the plane of both feeders' P, in which the true one is SQUARE."""
+def box(left=-SIDE, right=SIDE, bottom=-SIDE, top=SIDE, on_right=AT_1):
+    return [(left, bottom, *AT_2), (right, bottom, *on_right), (right, top, *AT_2), (left, top, *AT_1)]
+
+
+def result_of(outer, *holes, base=(0.1, 0), bounds=WIDE):
+    """A boundary by hand. Each ring is a list of rows (x, y, limit, element, index)."""
+    rings = [outer, *holes]
+    rows = [(curve, *row) for curve, ring in enumerate(rings) for row in ring]
+    points = pd.DataFrame(rows, columns=["curve", "x", "y", "limit", "element", "element_index"])
+    shell, *inner = ([row[:2] for row in ring] for ring in rings)
+    return SimpleNamespace(
+        region=shapely.Polygon(shell, inner),
+        points=points.astype({"element_index": "Int64"}),
+        curves=pd.DataFrame({"curve": range(len(rings)), "role": ["outer"] + ["hole"] * len(holes)}),
+        base=base,
+        bounds=bounds,
+        tolerance=1e-3,
+    )
+
+
+def check_square(*rings, load_mw=0.1, bounds=WIDE):
+    """Judge a region in the plane of both feeders' P, in which the true one is box()."""
     judge = Judge(Grid(two_feeders(load_mw)), [(1, "p_mw"), (2, "p_mw")])
-    check = RegionCheck(judge, judge.grid.limits(0.9, 1.1), region, (load_mw, 0), bounds, allowed=2e-3)
-    return check.run(np.random.default_rng(0), rays=6)
+    return check_region(judge, judge.grid.limits(0.9, 1.1), result_of(*rings, base=(load_mw, 0), bounds=bounds))
 
 
 @pytest.mark.parametrize("load_mw", [0.1, 0.45], ids=["feasible base", "infeasible base"])
-def test_a_region_is_accepted_only_within_the_allowed_error(load_mw):
-    evidence = check_square(SQUARE, load_mw)
-    assert (evidence.rays, evidence.stalled_rays, evidence.runpp_verdicts) == (6, 0, 2)
+def test_a_region_is_accepted_only_within_the_tolerance(load_mw):
+    evidence = check_square(box(), load_mw=load_mw)
+    assert (evidence.complete, evidence.runpp_verdicts) == (True, 2)
     assert evidence.error < 1e-6
-    assert check_square(shapely.affinity.scale(SQUARE, 1.003, 1.003), load_mw).error == pytest.approx(1.5e-3, rel=0.01)
-    # These errors are smaller than the depth at which runpp is asked, so the rays must find them.
-    for factor in (0.9955, 1.0045):
-        with pytest.raises(Wrong, match="the ray from"):
-            check_square(shapely.affinity.scale(SQUARE, factor, factor), load_mw)
+    for sign in (1, -1):
+        near = check_square(box(right=SIDE * (1 + sign * 2 * 0.95e-3)), load_mw=load_mw)
+        assert near.error == pytest.approx(0.95e-3, rel=0.01)
+        with pytest.raises(Wrong):
+            check_square(box(right=SIDE * (1 + sign * 2 * 1.05e-3)), load_mw=load_mw)
 
 
-def test_rays_stop_at_the_window():
-    cut = shapely.box(-0.2, -SIDE, 0.3, 0.1)
-    assert check_square(cut, bounds=((-0.2, 0.3), (-9, 0.1))).error < 1e-6
-    with pytest.raises(Wrong):
+def test_the_window_bounds_a_region_only_where_it_is():
+    cut = box(right=0.3, on_right=BOUNDS)
+    assert check_square(cut, bounds=((-9, 0.3), (-9, 9))).complete
+    with pytest.raises(Wrong, match="is not on them"):
         check_square(cut)
+    with pytest.raises(Wrong, match="inside the region"):
+        check_square(box(right=0.4, on_right=BOUNDS), bounds=((-9, 0.4), (-9, 9)))
+
+
+def test_only_the_far_side_of_an_unexplored_edge_is_excused():
+    assert not check_square(box(right=0.3, on_right=UNEXPLORED)).complete
+    for wrong in (
+        box(right=0.3, on_right=COLLAPSE),
+        box(right=0.4, on_right=UNEXPLORED),
+        box(right=0.3, top=0.39, on_right=UNEXPLORED),
+    ):
+        with pytest.raises(Wrong):
+            check_square(wrong)
+
+
+def test_a_limit_is_no_collapse():
+    with pytest.raises(Wrong, match="wrong label: what binds there is min_vm_pu at bus 1"):
+        check_square(box(on_right=COLLAPSE))
+
+
+def test_either_of_two_limits_that_tie_is_a_right_label():
+    net = two_feeders()
+    stub = pp.create_bus(net, 1.0)
+    pp.create_line_from_parameters(net, 1, stub, 1.0, 0.0, 0.1, 0.0, max_i_ka=1.0)
+    judge = Judge(Grid(net), [(1, "p_mw"), (2, "p_mw")])
+    result = result_of(box(on_right=("min_vm_pu", "bus", stub)), base=(0, 0))
+    assert check_region(judge, judge.grid.limits(0.9, 1.1), result).error < 1e-6
+
+
+SPIKE = [(SIDE, 0.0, *AT_1), (SIDE + 0.02, 1e-5, *AT_1), (SIDE, 2e-5, *AT_1)]
+CRACK = [(SIDE, 0.0, *COLLAPSE), (SIDE - 0.1, 1e-9, *COLLAPSE), (SIDE, 2e-9, *AT_1)]
 
 
 @pytest.mark.parametrize(
-    ("region", "load_mw", "reason"),
+    ("rings", "load_mw", "reason"),
     [
-        (SQUARE - shapely.Point(0.1, 0).buffer(0.01), 0.1, "leaves the region"),
-        (shapely.box(-SIDE, -SIDE, 0.5, SIDE), 0.45, "contains the base case"),
-        (shapely.box(0.41, -0.1, 0.44, 0.1), 0.45, "breaks a limit"),
-        (shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)]), 0.1, "no valid polygon"),
+        ([box(), box(0.2, 0.22, 0.2, 0.22)[::-1]], 0.1, "outside the region"),
+        ([box()[:2] + SPIKE + box()[2:]], 0.1, "not on the true curve"),
+        ([box()[:2] + CRACK + box()[2:]], 0.1, "not on the true curve"),
+        ([box(right=0.5)], 0.45, "contains the base case"),
+        ([box(0.41, 0.44, -0.1, 0.1)], 0.45, "breaks a limit"),
+        ([box(right=0.05)], 0.1, "the base case is feasible"),
+        ([[box()[corner] for corner in (0, 2, 1, 3)]], 0.1, "no valid polygon"),
     ],
 )
-def test_faults_away_from_the_curve_are_found(region, load_mw, reason):
+def test_shapes_that_are_not_there_are_found(rings, load_mw, reason):
     with pytest.raises(Wrong, match=reason):
-        check_square(region, load_mw)
+        check_square(*rings, load_mw=load_mw)
 
 
 def test_runpp_can_overrule_the_continuation():
@@ -203,7 +283,7 @@ def test_runpp_can_overrule_the_continuation():
     # Only runpp reads the net again, so only it sees the longer lines.
     judge.grid.net.line["length_km"] = 1.05
     with pytest.raises(Wrong, match="runpp finds"):
-        RegionCheck(judge, judge.grid.limits(0.9, 1.1), SQUARE, (0, 0), WIDE, 2e-3).run(np.random.default_rng(0), 1)
+        check_region(judge, judge.grid.limits(0.9, 1.1), result_of(box(), base=(0, 0)))
 
 
 def test_a_claim_of_no_region_is_judged():

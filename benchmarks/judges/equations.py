@@ -57,6 +57,7 @@ class Equations:
         self._holds_angle = grid.is_slack & (not grid.distributed_slack)
         self._pinned = int(grid.is_slack.argmax()) if grid.distributed_slack else 2 * n
         self._sharing = np.flatnonzero(grid.slack_weights)
+        self._depends_on_voltage = grid.zip_terms[1:].any()
         self._y = grid.ybus.tocoo()
         i, j = (np.concatenate([index, np.arange(n)]) for index in (self._y.row, self._y.col))
         self._rows = np.concatenate([i, i, i + n, i + n])
@@ -68,12 +69,13 @@ class Equations:
         self.base = self._solve_base(np.where(no_range, AT_MAX, HELD))
 
     def _held(self, modes: np.ndarray) -> np.ndarray:
-        magnitudes = self.grid.is_slack | (self.grid.is_pv & (modes == HELD))
-        return np.concatenate([np.broadcast_to(self._holds_angle, modes.shape), magnitudes], axis=1)
+        held = np.empty((len(modes), 2, self.grid.size), bool)
+        held[:, 0], held[:, 1] = self._holds_angle, self.grid.is_slack | (self.grid.is_pv & (modes == HELD))
+        return held.reshape(len(modes), -1)
 
     def _drawn(self, x: np.ndarray, demand: np.ndarray) -> np.ndarray:
         """The demand at these voltages."""
-        if not self.grid.zip_terms[1:].any():
+        if not self._depends_on_voltage:
             return demand
         constant, current, impedance = self.grid.zip_terms
         vm = x[:, self.grid.size : -1]

@@ -105,7 +105,7 @@ def schedule(seed: int, count: int) -> list[str]:
 
 
 def _laps_between_turns(bus_count: int) -> int:
-    return 1 if bus_count <= 20 else 2 if bus_count <= 60 else 8 if bus_count <= 200 else 32
+    return 1 if bus_count <= 20 else 4 if bus_count <= 60 else 16 if bus_count <= 200 else 32
 
 
 @cache

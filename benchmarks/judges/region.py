@@ -12,11 +12,13 @@ The walks go to a lattice inside, to the margins' minima, along the inner side o
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from judges.detours import crawl, flood
 from judges.grid import Label, Limits
 from judges.holes import seek_holes
 from judges.outline import Outline
@@ -27,7 +29,7 @@ from judges.walk import Judge
 LATTICE = 40  # places inside each part of the region
 STRIDE = 5  # samples from one start of a walk along the outline to the next
 ACROSS = 1.02  # tolerances; a walk across an edge starts and ends just beyond where the curve may be
-OTHER_DEPTHS = np.array([1, 0.5, 0.1, 0.01, -0.01, -0.5, -1])  # of the usual one, for a sample that is in doubt
+OTHER_DEPTHS = np.array([1, -1, 0.3, -0.3, 0.02])  # of the usual one, for a sample that is in doubt
 
 
 def check_region(judge: Judge, limits: Limits, boundary: Any) -> Evidence:
@@ -39,7 +41,7 @@ class _RegionCheck:
     def __init__(self, judge: Judge, limits: Limits, outline: Outline) -> None:
         self.judge, self.limits, self.outline = judge, limits, outline
         self.samples, self.tolerance = outline.samples, outline.tolerance
-        self.survey, self.hits_checked = Survey(judge, limits, outline), 0
+        self.survey, self.hits_checked, self.is_flooded = Survey(judge, limits, outline), 0, False
         place, normal, edge = self.samples.place, self.samples.normal, self.samples.edge
         # Where the region is thin, the walks start from its middle.
         self.depth = outline.width(place, -normal, 2 * ACROSS * self.tolerance) / 2
@@ -90,13 +92,28 @@ class _RegionCheck:
         behind = survey.hits[hits] + 10 * PRECISION * self.tolerance * headings
         depths = outline.depth(behind)
         deep = np.flatnonzero(depths > self.tolerance * (1 + 10 * PRECISION))
-        for row in deep[np.argsort(-depths[deep])]:
-            if not len(survey.reach_by_all_means(behind[row, None])):
-                raise Wrong(
-                    f"{outline.text(behind[row])} is {depths[row]:.2e} of the extent inside the region, "
-                    f"but beyond {_text(survey.hit_labels[hits[row]][0])}"
-                )
+        # Most are simply reached from the far side.
+        for rank, further in ((0, 5), (0, 50), (1, 0), (3, 0)):
+            if len(deep):
+                near = survey.nearest(behind[deep] + further * self.tolerance * headings[deep], rank + 1)
+                deep = deep[survey.walk(near[:, -1], behind[deep])[0] < 0]
         self.hits_checked = len(survey.hits)
+        for row in deep[np.argsort(-depths[deep])]:
+            while not len(survey.reach_by_all_means(behind[row, None])):
+                if not self._flood():
+                    raise Wrong(
+                        f"{outline.text(behind[row])} is {depths[row]:.2e} of the extent inside the region, "
+                        f"but beyond {_text(survey.hit_labels[hits[row]][0])}"
+                    )
+
+    def _flood(self) -> bool:
+        """Seek further layers of the sheet, and say whether that was worth a try: once, and only if it has folds."""
+        has_folds = any(labels[0][0].endswith("collapse") for labels in self.survey.hit_labels)
+        if self.is_flooded or not has_folds:
+            return False
+        self.is_flooded = True
+        flood(self.survey, np.concatenate([self.outline.lattice(LATTICE), self.inner]))
+        return True
 
     def _walk_across(self, samples: np.ndarray, rows: np.ndarray, outwards: bool = True) -> None:
         """Walk over some samples from rows of the survey's states, and note what is then proved of every sample."""
@@ -110,7 +127,7 @@ class _RegionCheck:
         if doubtful.any():
             samples = samples[doubtful]
             watched = [[label in self.named[sample] for label in self.limits.labels] for sample in samples]
-            stops = survey.try_walks(rows[doubtful], targets[doubtful], np.array(watched, bool))
+            stops = survey.try_walks(rows[doubtful], targets[doubtful], watched=np.array(watched, bool))
             offsets = np.hypot(*(stops.state.point / self.outline.extent - self.samples.place[samples]).T)
             for sample, binds, offset in zip(samples, stops.binds, offsets, strict=True):
                 is_named = any(stops.labels[k] in self.named[sample] for k in np.flatnonzero(binds))
@@ -129,12 +146,24 @@ class _RegionCheck:
     def _is_in_doubt(self, sample: int) -> bool:
         return self.error[sample] > self.tolerance or not self.is_named_right[sample]
 
+    def _other_starts(self, sample: int) -> Iterator[np.ndarray]:
+        """Rows of states near a sample, by ever more costly means."""
+        survey, place, normal = self.survey, self.samples.place[sample], self.samples.normal[sample]
+        yield survey.nearest(place[None], 4)[0]
+        if self.depth[sample] < self.tolerance or self.samples.is_vertex[sample]:
+            edge = self.samples.edge[sample]
+            along = self.outline.ends[edge] - self.outline.starts[edge]
+            yield crawl(survey, place, along / np.hypot(*along))
+        starts = place - OTHER_DEPTHS[:, None] * self.depth[sample] * normal
+        yield from (survey.reach_by_all_means(start[None]) for start in starts)
+        if self._flood():
+            yield from self._other_starts(sample)
+
     def _look_closer(self, sample: int) -> None:
         """Try a sample from both sides and on every layer of the sheet, and raise if it stays in doubt."""
         survey, outline, place = self.survey, self.outline, self.samples.place[sample]
         stalled = survey.stalled
-        for depth in OTHER_DEPTHS * self.depth[sample]:
-            rows = survey.reach_by_all_means(place - depth * self.samples.normal[sample, None])
+        for rows in self._other_starts(sample):
             for outwards in (True, False):
                 self._walk_across(np.full(len(rows), sample), rows, outwards)
                 if not self._is_in_doubt(sample):

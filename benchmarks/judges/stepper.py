@@ -165,6 +165,8 @@ class Walks:
         there = self._linearise(rows, z, tangent)
         smooth = (np.abs(there.tangent - tangent)[:, :-2].max(axis=1) <= 0.3) & (there.orientation != 0)
         turned = there.tangent[:, -1] <= 0
+        gained = (z[:, -1] - here.z[rows, -1]) / length
+        smooth &= turned | ~_hesitates(tangent[:, -1], there.tangent[:, -1], gained)
         singular = smooth & (turned | (there.orientation != here.orientation[rows]))
         to_turn = np.where(turned, _zero(tangent[:, -1], there.tangent[:, -1]), 1.0)
         collapsed = singular & (to_turn * length * tangent[:, -1] < self.precision[rows])
@@ -243,3 +245,13 @@ class Walks:
 def _zero(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """The share of a step at which a straight line between two values is zero."""
     return before / (before - after)
+
+
+def _hesitates(first: np.ndarray, last: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Whether a speed dips within a step, as it does over two folds near a cusp.
+
+    The speed is taken as the parabola with these values at the ends, and this mean.
+    """
+    curvature, slope = 3 * (first + last - 2 * mean), 6 * mean - 4 * first - 2 * last
+    slowest = first - slope**2 / (4 * curvature)
+    return (slope < 0) & (-slope < 2 * curvature) & (slowest < np.minimum(first, last) / 2)

@@ -27,6 +27,7 @@ class Survey:
     def __init__(self, judge: Judge, limits: Limits, outline: Outline) -> None:
         self.judge, self.limits, self.outline = judge, limits, outline
         self.states: State = judge.base[None][:0]
+        self._rows: dict[bytes, int] = {}
         self.hits, self.headings = np.empty((0, 2)), np.empty((0, 2))
         self.hit_labels: list[list[Label]] = []
         self.walks = self.stalled = 0
@@ -43,44 +44,54 @@ class Survey:
             if base_depth < -outline.tolerance and outline.complete and (outline.window.prod(axis=0) <= 0).all():
                 raise Wrong("the base case is feasible, and outside the region")
             if base_depth >= -outline.tolerance:
-                self.states += judge.base[None]
+                self._keep(judge.base[None])
                 return
         elif base_depth > outline.tolerance:
             raise Wrong("the region contains the base case, which breaks a limit")
         starts = judge.base[None][np.zeros(len(inside), int)]
         stops = judge.walk_all(starts, inside * outline.extent, judge.grid.no_limits, 1e-4)
         reached = stops.state[stops.reached]
-        self.states += reached[self._is_feasible(reached)]
+        self._keep(reached[self._is_feasible(reached)])
         if len(self.states.point):
             return
         for state in (reached[row] for row in range(len(reached.point))):
             if outline.depth(state.point[None] / outline.extent)[0] > outline.tolerance:
                 raise Wrong(f"{outline.text(state.point / outline.extent)} is inside the region, but breaks a limit")
             if (found := find_feasible(judge, state, self.limits)) is not None:
-                self.states += found[None]
+                self._keep(found[None])
                 return
         raise JudgeFailed("no feasible point of the region was reached from the base case")
+
+    def _keep(self, states: State) -> np.ndarray:
+        """Add those solutions that are new, and give the row of each."""
+        places, count = states.point / self.outline.extent, len(self._rows)
+        # The offset keeps round numbers, such as set-points, from the edge between two keys.
+        keys = np.floor(np.column_stack([places * 1e9, states.voltage.real * 1e4, states.voltage.imag * 1e4]) + 0.37)
+        rows = np.array([self._rows.setdefault(key.tobytes(), len(self._rows)) for key in keys], int)
+        unique, first = np.unique(rows, return_index=True)
+        self.states += states[first[unique >= count]]
+        return rows
 
     def _is_feasible(self, state: State) -> np.ndarray:
         return (self.limits.margins_at(state.voltage) >= 0).all(axis=-1)
 
-    def try_walks(self, sources: np.ndarray, targets: np.ndarray, watched: ArrayLike = True) -> Stops:
+    def try_walks(self, sources: np.ndarray, targets: np.ndarray, precision: float = PRECISION, watched: ArrayLike = True) -> Stops:
         """Walks from rows of `states`, of which nothing is kept."""
         lengths = np.hypot(*(targets - self.places[sources]).T)
-        precision = np.minimum(PRECISION * self.outline.tolerance / lengths.clip(1e-300), PRECISION)
+        shares = precision * self.outline.tolerance / lengths.clip(self.outline.tolerance)
         stops = self.judge.walk_all(
-            self.states[sources], targets * self.outline.extent, self.limits, precision, watched
+            self.states[sources], targets * self.outline.extent, self.limits, shares, watched
         )
         self.walks += len(sources)
         self.stalled += int((~stops.reached & ~stops.blocked).sum())
         return stops
 
-    def walk(self, sources: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each walk, the new row of `states` if it arrived, and that of `hits` if it was blocked; else -1."""
+    def walk(self, sources: np.ndarray, targets: np.ndarray, precision: float = PRECISION) -> tuple[np.ndarray, np.ndarray]:
+        """For each walk, the row of `states` if it arrived, and that of `hits` if it was blocked; else -1."""
         arrivals, hits, outline = np.full(len(sources), -1), np.full(len(sources), -1), self.outline
         if not len(sources):
             return arrivals, hits
-        origins, stops = self.places[sources], self.try_walks(sources, targets)
+        origins, stops = self.places[sources], self.try_walks(sources, targets, precision)
         ends = stops.state.point / outline.extent
         depths = outline.depth(ends)
         outside = depths < -outline.tolerance
@@ -92,8 +103,7 @@ class Survey:
                 )
         in_window = ((ends >= outline.window[0]) & (ends <= outline.window[1])).all(axis=1)
         kept, blocked = stops.reached & ~outside & in_window, np.flatnonzero(stops.blocked)
-        arrivals[kept] = len(self.states.point) + np.arange(kept.sum())
-        self.states += stops.state[kept]
+        arrivals[kept] = self._keep(stops.state[kept])
         hits[blocked] = len(self.hits) + np.arange(len(blocked))
         self.hits = np.concatenate([self.hits, ends[blocked]])
         self.headings = np.concatenate([self.headings, (targets - origins)[blocked]])
@@ -128,5 +138,4 @@ class Survey:
         scattered = np.linspace(0, len(ranked) - 1, STRANGERS).astype(int)
         sources = np.unique(np.concatenate([ranked[:NEIGHBOURS], spread, scattered]))
         rows = self.walk(np.tile(sources, len(targets)), np.repeat(targets, len(sources), axis=0))[0]
-        rows = rows[rows >= 0]
-        return rows[np.unique(self.states.unknowns[rows].round(5), axis=0, return_index=True)[1]]
+        return np.unique(rows[rows >= 0])

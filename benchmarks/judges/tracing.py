@@ -80,10 +80,15 @@ def model_of(net: pp.pandapowerNet, enforce_q_lims: bool, distributed_slack: boo
     return Equations(grid)
 
 
-def draw_trace(name: str, rng: np.random.Generator, model: Callable[[bool, bool], Equations | None]) -> Case:
-    """Random axes and options. `model` is `model_of` for the net, and options that it cannot solve are left off."""
+def draw_trace(name: str, rng: np.random.Generator, model: Callable[[bool, bool], Equations | None]) -> Case | None:
+    """Random axes and options. `model` is `model_of` for the net.
+
+    Options that runpp cannot solve the net with are left off. There is no case if it cannot solve the net at all.
+    """
     enforce_q_lims, distributed_slack = pick(rng, [False, True]), pick(rng, DISTRIBUTED_SLACK)
     equations = model(enforce_q_lims, distributed_slack) or model(enforce_q_lims, False) or model(False, False)
+    if equations is None:
+        return None
     grid = equations.grid
     quantity, bus_a, bus_b = draw_axes(grid, rng)
     arguments = {"quantity": quantity, "bus_a": bus_a, "bus_b": bus_b, "kind": pick(rng, KINDS), **grid.options}

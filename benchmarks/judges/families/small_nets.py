@@ -19,9 +19,8 @@ def draw(seed: int, number: int) -> Case:
     rng = np.random.default_rng([seed, number, 1])
     while True:
         net = random_net(rng)
-        model = cache(partial(model_of, net))
-        if model(False, False) is not None:
-            return draw_trace(f"{len(net.bus)} random buses", rng, model)
+        if case := draw_trace(f"{len(net.bus)} random buses", rng, partial(model_of, net)):
+            return case
 
 
 def random_net(rng: np.random.Generator) -> pp.pandapowerNet:
