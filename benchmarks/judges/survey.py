@@ -75,18 +75,20 @@ class Survey:
     def _is_feasible(self, state: State) -> np.ndarray:
         return (self.limits.margins_at(state.voltage) >= 0).all(axis=-1)
 
-    def try_walks(self, sources: np.ndarray, targets: np.ndarray, precision: float = PRECISION, watched: ArrayLike = True) -> Stops:
+    def try_walks(
+        self, sources: np.ndarray, targets: np.ndarray, precision: float = PRECISION, watched: ArrayLike = True
+    ) -> Stops:
         """Walks from rows of `states`, of which nothing is kept."""
         lengths = np.hypot(*(targets - self.places[sources]).T)
         shares = precision * self.outline.tolerance / lengths.clip(self.outline.tolerance)
-        stops = self.judge.walk_all(
-            self.states[sources], targets * self.outline.extent, self.limits, shares, watched
-        )
+        stops = self.judge.walk_all(self.states[sources], targets * self.outline.extent, self.limits, shares, watched)
         self.walks += len(sources)
         self.stalled += int((~stops.reached & ~stops.blocked).sum())
         return stops
 
-    def walk(self, sources: np.ndarray, targets: np.ndarray, precision: float = PRECISION) -> tuple[np.ndarray, np.ndarray]:
+    def walk(
+        self, sources: np.ndarray, targets: np.ndarray, precision: float = PRECISION
+    ) -> tuple[np.ndarray, np.ndarray]:
         """For each walk, the row of `states` if it arrived, and that of `hits` if it was blocked; else -1."""
         arrivals, hits, outline = np.full(len(sources), -1), np.full(len(sources), -1), self.outline
         if not len(sources):
