@@ -6,7 +6,7 @@ import pandapower.networks as pn
 import pytest
 import shapely
 from judges.grid import Grid
-from judges.region import RegionCheck
+from judges.region import check_region
 from judges.walk import Judge
 from runpp_checks import gap, solve
 
@@ -16,8 +16,7 @@ P, Q = "p_mw", "q_mvar"
 
 
 def assert_judges_accept(boundary, judge, limits):
-    check = RegionCheck(judge, limits, boundary.region, boundary.base, boundary.bounds, allowed=2e-3)
-    assert check.run(np.random.default_rng(0), rays=12).error < 2 * boundary.tolerance
+    assert check_region(judge, limits, boundary).error <= boundary.tolerance
 
 
 @pytest.mark.parametrize(
