@@ -13,10 +13,11 @@ from pandapower_vfb._errors import (
 )
 from pandapower_vfb._io.networks import read_net
 from pandapower_vfb._plot.boundaries import plot_boundaries, plot_regions
-from pandapower_vfb._results.boundary import Boundary, from_json
+from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.contours import BoundarySurface, Contours
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
 from pandapower_vfb._results.outline import BoundaryHit
+from pandapower_vfb._results.result import from_json
 from pandapower_vfb._studies.contours import trace_contours, trace_surface
 from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
 from pandapower_vfb._studies.extended import ExtendedSystem, extended_system

@@ -19,11 +19,14 @@ from pandapower_vfb._plot.canvas import (
     mark_base,
     shade,
 )
-from pandapower_vfb._plot.style import COLOURS, GREY, OTHER_SHEETS, SHADE, curves_of, region_name, stretches_of
+from pandapower_vfb._plot.style import COLOURS, GREY, OTHER_SHEETS, SHADE, TOO_SHORT, curves_of, region_name, stretches_of
 from pandapower_vfb._results import views
 from pandapower_vfb._results.boundary import Boundary
+from pandapower_vfb._results.labels import UNEXPLORED
+from pandapower_vfb._results.units import scales_of
 
 OTHER_STYLE: dict[str, Any] = {"linewidth": 0.8, "linestyle": (0, (4, 2.5)), "zorder": 1.8}
+UNEXPLORED_STYLE: dict[str, Any] = {"linewidth": 1.6, "linestyle": (0, (3, 2))}
 _DASHES = ("-", "-.", ":")
 _OWN_LINE = "pandapower_vfb"
 
@@ -70,7 +73,7 @@ def plot_boundaries(
     _need_same_axes(listed)
     ax = axes_for(ax)
     for boundary, name in zip(listed, names, strict=True):
-        draw_boundary(boundary, ax, name)
+        boundary.plot(ax, name)
     return ax
 
 
@@ -83,7 +86,8 @@ def plot_regions(feasibility: Boundary, solvability: Boundary, ax: Any = None) -
         ax: Matplotlib Axes to draw on; by default those of a new figure.
 
     Returns:
-        The Axes. Where ``bounds`` cut the solvable region, they show only what was searched.
+        The Axes. Where ``bounds`` cut the solvable region, they show only what was searched. If that region is not
+        ``complete``, it may go on anywhere beyond its outline, so nothing is marked as unsolvable.
 
     Example:
         >>> import pandapower_vfb as pp_vfb
@@ -95,16 +99,21 @@ def plot_regions(feasibility: Boundary, solvability: Boundary, ax: Any = None) -
             raise InvalidArgument(f"{kind} must be a Boundary that was traced with kind={kind!r}")
     _need_same_axes([feasibility, solvability])
     ax = axes_for(ax)
-    shade(ax, feasibility.region, facecolor="#BFDDF0", label="feasible")
-    shade(ax, solvability.region - feasibility.region, facecolor="#FCE9C4", label="solvable, but beyond a limit")
+    inside = "within relaxed limits" if len(feasibility.relaxed) else "feasible"
+    between = "solvable, but beyond a limit" if feasibility.complete else "solvable"
+    shade(ax, feasibility.region, facecolor="#BFDDF0", label=inside)
+    shade(ax, solvability.region - feasibility.region, facecolor="#FCE9C4", label=between)
     _draw_in_one_style(solvability, ax, {"color": COLOURS[1]})
     _draw_in_one_style(feasibility, ax, {"color": COLOURS[0]})
     # Nothing is known outside the window that was searched, so the view ends there.
     lows, highs = np.transpose(solvability.bounds)
     view = np.clip(np.transpose([ax.get_xlim(), ax.get_ylim()]), lows, highs)
-    shade(ax, shapely.box(*lows, *highs) - solvability.region, facecolor="#E4E4E4", label="unsolvable")
+    if solvability.complete:
+        shade(ax, shapely.box(*lows, *highs) - solvability.region, facecolor="#E4E4E4", label="unsolvable")
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
-    return _finish(ax, feasibility)
+    views.note_on_axes(feasibility, _finish(ax, feasibility))
+    # That the outer region keeps no limit goes without saying here.
+    return ax if solvability.complete else views.note_on_axes(solvability, ax)
 
 
 def _need_same_axes(boundaries: list[Boundary]) -> None:
@@ -119,9 +128,13 @@ def _draw_by_limit(boundary: Boundary, ax: Any) -> None:
     stretches = stretches_of(boundary._outline)
     for entry in dict.fromkeys(stretch.entry for stretch in stretches):
         line = joined([stretch.path for stretch in stretches if stretch.entry == entry])
-        name = literal(entry, ENTRY_WIDTH)
+        name = literal(entry, ENTRY_WIDTH, lines=3)
         if entry == OTHER_SHEETS:
             ax.plot(*line, color=GREY, label=name, **OTHER_STYLE)
+        elif entry == TOO_SHORT:
+            ax.plot(*line, color=GREY, linewidth=2.2, solid_capstyle="round")
+        elif entry == UNEXPLORED:
+            ax.plot(*line, color="black", label=name, **UNEXPLORED_STYLE)
         elif entry == "bounds":
             ax.plot(*line, color=GREY, label=name, linewidth=1.5, linestyle=":")
         else:
@@ -129,9 +142,11 @@ def _draw_by_limit(boundary: Boundary, ax: Any) -> None:
 
 
 def _draw_in_one_style(boundary: Boundary, ax: Any, style: dict[str, Any]) -> None:
-    operating, others = curves_of(boundary._outline)
+    operating, others, unexplored = curves_of(boundary._outline)
     if operating:
         ax.plot(*joined(operating), linewidth=1.8, **style)
+    if unexplored:
+        ax.plot(*joined(unexplored), color=style["color"], label=UNEXPLORED, **UNEXPLORED_STYLE)
     if others:
         ax.plot(*joined(others), **({"color": style["color"]} if operating else style) | OTHER_STYLE)
 
@@ -143,8 +158,14 @@ def _style_of(ax: Any, name: str) -> dict[str, Any]:
     return {"color": COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)], "label": name, "gid": _OWN_LINE}
 
 
+def _drawn_places(ax: Any) -> np.ndarray:
+    """The x and the y of every line on the Axes, since the largest of several boundaries decides the unit."""
+    return np.vstack([line.get_xydata() for line in ax.lines]).T
+
+
 def _finish(ax: Any, boundary: Boundary) -> Any:
     mark_base(ax, *boundary.base)
-    label_axes(ax, boundary.labels)
+    units = [coordinate.unit for coordinate in boundary._record.coordinates[:2]]
+    label_axes(ax, boundary.labels, scales_of(units, _drawn_places(ax)))
     add_legend(ax)
     return ax

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import shapely
 
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._plot.style import BASE_CASE, one_line
+from pandapower_vfb._plot.style import BASE_CASE, CAVEAT_COLOUR, one_line, shown_caveats
+from pandapower_vfb._results import views
+from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.units import Scale
 
-FIGURE: dict[str, Any] = {"figsize": (6.8, 5.6), "layout": "constrained"}
+FIGURE: dict[str, Any] = {"figsize": (6.8, 6.2), "layout": "constrained"}
 LABEL_WIDTH = 58
-ENTRY_WIDTH = 48
+UPRIGHT_LABEL_WIDTH = 38  # the legend and the caveats take up part of the height
+ENTRY_WIDTH = 66
+CAVEAT_POINTS = 7.5
+_CAVEATS = "pandapower_vfb caveats"
 _COMPACT = {"columnspacing": 1.2, "handlelength": 1.7, "handletextpad": 0.6}
 
 
@@ -33,23 +41,46 @@ def axes_for(ax: Any, is_3d: bool = False) -> Any:
     return ax
 
 
-def literal(text: object, width: int = LABEL_WIDTH) -> str:
+def literal(text: object, width: int = LABEL_WIDTH, lines: int = 2) -> str:
     """Text that Matplotlib shows as it is, on a few lines at most."""
-    wrapped = textwrap.fill(one_line(text, 2 * width - 6), width).replace("$", r"\$")
+    wrapped = textwrap.fill(one_line(text, lines * (width - 3)), width).replace("$", r"\$")
     # A legend leaves out labels that start with an underscore, unless a zero-width space comes first.
     return "\u200b" + wrapped if wrapped.startswith("_") else wrapped
 
 
-def label_axes(ax: Any, labels: Sequence[str]) -> None:
-    if ax.name == "3d":
-        for axis, label in zip((ax.xaxis, ax.yaxis, ax.zaxis), labels, strict=True):
+def label_axes(ax: Any, labels: Sequence[str], scales: Sequence[Scale] = ()) -> None:
+    """With ``scales``, a small grid reads in kW. The data stay in MW, so that users can draw on top of them."""
+    axes = [ax.xaxis, ax.yaxis, *([ax.zaxis] if ax.name == "3d" else [])]
+    for number, (axis, label) in enumerate(zip(axes, labels, strict=True)):
+        if number < len(scales):
+            label = scales[number].label(label)
+            read_in(axis, scales[number])
+        if ax.name == "3d":
             axis.set_label_text(literal(label, 36), fontsize="small")
+        else:
+            axis.set_label_text(literal(label, LABEL_WIDTH if axis is ax.xaxis else UPRIGHT_LABEL_WIDTH, lines=3))
+    if ax.name == "3d":
         ax.locator_params(nbins=5)
         ax.tick_params(labelsize="small")
         ax.set_box_aspect(None, zoom=0.92)  # or the labels are cut off
     else:
-        ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]), axisbelow=True)
+        ax.set(axisbelow=True)
         ax.grid(True, color="black", alpha=0.08, linewidth=0.6)
+
+
+def read_in(axis: Any, scale: Scale) -> None:
+    """Each tick carries its unit, so that it stays true if the user replaces the axis's label."""
+    from matplotlib.ticker import FuncFormatter, MaxNLocator, ScalarFormatter
+
+    if scale.factor != 1:
+        axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_formatter(FuncFormatter(partial(_tick, scale)))
+    elif getattr(getattr(axis.get_major_formatter(), "func", None), "func", None) is _tick:
+        axis.set_major_formatter(ScalarFormatter())  # a larger region has joined a small one
+
+
+def _tick(scale: Scale, value: float, position: int | None) -> str:
+    return scale.amount(round(value, 12), 6).replace("-", "\N{MINUS SIGN}")
 
 
 def shade(ax: Any, region: shapely.Geometry, **style: Any) -> None:
@@ -86,15 +117,41 @@ def add_legend(ax: Any) -> None:
         legend = ax.legend(entries.values(), entries.keys(), ncols=columns, fontsize="small", **style, **_COMPACT)
         if legend.get_window_extent().width <= 1.15 * ax.bbox.width:
             break
-    if ax.figure.figure.get_layout_engine() is None:
-        _make_room(ax, legend)
+    _make_room(ax, legend)
 
 
-def _make_room(ax: Any, legend: Any) -> None:
-    """Without a layout engine, the legend would hang off the figure or over the Axes below."""
+@views.note_on_axes.register(Result)
+def note_caveats(result: Result, ax: Any) -> Any:
+    """Under the legend, together with those of the results that are already on the Axes."""
+    caveats = []
+    for note in [text for text in ax.texts if text.get_gid() == _CAVEATS]:
+        caveats += note.caveats
+        note.remove()
+    if not (caveats := list(dict.fromkeys([*caveats, *result.caveats]))):
+        return ax
+    width = max(int(ax.bbox.width * 72 / ax.figure.dpi / (0.52 * CAVEAT_POINTS)), 30)
+    text = "\n".join(literal(f"• {caveat}", width, lines=math.ceil(260 / width)) for caveat in shown_caveats(caveats))
+    if ax.name == "3d":
+        below, gap = "axes fraction", 22
+    else:
+        below, gap = ax.get_legend() or ax.xaxis.label, 4
+    note = ax.annotate(
+        text, (0.5, 0), (0, -gap), xycoords=below, textcoords="offset points", annotation_clip=False, gid=_CAVEATS,
+        ha="center", va="top", multialignment="left", fontsize=CAVEAT_POINTS, color=CAVEAT_COLOUR, zorder=6,
+    )  # fmt: skip
+    note.caveats = caveats
+    _make_room(ax, note)
+    return ax
+
+
+def _make_room(ax: Any, lowest: Any) -> None:
+    """Without a layout engine, what is under the Axes would hang off the figure or over the Axes below."""
+    if ax.figure.figure.get_layout_engine() is not None:
+        return
+    ax.xaxis.get_tightbbox()  # puts the label in its place
     box, spec = ax.get_position(), ax.get_subplotspec()
     floor = 0.0 if spec is None or spec.is_last_row() else spec.get_position(ax.figure).y0 - 0.03
-    lift = floor - legend.get_window_extent().transformed(ax.figure.transSubfigure.inverted()).y0
+    lift = floor - lowest.get_window_extent().transformed(ax.figure.transSubfigure.inverted()).y0
     if 0 < lift < 0.7 * box.height:
         ax.set_position((box.x0, box.y0 + lift, box.width, box.height - lift))
         ax.set_in_layout(True)  # set_position opts out of a later tight_layout

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._plot.boundaries import OTHER_STYLE
-from pandapower_vfb._plot.canvas import add_legend, axes_for, joined, label_axes, literal, shade
+from pandapower_vfb._plot.boundaries import OTHER_STYLE, UNEXPLORED_STYLE
+from pandapower_vfb._plot.canvas import UPRIGHT_LABEL_WIDTH, add_legend, axes_for, joined, label_axes, literal, read_in, shade
 from pandapower_vfb._plot.style import COLOUR_MAP, GREY, OTHER_SHEETS, curves_of, raised
 from pandapower_vfb._results import views
 from pandapower_vfb._results.contours import BoundarySurface, Contours
+from pandapower_vfb._results.labels import UNEXPLORED
 
 _COLUMNS = {"xy": [0, 1], "xz": [0, 2], "yz": [1, 2], "3d": [0, 1, 2]}
 SECTIONS = 17
@@ -22,8 +22,8 @@ LEAST_GAP = 0.02  # of the extent along z, between the slices that are drawn on 
 
 @views.draw_with_matplotlib.register(Contours)
 def draw_contours(contours: Contours, ax: Any = None, view: str = "xy") -> Any:
-    ax = _axes(ax, view, contours.labels)
-    scale = _colours(ax, contours.values, contours.labels[2])
+    ax = _axes(ax, view, contours)
+    scale = _colours(ax, contours.values, contours, 2)
     if view == "xy":
         # Lines alone do not tell a ring from two nested regions.
         for boundary, level in zip(contours, contours.values, strict=True):
@@ -36,9 +36,9 @@ def draw_contours(contours: Contours, ax: Any = None, view: str = "xy") -> Any:
 def draw_surface(surface: BoundarySurface, ax: Any = None, view: str = "3d") -> Any:
     if isinstance(view, str) and view == "xy":
         return draw_contours(surface.contours, ax)
-    ax = _axes(ax, view, surface.labels)
+    ax = _axes(ax, view, surface.contours)
     if view == "3d":
-        scale = _colours(ax, surface.contours.values, surface.labels[2])
+        scale = _colours(ax, surface.contours.values, surface.contours, 2)
         # See-through, so that holes and folds show.
         style = {"cmap": scale.cmap, "norm": scale.norm, "alpha": 0.3, "linewidth": 0}
         ax.plot_trisurf(*surface.vertices.T, triangles=surface.faces, **style)
@@ -47,22 +47,23 @@ def draw_surface(surface: BoundarySurface, ax: Any = None, view: str = "3d") -> 
     # From the side, slices along z are mere bars. Cuts along the hidden axis show the shape.
     hidden = 1 if view == "xz" else 0
     depths = surface.vertices[:, hidden]
-    scale = _colours(ax, depths, surface.labels[hidden])
+    scale = _colours(ax, depths, surface.contours, hidden)
     for level in np.linspace(depths.min(), depths.max(), SECTIONS + 2)[1:-1]:
         if cuts := list(_section(surface, hidden, level)):
             ax.plot(*joined(cuts)[_COLUMNS[view]], color=scale.to_rgba(level), linewidth=1.2, solid_capstyle="round")
     return ax
 
 
-def _axes(ax: Any, view: str, labels: Sequence[str]) -> Any:
+def _axes(ax: Any, view: str, contours: Contours) -> Any:
     if not (isinstance(view, str) and view in _COLUMNS):
         raise InvalidArgument(f"view must be one of {', '.join(map(repr, _COLUMNS))}, not {view!r}")
     ax = axes_for(ax, is_3d=view == "3d")
-    label_axes(ax, [labels[column] for column in _COLUMNS[view]])
+    labels, scales = ([part[column] for column in _COLUMNS[view]] for part in (contours.labels, contours._scales))
+    label_axes(ax, labels, scales)
     return ax
 
 
-def _colours(ax: Any, values: np.ndarray, label: str) -> Any:
+def _colours(ax: Any, values: np.ndarray, contours: Contours, axis: int) -> Any:
     """A colour scale for the values, and its bar unless they have an axis of their own."""
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
@@ -73,19 +74,26 @@ def _colours(ax: Any, values: np.ndarray, label: str) -> Any:
     if ax.name != "3d":
         levels = np.unique(values)
         has_room = (np.diff(levels) >= np.ptp(levels) / (2 * MOST_TICKS)).all() and len(levels) <= MOST_TICKS
-        ax.figure.colorbar(scale, ax=ax, label=literal(label), ticks=levels if has_room else None, format="%.4g")
+        reading = contours._scales[axis]
+        label = literal(reading.label(contours.labels[axis]), UPRIGHT_LABEL_WIDTH, lines=3)
+        bar = ax.figure.colorbar(scale, ax=ax, label=label, format="%.4g")
+        read_in(bar.ax.yaxis, reading)
+        if has_room:
+            bar.set_ticks(levels)
     return scale
 
 
 def _draw_slices(contours: Contours, ax: Any, view: str, scale: Any, linewidth: float) -> None:
+    styles = {"linewidth": linewidth}, OTHER_STYLE, UNEXPLORED_STYLE
     for boundary, level in zip(contours, contours.values, strict=True):
-        for paths, style in zip(curves_of(boundary._outline), ({"linewidth": linewidth}, OTHER_STYLE), strict=True):
+        for paths, style in zip(curves_of(boundary._outline), styles, strict=True):
             if paths:
                 line = joined([raised(path, level) for path in paths])
                 ax.plot(*line[_COLUMNS[view]], color=scale.to_rgba(level), **style)
-    if view != "3d" and any(curves_of(boundary._outline)[1] for boundary in contours):
-        ax.plot([], [], color=GREY, label=OTHER_SHEETS, **OTHER_STYLE)
-        add_legend(ax)
+    for kind, label in ((1, OTHER_SHEETS), (2, UNEXPLORED)):
+        if view != "3d" and any(curves_of(boundary._outline)[kind] for boundary in contours):
+            ax.plot([], [], color=GREY, label=label, **styles[kind])
+            add_legend(ax)
 
 
 def _spaced(contours: Contours) -> Contours:

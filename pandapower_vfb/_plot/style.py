@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pandapower_vfb._results.boundary import Boundary
-from pandapower_vfb._results.outline import Outline, describe
+from pandapower_vfb._results.caveats import loses_load
+from pandapower_vfb._results.labels import UNEXPLORED, Cause
+from pandapower_vfb._results.outline import Outline
 
 # Okabe and Ito's colours for colour-blind readers, with two of Paul Tol's in place of yellow and black.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
 COLOUR_MAP = "viridis"
 GREY = "#666666"
+CAVEAT_COLOUR = "#7A2E0E"
 SHADE = "#E3ECF3"
 BASE_CASE = "base case"
 OTHER_SHEETS = "other sheets"
+TOO_SHORT = "_too short"
+"""The entry of stretches that are drawn, but are too short to be worth a line of the legend."""
+SHORTEST_LISTED = 0.01  # of the extent
 LONGEST_TEXT = 110
+MOST_CAVEATS = 5
 
 
 class Stretch(NamedTuple):
@@ -34,18 +41,35 @@ def one_line(text: object, most: int = LONGEST_TEXT) -> str:
     return line if len(line) <= most else f"{line[: most * 2 // 3]}…{line[1 - most // 3 :]}"
 
 
+def shown_caveats(caveats: list[str]) -> list[str]:
+    rest = len(caveats) - MOST_CAVEATS
+    return caveats if rest < 2 else [*caveats[:MOST_CAVEATS], f"There are {rest} more caveats (see .caveats)."]
+
+
 def region_name(boundary: Boundary) -> str:
+    """It is called feasible or secure only if no limit was relaxed, and secure only if no outage loses load."""
     record = boundary._record
-    kind = "solvable" if boundary.kind == "solvability" else "feasible" if boundary.outages is None else "secure"
+    if boundary.kind == "solvability":
+        name = "solvable region"
+    elif len(record.relaxed):
+        name = "region within relaxed limits"
+    elif loses_load(record):
+        name = "region within limits, with load lost in outages"
+    else:
+        name = "feasible region" if record.outages is None else "secure region"
     if record.level is None:
-        return f"{kind} region"
-    return f"{kind} region, {record.coordinates[2].name}: {record.level:.6g} {record.coordinates[2].unit}"
+        return name
+    return f"{name}, {record.coordinates[2].name}: {boundary._outline.scales[2].amount(record.level, 6)}"
 
 
-def curves_of(outline: Outline) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The paths around the operating region, and those on other sheets."""
-    paths = [(role == "other", outline.path(rows)) for role, rows in zip(outline.roles, outline.rows, strict=True)]
-    return [path for is_other, path in paths if not is_other], [path for is_other, path in paths if is_other]
+def curves_of(outline: Outline) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
+    """The paths around the operating region, those on other sheets, and the unexplored edges."""
+    operating, others, unexplored = [], [], []
+    is_unexplored = np.array([label.limit == UNEXPLORED for label in outline.labels])
+    for role, rows in zip(outline.roles, outline.rows, strict=True):
+        for run in np.split(rows, np.flatnonzero(np.diff(is_unexplored[rows])) + 1):
+            (others if role == "other" else unexplored if is_unexplored[run[0]] else operating).append(outline.path(run))
+    return operating, others, unexplored
 
 
 def raised(path: np.ndarray, level: float) -> np.ndarray:
@@ -54,35 +78,33 @@ def raised(path: np.ndarray, level: float) -> np.ndarray:
 
 def stretches_of(outline: Outline) -> list[Stretch]:
     """Every stretch, in the order of the legend: the longest entry first, and other sheets last."""
+    lengths = outline.lengths if len(outline.operating) else {}
+    entries = legend_entries([cause for cause, length in lengths.items() if length >= SHORTEST_LISTED], outline.words)
+    entries |= {cause: UNEXPLORED for cause in lengths if cause.limit == UNEXPLORED}
     operating, others = [], []
-    lengths: dict[tuple, float] = defaultdict(float)
     for rows in outline.stretches:
-        label, path = outline.labels[rows[0]], outline.path(rows)
+        cause, name, path = outline.labels[rows[0]], outline.words(rows[0]), outline.path(rows)
         if outline.roles[outline.curve[rows[0]]] == "other":
-            others.append(Stretch(path, describe(*label), OTHER_SHEETS))
+            others.append(Stretch(path, name, OTHER_SHEETS))
         else:
-            operating.append((label, path))
-            lengths[label] += float(np.hypot(*(np.diff(path, axis=0) / outline.extent).T).sum())
-    ranked = sorted(lengths, key=lambda label: -lengths[label])
-    entries = legend_entries(ranked)
-    operating.sort(key=lambda stretch: ranked.index(stretch[0]))
-    return [Stretch(path, describe(*label), entries[label]) for label, path in operating] + others
+            operating.append((-lengths[cause], Stretch(path, name, entries.get(cause, TOO_SHORT))))
+    return [stretch for _, stretch in sorted(operating, key=lambda pair: pair[0])] + others
 
 
-def legend_entries(ranked: list[tuple]) -> dict[tuple, str]:
+def legend_entries(ranked: list[Cause], words: Callable[[Cause], str]) -> dict[Cause, str]:
     """An entry for each label. If the colours do not suffice, the last labels share one for each kind of limit."""
     # The weakest bus drifts along a fold, so those names tell the least and are given up first.
-    candidates = ranked if len(ranked) <= len(COLOURS) else [label for label in ranked if label[0] != "collapse"]
+    candidates = ranked if len(ranked) <= len(COLOURS) else [cause for cause in ranked if cause.limit != "collapse"]
     named = candidates[: len(COLOURS)]
-    while named and len(named) + len({label[0] for label in ranked if label not in named}) > len(COLOURS):
+    while named and len(named) + len({cause.limit for cause in ranked if cause not in named}) > len(COLOURS):
         named.pop()
-    entries = {label: describe(*label) for label in named}
-    for limit in {label[0] for label in ranked}:
-        rest = [label for label in ranked if label[0] == limit and label not in named]
-        other = "other " if any(label[0] == limit for label in named) else ""
-        if all(label[1] == "bus" and not any(label[3:]) for label in rest):
+    entries = {cause: words(cause) for cause in named}
+    for limit in {cause.limit for cause in ranked}:
+        rest = [cause for cause in ranked if cause.limit == limit and cause not in named]
+        other = "other " if any(cause.limit == limit for cause in named) else ""
+        if all(cause == Cause(limit, "bus", cause.element_index) for cause in rest):
             shared = f"{limit} at {len(rest)} {other}buses"
         else:
             shared = f"{limit}, {len(rest)} {other}cases"
-        entries |= {label: shared if len(rest) > 1 else describe(*label) for label in rest}
+        entries |= {cause: shared if len(rest) > 1 else words(cause) for cause in rest}
     return entries

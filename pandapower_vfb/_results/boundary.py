@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
-import copy
-from functools import cached_property
-from os import PathLike
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
-from pandapower_vfb._adapter import changes
-from pandapower_vfb._adapter.control import apply_settings
 from pandapower_vfb._adapter.numbers import finite_number
-from pandapower_vfb._adapter.options import store_options
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
-from pandapower_vfb._results import storage, views
+from pandapower_vfb._results import caveats, views
 from pandapower_vfb._results.geometry.inscribed import largest_box, largest_convex_polygon
+from pandapower_vfb._results.labels import UNEXPLORED
 from pandapower_vfb._results.outline import BoundaryHit, Outline
+from pandapower_vfb._results.plain import fields_from_plain, fields_to_plain, from_plain, require, to_plain
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
+from pandapower_vfb._results.result import Result
 from pandapower_vfb._results.summary import summarize
+from pandapower_vfb._results.verification import Sample, spread
 
 MOST_INEQUALITIES = 64
 
 
-class Boundary:
+class Boundary(Result, stored_as="Boundary"):
     """The curves that bound a region of the plane, and what gives way along them.
 
     Coordinates are in the axes' units: MW, Mvar or p.u. Tables are your own copies; changing them changes no answer.
@@ -38,7 +39,7 @@ class Boundary:
     """
 
     def __init__(self, record: Record) -> None:
-        self._record = record
+        self._context = self._record = record
 
     @cached_property
     def _outline(self) -> Outline:
@@ -69,6 +70,11 @@ class Boundary:
         """The window that was searched: ``((xmin, xmax), (ymin, ymax))``."""
         (xmin, xmax), (ymin, ymax) = self._record.bounds.tolist()
         return (xmin, xmax), (ymin, ymax)
+
+    @property
+    def complete(self) -> bool:
+        """False if an edge has the limit ``unexplored``: the region is safe up to it, and may go on beyond."""
+        return not (self._record.has_unlabelled_cuts or (self._record.points["limit"] == UNEXPLORED).any())
 
     @cached_property
     def points(self) -> pd.DataFrame:
@@ -152,12 +158,12 @@ class Boundary:
         if not direction.any():
             raise InvalidArgument("dx and dy are both zero, which is no direction")
         self._need_base_inside("headroom")
-        return self._outline.first_hit(np.array(self.base), direction)
+        return self._outline.first_hit(np.array(self.base), direction)[1]
 
     def closest(self, x: float | None = None, y: float | None = None) -> BoundaryHit:
         """The nearest point of the boundary: the weakest direction from inside, the smallest remedy from outside."""
         place = self.base if x is None and y is None else (finite_number("x", x), finite_number("y", y))
-        return self._operating().nearest(np.array(place))
+        return self._operating().nearest(np.array(place))[1]
 
     def inequalities(self, max_count: int = 8, backoff_percent: float = 0) -> pd.DataFrame:
         """A large convex polygon inside the true region, as rows ``a*x + b*y <= c`` with the limit behind each.
@@ -198,6 +204,10 @@ class Boundary:
         count = len(self._record.points)
         if not (isinstance(point, int | np.integer) and -count <= point < count):
             raise InvalidArgument(f"point must be a row of points, from 0 to {count - 1}, not {point!r}")
+        if self._record.points["limit"].iat[point] == UNEXPLORED:
+            raise InvalidArgument(f"point {point} starts an unexplored edge. No limit binds there, so none can move.")
+        if self._record.sensitivities is None:
+            raise InvalidArgument("This kind of boundary has no sensitivities.")
         per_mw, per_mvar = self._record.sensitivities(int(point))
         return pd.DataFrame({"per_mw": per_mw, "per_mvar": per_mvar}, index=pd.Index(self._record.buses, name="bus"))
 
@@ -209,42 +219,58 @@ class Boundary:
         Args:
             outage: An element to switch off, such as ``("line", 3)``. ``(None, None)`` is none, as in `points`.
         """
-        record = self._record
-        if not (
-            isinstance(net, dict)
-            and "bus" in net
-            and net["bus"].index.sort_values().equals(pd.Index(record.buses).sort_values())
-        ):
-            raise InvalidArgument("net must be the pandapower net that was traced")
-        values = finite_number("x", x), finite_number("y", y), record.level
-        moved: Any = copy.deepcopy(net)
-        apply_settings(record.settings, moved)
-        for coordinate, value in zip(record.coordinates, values, strict=False):
-            changes.apply(coordinate.changes, moved, (value or 0.0) - coordinate.base)
-        if outage is not None:
-            changes.switch_off(moved, outage)
-        store_options(moved, record.runpp_options)
-        return moved
+        level = self._record.level
+        return self._record.net_at(net, [finite_number("x", x), finite_number("y", y), level or 0.0], outage)
 
     def plot(self, ax: Any = None, label: str | None = None) -> Any:
         """Draw with Matplotlib, and return the Axes. With a ``label``, the boundary has one colour and legend entry."""
-        return views.draw_with_matplotlib(self, ax, label=label)
+        return views.plot(self, ax, label=label)
 
-    def plotly(self) -> Any:
-        """A Plotly Figure that names the binding limit on hover."""
-        return views.draw_with_plotly(self)
-
-    def to_json(self, path: str | PathLike) -> None:
-        """Write the whole result to a file, for `from_json`. A failed write leaves an older file as it was."""
-        storage.write(self._record, path)
-
-    def __str__(self) -> str:
+    def _summary(self) -> list[str]:
         return summarize(self._record, self._outline, None if self.region.is_empty else self.margin())
 
-    __repr__ = __str__
+    def _own_caveats(self) -> Iterable[str]:
+        if self._record.has_unlabelled_cuts:
+            return [caveats.UNLABELLED_CUTS]
+        return [] if self.complete else [caveats.UNEXPLORED_EDGES]
 
-    def _repr_html_(self) -> str:
-        return views.notebook_view(self)
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        outline = self._outline
+        segments = outline.segments()
+        return {
+            "points": self._record.points.assign(limit_value=outline.limit_values),
+            "segments": segments.assign(limit_value=outline.limit_values[segments["point"]]),
+            "corners": outline.corners(),
+            "curves": self._record.curves,
+        }
+
+    def _samples(self, count: int) -> Iterable[Sample]:
+        """The middle of each stretch, the longest first, and then other vertices."""
+        outline, points = self._operating(), self._record.points
+        stretches = [rows for rows in outline.stretches if rows[0] in outline.operating]
+        stretches.sort(key=lambda rows: -outline.lengths[outline.labels[rows[0]]])
+        rows = [int(rows[len(rows) // 2]) for rows in stretches[:count]]
+        for row in sorted(rows + spread(np.setdiff1d(outline.operating, rows).tolist(), count - len(rows))):
+            x, y, cause = float(points["x"].iat[row]), float(points["y"].iat[row]), outline.labels[row]
+            net_at = partial(self.net_at, x=x, y=y, outage=cause.outage)
+            vm_pu = pd.Series(self._record.vm_pu[row], self._record.buses)
+            yield Sample({"point": row, "x": x, "y": y}, net_at, vm_pu, cause, outline.limit_values[row])
+
+    def _to_plain(self) -> dict[str, Any]:
+        record, slopes = self._record, None
+        if record.sensitivities is not None:
+            none = np.full((2, len(record.buses)), np.nan)
+            is_real = (record.points["limit"] != UNEXPLORED).tolist()
+            slopes = np.array([record.sensitivities(row) if real else none for row, real in enumerate(is_real)])
+        return fields_to_plain(replace(record, sensitivities=None)) | {"sensitivities": to_plain(slopes)}
+
+    @classmethod
+    def _from_plain(cls, content: dict[str, Any]) -> Boundary:
+        parts = dict(content)
+        slopes = from_plain(np.ndarray | None, parts.pop("sensitivities"), "sensitivities")
+        record = fields_from_plain(Record, parts, sensitivities=None if slopes is None else slopes.__getitem__)
+        require(slopes is None or slopes.shape == (len(record.points), 2, len(record.buses)), "sensitivities")
+        return cls(record)
 
     def _places(self, x: Any, y: Any) -> tuple[np.ndarray, ...]:
         if x is None and y is None:
@@ -266,15 +292,3 @@ class Boundary:
             raise NoFeasibleRegion(
                 f"The base case is outside the region, so it has no {what}. closest() gives the way in."
             )
-
-
-def from_json(path: str | PathLike) -> Boundary:
-    """Read a boundary that `Boundary.to_json` wrote. Nothing in the file is executed.
-
-    Example:
-        >>> import pandapower_vfb as pp_vfb
-        >>> pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9).to_json("boundary.json")
-        >>> from_json("boundary.json").base
-        (90.0, 125.0)
-    """
-    return Boundary(storage.read(path))

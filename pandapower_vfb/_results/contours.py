@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
+import pandas as pd
 
 from pandapower_vfb._results import views
 from pandapower_vfb._results.boundary import Boundary
+from pandapower_vfb._results.plain import from_plain, require, to_plain
+from pandapower_vfb._results.record import Context
+from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.units import Scale, scales_of
+from pandapower_vfb._results.verification import Sample, spread
+
+STRAIGHT_MESH = "The tolerance holds within each slice. Between slices the surface is straight, and was not checked."
 
 
-class Contours(Sequence[Boundary]):
+class Contours(Result, Sequence[Boundary], stored_as="Contours"):
     """A `Boundary` for each of ``values``. Those of the third axis that have no region are in ``empty`` instead."""
 
     def __init__(self, boundaries: Sequence[Boundary], empty: Sequence[float] = ()) -> None:
         self._boundaries = tuple(boundaries)
         self.values = np.array([boundary._record.level for boundary in boundaries])
         self.empty = np.array(empty, float)
-        self.labels = tuple(coordinate.label for coordinate in boundaries[0]._record.coordinates)
+        self._context = boundaries[0]._record
+        self.labels = tuple(coordinate.label for coordinate in self._context.coordinates)
 
     @overload
     def __getitem__(self, index: int) -> Boundary: ...
@@ -31,21 +40,51 @@ class Contours(Sequence[Boundary]):
     def __len__(self) -> int:
         return len(self._boundaries)
 
-    def __repr__(self) -> str:
-        empty = f"; no region at {', '.join(f'{value:g}' for value in self.empty)}" if len(self.empty) else ""
-        return f"{len(self)} contours of {self.labels[2]} from {self.values.min():g} to {self.values.max():g}{empty}"
+    @property
+    def caveats(self) -> list[str]:
+        """Those of all slices."""
+        return list(dict.fromkeys(caveat for boundary in self for caveat in boundary.caveats))
 
     def plot(self, ax: Any = None, view: str = "xy") -> Any:
         """Draw the projection ``"xy"``, ``"xz"`` or ``"yz"``, or ``"3d"``, and return the Matplotlib Axes."""
-        return views.draw_with_matplotlib(self, ax, view=view)
+        return views.plot(self, ax, view=view)
 
-    def plotly(self) -> Any:
-        """A Plotly Figure of the curves."""
-        return views.draw_with_plotly(self)
+    @property
+    def _scales(self) -> list[Scale]:
+        x, y = np.vstack([boundary._outline.xy for boundary in self]).T
+        return scales_of([coordinate.unit for coordinate in self._context.coordinates], [x, y, self.values])
+
+    def _summary(self) -> list[str]:
+        scale = self._scales[2]
+        low, high, *empty = (scale.number(value, 6) for value in (self.values.min(), self.values.max(), *self.empty))
+        missing = f"; no region at {', '.join(empty)}" * bool(empty)
+        return [f"{len(self)} contours of {scale.label(self.labels[2])} from {low} to {high}{missing}"]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        slices = [boundary._tables() for boundary in self]
+        return {
+            name: pd.concat([part[name] for part in slices], keys=self.values, names=["z", None]).droplevel(1)
+            for name in slices[0]
+        }
+
+    def _samples(self, count: int) -> Iterable[Sample]:
+        chosen = spread([boundary for boundary in self if not boundary.region.is_empty], count)
+        for boundary in chosen:
+            for sample in boundary._samples(count // len(chosen)):
+                yield replace(sample, place={**sample.place, "z": boundary._record.level})
+
+    def _to_plain(self) -> dict[str, Any]:
+        return {"boundaries": to_plain(self._boundaries), "empty": to_plain(self.empty)}
+
+    @classmethod
+    def _from_plain(cls, content: dict[str, Any]) -> Contours:
+        boundaries = from_plain(list[Boundary], content["boundaries"], "boundaries")
+        require(all(boundary._record.level is not None for boundary in boundaries), "levels")
+        return cls(boundaries, from_plain(list[float], content["empty"], "empty"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BoundarySurface:
+class BoundarySurface(Result, stored_as="BoundarySurface"):
     """A closed mesh: ``vertices`` is (n, 3) in the axes' units, and ``faces`` is (m, 3) with normals outwards."""
 
     vertices: np.ndarray
@@ -56,15 +95,38 @@ class BoundarySurface:
     def labels(self) -> tuple[str, ...]:
         return self.contours.labels
 
-    def __repr__(self) -> str:
-        spans = zip(self.labels, self.vertices.min(axis=0), self.vertices.max(axis=0), strict=True)
-        lines = [f"  {label}: {low:.6g} to {high:.6g}" for label, low, high in spans]
-        return "\n".join([f"Surface of {len(self.faces)} triangles through {len(self.contours)} slices", *lines])
+    @property
+    def caveats(self) -> list[str]:
+        """Those of all slices, and that of the mesh between them."""
+        return [*self.contours.caveats, STRAIGHT_MESH]
 
     def plot(self, ax: Any = None, view: str = "3d") -> Any:
         """Draw the surface, or its projection ``"xy"``, ``"xz"`` or ``"yz"``, and return the Matplotlib Axes."""
-        return views.draw_with_matplotlib(self, ax, view=view)
+        return views.plot(self, ax, view=view)
 
-    def plotly(self) -> Any:
-        """A Plotly Figure of the surface."""
-        return views.draw_with_plotly(self)
+    @property
+    def _context(self) -> Context:  # type: ignore[override]
+        return self.contours._context
+
+    def _summary(self) -> list[str]:
+        spans = zip(self.labels, self.contours._scales, self.vertices.T, strict=True)
+        return [f"Surface of {len(self.faces)} triangles through {len(self.contours)} slices"] + [
+            f"  {scale.label(label)}: {scale.number(values.min(), 6)} to {scale.number(values.max(), 6)}"
+            for label, scale, values in spans
+        ]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """The slices come first, since their points say what binds."""
+        return {
+            "points": self.contours._tables()["points"],
+            "vertices": pd.DataFrame(self.vertices, columns=list("xyz")).rename_axis("vertex"),
+            "faces": pd.DataFrame(self.faces, columns=["vertex_1", "vertex_2", "vertex_3"]),
+        }
+
+    def _samples(self, count: int) -> Iterable[Sample]:
+        return self.contours._samples(count)
+
+    def _check(self) -> None:
+        vertices, faces = self.vertices, self.faces
+        require(vertices.shape[1:] == faces.shape[1:] == (3,) and np.isfinite(vertices).all(), "mesh")
+        require(faces.dtype.kind == "i" and ((faces >= 0) & (faces < len(vertices))).all(), "faces")

@@ -2,29 +2,106 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pandapower_vfb._results import views
-from pandapower_vfb._results.record import Stats
+from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.numbers import finite_number
+from pandapower_vfb._results.labels import Cause, causes_of
+from pandapower_vfb._results.plain import require
+from pandapower_vfb._results.record import LABEL_COLUMNS, Context, Stats, no_context, table
+from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.summary import axis_in_words, checks, title
+from pandapower_vfb._results.units import Scale, scale_of
+from pandapower_vfb._results.verification import Sample, spread
 
 
-@dataclass(frozen=True, eq=False)
-class BoundaryPoint:
-    """The coordinate at which something gives way, what that is, and the voltages there by bus."""
+def _scale_along(context: Context, values: Any) -> Scale:
+    return scale_of(context.coordinates[0].unit if context.coordinates else "", values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BoundaryPoint(Result, stored_as="BoundaryPoint"):
+    """The coordinate at which something gives way, what that is, and the voltages there by bus.
+
+    ``value`` and ``base`` are coordinates in the axis's unit. ``distance`` is the way from the base case in the
+    direction that was asked for; it is negative if the base case lies beyond the point. ``limit_value`` is the voltage
+    or loading that the limit allows, and NaN at collapse.
+    """
 
     value: float
     limit: str
     element: str | None
     element_index: int | None
-    vm_pu: pd.Series = field(repr=False)
-    va_degree: pd.Series = field(repr=False)
+    vm_pu: pd.Series
+    va_degree: pd.Series
+    base: float = math.nan
+    distance: float = math.nan
+    limit_value: float = math.nan
+    outage_element: str | None = None
+    outage_index: int | None = None
+    time_step: Any = None
+    phase: str | None = None
+    _context: Context = field(default_factory=no_context)
+
+    def net_at(self, net: Any) -> Any:
+        """A copy of the net, moved to this point and ready for ``runpp``."""
+        return self._context.net_at(net, [self.value], self._cause.outage)
+
+    @property
+    def _cause(self) -> Cause:
+        return Cause._make(getattr(self, name) for name in Cause._fields)
+
+    @property
+    def _scale(self) -> Scale:
+        return _scale_along(self._context, [self.base, self.value])
+
+    @property
+    def _words(self) -> str:
+        return self._context.describe(self._cause, self.limit_value)
+
+    def _summary(self) -> list[str]:
+        context, scale = self._context, self._scale
+        axis = axis_in_words(context.coordinates[0]) if context.coordinates else "Value"
+        return [
+            title("Boundary point", context),
+            f"  {axis}: {scale.amount(self.value, 6)} (base {scale.number(self.base, 6)}, "
+            f"distance {scale.number(self.distance, 6)})",
+            f"Limited by {self._words}",
+            *checks(context),
+        ]
+
+    def _own_caveats(self) -> Iterable[str]:
+        return ["The base case lies beyond this point."] * (self.distance < 0)
+
+    def _meanings(self) -> dict[str, str]:
+        return {"axis": meaning for meaning in super()._meanings().values()}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        cause = self._cause
+        labels = [name for name in Cause._fields if name in LABEL_COLUMNS or getattr(cause, name) is not None]
+        row = self.value, self.base, self.distance, *cause.cells(labels), self.limit_value
+        voltages = pd.DataFrame({"vm_pu": self.vm_pu, "va_degree": self.va_degree})
+        return {
+            "point": table([row], ["value", "base", "distance", *labels, "limit_value"]),
+            "voltages": voltages if voltages.index.nlevels > 1 else voltages.rename_axis("bus"),
+        }
+
+    def _samples(self, count: int) -> Iterable[Sample]:
+        return [Sample({"x": self.value}, self.net_at, self.vm_pu, self._cause, self.limit_value)]
+
+    def _check(self) -> None:
+        require(math.isfinite(self.value) and self.vm_pu.index.equals(self.va_degree.index), "value or voltages")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NoseCurve:
+class NoseCurve(Result, stored_as="NoseCurve"):
     """A bus's voltage against one axis.
 
     ``points`` has ``x``, ``vm_pu`` at ``bus``, and ``branch``; ``vm_pu`` and ``va_degree`` are point by bus. ``events``
@@ -42,12 +119,56 @@ class NoseCurve:
     vm_pu: pd.DataFrame
     va_degree: pd.DataFrame
     stats: Stats
+    _limit_values: np.ndarray | None = None
+    """For each event, the value of its limit."""
+    _context: Context = field(default_factory=no_context)
 
-    def __repr__(self) -> str:
-        nose = f"nose at {self.nose.value:.6g} ({self.nose.limit})" if self.nose else "no nose within the bounds"
-        title = f"Voltage at bus {self.bus} against {self.labels[0]}"
-        return f"{title}: base {self.base:.6g}, {nose}, {len(self.events)} events"
+    def net_at(self, net: Any, x: float) -> Any:
+        """A copy of the net, moved to a coordinate and ready for ``runpp``, which finds the upper branch."""
+        return self._context.net_at(net, [finite_number("x", x)])
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the curve with its events, and return the Matplotlib Axes."""
-        return views.draw_with_matplotlib(self, ax)
+    @property
+    def _scale(self) -> Scale:
+        return _scale_along(self._context, self.points["x"].to_numpy())
+
+    @property
+    def _events(self) -> pd.DataFrame:
+        """The events, with their limits' values and in words."""
+        values = np.full(len(self.events), np.nan) if self._limit_values is None else self._limit_values
+        words = list(map(self._context.describe, causes_of(self.events), values))
+        return self.events.assign(limit_value=values, words=pd.Series(words, self.events.index, object))
+
+    def _summary(self) -> list[str]:
+        scale, nose, events = self._scale, self.nose, self._events
+        end = f"nose at {scale.number(nose.value, 6)} ({nose.limit})" if nose else "no nose within the bounds"
+        lines = [
+            f"Voltage at bus {self.bus} against {scale.label(self.labels[0])}: base {scale.number(self.base, 6)}, "
+            f"{end}, {counted(len(events), 'event')}"
+        ]
+        for event in events[events["limit_value"].notna()].head(1).itertuples():
+            lines.append(f"The curve goes on past limits. The first is {event.words}, at {scale.amount(event.x, 6)}.")
+        return [*lines, *checks(self._context)]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        events = self._events
+        words = events.groupby("point")["words"].agg("; ".join)
+        points = self.points.assign(bus=self.bus, events=words.reindex(self.points.index))
+        return {"points": points, "events": events.drop(columns="words")}
+
+    def _samples(self, count: int) -> Iterable[Sample]:
+        """Events first, and then other points, of the upper branch: a power flow does not find the lower one."""
+        upper, events = np.flatnonzero(self.points["branch"] == "upper").tolist(), self._events
+        marked = dict(zip(events["point"], zip(causes_of(events), events["limit_value"], strict=True), strict=True))
+        rows = spread([row for row in upper if row in marked], count)
+        rows += spread([row for row in upper if row not in marked], count - len(rows))
+        for row in sorted(rows):
+            x = float(self.points["x"].iloc[row])
+            cause, limit_value = marked.get(row, (Cause("none"), math.nan))
+            yield Sample({"point": row, "x": x}, partial(self.net_at, x=x), self.vm_pu.iloc[row], cause, limit_value)
+
+    def _check(self) -> None:
+        require({"x", "vm_pu", "branch"} <= set(self.points) and len(self.points) == len(self.vm_pu) > 0, "points")
+        require({"x", "vm_pu", *LABEL_COLUMNS} <= set(self.events), "events")
+        require(self.events["point"].isin(self.points.index).all(), "events")
+        require(self._limit_values is None or self._limit_values.shape == (len(self.events),), "limit_values")
+        require(self.vm_pu.shape == self.va_degree.shape, "voltages")

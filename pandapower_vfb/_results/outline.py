@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
+from pandapower_vfb._results.labels import Cause, causes_of, label_columns
 from pandapower_vfb._results.record import Record, table
+from pandapower_vfb._results.units import Scale, scales_of
+
+ON_BOUND = 1e-7  # of the extent
 
 
 @dataclass(frozen=True)
@@ -24,21 +30,18 @@ class BoundaryHit:
     element_index: int | None
     outage_element: str | None = None
     outage_index: int | None = None
-
-
-def describe(limit: str, element: object, index: object, outage: object = None, outage_index: object = None) -> str:
-    """A row's label in words, such as ``min_vm_pu at bus 4, line 2 out``."""
-    return limit + (f" at {element} {index}" if element else "") + (f", {outage} {outage_index} out" if outage else "")
+    time_step: Any = None
+    phase: str | None = None
 
 
 class Outline:
     def __init__(self, record: Record) -> None:
         points = record.points
-        self.xy = points[["x", "y"]].to_numpy()
+        self.xy = points[["x", "y"]].to_numpy(copy=True)
+        self.base = np.array([coordinate.base for coordinate in record.coordinates[:2]])
         self.curve = points["curve"].to_numpy()
-        self.label_columns = list(points.columns[3:])
-        columns = [points[name].to_numpy(object, na_value=None) for name in self.label_columns]
-        self.labels = list(zip(*columns, strict=True))
+        self.label_columns, self.labels = label_columns(points), causes_of(points)
+        self.limit_values = np.full(len(points), np.nan) if record.limit_values is None else record.limit_values
         self.roles, self.closed = record.curves["role"].to_numpy(), record.curves["closed"].to_numpy()
         self.rows = [np.flatnonzero(self.curve == curve) for curve in range(len(self.roles))]
         self.following = np.arange(len(self.xy)) + 1
@@ -46,7 +49,40 @@ class Outline:
         for rows, closed in zip(self.rows, self.closed, strict=True):
             self.following[rows[-1]] = rows[0] if closed else rows[-1]
         self.operating = np.flatnonzero(self.roles[self.curve] != "other")
-        self._doubt = record.doubt
+        self._record = record
+        self._is_bound = np.array([label.limit == "bounds" for label in self.labels])
+        self._doubt = np.where(self._is_bound, 0.0, record.doubt)
+        self._snap_to_bounds(record.bounds)
+
+    def _snap_to_bounds(self, bounds: np.ndarray) -> None:
+        """Undo rounding along the window, so that a base case on a bound is on the region's edge."""
+        rows = np.flatnonzero(self._is_bound)
+        rows, reach = np.union1d(rows, self.following[rows]), ON_BOUND * np.ptp(self.xy, axis=0)
+        for side in bounds.T:
+            self.xy[rows] = np.where(np.abs(self.xy[rows] - side) <= reach, side, self.xy[rows])
+
+    @cached_property
+    def scales(self) -> list[Scale]:
+        """How to show each coordinate."""
+        coordinates, shown = self._record.coordinates, self.xy[self.operating] if len(self.operating) else self.xy
+        values = [*np.vstack([shown, self.base]).T, self._record.level]
+        return scales_of([coordinate.unit for coordinate in coordinates], values[: len(coordinates)])
+
+    @cached_property
+    def lengths(self) -> dict[Cause, float]:
+        """How much of the region's outline each label has, with the extent of each axis as 1. The longest is first."""
+        lengths: dict[Cause, float] = defaultdict(float)
+        for row, length in zip(self.operating, np.hypot(*(self._edges()[1] / self.extent).T).tolist(), strict=True):
+            lengths[self.labels[row]] += length
+        return dict(sorted(lengths.items(), key=lambda item: -item[1]))
+
+    def words(self, cause: Cause | int) -> str:
+        """A label, or that of a row, with its element's name and its limit's value."""
+        row = self.labels.index(cause) if isinstance(cause, Cause) else cause
+        return self._record.describe(self.labels[row], self.limit_values[row])
+
+    def cells(self, row: int) -> list[Any]:
+        return self.labels[row].cells(self.label_columns)
 
     @cached_property
     def region(self) -> shapely.Geometry:
@@ -83,13 +119,13 @@ class Outline:
         for stretch in self.stretches:
             first, path = stretch[0], self.path(stretch)
             length = np.hypot(*np.diff(path, axis=0).T).sum()
-            rows.append((self.curve[first], *self.labels[first], first, *path[0], *path[-1], length))
+            rows.append((self.curve[first], *self.cells(first), first, *path[0], *path[-1], length))
         return table(rows, ["curve", *self.label_columns, "point", "x_start", "y_start", "x_end", "y_end", "length"])
 
     def corners(self) -> pd.DataFrame:
         ends = [(stretch[-1], self.following[stretch[-1]]) for stretch in self.stretches]
         rows = [
-            (self.curve[row], row, *self.xy[row], *self.labels[before], *self.labels[row])
+            (self.curve[row], row, *self.xy[row], *self.cells(before), *self.cells(row))
             for before, row in sorted(ends, key=lambda pair: pair[1])
             if self.labels[before] != self.labels[row]
         ]
@@ -100,8 +136,8 @@ class Outline:
         starts = self.xy[self.operating]
         return starts, self.xy[self.following[self.operating]] - starts
 
-    def first_hit(self, origin: np.ndarray, direction: np.ndarray) -> BoundaryHit:
-        """Where a ray from inside leaves the region."""
+    def first_hit(self, origin: np.ndarray, direction: np.ndarray) -> tuple[int, BoundaryHit]:
+        """The row of the edge through which a ray from inside leaves the region, and the place."""
         starts, chords = self._edges()
         offsets, unit = starts - origin, direction / np.hypot(*direction)
         leaving = unit[0] * chords[:, 1] - unit[1] * chords[:, 0]
@@ -110,28 +146,28 @@ class Outline:
             shares = (offsets[:, 0] * unit[1] - offsets[:, 1] * unit[0]) / leaving
         is_hit = (leaving > 0) & (np.abs(shares - 0.5) <= 0.5 + 1e-9) & (distances >= -1e-9 * self.extent.max())
         edge = int(np.where(is_hit, distances, np.inf).argmin())
-        distance = max(float(distances[edge]), 0.0)
-        return BoundaryHit(distance, *(origin + distance * unit).tolist(), *self.labels[self.operating[edge]])
+        distance, row = max(float(distances[edge]), 0.0), int(self.operating[edge])
+        return row, BoundaryHit(distance, *(origin + distance * unit).tolist(), *self.labels[row])
 
-    def nearest(self, place: np.ndarray) -> BoundaryHit:
+    def nearest(self, place: np.ndarray) -> tuple[int, BoundaryHit]:
         starts, chords = self._edges()
         shares = ((place - starts) * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300)
         feet = starts + np.clip(shares, 0, 1)[:, None] * chords
         distances = np.hypot(*(feet - place).T)
         edge = int(distances.argmin())
-        return BoundaryHit(float(distances[edge]), *feet[edge].tolist(), *self.labels[self.operating[edge]])
+        row = int(self.operating[edge])
+        return row, BoundaryHit(float(distances[edge]), *feet[edge].tolist(), *self.labels[row])
 
-    def label_near(self, start: np.ndarray, end: np.ndarray) -> tuple:
+    def label_near(self, start: np.ndarray, end: np.ndarray) -> list[Any]:
         """The label of the edge that keeps a side of an inner polygon from moving outwards."""
         samples = np.linspace(start, end, 21)[1:-1] / self.extent
         distances = shapely.distance(self._scaled_edges()[:, None], shapely.points(samples))
-        return self.labels[self.operating[int((distances.min(axis=1) - self._doubt[self.operating]).argmin())]]
+        return self.cells(self.operating[int((distances.min(axis=1) - self._doubt[self.operating]).argmin())])
 
     def safe_region(self, backoff: float = 0.0) -> shapely.Geometry:
         """What is certain to be inside the true curve, less a further share of the extent."""
-        scaled = shapely.transform(self.region, lambda xy: xy / self.extent)
         strips = shapely.buffer(self._scaled_edges(), self._doubt[self.operating] + backoff, cap_style="square")
-        return shapely.transform(scaled.difference(shapely.union_all(strips)), lambda xy: xy * self.extent)
+        return self.region.difference(shapely.transform(shapely.union_all(strips), lambda xy: xy * self.extent))
 
     def _scaled_edges(self) -> np.ndarray:
         starts, chords = self._edges()

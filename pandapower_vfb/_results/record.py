@@ -1,7 +1,9 @@
-"""The plain data of a boundary, which is all that is stored."""
+"""The plain data of results, which is all that is stored."""
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -10,12 +12,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pandapower_vfb._adapter import changes
+from pandapower_vfb._adapter.about import Names
 from pandapower_vfb._adapter.axis import Coordinate
-from pandapower_vfb._adapter.control import Setting
+from pandapower_vfb._adapter.control import Setting, apply_settings
+from pandapower_vfb._adapter.convert import convert
+from pandapower_vfb._adapter.options import HONOURED, store_options
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results.labels import Cause, describe
+from pandapower_vfb._results.plain import require
 
 LABEL_COLUMNS = ["limit", "element", "element_index"]
 OUTAGE_COLUMNS = ["outage_element", "outage_index"]
-_TEXT = ("limit", "element", "role", "fate", "cut_off_buses")
+OUTAGE_TABLE_COLUMNS = [*LABEL_COLUMNS[1:], "fate", "cut_off_buses", "cut_off_load_mw", "cuts_off_axis"]
+_TEXT = ("limit", "element", "role", "fate", "cut_off_buses", "time_step", "phase", "note")
+_FLAGS = ("closed", "cuts_off_axis", "converged")
 
 
 class Stats(dict):
@@ -47,35 +58,118 @@ def _typed(name: str, values: Sequence[Any]) -> Any:
     if name.endswith(_TEXT):
         return pd.Series(list(values), dtype=object)
     return np.array(
-        values, int if name in ("curve", "point") else bool if name in ("closed", "cuts_off_axis") else float
+        values, int if name in ("curve", "point") else bool if name in _FLAGS else float
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Record:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Context:
+    """What any result knows of the study behind it."""
+
     name: str
     kind: str
-    tolerance: float
     coordinates: tuple[Coordinate, ...]
+    runpp_options: dict[str, Any]
+    settings: Sequence[Setting]
+    buses: np.ndarray
+    checked: Sequence[str]
+    """Which limits were checked, in words."""
+    relaxed: pd.DataFrame
+    unchecked: pd.DataFrame
+    outages: pd.DataFrame | None
+    omissions: Sequence[str]
+    """The caveats that do not follow from the tables above."""
+    names: Names
+
+    def describe(self, cause: Cause, limit_value: float = math.nan) -> str:
+        return describe(cause, self.names, limit_value)
+
+    def net_at(self, net: Any, values: Sequence[float] = (), outage: Any = None) -> Any:
+        """A copy of the studied net with the coordinates at these values, and ready for ``runpp``."""
+        is_net = isinstance(net, dict) and "bus" in net
+        if not (is_net and net["bus"].index.sort_values().equals(pd.Index(self.buses).sort_values())):
+            raise InvalidArgument("net must be the pandapower net that was traced")
+        moved: Any = copy.deepcopy(net)
+        apply_settings(self.settings, moved)
+        for coordinate, value in zip(self.coordinates, values, strict=False):
+            changes.apply(coordinate.changes, moved, value - coordinate.base)
+        if outage is not None:
+            changes.switch_off(moved, outage)
+        is_resolved = self.runpp_options["calculate_voltage_angles"] != "auto"  # a file of version 1 may hold that
+        store_options(moved, self.runpp_options if is_resolved else convert(net, self.runpp_options).options)
+        return moved
+
+    def _check(self) -> None:
+        require(self.kind in ("feasibility", "solvability") and set(HONOURED) <= set(self.runpp_options), "options")
+        require(self.buses.ndim == 1 and self.buses.dtype.kind == "i", "buses")
+        require({*LABEL_COLUMNS, "value", "relaxed_to"} <= set(self.relaxed), "relaxed")
+        require(set(LABEL_COLUMNS[1:]) <= set(self.unchecked), "unchecked")
+        require(self.outages is None or set(OUTAGE_TABLE_COLUMNS) <= set(self.outages), "outages")
+        for coordinate in self.coordinates:
+            require(math.isfinite(coordinate.base), "base")
+            for change in coordinate.changes:
+                require(change.table in (*changes.FEEDS, "ext_grid", "dcline"), "changes")
+                require(change.rows.shape == change.buses.shape == change.amounts.shape, "changes")
+                require(np.isfinite(change.amounts).all(), "changes")
+
+
+def no_context() -> Context:
+    """That of a result which a user has put together."""
+    return Context(
+        name="",
+        kind="feasibility",
+        coordinates=(),
+        runpp_options=dict(HONOURED),
+        settings=(),
+        buses=np.zeros(0, int),
+        checked=(),
+        relaxed=table([], [*LABEL_COLUMNS, "value", "relaxed_to"]),
+        unchecked=table([], LABEL_COLUMNS[1:]),
+        outages=None,
+        omissions=(),
+        names={},
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record(Context):
+    """A boundary. A part with a default is optional in its file."""
+
+    tolerance: float
     level: float | None
     """The value of the third coordinate, if there is one."""
     bounds: np.ndarray
-    runpp_options: dict[str, Any]
-    settings: Sequence[Setting]
-    checked: Sequence[str]
-    """Which limits were checked, in words."""
     points: pd.DataFrame
     curves: pd.DataFrame
     doubt: np.ndarray
     """For each edge, how far the true curve may lie inside it, as a share of the extent."""
-    buses: np.ndarray
     vm_pu: np.ndarray
     va_degree: np.ndarray
     generators: pd.DataFrame
     generator_modes: np.ndarray
-    relaxed: pd.DataFrame
-    unchecked: pd.DataFrame
-    outages: pd.DataFrame | None
     stats: Stats
-    sensitivities: Callable[[int], np.ndarray]
-    """For a vertex, two rows by bus."""
+    sensitivities: Callable[[int], np.ndarray] | None
+    """For a vertex, two rows by bus. `Boundary` stores them as an array."""
+    limit_values: np.ndarray | None = None
+    """For each edge, the value of its limit, or NaN if that has none."""
+    has_unlabelled_cuts: bool = False
+    """Version 1 labelled as collapse the edges that cut off what was not explored."""
+
+    def _check(self) -> None:
+        """The parts must fit together, or a damaged file would give a plausible wrong region."""
+        super()._check()
+        points, curves, count = self.points, self.curves, len(self.points)
+        require({"curve", "x", "y", *LABEL_COLUMNS} <= set(points) and count > 0, "points")
+        require(np.isfinite(points[["x", "y"]].to_numpy()).all(), "points")
+        require(all(isinstance(limit, str) for limit in points["limit"]), "points")
+        require(self.outages is None or set(OUTAGE_COLUMNS) <= set(points), "points")
+        require(points["curve"].is_monotonic_increasing, "curves")
+        require(list(points["curve"].unique()) == list(range(len(curves))), "curves")
+        require(curves["role"].isin(["outer", "hole", "other"]).all() and curves["role"][0] != "hole", "curves")
+        require((np.bincount(points["curve"]) >= np.where(curves["closed"], 3, 2)).all(), "curves")
+        require(self.vm_pu.shape == self.va_degree.shape == (count, len(self.buses)), "voltages")
+        require(self.doubt.shape == (count,) and (self.doubt >= 0).all(), "doubt")
+        require(self.limit_values is None or self.limit_values.shape == (count,), "limit_values")
+        require(self.generator_modes.shape == (count, len(self.generators)), "generator_modes")
+        require(self.bounds.shape == (2, 2) and 0 < self.tolerance < 1, "bounds or tolerance")
+        require(len(self.coordinates) == (2 if self.level is None else 3), "coordinates")

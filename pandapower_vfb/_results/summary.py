@@ -1,55 +1,73 @@
-"""A boundary in a few lines of text."""
+"""A boundary in a few lines of text, and the lines that other results share with it."""
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
-from pandapower_vfb._results.outline import Outline, describe
-from pandapower_vfb._results.record import Record
+from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._results.outline import Outline
+from pandapower_vfb._results.record import Context, Record
+from pandapower_vfb._results.units import Scale
 
 MOST_LINES = 10
 
 
-def summarize(record: Record, outline: Outline, margin: float | None) -> str:
-    lines = [f"{record.kind.capitalize()} boundary" + (f" of {record.name}" if record.name else "")]
+def title(what: str, context: Context) -> str:
+    return what + (f" of {context.name}" if context.name else "")
+
+
+def axis_in_words(coordinate: Coordinate) -> str:
+    return f"{coordinate.name} ({coordinate.meaning})" if coordinate.meaning else coordinate.name
+
+
+def checks(context: Context) -> list[str]:
+    """Which limits and outages were checked."""
+    lines = ["Checked: " + "; ".join(context.checked)] * bool(context.checked)
+    if context.outages is not None:
+        fates = ", ".join(f"{count} {fate}" for fate, count in context.outages["fate"].value_counts().items())
+        lines.append(f"Outages: {fates or 'none'} (see .outages)")
+    return lines
+
+
+def summarize(record: Record, outline: Outline, margin: float | None) -> list[str]:
+    lines, scales = [title(f"{record.kind.capitalize()} boundary", record)], outline.scales
     shown = outline.xy[outline.operating] if margin is not None else outline.xy
-    for name, coordinate, values in zip("xy", record.coordinates, shown.T, strict=False):
-        span = f"{values.min():.6g} to {values.max():.6g} {coordinate.unit}"
-        lines.append(f"  {name}: {coordinate.name}, {span} (base {coordinate.base:.6g})")
+    for letter, coordinate, values, scale in zip("xy", record.coordinates, shown.T, scales, strict=False):
+        span = f"{scale.number(values.min(), 6)} to {scale.amount(values.max(), 6)}"
+        lines.append(f"  {letter}: {axis_in_words(coordinate)}, {span} (base {scale.number(coordinate.base, 6)})")
     if record.level is not None:
-        lines.append(f"  z: {record.coordinates[2].name}, held at {record.level:.6g} {record.coordinates[2].unit}")
+        lines.append(f"  z: {axis_in_words(record.coordinates[2])}, held at {scales[2].amount(record.level, 6)}")
     if margin is None:
         lines.append("There is no operating region.")
     else:
-        units = "/".join(dict.fromkeys(coordinate.unit for coordinate in record.coordinates[:2]))
-        nearest = outline.nearest(np.array([coordinate.base for coordinate in record.coordinates[:2]]))
-        cause = describe(*list(vars(nearest).values())[3:])
-        lines.append(f"Base case: {'inside' if margin >= 0 else 'OUTSIDE'}, margin {margin:.4g} {units} ({cause})")
+        lines += _base_case(outline, margin, scales[:2])
         lines += ["Limited by (share of the outline):", *_limiting(outline)]
-    lines.append("Checked: " + "; ".join(record.checked))
-    if len(record.relaxed):
-        lines.append(f"Relaxed: {len(record.relaxed)} limits that the base case breaks (see .relaxed)")
-    if record.outages is not None:
-        fates = ", ".join(f"{count} {fate}" for fate, count in record.outages["fate"].value_counts().items())
-        lines.append(f"Outages: {fates or 'none'} (see .outages)")
-        blind = record.outages[record.outages["cuts_off_axis"]]
-        if len(blind):
-            first = f"{blind['element'].iloc[0]} {blind['element_index'].iloc[0]}" + " and more" * (len(blind) > 1)
-            lines.append(f"Note: the outage of {first} disconnects an axis, whose power is then lost")
     roles = record.curves["role"].value_counts()
     words = {"outer": "separate parts", "hole": "holes", "other": "curves on other sheets"}
     extras = [f"; {words[role]}: {count}" for role, count in roles.items() if role != "outer" or count > 1]
-    lines.append(f"{len(record.points)} vertices, tolerance {record.tolerance:g}" + "".join(extras))
-    return "\n".join(lines)
+    return [*lines, *checks(record), f"{len(record.points)} vertices, tolerance {record.tolerance:g}" + "".join(extras)]
+
+
+def _base_case(outline: Outline, margin: float, scales: Sequence[Scale]) -> list[str]:
+    # A distance that mixes a power with a voltage has no reading in kW.
+    mixed = Scale("", "/".join(dict.fromkeys(scale.source for scale in scales)), 1)
+    both = Scale("", "/".join(dict.fromkeys(scale.unit for scale in scales)), scales[0].factor)
+    amount = (both if scales[0].factor == scales[1].factor else mixed).amount(margin)
+    nearest = outline.words(outline.nearest(outline.base)[0])
+    lines = [f"Base case: {'inside' if margin >= 0 else 'OUTSIDE'}, margin {amount} ({nearest})"]
+    if margin >= 0:
+        lines.append("Headroom along each axis:")
+        for letter, scale, direction in zip("xy", scales, np.eye(2), strict=True):
+            for sign, sense in (("+", 1), ("-", -1)):
+                row, hit = outline.first_hit(outline.base, sense * direction)
+                lines.append(f"  {letter} {sign + scale.amount(hit.distance):>13}  {outline.words(row)}")
+    return lines
 
 
 def _limiting(outline: Outline) -> list[str]:
-    lengths: dict[str, float] = defaultdict(float)
-    for row in outline.operating:
-        chord = (outline.xy[outline.following[row]] - outline.xy[row]) / outline.extent
-        lengths[describe(*outline.labels[row])] += float(np.hypot(*chord))
-    ranked = sorted(lengths.items(), key=lambda item: -item[1])
-    lines = [f"  {length / sum(lengths.values()):6.1%}  {label}" for label, length in ranked[:MOST_LINES]]
-    return lines + [f"  and {len(ranked) - MOST_LINES} more (see .segments)"] * (len(ranked) > MOST_LINES)
+    lengths = outline.lengths
+    total, rest = sum(lengths.values()), len(lengths) - MOST_LINES
+    lines = [f"  {length / total:6.1%}  {outline.words(cause)}" for cause, length in list(lengths.items())[:MOST_LINES]]
+    return lines + [f"  and {rest} more (see .segments)"] * (rest > 0)

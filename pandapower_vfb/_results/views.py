@@ -6,6 +6,14 @@ from functools import singledispatch
 from typing import Any
 
 
+def plot(result: Any, ax: Any = None, **options: Any) -> Any:
+    return note_on_axes(result, draw_with_matplotlib(result, ax, **options))
+
+
+def plotly(result: Any, **options: Any) -> Any:
+    return note_on_figure(result, draw_with_plotly(result, **options))
+
+
 @singledispatch
 def draw_with_matplotlib(result: Any, ax: Any = None, **options: Any) -> Any:
     raise TypeError(f"there is no plot of a {type(result).__name__}")
@@ -14,6 +22,18 @@ def draw_with_matplotlib(result: Any, ax: Any = None, **options: Any) -> Any:
 @singledispatch
 def draw_with_plotly(result: Any, **options: Any) -> Any:
     raise TypeError(f"there is no Plotly figure of a {type(result).__name__}")
+
+
+@singledispatch
+def note_on_axes(result: Any, ax: Any) -> Any:
+    """Write the caveats under Matplotlib's Axes, and return these."""
+    raise TypeError(f"a {type(result).__name__} has no caveats")
+
+
+@singledispatch
+def note_on_figure(result: Any, figure: Any) -> Any:
+    """Write the caveats under a Plotly Figure, and return it."""
+    raise TypeError(f"a {type(result).__name__} has no caveats")
 
 
 @singledispatch

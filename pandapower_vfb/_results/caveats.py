@@ -1,0 +1,65 @@
+"""The sentences in which results say what they leave out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._results.labels import causes_of, element_in_words, in_unit_of
+from pandapower_vfb._results.record import Context
+from pandapower_vfb._results.units import scale_of
+
+NO_VOLTAGE_LIMIT = "No voltage limit was checked."
+NO_LOADING = "Branch loading was not checked, so lines and transformers may be overloaded (see max_loading_percent)."
+NO_Q_LIMITS = "Generators' Q limits were not enforced (see enforce_q_lims)."
+UNEXPLORED_EDGES = "The region is incomplete: it is safe up to its unexplored edges, and may go on beyond them."
+UNLABELLED_CUTS = (
+    "The region is incomplete: straight edges that are labelled as collapse cut off what lies behind an inner fold, "
+    "and the region may go on beyond them."
+)
+
+
+def caveats_of(context: Context) -> list[str]:
+    return [*_relaxed(context), *_outages(context), *context.omissions, *_unchecked(context)]
+
+
+def loses_load(context: Context) -> bool:
+    return context.outages is not None and bool((context.outages["cut_off_load_mw"] > 0).any())
+
+
+def _relaxed(context: Context) -> Iterator[str]:
+    for limit, rows in context.relaxed.groupby("limit", sort=False):
+        values, is_floor = rows["relaxed_to"].to_numpy(), str(limit).startswith("min")
+        worst = int(values.argmin() if is_floor else values.argmax())
+        where = context.describe(causes_of(rows)[worst]).removeprefix(str(limit))
+        yield (
+            f"{limit} is already broken in {counted(len(rows), 'place')}, and was relaxed there, "
+            f"{'down' if is_floor else 'up'} to {in_unit_of(str(limit), values[worst])}{where} (see .relaxed)."
+        )
+
+
+def _outages(context: Context) -> Iterator[str]:
+    if context.outages is None:
+        return
+    losing = context.outages[context.outages["cut_off_load_mw"] > 0]
+    if len(losing):
+        worst = losing.iloc[int(losing["cut_off_load_mw"].argmax())]
+        amount = scale_of("MW", worst["cut_off_load_mw"]).amount(worst["cut_off_load_mw"])
+        others = f", the most of {len(losing)} outages that lose load" * (len(losing) > 1)
+        yield (
+            f"The outage of {element_in_words(worst['element'], worst['element_index'], context.names)} loses {amount} "
+            f"of load{others}. Only the grid that stays supplied was checked (see .outages)."
+        )
+    blind = context.outages[context.outages["cuts_off_axis"]]
+    if len(blind):
+        first = element_in_words(blind["element"].iloc[0], blind["element_index"].iloc[0], context.names)
+        others = f", and so it is with {counted(len(blind) - 1, 'other outage')}" * (len(blind) > 1)
+        yield f"The outage of {first} disconnects an axis, whose power is then lost{others}."
+
+
+def _unchecked(context: Context) -> Iterator[str]:
+    if count := len(context.unchecked):
+        yield (
+            f"Loading was not checked at {counted(count, 'element')} without a rating, a limit or a known current "
+            "(see .unchecked)."
+        )

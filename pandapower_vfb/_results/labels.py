@@ -1,0 +1,78 @@
+"""What gives way at a point, and in which case; as a row of a table and in words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+UNEXPLORED = "unexplored"
+"""The limit of an edge that only cuts off what was not explored."""
+
+
+class Cause(NamedTuple):
+    """The label columns of a table. A table has the first three, and those of the others that its study needs."""
+
+    limit: str
+    element: str | None = None
+    element_index: int | None = None
+    outage_element: str | None = None
+    outage_index: int | None = None
+    time_step: Any = None
+    phase: str | None = None
+
+    @property
+    def outage(self) -> tuple[Any, Any] | None:
+        return (self.outage_element, self.outage_index) if self.outage_element else None
+
+    def cells(self, columns: list[str]) -> list[Any]:
+        return [getattr(self, name) for name in columns]
+
+
+def label_columns(table: pd.DataFrame) -> list[str]:
+    return [name for name in Cause._fields if name in table.columns]
+
+
+def causes_of(table: pd.DataFrame) -> list[Cause]:
+    """The label of each row, with None in its gaps."""
+    columns = [
+        table[name].to_numpy(object, na_value=None) if name in table.columns else [None] * len(table)
+        for name in Cause._fields
+    ]
+    return list(map(Cause._make, zip(*columns, strict=True)))
+
+
+def unit_of(limit: Any) -> str | None:
+    """The unit of a limit's value, from the ending of its name."""
+    endings = {"pu": "p.u.", "percent": "%", "mw": "MW", "mvar": "Mvar", "degree": "°"}
+    return endings.get(str(limit).rpartition("_")[2])
+
+
+def in_unit_of(limit: str, value: float) -> str:
+    unit = unit_of(limit) or ""
+    return f"{value:.4g}{unit}" if unit in "%°" else f"{value:.4g} {unit}"
+
+
+def element_in_words(element: Any, index: Any, names: Mapping[tuple[str, int], Any]) -> str:
+    """Such as ``line 3 "North"``. A name that is a number, or that repeats the label, would only confuse."""
+    name = names.get((element, index))
+    is_telling = isinstance(name, str) and name.strip().lower() not in (str(index), f"{element} {index}")
+    return f'{element} {index} "{" ".join(str(name).split())}"' if is_telling else f"{element} {index}"
+
+
+def describe(cause: Cause, names: Mapping[tuple[str, int], Any], limit_value: float = math.nan) -> str:
+    """Such as ``min_vm_pu at bus 4 "Mill" (0.9 p.u.), line 2 out, time step 7``."""
+    text = cause.limit
+    if cause.element:
+        text += " at " + element_in_words(cause.element, cause.element_index, names)
+    if math.isfinite(limit_value):
+        text += f" ({in_unit_of(cause.limit, limit_value)})"
+    if cause.phase is not None:
+        text += f", phase {cause.phase}"
+    if cause.outage:
+        text += f", {element_in_words(*cause.outage, names)} out"
+    if cause.time_step is not None:
+        text += f", time step {cause.time_step}"
+    return text

@@ -1,0 +1,150 @@
+"""What every result offers: caveats, a summary, a check by pandapower, plots and files."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from os import PathLike
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results import spreadsheets, storage, verification, views
+from pandapower_vfb._results.caveats import caveats_of
+from pandapower_vfb._results.record import Context
+from pandapower_vfb._results.verification import Sample
+
+_KINDS: dict[str, type] = {}
+EXCEL_ENDING = ".xlsx"
+_OTHER_SPREADSHEETS = (".xls", ".xlsb", ".xlsm", ".ods")
+
+
+class Result(ABC):
+    """A subclass is a dataclass of plain fields, and names the ``format`` of its file with ``stored_as``."""
+
+    _stored_as: ClassVar[str]
+    _context: Context
+
+    def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        super().__init_subclass__()
+        if stored_as is not None:
+            cls._stored_as, _KINDS[stored_as] = stored_as, cls
+
+    @abstractmethod
+    def _summary(self) -> list[str]:
+        """The lines of its print, from the title on, without the caveats."""
+
+    @abstractmethod
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """The sheets of its Excel file. The first is its CSV file."""
+
+    @abstractmethod
+    def _samples(self, count: int) -> Iterable[Sample]:
+        """At most so many points for `verify`."""
+
+    def _own_caveats(self) -> Iterable[str]:
+        return ()
+
+    def _meanings(self) -> dict[str, str]:
+        """Columns of constant text for the first table, which give the sign and unit of its numbers."""
+        return {
+            f"{letter}_axis": coordinate.label + (f": {coordinate.meaning}" if coordinate.meaning else "")
+            for letter, coordinate in zip("xyz", self._context.coordinates, strict=False)
+        }
+
+    @property
+    def caveats(self) -> list[str]:
+        """What was not checked, or was averaged, frozen, relaxed, cut off or lost; in sentences."""
+        return list(dict.fromkeys([*self._own_caveats(), *caveats_of(self._context)]))
+
+    def verify(self, net: Any, count: int = 12) -> pd.DataFrame:
+        """Run pandapower's own power flow at a sample of the result's points. The net is left as it is.
+
+        Args:
+            net: The net that the result is of.
+            count: The most points to check.
+
+        Returns:
+            A row for each point. ``vm_gap_pu`` is the largest gap between pandapower's voltages and the result's, and
+            ``value`` is what pandapower finds for the quantity that the limit holds at ``limit_value``. The lowest and
+            highest voltage and the highest loading are those of the whole net, whether they were checked or not. At
+            collapse a power flow often fails: then ``converged`` is False, and ``note`` says so.
+
+        Example:
+            >>> import pandapower_vfb as pp_vfb
+            >>> net = pp_vfb.networks.ieee(9)
+            >>> checks = pp_vfb.trace(net, "p_mw", 5, 9).verify(net, count=3)
+            >>> checks["value"].round(6).tolist()
+            [0.9, 0.9, 0.9]
+        """
+        if not (isinstance(count, int | np.integer) and count > 0):
+            raise InvalidArgument(f"count must be a positive whole number, not {count!r}")
+        return verification.verify(self._samples(int(count)), net)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw with Matplotlib, and return the Axes."""
+        return views.plot(self, ax)
+
+    def plotly(self) -> Any:
+        """A Plotly Figure, with details on hover."""
+        return views.plotly(self)
+
+    def to_csv(self, path: str | PathLike) -> None:
+        """Write the main table, with names, units and signs, and with the caveats in its first row.
+
+        Powers are in MW and Mvar. A name that ends in ``.xlsx`` gets the file of `to_excel`.
+        """
+        storage.write_atomically(path, self._spreadsheet(is_excel(path, default=False)))
+
+    def to_excel(self, path: str | PathLike) -> None:
+        """Write a workbook with a sheet for each table, and one for the summary with the caveats.
+
+        A name that ends in ``.csv`` gets the file of `to_csv`.
+        """
+        storage.write_atomically(path, self._spreadsheet(is_excel(path, default=True)))
+
+    def to_json(self, path: str | PathLike) -> None:
+        """Write the whole result to a file, for `from_json`. A failed write leaves an older file as it was."""
+        storage.write(self, self._stored_as, self.caveats, path)
+
+    def __repr__(self) -> str:
+        caveats = [f"  - {caveat}" for caveat in self.caveats]
+        return "\n".join([*self._summary(), *["Caveats:"] * bool(caveats), *caveats])
+
+    def _repr_html_(self) -> str:
+        return views.notebook_view(self)
+
+    def _spreadsheet(self, as_excel: bool) -> bytes:
+        context = self._context
+        (name, main), *others = self._tables().items()
+        main = spreadsheets.with_names(main, context.names).assign(**self._meanings())
+        if not as_excel:
+            return spreadsheets.csv_bytes(main.assign(caveats=pd.Series([" ".join(self.caveats)], dtype=object)))
+        lists = [(name, getattr(context, name)) for name in ("outages", "relaxed", "unchecked")]
+        others += [(name, table) for name, table in lists if table is not None and len(table)]
+        sheets = {name: main, "summary": pd.DataFrame({"summary": str(self).splitlines()})}
+        return spreadsheets.excel_bytes(
+            sheets | {name: spreadsheets.with_names(table, context.names) for name, table in others}
+        )
+
+
+def is_excel(path: str | PathLike, default: bool) -> bool:
+    """Whether a table's file is a workbook, by its ending."""
+    ending = storage.path_of(path).suffix.lower()
+    if ending in _OTHER_SPREADSHEETS:
+        raise InvalidArgument(f"Cannot write {path}: the name must end in .csv or {EXCEL_ENDING}")
+    return {EXCEL_ENDING: True, ".csv": False}.get(ending, default)
+
+
+def from_json(path: str | PathLike) -> Any:
+    """Read any result that ``to_json`` wrote, in this release or an earlier one. Nothing in the file is executed.
+
+    Example:
+        >>> import pandapower_vfb as pp_vfb
+        >>> pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9).to_json("boundary.json")
+        >>> from_json("boundary.json").base
+        (90.0, 125.0)
+    """
+    return storage.read(path, _KINDS)
