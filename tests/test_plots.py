@@ -2,6 +2,7 @@ import base64
 import io
 import re
 from dataclasses import replace
+from functools import partial
 
 import matplotlib
 import numpy as np
@@ -14,6 +15,7 @@ from matplotlib.colors import to_rgb
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._plot.style import COLOURS, SHADE, legend_entries
 from pandapower_vfb._results.geometry.mesh import loft
+from pandapower_vfb._results.labels import Cause, describe
 
 matplotlib.use("agg")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -64,11 +66,16 @@ def colour_at(ax, x, y):
 
 def test_each_stretch_is_named_and_runs_from_corner_to_corner(feasible):
     ax = feasible.plot()
-    assert legend_of(ax) == ["feasible region", "min_vm_pu at bus 8", "min_vm_pu at bus 4", "base case"]
+    assert legend_of(ax) == [
+        "feasible region",
+        "min_vm_pu at bus 8 (0.9 p.u.)",
+        "min_vm_pu at bus 4 (0.9 p.u.)",
+        "base case",
+    ]
     assert (ax.get_xlabel(), ax.get_ylabel()) == feasible.labels
     assert tuple(line_of(ax, "base case").get_xydata()[0]) == feasible.base
     for row in feasible.segments.itertuples():
-        drawn = line_of(ax, f"min_vm_pu at bus {row.element_index}").get_xydata()
+        drawn = line_of(ax, f"min_vm_pu at bus {row.element_index} (0.9 p.u.)").get_xydata()
         assert drawn[[0, -1]].tolist() == [[row.x_start, row.y_start], [row.x_end, row.y_end]]
     assert len({line.get_color() for line in ax.lines}) == 3
 
@@ -101,11 +108,11 @@ def test_other_sheets_are_thin_dashed_and_may_be_open(ring, roles):
 
 
 def test_many_names_share_entries_by_kind_of_limit():
-    folds = [("collapse", "bus", bus) for bus in range(20)]
-    entries = legend_entries([*folds, ("min_vm_pu", "bus", 3)])
+    folds, words = [Cause("collapse", "bus", bus) for bus in range(20)], partial(describe, names={})
+    entries = legend_entries([*folds, Cause("min_vm_pu", "bus", 3)], words)
     assert set(entries.values()) == {"collapse at 20 buses", "min_vm_pu at bus 3"}
-    outages = [("min_vm_pu", "bus", 1, "line", line) for line in range(12)]
-    entries = legend_entries([*outages, ("max_vm_pu", "bus", 2, None, None)])
+    outages = [Cause("min_vm_pu", "bus", 1, "line", line) for line in range(12)]
+    entries = legend_entries([*outages, Cause("max_vm_pu", "bus", 2)], words)
     assert len(set(entries.values())) == len(COLOURS)
     assert entries[outages[0]] == "min_vm_pu at bus 1, line 0 out"
     assert entries[outages[-1]] == "min_vm_pu, 6 other cases"
@@ -213,7 +220,7 @@ def test_the_first_event_of_each_kind_is_named_before_repeats():
     assert "min_vm_pu" not in set(curve.events.limit[:5])
     first = curve.events.query("limit == 'min_vm_pu'").iloc[0]
     entries = legend_of(curve.plot())
-    assert f"min_vm_pu at bus {first.element_index} ({first.x:.5g})" in entries
+    assert f"min_vm_pu at bus {first.element_index} (0.9 p.u.): {first.x:.5g} MW" in entries
     assert f"{len(curve.events) - 6} more (see .events)" in entries
 
 

@@ -108,7 +108,7 @@ def test_round_trip_is_lossless(study, tmp_path):
 def test_the_file_is_strict_json(tmp_path):
     groups()[1].to_json(tmp_path / "boundary.json")
     content = json.loads((tmp_path / "boundary.json").read_text("ascii"), parse_constant=pytest.fail)
-    assert content["format_version"] == 1 and None in content["vm_pu"][0]
+    assert content["format_version"] == 2 and None in content["vm_pu"][0]
 
 
 def test_a_file_of_version_1_opens():

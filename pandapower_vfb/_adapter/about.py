@@ -25,6 +25,7 @@ _NAMED_TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "gen"
 class About:
     caveats: tuple[str, ...] = ()
     name_columns: dict[str, tuple[pd.Index, np.ndarray]] = field(default_factory=dict)
+    has_q_limits: bool = False
 
     @classmethod
     def of(cls, net: Any, model: Model, controllers: str | None) -> About:
@@ -38,7 +39,7 @@ class About:
             warn(caveat)
         tables = {name: net[name] for name in _NAMED_TABLES if len(net[name].index) and "name" in net[name].columns}
         columns = {name: (table.index, table["name"].to_numpy(object, copy=True)) for name, table in tables.items()}
-        return cls((*unsafe, *others), columns)
+        return cls((*unsafe, *others), columns, _has_q_limits(net))
 
     def names_of(self, elements: Iterable[tuple[Any, Any]]) -> Names:
         """The names of these pairs of table and label. A pair of Nones is passed over."""
@@ -55,6 +56,18 @@ class About:
 def counted(count: int, noun: str) -> str:
     """Such as ``1 bus`` or ``2 buses``."""
     return f"{count} {noun}" + ("" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s")
+
+
+def _has_q_limits(net: Any) -> bool:
+    """Whether ``enforce_q_lims`` would find any to enforce."""
+    ends = {"gen": [""], "sgen": [""], "dcline": ["from_", "to_"]}
+    for name in (name for name in ends if len(net[name].index)):
+        limits = (column(net, name, f"{side}_q_{end}mvar") for side in ("max", "min") for end in ends[name])
+        if any(np.isfinite(values).any() for values in limits):
+            return True
+        if (column(net, name, "reactive_capability_curve") == 1).any():
+            return True
+    return False
 
 
 def _unbalance(net: Any, model: Model) -> Iterator[str]:

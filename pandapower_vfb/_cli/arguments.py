@@ -16,8 +16,8 @@ from pandapower_vfb._errors import InvalidArgument
 _OUTAGES = ("line", "trafo", "trafo3w", "gen")
 _OUTPUT_HELP = {
     "plot": "the plot, as .png, .svg, .pdf, ...",
-    "csv": "the result's table",
-    "excel": "the result's table, as a workbook",
+    "csv": "the result's table; a workbook if FILE ends in .xlsx",
+    "excel": "the result's tables and summary, as a workbook",
     "json": "the whole result, for pandapower_vfb.from_json",
     "html": "an interactive page that works offline",
 }
@@ -74,6 +74,7 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
     "sheets": {"choices": ("operating", "all"), "help": "all adds inner folds and low-voltage solutions"},
     "nminus1_cases": {"nargs": "+", "action": "extend", "metavar": "OUTAGES", "help": "all, line, or line:1,2 trafo:0"},
     "sign": {"choices": ("load", "generation"), "help": "what counts as positive on a bus's axis; default: load"},
+    "controllers": {"choices": ("off", "frozen"), "help": "frozen: they act at the base case and stay; default: off"},
     "n_jobs": {"type": int, "metavar": "N", "help": "workers for outages; -1 for all cores"},
     "progress": {**_SWITCH, "help": "default: a bar for long work on a terminal"},
 }
@@ -87,6 +88,7 @@ _RUNPP_OPTIONS: dict[str, dict[str, Any]] = {
     "consider_line_temperature": _SWITCH,
     "neglect_open_switch_branches": _SWITCH,
     "trafo_model": {"choices": ("t", "pi")},
+    "line_loading": {"choices": ("current", "power")},
     "trafo_loading": {"choices": ("current", "power")},
     "trafo3w_losses": {"choices": ("hv", "mv", "lv", "star")},
     "switch_rx_ratio": {"type": float, "metavar": "RATIO"},

@@ -3,24 +3,18 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
 
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._plot import pages
 from pandapower_vfb._plot.interactive import new_figure
-from pandapower_vfb._results.boundary import Boundary
+from pandapower_vfb._results.result import Result, is_excel
+from pandapower_vfb._results.spreadsheets import excel_library
 from pandapower_vfb._results.storage import write_atomically
 
-KINDS = ("json", "csv", "html", "plot")
+KINDS = ("json", "csv", "excel", "html", "plot")
 PICTURES = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
-_NAME_COLUMNS = {"element_name": ["element", "element_index"], "outage_name": ["outage_element", "outage_index"]}
-# In some locales a spreadsheet also starts a cell after a semicolon, whatever the quotes say.
-_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
 
 
 def check(files: Mapping[str, str], network: str) -> None:
@@ -31,6 +25,8 @@ def check(files: Mapping[str, str], network: str) -> None:
         if problem := _problem(kind, path, target, taken):
             raise InvalidArgument(f"--{kind} {path}: {problem}")
         taken[f"the file of --{kind} too"] = target
+        if kind in ("csv", "excel") and is_excel(path, default=kind == "excel"):
+            excel_library()  # raises if it is missing
     if "html" in files:
         new_figure()  # raises if Plotly is missing
 
@@ -50,34 +46,14 @@ def _problem(kind: str, path: str, target: Path, taken: Mapping[str, Path]) -> s
     return None
 
 
-def write(kind: str, path: str, boundary: Boundary, net: Any) -> None:
-    if kind == "json":
-        boundary.to_json(path)
-    elif kind == "csv":
-        write_atomically(path, _csv(boundary, net))
-    elif kind == "html":
-        write_atomically(path, pages.web_page(boundary).encode(errors="replace"))
+def write(kind: str, path: str, result: Result) -> None:
+    if kind == "html":
+        write_atomically(path, pages.web_page(result).encode(errors="replace"))
+    elif kind == "plot":
+        write_atomically(path, pages.picture(result, _format(path)))
     else:
-        write_atomically(path, pages.picture(boundary, _format(path)))
+        {"json": result.to_json, "csv": result.to_csv, "excel": result.to_excel}[kind](path)
 
 
 def _format(path: str) -> str:
     return Path(path).suffix[1:].lower()
-
-
-def _csv(boundary: Boundary, net: Any) -> bytes:
-    """The vertices, with the names that their elements have in the net."""
-    points = boundary.points.copy()
-    for column, source in _NAME_COLUMNS.items():
-        if source[0] in points:
-            points[column] = pd.Series([_name(net, *row) for row in points[source].to_numpy(object)], dtype=object)
-    text = points.to_csv(index=False, lineterminator="\r\n")
-    # Excel takes a file for UTF-8 only after a byte-order mark, which other readers are better without.
-    return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
-
-
-def _name(net: Any, element: str | None, index: int) -> Any:
-    name = net[element]["name"].get(index) if element and "name" in net.get(element, ()) else None
-    if name is None or pd.api.types.is_number(name) or name is pd.NA:
-        return name
-    return _FORMULA_START.sub(r"\1'", str(name))

@@ -19,7 +19,16 @@ from pandapower_vfb._plot.canvas import (
     mark_base,
     shade,
 )
-from pandapower_vfb._plot.style import COLOURS, GREY, OTHER_SHEETS, SHADE, TOO_SHORT, curves_of, region_name, stretches_of
+from pandapower_vfb._plot.style import (
+    COLOURS,
+    GREY,
+    OTHER_SHEETS,
+    SHADE,
+    TOO_SHORT,
+    curves_of,
+    region_name,
+    stretches_of,
+)
 from pandapower_vfb._results import views
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.labels import UNEXPLORED

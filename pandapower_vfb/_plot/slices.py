@@ -8,7 +8,16 @@ import numpy as np
 
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._plot.boundaries import OTHER_STYLE, UNEXPLORED_STYLE
-from pandapower_vfb._plot.canvas import UPRIGHT_LABEL_WIDTH, add_legend, axes_for, joined, label_axes, literal, read_in, shade
+from pandapower_vfb._plot.canvas import (
+    UPRIGHT_LABEL_WIDTH,
+    add_legend,
+    axes_for,
+    joined,
+    label_axes,
+    literal,
+    read_in,
+    shade,
+)
 from pandapower_vfb._plot.style import COLOUR_MAP, GREY, OTHER_SHEETS, curves_of, raised
 from pandapower_vfb._results import views
 from pandapower_vfb._results.contours import BoundarySurface, Contours

@@ -68,7 +68,9 @@ def curves_of(outline: Outline) -> tuple[list[np.ndarray], list[np.ndarray], lis
     is_unexplored = np.array([label.limit == UNEXPLORED for label in outline.labels])
     for role, rows in zip(outline.roles, outline.rows, strict=True):
         for run in np.split(rows, np.flatnonzero(np.diff(is_unexplored[rows])) + 1):
-            (others if role == "other" else unexplored if is_unexplored[run[0]] else operating).append(outline.path(run))
+            (others if role == "other" else unexplored if is_unexplored[run[0]] else operating).append(
+                outline.path(run)
+            )
     return operating, others, unexplored
 
 

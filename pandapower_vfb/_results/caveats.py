@@ -10,8 +10,8 @@ from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.units import scale_of
 
 NO_VOLTAGE_LIMIT = "No voltage limit was checked."
-NO_LOADING = "Branch loading was not checked, so lines and transformers may be overloaded (see max_loading_percent)."
-NO_Q_LIMITS = "Generators' Q limits were not enforced (see enforce_q_lims)."
+NO_LOADING = "Branch loading was not checked, so lines and transformers may be overloaded."
+NO_Q_LIMITS = "Generators' Q limits were not enforced."
 UNEXPLORED_EDGES = "The region is incomplete: it is safe up to its unexplored edges, and may go on beyond them."
 UNLABELLED_CUTS = (
     "The region is incomplete: straight edges that are labelled as collapse cut off what lies behind an inner fold, "

@@ -81,7 +81,7 @@ class BoundaryPoint(Result, stored_as="BoundaryPoint"):
         return ["The base case lies beyond this point."] * (self.distance < 0)
 
     def _meanings(self) -> dict[str, str]:
-        return {"axis": meaning for meaning in super()._meanings().values()}
+        return dict(zip(["axis"], super()._meanings().values(), strict=False))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         cause = self._cause

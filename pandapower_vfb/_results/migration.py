@@ -46,7 +46,6 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     return content | {
         "runpp_options": HONOURED | content["runpp_options"],
         "checked": checked,
-        "names": {},
         "omissions": [*(_CAVEATS_1[line] for line in checked if line in _CAVEATS_1), _SILENT_1],
         "has_unlabelled_cuts": len(checked) < len(content["checked"]),
     }

@@ -19,7 +19,10 @@ import numpy as np
 import pandas as pd
 
 _NOT_FINITE = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
-_COLUMN_TYPE = re.compile(r"object|str|string|bool|boolean|(u?int|U?Int|float)(8|16|32|64)|(datetime|timedelta)64\[.+\]")
+_HOLD_CAVEATS = {"context", "omissions"}  # without them a result would look safer than it is
+_COLUMN_TYPE = re.compile(
+    r"object|str|string|bool|boolean|(u?int|U?Int|float)(8|16|32|64)|(datetime|timedelta)64\[.+\]"
+)
 
 
 def require(holds: Any, part: str) -> None:
@@ -97,7 +100,7 @@ def fields_from_plain(kind: Any, content: Mapping[str, Any], **given: Any) -> An
     hints, names = _hints(kind), {field.name.lstrip("_"): field.name for field in dataclasses.fields(kind)}
     if unknown := content.keys() - names.keys():
         raise ValueError(f"it has a part {min(unknown)!r} that this release does not know")
-    require("context" in content or "context" not in names, "context")  # its default would drop the caveats
+    require(_HOLD_CAVEATS & names.keys() <= content.keys(), "caveats")
     value = kind(**{names[key]: from_plain(hints[names[key]], part, key) for key, part in content.items()}, **given)
     if hasattr(value, "_check"):
         value._check()
@@ -111,8 +114,9 @@ def _hints(kind: type) -> dict[str, Any]:
 
 def _cell(value: Any) -> Any:
     """A single value, such as a time step, which may be any label of an index."""
-    if isinstance(value, tuple):
-        return [_cell(part) for part in value]
+    if isinstance(value, tuple | list):
+        parts = [_cell(part) for part in value]
+        return {"tuple": parts} if isinstance(value, tuple) else parts
     if pd.isna(value):
         return None
     if isinstance(value, datetime | np.datetime64):
@@ -127,9 +131,11 @@ def _cell(value: Any) -> Any:
 
 def _from_cell(content: Any) -> Any:
     if isinstance(content, list):
-        return tuple(map(_from_cell, content))
+        return list(map(_from_cell, content))
     if not isinstance(content, dict):
         return content
+    if "tuple" in content:
+        return tuple(map(_from_cell, content["tuple"]))
     if "nanoseconds" in content:
         return pd.Timedelta(int(content["nanoseconds"]))
     time, zone = pd.Timestamp(content["time"]), content["zone"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -57,9 +57,7 @@ def _typed(name: str, values: Sequence[Any]) -> Any:
         return pd.array(list(values), "Int64")
     if name.endswith(_TEXT):
         return pd.Series(list(values), dtype=object)
-    return np.array(
-        values, int if name in ("curve", "point") else bool if name in _FLAGS else float
-    )
+    return np.array(values, int if name in ("curve", "point") else bool if name in _FLAGS else float)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,9 +75,9 @@ class Context:
     relaxed: pd.DataFrame
     unchecked: pd.DataFrame
     outages: pd.DataFrame | None
-    omissions: Sequence[str]
+    omissions: Sequence[str] = ()
     """The caveats that do not follow from the tables above."""
-    names: Names
+    names: Names = field(default_factory=dict)
 
     def describe(self, cause: Cause, limit_value: float = math.nan) -> str:
         return describe(cause, self.names, limit_value)
@@ -126,8 +124,6 @@ def no_context() -> Context:
         relaxed=table([], [*LABEL_COLUMNS, "value", "relaxed_to"]),
         unchecked=table([], LABEL_COLUMNS[1:]),
         outages=None,
-        omissions=(),
-        names={},
     )
 
 

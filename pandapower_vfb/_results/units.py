@@ -34,7 +34,9 @@ def scales_of(units: Sequence[str], values: Iterable[Any]) -> list[Scale]:
     """A scale for each unit, given the numbers to be shown in it. Powers that stand side by side share a prefix."""
     powers = [np.abs(np.ravel(part)) for unit, part in zip(units, values, strict=True) if unit in _SMALLER]
     is_small = 0 < max((part[np.isfinite(part)].max(initial=0) for part in powers), default=0) < SMALL_GRID_MW
-    return [Scale(unit, _SMALLER[unit], 1e3) if is_small and unit in _SMALLER else Scale(unit, unit, 1) for unit in units]
+    return [
+        Scale(unit, _SMALLER[unit], 1e3) if is_small and unit in _SMALLER else Scale(unit, unit, 1) for unit in units
+    ]
 
 
 def scale_of(unit: str, values: Any) -> Scale:

@@ -20,7 +20,15 @@ from pandapower_vfb._results.record import LABEL_COLUMNS, table
 
 MOST_ITERATIONS = 50
 OTHER_SOLUTION_PU = 1e-3
-_FINDINGS = ["converged", "vm_gap_pu", "value", "limit_value", "lowest_vm_pu", "highest_vm_pu", "highest_loading_percent"]
+_FINDINGS = [
+    "converged",
+    "vm_gap_pu",
+    "value",
+    "limit_value",
+    "lowest_vm_pu",
+    "highest_vm_pu",
+    "highest_loading_percent",
+]
 Item = TypeVar("Item")
 
 
@@ -102,4 +110,13 @@ def _findings(sample: Sample, net: Any) -> tuple[Any, ...]:
         elif gap > OTHER_SOLUTION_PU:
             note = "pandapower's voltages differ" + ", as they can at collapse" * is_collapse
     loadings = pd.Series([loading_percent(net, element).max() for element in RATED_TABLES], dtype=float)
-    return True, gap, sample.value(net, sample.cause), sample.limit_value, vm_pu.min(), vm_pu.max(), loadings.max(), note
+    return (
+        True,
+        gap,
+        sample.value(net, sample.cause),
+        sample.limit_value,
+        vm_pu.min(),
+        vm_pu.max(),
+        loadings.max(),
+        note,
+    )

@@ -1,0 +1,77 @@
+"""What a study checked and what it left out, written down for its result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
+from pandapower_vfb._results import caveats
+from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
+from pandapower_vfb._studies.study import Study
+
+
+def context_of(
+    study: Study,
+    elements: Iterable[tuple[Any, Any]],
+    relaxed: pd.DataFrame | None = None,
+    outages: pd.DataFrame | None = None,
+    omissions: Sequence[str] = (),
+) -> Context:
+    """``elements`` are the pairs of table and label whose names the result shows. ``omissions`` are further caveats."""
+    relaxed = table([], [*LABEL_COLUMNS, "value", "relaxed_to"]) if relaxed is None else relaxed
+    elements = [*elements, *study.limits.unchecked]
+    for listed in (relaxed, outages):
+        if listed is not None and len(listed):
+            elements += listed[LABEL_COLUMNS[1:]].to_numpy(object, na_value=None).tolist()
+    limits = [limit for limit in study.limits.on(study.model.grid, False, study.moves_vm) if len(limit)]
+    return Context(
+        name=study.name,
+        kind=study.options.kind,
+        coordinates=study.coordinates,
+        runpp_options=study.model.options,
+        settings=study.settings,
+        buses=study.model.buses.to_numpy(),
+        checked=list(_checked(study, limits)),
+        relaxed=relaxed,
+        unchecked=table(study.limits.unchecked, LABEL_COLUMNS[1:]),
+        outages=outages,
+        omissions=[*study.about.caveats, *omissions, *_not_checked(study, limits)],
+        names=study.about.names_of(map(tuple, elements)),
+    )
+
+
+def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
+    for limit in limits:
+        low, high = f"{limit.thresholds.min():.4g}", f"{limit.thresholds.max():.4g}"
+        count = len(limit) if isinstance(limit, MinVoltage) else _distinct_elements(limit)
+        places = counted(count, "bus" if limit.elements[0] == "bus" else "branch")
+        yield f"{limit.name} {low if low == high else f'{low} to {high}'} at {places}"
+    if not limits:
+        yield "collapse only; no voltage limit"
+    if study.options.kind == "solvability" or study.options.max_loading_percent is None:
+        yield "loading not checked"
+    elif study.limits.unchecked:
+        yield f"loading unchecked at {len(study.limits.unchecked)}"
+    elif not any(isinstance(limit, MaxLoading) for limit in limits):
+        yield "loading not checked: there is no line or transformer"
+    yield f"generator Q limits {'enforced' if study.model.options['enforce_q_lims'] else 'not enforced'}"
+    if study.model.options["run_control"]:
+        yield "controllers frozen at the base case"
+
+
+def _distinct_elements(limit: Threshold) -> int:
+    return sum(len(np.unique(limit.indices[limit.elements == element])) for element in set(limit.elements))
+
+
+def _not_checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
+    if not any(isinstance(limit, MinVoltage) for limit in limits):
+        yield caveats.NO_VOLTAGE_LIMIT
+    if study.options.kind == "solvability" or study.options.max_loading_percent is None:
+        yield caveats.NO_LOADING
+    if not study.model.options["enforce_q_lims"] and study.about.has_q_limits:
+        yield caveats.NO_Q_LIMITS
