@@ -89,7 +89,7 @@ def test_a_relaxed_region_is_not_called_secure():
     loading = solved(net).res_line.loading_percent[4]
     options = {"max_loading_percent": 100, "existing_violations": "relax"}
     boundary = coarse(net, nminus1_cases={"line": {"index": []}}, **options)
-    assert says(boundary, f"up to {loading:.3g}"[:-1]) and entries(boundary.plot())[0] == "region within relaxed limits"
+    assert says(boundary, f"up to {loading:.1f}%") and entries(boundary.plot())[0] == "region within relaxed limits"
     assert says(pp_vfb.boundary_point(net, Axis.bus(2), **options), "relaxed there")
 
 

@@ -20,7 +20,7 @@ from pandapower_vfb._results.units import Scale
 FIGURE: dict[str, Any] = {"figsize": (6.8, 6.2), "layout": "constrained"}
 LABEL_WIDTH = 58
 UPRIGHT_LABEL_WIDTH = 38  # the legend and the caveats take up part of the height
-ENTRY_WIDTH = 66
+ENTRY_WIDTH = 80
 CAVEAT_POINTS = 7.5
 _CAVEATS = "pandapower_vfb caveats"
 _COMPACT = {"columnspacing": 1.2, "handlelength": 1.7, "handletextpad": 0.6}
@@ -111,7 +111,7 @@ def add_legend(ax: Any) -> None:
         entries[BASE_CASE] = entries.pop(BASE_CASE)
     if not entries:
         return
-    below_label = 4.3 + 1.4 * ax.get_xlabel().count("\n")
+    below_label = 4.4 + 1.6 * ax.get_xlabel().count("\n")
     style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": below_label, "frameon": False}
     for columns in (3, 2, 1):
         legend = ax.legend(entries.values(), entries.keys(), ncols=columns, fontsize="small", **style, **_COMPACT)

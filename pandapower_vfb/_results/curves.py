@@ -78,7 +78,7 @@ class BoundaryPoint(Result, stored_as="BoundaryPoint"):
         ]
 
     def _own_caveats(self) -> Iterable[str]:
-        return ["The base case lies beyond this point."] * (self.distance < 0)
+        return ["The base case lies beyond this point."] if self.distance < 0 else []
 
     def _meanings(self) -> dict[str, str]:
         return dict(zip(["axis"], super()._meanings().values(), strict=False))
