@@ -77,9 +77,6 @@ class BoundaryPoint(Result, stored_as="BoundaryPoint"):
             *checks(context),
         ]
 
-    def _own_caveats(self) -> Iterable[str]:
-        return ["The base case lies beyond this point."] if self.distance < 0 else []
-
     def _meanings(self) -> dict[str, str]:
         return dict(zip(["axis"], super()._meanings().values(), strict=False))
 

@@ -117,6 +117,8 @@ def _cell(value: Any) -> Any:
     if isinstance(value, tuple | list):
         parts = [_cell(part) for part in value]
         return {"tuple": parts} if isinstance(value, tuple) else parts
+    if isinstance(value, Mapping):
+        return {str(key): _cell(part) for key, part in value.items()}
     if pd.isna(value):
         return None
     if isinstance(value, datetime | np.datetime64):
@@ -134,10 +136,12 @@ def _from_cell(content: Any) -> Any:
         return list(map(_from_cell, content))
     if not isinstance(content, dict):
         return content
-    if "tuple" in content:
+    if content.keys() == {"tuple"}:
         return tuple(map(_from_cell, content["tuple"]))
-    if "nanoseconds" in content:
+    if content.keys() == {"nanoseconds"}:
         return pd.Timedelta(int(content["nanoseconds"]))
+    if content.keys() != {"time", "zone"}:
+        return {key: _from_cell(part) for key, part in content.items()}
     time, zone = pd.Timestamp(content["time"]), content["zone"]
     try:
         return time if zone is None else time.tz_convert(zone)

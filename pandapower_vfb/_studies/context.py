@@ -28,7 +28,7 @@ def context_of(
     for listed in (relaxed, outages):
         if listed is not None and len(listed):
             elements += listed[LABEL_COLUMNS[1:]].to_numpy(object, na_value=None).tolist()
-    limits = [limit for limit in study.limits.on(study.model.grid, False, study.moves_vm) if len(limit)]
+    limits = [limit for limit in study.limits.on(study.model.grid, study.moves_vm) if len(limit)]
     return Context(
         name=study.name,
         kind=study.options.kind,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -23,11 +24,12 @@ from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._region.refine import split_until
 from pandapower_vfb._region.search import climb, least_margin
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
-from pandapower_vfb._results.record import LABEL_COLUMNS, table
+from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
 from pandapower_vfb._studies.cases import first_case
+from pandapower_vfb._studies.context import context_of
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.recording import stats_of
+from pandapower_vfb._studies.recording import relaxed_table, stats_of
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.tracing import despite_symmetry, failures_explained, named
 from pandapower_vfb._studies.window import window_around
@@ -35,6 +37,8 @@ from pandapower_vfb._studies.window import window_around
 LOWEST_VM = 0.1  # p.u.; the lower branch ends here, short of zero, where an angle has no meaning
 UNMOVED_VM = 1e-6  # p.u.
 MOST_LIMIT_EVENTS = 100
+EVENTS_CUT_OFF = f"Only the first {MOST_LIMIT_EVENTS} limits that are broken are listed as events."
+NO_BASE_SOLUTION = "The base case has no solution. The search went towards it from a place on the axis that has one."
 
 
 def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> BoundaryPoint:
@@ -65,7 +69,7 @@ def _first_met(study: Study, direction: int) -> BoundaryPoint:
             )
         ray = cast_ray(start, np.array([float(direction)]), Scales(start, study.options.tolerance))
     assert ray.boundary is not None
-    return _boundary_point(intersection, ray.end.manifold, ray.end.z, ray.boundary.condition)
+    return _boundary_point(intersection, start, direction, ray.end, ray.boundary.condition)
 
 
 def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, **options: Any) -> NoseCurve:
@@ -101,7 +105,7 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         if bus is None:
             bus = _most_moved(intersection, start.z, tip.z, lower[-1].end.z if lower else tip.z)
         column = intersection.layout.vm.start + model.nodes_of([bus])[0]
-        edges, crossings = _with_crossings(_smoothed(upper + lower, column, study.options.tolerance))
+        edges, crossings, limit_values = _with_crossings(_smoothed(upper + lower, column, study.options.tolerance))
     nodes = [*(edge.start for edge in edges), edges[-1].end]
     last_upper = next((row + 1 for row, edge in enumerate(edges) if edge.end is tip), 0)
     vm, va = (
@@ -109,9 +113,11 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
     )
     x = study.base[0] + np.array([node.place[0] for node in nodes])
     found = [*crossings, *_switches(intersection, nodes)]
-    top = _boundary_point(intersection, tip.manifold, tip.z, nose) if nose else None
+    top = _boundary_point(intersection, start, direction, tip, nose) if nose else None
     found += [(last_upper, Label(top.limit, top.element, top.element_index))] if top else []
-    events = [(row, x[row], vm[bus].iloc[row], *label) for row, label in sorted(found, key=lambda event: event[0])]
+    found.sort(key=lambda event: event[0])
+    events = [(row, x[row], vm[bus].iloc[row], *label) for row, label in found]
+    omissions = [EVENTS_CUT_OFF] * (len(crossings) == MOST_LIMIT_EVENTS)
     points = pd.DataFrame(
         {"x": x, "vm_pu": vm[bus], "branch": np.where(np.arange(len(x)) <= last_upper, "upper", "lower")}
     )
@@ -128,6 +134,8 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         vm,
         va,
         stats_of(intersection, len(x), started),
+        np.array([limit_values.get(label, np.nan) for _, label in found]),
+        _context(intersection, start, [Label("", "bus", bus), *(label for _, label in found)], omissions),
     )
 
 
@@ -162,14 +170,29 @@ def _set_out(study: Study, direction: int) -> tuple[Intersection, Point, int]:
         return intersection, start, direction
 
 
-def _boundary_point(intersection: Intersection, manifold: Any, z: np.ndarray, condition: Condition) -> BoundaryPoint:
-    vm, va = (pd.Series(part, intersection.study.model.buses) for part in intersection.voltages(z, 0))
+def _boundary_point(
+    intersection: Intersection, start: Point, direction: int, end: Point | Vertex, condition: Condition
+) -> BoundaryPoint:
+    study, label = intersection.study, intersection.label(end.manifold, condition)[0]
+    vm, va = (pd.Series(part, study.model.buses) for part in intersection.voltages(end.z, 0))
+    base, move = study.coordinates[0].base, float(end.place[0])
     return BoundaryPoint(
-        float(intersection.study.base[0] + z[manifold.parameters][0]),
-        *intersection.label(manifold, condition)[0],
+        base + move,
+        *label,
         vm,
         va,
+        base=base,
+        distance=direction * move + 0.0,
+        limit_value=intersection.threshold(end.manifold, condition),
+        _context=_context(intersection, start, [label]),
     )
+
+
+def _context(intersection: Intersection, start: Point, labels: list[Label], omissions: Sequence[str] = ()) -> Context:
+    if start.place[0]:
+        omissions = [NO_BASE_SOLUTION, *omissions]
+    relaxed = relaxed_table(intersection.cases[0].relaxed)
+    return context_of(intersection.study, (label[1:] for label in labels), relaxed, omissions=omissions)
 
 
 def _most_moved(intersection: Intersection, start: np.ndarray, nose: np.ndarray, end: np.ndarray) -> int:
@@ -190,10 +213,11 @@ def _smoothed(edges: list[Edge], column: int, tolerance: float) -> list[Edge]:
     return split_until(edges, parts, check_limits=False)
 
 
-def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Label]]]:
-    """The edges with a node wherever a limit is first broken, and those nodes' rows and labels."""
+def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Label]], dict[Label, float]]:
+    """The edges with a node wherever a limit is first broken; those nodes' rows and labels; and the limits' values."""
     result: list[Edge] = []
     rows: dict[Label, int] = {}
+    values: dict[Label, float] = {}
     for edge in edges:
         manifold = cast(GridManifold, edge.start.manifold)
         before, after = (
@@ -211,9 +235,9 @@ def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Labe
                     node = edge.vertex_at(shares[index], Margin(index))
                     result.append(Edge.between(start, node))
                     start, done = node, shares[index]
-                rows[limit.label(row)] = len(result)
+                rows[limit.label(row)], values[limit.label(row)] = len(result), float(limit.thresholds[row])
         result.append(Edge.between(start, edge.end))
-    return result, [(row, label) for label, row in rows.items()]
+    return result, [(row, label) for label, row in rows.items()], values
 
 
 def _switches(intersection: Intersection, nodes: list[Vertex]) -> list[tuple[int, Label]]:

@@ -13,13 +13,15 @@ import pandas as pd
 
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._continuation.edge import Edge, Vertex
-from pandapower_vfb._grid.limits import Label, MaxLoading
+from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import PowerFlows
 from pandapower_vfb._linalg.lu import solver_name
 from pandapower_vfb._region.clearing import DEPTH_SHARE
 from pandapower_vfb._region.region import Patch
+from pandapower_vfb._results.labels import UNEXPLORED
 from pandapower_vfb._results.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Record, Stats, table
 from pandapower_vfb._studies.cases import Violation
+from pandapower_vfb._studies.context import context_of
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.sensitivities import Binding, Sensitivities
 
@@ -32,6 +34,7 @@ class _Vertex(NamedTuple):
     label: Label
     case: int
     doubt: float
+    limit_value: float
 
 
 def record_of(
@@ -65,24 +68,16 @@ def record_of(
     vm_pu, va_degree = np.hstack([intersection.voltages(np.array([v.node.z for v in run]), case) for case, run in runs])
     limited = np.isfinite(model.generators.min_q) | np.isfinite(model.generators.max_q)
     modes = cache(intersection.generator_modes)
-    widened = [
-        (*violation.label, violation.value, violation.threshold, *_cells(violation.scenario, extra_columns))
-        for violation in (intersection.cases[0].relaxed if relaxed is None else relaxed)
-    ]
+    widened = relaxed_table(intersection.cases[0].relaxed if relaxed is None else relaxed, extra_columns)
     return Record(
-        name=study.name,
-        kind=study.options.kind,
+        **vars(context_of(study, (vertex.label[1:] for vertex in vertices), widened, outages)),
         tolerance=float(study.options.tolerance),
-        coordinates=study.coordinates,
         level=study.level,
         bounds=intersection.bounds + study.base[:, None],
-        runpp_options=model.options,
-        settings=study.settings,
-        checked=_checked(intersection) + _shadows(sum(patch.shadows for patch in patches)),
+        limit_values=np.array([vertex.limit_value for vertex in vertices]),
         points=table(rows, ["curve", "x", "y", *LABEL_COLUMNS, *extra_columns]),
         curves=table([(number, *chain[1:]) for number, chain in enumerate(chains)], ["curve", "role", "closed"]),
         doubt=np.array([vertex.doubt for vertex in vertices]) + with_outages * DEPTH_SHARE * study.options.tolerance,
-        buses=model.buses.to_numpy(),
         vm_pu=vm_pu,
         va_degree=va_degree,
         generators=table(
@@ -90,12 +85,14 @@ def record_of(
             LABEL_COLUMNS[1:],
         ),
         generator_modes=np.array([modes(vertex.node.manifold, vertex.case)[limited] for vertex in vertices]),
-        relaxed=table(widened, [*LABEL_COLUMNS, "value", "relaxed_to", *extra_columns]),
-        unchecked=table(study.limits.unchecked, LABEL_COLUMNS[1:]),
-        outages=outages,
         stats=stats_of(intersection, len(vertices), started, patches),
         sensitivities=Sensitivities(intersection, [_binding(vertex) for vertex in vertices]),
     )
+
+
+def relaxed_table(violations: Sequence[Violation], scenario_columns: Sequence[str] = ()) -> pd.DataFrame:
+    rows = [(*one.label, one.value, one.threshold, *_cells(one.scenario, scenario_columns)) for one in violations]
+    return table(rows, [*LABEL_COLUMNS, "value", "relaxed_to", *scenario_columns])
 
 
 def _binding(vertex: _Vertex) -> Binding:
@@ -127,40 +124,13 @@ def _vertices(
     for edge in edges:
         named = edge.end if edge.gap and not edge.start.is_collapse else edge.start
         label, case = intersection.label(named.manifold, named.condition)
-        label, case = (Label("unexplored", None, None), 0) if edge.unexplored else (label, case)
+        label, case = (Label(UNEXPLORED, None, None), 0) if edge.unexplored else (label, case)
         # No power flow converges on the very edge of collapse.
         doubt = tolerance if edge.gap or edge.start.is_collapse else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
-        vertices.append(_Vertex(curve, edge.start, label, case, doubt))
+        limit_value = np.nan if edge.unexplored else intersection.threshold(named.manifold, named.condition)
+        vertices.append(_Vertex(curve, edge.start, label, case, doubt, limit_value))
     if not closed:
         return [*vertices, vertices[-1]._replace(node=edges[-1].end)]
     # Start at a corner, so that no stretch is cut in two.
     first = next((row for row, vertex in enumerate(vertices) if vertex[2:4] != vertices[row - 1][2:4]), 0)
     return vertices[first:] + vertices[:first]
-
-
-def _checked(intersection: Intersection) -> list[str]:
-    study, options = intersection.study, intersection.study.model.options
-    lines = []
-    for limit in study.limits.on(study.model.grid, study.moves_vm):
-        if len(limit):
-            low, high = f"{limit.thresholds.min():.4g}", f"{limit.thresholds.max():.4g}"
-            values = low if low == high else f"{low} to {high}"
-            is_loading = isinstance(limit, MaxLoading)
-            count = len(set(zip(limit.elements, limit.indices.tolist(), strict=True))) if is_loading else len(limit)
-            noun = ("branch" if is_loading else "bus") + "es" * (count != 1)
-            lines.append(f"{limit.name} {values} at {count} {noun}")
-    if not lines:
-        lines.append("collapse only; no voltage limit")
-    if study.options.kind == "solvability" or study.options.max_loading_percent is None:
-        lines.append("loading not checked")
-    elif study.limits.unchecked:
-        lines.append(f"loading unchecked at {len(study.limits.unchecked)} without a rating or limit (see .unchecked)")
-    elif not any(isinstance(limit, MaxLoading) for limit in study.limits.intact):
-        lines.append("loading not checked: there is no line or transformer")
-    lines.append(f"generator Q limits {'enforced' if options['enforce_q_lims'] else 'not enforced'}")
-    return lines + ["controllers frozen at the base case"] * bool(options["run_control"])
-
-
-def _shadows(count: int) -> list[str]:
-    edges = "1 straight edge cuts" if count == 1 else f"{count} straight edges cut"
-    return [f"not what lies behind an inner fold: {edges} it off"] * bool(count)
