@@ -32,8 +32,8 @@ class ExtendedSystem:
 
     z holds the real parts of the voltages of all nodes but the slacks, their imaginary parts, the distributed slack if
     there is one, the slack variables in the order of ``limits``, and the two coordinates in the axes' units. The rows
-    are active power; reactive power, or |V|² - V_set² at a controlled node; and |V|² - V_min² - s²,
-    V_max² - |V|² - s², or 1 - loading / limit - s². All are in per unit.
+    are active power; reactive power, or V² - V_set² at a controlled node, where V is a magnitude; and V² - V_min² - s²,
+    V_max² - V² - s², or 1 - loading / limit - s². All are in per unit.
     """
 
     def __init__(self, study: Study, case: Case) -> None:
