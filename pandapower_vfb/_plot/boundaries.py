@@ -126,8 +126,10 @@ def plot_regions(feasibility: Boundary, solvability: Boundary, ax: Any = None) -
 
 
 def _need_same_axes(boundaries: list[Boundary]) -> None:
+    """Two axes of one name may still differ, as in their sign."""
+    firsts = boundaries[0]._meanings().values()
     for boundary in boundaries:
-        for name, first, other in zip("xy", boundaries[0].labels, boundary.labels, strict=True):
+        for name, first, other in zip("xy", firsts, boundary._meanings().values(), strict=False):
             if first != other:
                 raise InvalidArgument(f"The boundaries must have the same axes, but {name} is {first!r} and {other!r}")
 
