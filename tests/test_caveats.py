@@ -42,7 +42,13 @@ def entries(ax):
 
 def test_a_result_that_leaves_nothing_out_has_no_caveat():
     boundary = coarse(ring(), max_loading_percent=100)
-    assert boundary.caveats == [] and "Caveats" not in str(boundary) and not boundary.plot().texts
+    assert boundary.caveats == [] and "Caveats" not in str(boundary) and not boundary.plot().texts[0].get_text()
+
+
+def test_a_caveat_of_one_of_several_boundaries_names_it():
+    boundaries = {"checked": coarse(ring(), max_loading_percent=100), "plain": coarse(ring())}
+    (note,) = pp_vfb.plot_boundaries(boundaries).texts
+    assert note.get_text().startswith("• plain: Branch loading")
 
 
 def test_unbalance_warns_at_the_callers_line():

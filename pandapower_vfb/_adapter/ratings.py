@@ -78,7 +78,7 @@ def _rated_switches(net: Any) -> np.ndarray:
 def _switch_terminals(net: Any, model: Model, rows: np.ndarray) -> Iterator[Terminals]:
     """As in ``res_switch``, a switch carries the larger of a line's two currents, or that of its own winding."""
     table, mva = net.switch.iloc[rows], 3**0.5 * column(net, "switch", "in_ka")[rows]
-    places = {
+    places: dict[str, tuple[str, list[tuple[int, int, str | None]]]] = {
         "b": ("switch", [(0, 0, None), (0, 1, None)]),
         "l": ("line", [(0, 0, None), (0, 1, None)]),
         "t": ("trafo", [(0, 0, "hv_bus"), (0, 1, "lv_bus")]),

@@ -18,6 +18,7 @@ from pandapower_vfb._plot.canvas import (
     literal,
     mark_base,
     shade,
+    write_caveats,
 )
 from pandapower_vfb._plot.style import (
     COLOURS,
@@ -120,9 +121,9 @@ def plot_regions(feasibility: Boundary, solvability: Boundary, ax: Any = None) -
     if solvability.complete:
         shade(ax, shapely.box(*lows, *highs) - solvability.region, facecolor="#E4E4E4", label="unsolvable")
     ax.set(xlim=view[:, 0], ylim=view[:, 1])
-    views.note_on_axes(feasibility, _finish(ax, feasibility))
     # That the outer region keeps no limit goes without saying here.
-    return ax if solvability.complete else views.note_on_axes(solvability, ax)
+    incomplete = [f"Solvability: {caveat}" for caveat in solvability._own_caveats()]
+    return write_caveats(_finish(ax, feasibility), feasibility.caveats + incomplete)
 
 
 def _need_same_axes(boundaries: list[Boundary]) -> None:

@@ -121,14 +121,21 @@ def add_legend(ax: Any) -> None:
 
 
 @views.note_on_axes.register(Result)
-def note_caveats(result: Result, ax: Any) -> Any:
-    """Under the legend, together with those of the results that are already on the Axes."""
-    caveats = []
+def note_caveats(result: Result, ax: Any, label: str | None = None) -> Any:
+    return write_caveats(ax, result.caveats, label)
+
+
+def write_caveats(ax: Any, own: list[str], label: str | None = None) -> Any:
+    """Under the legend, with those already on the Axes. One that holds for some results only gets their labels."""
+    results = [(label, own)]
     for note in [text for text in ax.texts if text.get_gid() == _CAVEATS]:
-        caveats += note.caveats
+        results = note.results + results
         note.remove()
-    if not (caveats := list(dict.fromkeys([*caveats, *result.caveats]))):
-        return ax
+    caveats = []
+    for caveat in dict.fromkeys(caveat for _, listed in results for caveat in listed):
+        owners = [name for name, listed in results if caveat in listed]
+        is_shared = len(owners) == len(results) or None in owners
+        caveats.append(caveat if is_shared else f"{', '.join(map(str, owners))}: {caveat}")
     width = max(int(ax.bbox.width * 72 / ax.figure.dpi / (0.52 * CAVEAT_POINTS)), 30)
     text = "\n".join(literal(f"• {caveat}", width, lines=math.ceil(260 / width)) for caveat in shown_caveats(caveats))
     if ax.name == "3d":
@@ -139,8 +146,10 @@ def note_caveats(result: Result, ax: Any) -> Any:
         text, (0.5, 0), (0, -gap), xycoords=below, textcoords="offset points", annotation_clip=False, gid=_CAVEATS,
         ha="center", va="top", multialignment="left", fontsize=CAVEAT_POINTS, color=CAVEAT_COLOUR, zorder=6,
     )  # fmt: skip
-    note.caveats = caveats
-    _make_room(ax, note)
+    note.results = results
+    note.set_visible(bool(caveats))
+    if caveats:
+        _make_room(ax, note)
     return ax
 
 
@@ -150,7 +159,7 @@ def _make_room(ax: Any, lowest: Any) -> None:
         return
     ax.xaxis.get_tightbbox()  # puts the label in its place
     box, spec = ax.get_position(), ax.get_subplotspec()
-    floor = 0.0 if spec is None or spec.is_last_row() else spec.get_position(ax.figure).y0 - 0.03
+    floor = 0.025 if spec is None or spec.is_last_row() else spec.get_position(ax.figure).y0 - 0.03
     lift = floor - lowest.get_window_extent().transformed(ax.figure.transSubfigure.inverted()).y0
     if 0 < lift < 0.7 * box.height:
         ax.set_position((box.x0, box.y0 + lift, box.width, box.height - lift))

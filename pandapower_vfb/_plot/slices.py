@@ -67,8 +67,8 @@ def _axes(ax: Any, view: str, contours: Contours) -> Any:
     if not (isinstance(view, str) and view in _COLUMNS):
         raise InvalidArgument(f"view must be one of {', '.join(map(repr, _COLUMNS))}, not {view!r}")
     ax = axes_for(ax, is_3d=view == "3d")
-    labels, scales = ([part[column] for column in _COLUMNS[view]] for part in (contours.labels, contours._scales))
-    label_axes(ax, labels, scales)
+    columns, scales = _COLUMNS[view], contours._scales
+    label_axes(ax, [contours.labels[column] for column in columns], [scales[column] for column in columns])
     return ax
 
 

@@ -64,14 +64,15 @@ def region_name(boundary: Boundary) -> str:
 
 def curves_of(outline: Outline) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
     """The paths around the operating region, those on other sheets, and the unexplored edges."""
-    operating, others, unexplored = [], [], []
+    paths: tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]] = [], [], []
+    operating, others, unexplored = paths
     is_unexplored = np.array([label.limit == UNEXPLORED for label in outline.labels])
     for role, rows in zip(outline.roles, outline.rows, strict=True):
         for run in np.split(rows, np.flatnonzero(np.diff(is_unexplored[rows])) + 1):
             (others if role == "other" else unexplored if is_unexplored[run[0]] else operating).append(
                 outline.path(run)
             )
-    return operating, others, unexplored
+    return paths
 
 
 def raised(path: np.ndarray, level: float) -> np.ndarray:

@@ -147,7 +147,8 @@ class Outline:
         is_hit = (leaving > 0) & (np.abs(shares - 0.5) <= 0.5 + 1e-9) & (distances >= -1e-9 * self.extent.max())
         edge = int(np.where(is_hit, distances, np.inf).argmin())
         distance, row = max(float(distances[edge]), 0.0), int(self.operating[edge])
-        return row, BoundaryHit(distance, *(origin + distance * unit).tolist(), *self.labels[row])
+        x, y = (origin + distance * unit).tolist()
+        return row, BoundaryHit(distance, x, y, *self.labels[row])
 
     def nearest(self, place: np.ndarray) -> tuple[int, BoundaryHit]:
         starts, chords = self._edges()
@@ -155,8 +156,8 @@ class Outline:
         feet = starts + np.clip(shares, 0, 1)[:, None] * chords
         distances = np.hypot(*(feet - place).T)
         edge = int(distances.argmin())
-        row = int(self.operating[edge])
-        return row, BoundaryHit(float(distances[edge]), *feet[edge].tolist(), *self.labels[row])
+        row, (x, y) = int(self.operating[edge]), feet[edge].tolist()
+        return row, BoundaryHit(float(distances[edge]), x, y, *self.labels[row])
 
     def label_near(self, start: np.ndarray, end: np.ndarray) -> list[Any]:
         """The label of the edge that keeps a side of an inner polygon from moving outwards."""

@@ -7,7 +7,7 @@ from typing import Any
 
 
 def plot(result: Any, ax: Any = None, **options: Any) -> Any:
-    return note_on_axes(result, draw_with_matplotlib(result, ax, **options))
+    return note_on_axes(result, draw_with_matplotlib(result, ax, **options), options.get("label"))
 
 
 def plotly(result: Any, **options: Any) -> Any:
@@ -25,7 +25,7 @@ def draw_with_plotly(result: Any, **options: Any) -> Any:
 
 
 @singledispatch
-def note_on_axes(result: Any, ax: Any) -> Any:
+def note_on_axes(result: Any, ax: Any, label: str | None = None) -> Any:
     """Write the caveats under Matplotlib's Axes, and return these."""
     raise TypeError(f"a {type(result).__name__} has no caveats")
 

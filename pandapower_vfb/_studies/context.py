@@ -41,7 +41,7 @@ def context_of(
         unchecked=table(study.limits.unchecked, LABEL_COLUMNS[1:]),
         outages=outages,
         omissions=[*study.about.caveats, *omissions, *_not_checked(study, limits)],
-        names=study.about.names_of(map(tuple, elements)),
+        names=study.about.names_of((element, index) for element, index in elements),
     )
 
 
