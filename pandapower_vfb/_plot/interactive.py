@@ -119,7 +119,7 @@ def draw_boundary(boundary: Boundary) -> Any:
         TOO_SHORT: {"color": GREY, "width": 3},
     }
     listed = {TOO_SHORT}
-    for path, name, entry in stretches_of(outline):
+    for path, cause, entry in stretches_of(outline):
         if entry not in lines:
             lines[entry] = {"color": next(colours), "width": 3}
         places = densified(path, extent)
@@ -132,7 +132,7 @@ def draw_boundary(boundary: Boundary) -> Any:
             name=literal(entry),
             legendgroup=entry,
             showlegend=entry not in listed,
-            **hover(literal(name), places, scales),
+            **hover(literal(outline.words(cause)), places, scales),
         )
         listed.add(entry)
     add_base_case(figure, *boundary.base, scales)
@@ -165,10 +165,10 @@ def _add_slices(figure: Any, contours: Contours, width: float) -> None:
         for is_dashed, style in ((False, {"width": width}), (True, {"width": 1.5, "dash": "dash"})):
             places: list[np.ndarray] = []
             names: list[str] = []
-            for path, name, entry in stretches:
+            for path, cause, entry in stretches:
                 if (entry in (OTHER_SHEETS, UNEXPLORED)) == is_dashed:
                     places += [*raised(densified(path, extent, SLICE_HOVER_POINTS), level), np.full(3, np.nan)]
-                    names += [literal(name)] * (len(places) - len(names))
+                    names += [literal(boundary._record.describe(cause))] * (len(places) - len(names))
             if places:
                 x, y, z = np.transpose(places)
                 line = {"color": np.full(len(z), level), "coloraxis": "coloraxis", **style}

@@ -29,10 +29,9 @@ MOST_CAVEATS = 5
 
 class Stretch(NamedTuple):
     path: np.ndarray
-    name: str
-    """What binds."""
+    cause: Cause
     entry: str
-    """Its entry in the legend, which several names may share."""
+    """Its entry in the legend, which several causes may share."""
 
 
 def one_line(text: object, most: int = LONGEST_TEXT) -> str:
@@ -86,11 +85,11 @@ def stretches_of(outline: Outline) -> list[Stretch]:
     entries |= {cause: UNEXPLORED for cause in lengths if cause.limit == UNEXPLORED}
     operating, others = [], []
     for rows in outline.stretches:
-        cause, name, path = outline.labels[rows[0]], outline.words(rows[0]), outline.path(rows)
+        cause, path = outline.labels[rows[0]], outline.path(rows)
         if outline.roles[outline.curve[rows[0]]] == "other":
-            others.append(Stretch(path, name, OTHER_SHEETS))
+            others.append(Stretch(path, cause, OTHER_SHEETS))
         else:
-            operating.append((-lengths[cause], Stretch(path, name, entries.get(cause, TOO_SHORT))))
+            operating.append((-lengths[cause], Stretch(path, cause, entries.get(cause, TOO_SHORT))))
     return [stretch for _, stretch in sorted(operating, key=lambda pair: pair[0])] + others
 
 
