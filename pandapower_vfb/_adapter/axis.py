@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.changes import FEEDS, Change
+from pandapower_vfb._adapter.changes import FEEDS, Change, apply
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._adapter.plants import Plant, checked_power_factor
 from pandapower_vfb._errors import InvalidArgument
 
 _QUANTITIES = ("p_mw", "q_mvar", "vm_pu")
@@ -33,6 +34,14 @@ class Coordinate:
     changes: tuple[Change, ...]
     meaning: str = ""
     """What moves, and in which sign, if the user has given the axis a name that need not say so."""
+    plant: Plant | None = None
+
+    def move(self, net: Any, value: float) -> None:
+        """Bring a net from the base case to this value, in place."""
+        if self.plant is None:
+            apply(self.changes, net, value - self.base)
+        else:
+            self.plant.build(net, value)
 
     def called(self, name: str | None) -> Coordinate:
         return self if name is None else replace(self, name=name, meaning=self.name)
@@ -43,7 +52,7 @@ class Coordinate:
 
 
 class Axis(ABC):
-    """One thing that varies. Make one with `Axis.bus`, `Axis.group` or `Axis.transfer`."""
+    """One thing that varies. Make one with `Axis.bus`, `Axis.plant`, `Axis.group` or `Axis.transfer`."""
 
     @staticmethod
     def bus(bus: int, quantity: str = "p_mw", power_factor: float | None = None, *, name: str | None = None) -> Axis:
@@ -60,17 +69,42 @@ class Axis(ABC):
             >>> Axis.bus(4, power_factor=0.95)
             Axis.bus(4, 'p_mw', power_factor=0.95)
         """
-        if not (is_number(bus) and float(bus).is_integer()):
-            raise InvalidArgument(f"bus must be a label of net.bus.index, not {bus!r}")
+        bus = _checked_bus(bus)
         if not (isinstance(quantity, str) and quantity in _QUANTITIES):
             raise InvalidArgument(f"quantity must be one of {', '.join(map(repr, _QUANTITIES))}, not {quantity!r}")
-        if power_factor is not None:
-            if not (is_number(power_factor) and 0 < abs(float(power_factor)) <= 1):
-                raise InvalidArgument(f"power_factor must be between -1 and 1, and not 0; it is {power_factor!r}")
-            if quantity != "p_mw":
-                raise InvalidArgument(f"power_factor goes with quantity='p_mw', not with {quantity!r}")
+        if checked_power_factor(power_factor) is not None and quantity != "p_mw":
+            raise InvalidArgument(f"power_factor goes with quantity='p_mw', not with {quantity!r}")
         name = checked_name(name)
-        return _SetPoint(int(bus), name) if quantity == "vm_pu" else _Bus(int(bus), quantity, power_factor, name)
+        return _SetPoint(bus, name) if quantity == "vm_pu" else _Bus(bus, quantity, power_factor, name)
+
+    @staticmethod
+    def plant(
+        bus: int,
+        *,
+        sign: str = "generation",
+        power_factor: float | None = None,
+        q_model: Any = None,
+        profile: pd.Series | None = None,
+        phase: str | None = None,
+        name: str | None = None,
+    ) -> Axis:
+        """The rated MW of a plant that is not built yet, from 0 upwards. ``net_at`` adds it as an sgen or a load.
+
+        Args:
+            bus: A label of ``net.bus.index``.
+            sign: ``"generation"`` or ``"load"``.
+            power_factor: As in `Axis.bus`: a generator that absorbs reactive power has a negative one.
+            q_model: One of the Q models of pandapower's ``DERController``, per unit of the rating. It always acts.
+            profile: The output as a share of the rating, by time step. It needs the option ``profiles``.
+            phase: ``"a"``, ``"b"`` or ``"c"`` with ``mode="pf_3ph"``. By default, each phase takes a third.
+            name: What to call the axis in plots, summaries and tables.
+
+        Example:
+            >>> Axis.plant(4, power_factor=-0.95, name="North")
+            Axis.plant(4, power_factor=-0.95, name='North')
+        """
+        plant = Plant.checked(_checked_bus(bus), sign, power_factor, q_model, profile, phase)
+        return PlantAxis(plant, checked_name(name))
 
     @staticmethod
     def group(
@@ -153,6 +187,30 @@ class _Bus(Axis):
         demand = model.bus_demand[model.buses.get_loc(self.label)]
         base = factor * float(demand.real if is_active else demand.imag) + 0.0
         return Coordinate(name, "MW" if is_active else "Mvar", base, tuple(changes)).called(self.name)
+
+
+@dataclass(frozen=True, repr=False)
+class PlantAxis(Axis):
+    unbuilt: Plant
+    name: str | None = None
+
+    def __repr__(self) -> str:
+        given = {key: value for key, value in vars(self.unbuilt).items() if value is not getattr(Plant, key, value)}
+        given = {key: value for key, value in given.items() if key != "sign" or value == "load"}
+        shown = "".join(f", {key}={'...' if key == 'profile' else repr(value)}" for key, value in given.items())
+        return f"Axis.plant({self.unbuilt.bus}{shown}{name_argument(self.name)})"
+
+    def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
+        plant = self.unbuilt
+        if plant.profile is not None:
+            raise InvalidArgument("A plant's profile needs the option profiles.")
+        if plant.phase is not None:
+            raise InvalidArgument("A plant's phase needs mode='pf_3ph'.")
+        if model.grid.is_reference[_node(plant.bus, model)] and not model.grid.slack_weight.any():
+            raise InvalidArgument(f"Bus {plant.bus} is a slack, or fused with one, so no limit binds. Pick another.")
+        name = f"New {'load' if plant.sign == 'load' else 'plant'} at {_bus_name(net, plant.bus)}"
+        name += "" if plant.power_factor is None else f", power factor {plant.power_factor:g}"
+        return Coordinate(name, "MW", 0.0, plant.changes(), plant=plant).called(self.name)
 
 
 @dataclass(frozen=True, repr=False)
@@ -279,6 +337,12 @@ def checked_name(name: Any) -> str | None:
 
 def name_argument(name: str | None) -> str:
     return "" if name is None else f", name={name!r}"
+
+
+def _checked_bus(bus: Any) -> int:
+    if not (is_number(bus) and float(bus).is_integer()):
+        raise InvalidArgument(f"bus must be a label of net.bus.index, not {bus!r}")
+    return int(bus)
 
 
 def _node(bus: int, model: Model) -> int:

@@ -90,7 +90,7 @@ class Context:
         moved: Any = copy.deepcopy(net)
         apply_settings(self.settings, moved)
         for coordinate, value in zip(self.coordinates, values, strict=False):
-            changes.apply(coordinate.changes, moved, value - coordinate.base)
+            coordinate.move(moved, value)
         if outage is not None:
             changes.switch_off(moved, outage)
         is_resolved = self.runpp_options["calculate_voltage_angles"] != "auto"  # a file of version 1 may hold that

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._adapter.axis import Axis, PlantAxis
 from pandapower_vfb._continuation.conditions import Condition, Margin
 from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._continuation.events import VIOLATED
@@ -95,7 +95,8 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
     (intersection, start, direction), model = _set_out(study, direction), study.model
     if bus is not None and (not np.isscalar(bus) or bus not in model.buses or model.nodes_of([bus])[0] < 0):
         raise InvalidArgument(f"bus must be the label of a supplied bus, not {bus!r}")
-    if not intersection.bounds[0, 0] < start.place[0] < intersection.bounds[0, 1]:
+    behind, ahead = direction * (intersection.bounds[0, :: int(direction)] - start.place[0])
+    if not behind <= 0 < ahead:
         what = "a place with a solution, such as" if start.place[0] else "the base case,"
         raise InvalidArgument(f"bounds must include {what} {study.base[0] + start.place[0]:g}")
     with failures_explained(study):
@@ -154,6 +155,8 @@ def qv_curve(net: Any, bus: int, **options: Any) -> NoseCurve:
 def _study(net: Any, axis: Axis, direction: Any, options: dict[str, Any]) -> Study:
     if not (np.isscalar(direction) and direction in (1, -1)):
         raise InvalidArgument(f"direction must be 1 or -1, not {direction!r}")
+    if direction < 0 and isinstance(axis, PlantAxis):
+        raise InvalidArgument("A plant's rating grows from 0, so direction must be 1. For demand, give it sign='load'.")
     return Study.of(net, {"axis": axis}, parse_options(options, axes=1, refused=("nminus1_cases", "sheets")))
 
 

@@ -63,6 +63,7 @@ class Study:
         model = convert(net, runpp_options)
         coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
         _check_independent(model, coordinates)
+        options = replace(options, bounds=_from_zero(options.bounds, coordinates))
         limits = Limits()
         if options.kind == "feasibility":
             limits = read_limits(
@@ -160,6 +161,17 @@ class Study:
 
     def _directions_of(self, axes: Sequence[Sequence[Change]]) -> Directions:
         return Directions.of(direction_of(changes, self.model) for changes in axes)
+
+
+def _from_zero(bounds: np.ndarray, coordinates: Sequence[Coordinate]) -> np.ndarray:
+    """The bounds without negative ratings."""
+    bounds = bounds.copy()
+    for row, coordinate in zip(bounds, coordinates, strict=False):
+        if coordinate.plant is not None:
+            if row[1] <= 0:
+                raise InvalidArgument(f"bounds: '{coordinate.name}' is a rating, so its maximum must be above 0")
+            row[0] = np.fmax(row[0], 0.0)
+    return bounds
 
 
 def _check_independent(model: Model, coordinates: Sequence[Coordinate]) -> None:

@@ -1,0 +1,84 @@
+"""A plant that is not built yet."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from pandapower_vfb._adapter.changes import Change
+from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._errors import InvalidArgument
+
+PHASES = ("a", "b", "c")
+NAME = "pandapower_vfb plant"
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """All but its rating, which is the coordinate."""
+
+    bus: int
+    sign: str = "generation"
+    power_factor: float | None = None
+    profile: pd.Series | None = None
+    """By time step, the output as a share of the rating."""
+    phase: str | None = None
+
+    @classmethod
+    def checked(cls, bus: int, sign: Any, power_factor: Any, q_model: Any, profile: Any, phase: Any) -> Plant:
+        if not (isinstance(sign, str) and sign in ("generation", "load")):
+            raise InvalidArgument(f"sign must be 'generation' or 'load', not {sign!r}")
+        if not (phase is None or (isinstance(phase, str) and phase in PHASES)):
+            raise InvalidArgument(f"phase must be 'a', 'b' or 'c', not {phase!r}")
+        if q_model is not None:
+            raise InvalidArgument("q_model is not supported")
+        return cls(bus, sign, checked_power_factor(power_factor), _checked_profile(profile), phase)
+
+    @property
+    def q_per_p(self) -> float:
+        return 0.0 if self.power_factor is None else math.tan(math.acos(self.power_factor))
+
+    def changes(self) -> tuple[Change, ...]:
+        """What one more MW of rating does at full output."""
+        buses, demand = np.array([self.bus]), np.array([1.0 if self.sign == "load" else -1.0])
+        active = Change("bus", "p_mw", buses, buses, demand)
+        return (active, Change("bus", "q_mvar", buses, buses, demand * self.q_per_p)) if self.q_per_p else (active,)
+
+    def build(self, net: Any, rating: float, share: float = 1.0) -> None:
+        """Add it to a net, in place, with this share of its rating as its output."""
+        if rating < -1e-9:
+            raise InvalidArgument(f"The plant at bus {self.bus} cannot have a negative rating, {rating:g} MW.")
+        power = {"p_mw": rating * share, "q_mvar": rating * share * self.q_per_p, "sn_mva": max(rating, 0.0)}
+        if self.sign == "load":
+            pp.create_load(net, self.bus, name=NAME, **power, **_voltage_dependence(net, self.bus))
+        else:
+            pp.create_sgen(net, self.bus, name=NAME, **power)
+
+
+def checked_power_factor(power_factor: Any) -> float | None:
+    if not (power_factor is None or (is_number(power_factor) and 0 < abs(float(power_factor)) <= 1)):
+        raise InvalidArgument(f"power_factor must be between -1 and 1, and not 0; it is {power_factor!r}")
+    return None if power_factor is None else float(power_factor)
+
+
+def _checked_profile(profile: Any) -> pd.Series | None:
+    if profile is None:
+        return None
+    if not (isinstance(profile, pd.Series) and pd.api.types.is_numeric_dtype(profile) and profile.index.is_unique):
+        raise InvalidArgument("profile must be a Series of numbers, with each time step once in its index")
+    shares = pd.Series(profile.to_numpy(float, na_value=np.nan, copy=True), profile.index)
+    if len(wrong := shares.index[~np.isfinite(shares.to_numpy())]):
+        raise InvalidArgument(f"profile has no finite value at time step {wrong[0]}")
+    return shares
+
+
+def _voltage_dependence(net: Any, bus: int) -> dict[str, float]:
+    """pandapower averages the shares of a bus's loads, so a new load must have that average to leave it alone."""
+    loads = net.load[in_service(net.load) & (net.load["bus"] == bus)]
+    return {name: float(loads[name].mean()) for name in loads if name.startswith("const_") and len(loads)}
