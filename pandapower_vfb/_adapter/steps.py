@@ -1,0 +1,245 @@
+"""Time steps on a converted net: what each adds to the grid's values, for many steps at once or as a scenario."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._adapter.changes import Change, entries_of
+from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.columns import column
+from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.profiles import POWER_COLUMNS, SET_POINT_TABLES, Positions, Profile, Profiles
+from pandapower_vfb._adapter.scenarios import Variant
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._grid.directions import Direction
+
+SAME_SET_POINT = 1e-8  # p.u.
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """One column of some of a table's rows. Those without a profile keep the value that the net has."""
+
+    own: np.ndarray
+    profile: Profile | None
+    places: np.ndarray
+    """For each row, its column in the profile, or -1."""
+
+    @classmethod
+    def of(cls, net: Any, profiles: Profiles, element: str, name: str, rows: np.ndarray) -> _Cells:
+        profile = profiles.find(element, name)
+        places = pd.Index([] if profile is None else profile.rows).get_indexer(net[element].index[rows])
+        return cls(column(net, element, name)[rows], profile, places)
+
+    def at(self, positions: Positions) -> np.ndarray:
+        """As (rows, steps), or as (rows, 1) if all steps are alike."""
+        if self.profile is None:
+            return self.own[:, None]
+        cells = self.profile.cells[positions].T[self.places].astype(float, copy=False)
+        cells[self.places < 0] = self.own[self.places < 0, None]
+        return cells
+
+
+@dataclass(frozen=True, eq=False)
+class _Feed:
+    """What ``runpp`` takes from one column, clip(cells) * scaling, and where that goes in `Direction.values`."""
+
+    change: Change
+    cells: _Cells
+    scaling: _Cells | None = None
+    clip: tuple[np.ndarray, np.ndarray] | None = None
+
+    def moves(self, positions: Positions) -> np.ndarray:
+        """From the net as given to these steps, as (rows, steps)."""
+        cells, own = self.cells.at(positions), self.cells.own[:, None]
+        if self.clip is not None:
+            cells, own = (np.fmin(np.fmax(values, self.clip[0]), self.clip[1]) for values in (cells, own))
+        if self.scaling is not None:
+            cells, own = cells * self.scaling.at(positions), own * self.scaling.own[:, None]
+        return cells - own
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The steps of a study. Nothing here is as long as all steps times all values, but the user's own tables."""
+
+    profiles: Profiles
+    factors: np.ndarray
+    """Step by axis: by what each step multiplies the axis's changes. That is a plant's profile, and otherwise 1."""
+    slots: np.ndarray
+    """The entries of `Direction.values` that any step changes, ascending."""
+    nodes: int
+    size: int
+    """The length of `Direction.values`."""
+    feeds: tuple[_Feed, ...]
+    maps: tuple[sparse.csr_array, ...]
+    """For each feed, from its rows to the ``slots``."""
+
+    @classmethod
+    def of(cls, net: Any, model: Model, profiles: Profiles, coordinates: Sequence[Coordinate]) -> Steps:
+        feeds = (*_powers(net, model, profiles), *_set_points(net, model, profiles))
+        entries = [entries_of(feed.change, model) for feed in feeds]
+        slots = np.unique(np.concatenate([np.zeros(0, int), *(own for _, own, _ in entries)]))
+        maps = tuple(
+            sparse.csr_array((amounts, (np.searchsorted(slots, own), rows)), (len(slots), len(feed.change.rows)))
+            for feed, (rows, own, amounts) in zip(feeds, entries, strict=True)
+        )
+        factors = np.ones((len(profiles.steps), len(coordinates)))
+        for axis, coordinate in enumerate(coordinates):
+            if coordinate.plant is not None and coordinate.plant.profile is not None:
+                factors[:, axis] = shares_at(profiles.steps, coordinate.plant.profile, coordinate.name)
+        grid = model.grid
+        return cls(profiles, factors, slots, grid.size, 5 * grid.size + len(grid.inputs), feeds, maps)
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def __getitem__(self, position: int) -> TimeStep:
+        return TimeStep(int(position), self)
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.profiles.steps
+
+    def shifts(self, positions: Positions) -> np.ndarray:
+        """What these steps add to the ``slots``, as (slots, steps)."""
+        total = np.zeros((len(self.slots), len(self.factors[positions])))
+        for feed, matrix in zip(self.feeds, self.maps, strict=True):
+            total += matrix @ feed.moves(positions)
+        return total
+
+    def values(self, positions: Positions) -> np.ndarray:
+        """What these steps add to the grid's values: a row of `Direction.values` for each."""
+        shifts = self.shifts(positions)
+        values = np.zeros((shifts.shape[1], self.size))
+        values[:, self.slots] = shifts.T
+        return values
+
+    def for_running(self, model: Model, running: np.ndarray) -> Steps:
+        """Without the power of those of the model's generators that are out of service."""
+        lost = model.generators.indices[~running & (model.generators.elements == "gen")]
+        if not len(lost):
+            return self
+        maps = list(self.maps)
+        for number, change in enumerate(feed.change for feed in self.feeds):
+            if (change.table, change.column) == ("gen", "p_mw"):
+                maps[number] = sparse.csr_array(maps[number].multiply(~np.isin(change.rows, lost)))
+        return replace(self, maps=tuple(maps))
+
+
+@dataclass(frozen=True)
+class TimeStep:
+    """The `Variation` in which the net has the values of one step. In a scenario it comes after an outage."""
+
+    position: int
+    steps: Steps = field(compare=False, repr=False)
+
+    @property
+    def label(self) -> Any:
+        return self.steps.labels[self.position : self.position + 1].tolist()[0]
+
+    def __str__(self) -> str:
+        return f"time step {self.label}"
+
+    def labels(self) -> dict[str, Any]:
+        return {"time_step": self.label}
+
+    def apply(self, variant: Variant, model: Model) -> Variant:
+        values = self.steps.for_running(model, variant.running).values(slice(self.position, self.position + 1))[0]
+        changes, factors = variant.changes, self.steps.factors[self.position].tolist()
+        if any(factor != 1 for factor in factors):
+            changes = tuple(tuple(one * factor for one in axis) for axis, factor in zip(changes, factors, strict=True))
+        grid = variant.grid.shifted(Direction.from_values(values, self.steps.nodes))
+        return replace(variant, grid=grid, changes=changes)
+
+
+def shares_at(steps: pd.Index, profile: pd.Series, name: str) -> np.ndarray:
+    """A plant's profile at these steps."""
+    places = np.arange(len(steps)) if profile.index.equals(steps) else profile.index.get_indexer(steps)
+    if len(missing := steps[places < 0]):
+        raise InvalidArgument(f"The profile of '{name}' has no time step {missing[0]}, which profiles has")
+    shares = profile.to_numpy(float)[places]
+    if not shares.any():
+        raise InvalidArgument(f"The profile of '{name}' is zero at every time step, so the plant changes nothing")
+    return shares
+
+
+def as_move(coordinate: Coordinate) -> Coordinate:
+    """With profiles, a coordinate counts from each step's own value."""
+    if coordinate.plant is not None:
+        return coordinate
+    told = "meaning" if coordinate.meaning else "name"
+    return replace(coordinate, base=0.0, **{told: f"{getattr(coordinate, told)} (change)"})
+
+
+def _moving_rows(net: Any, model: Model, profiles: Profiles, element: str, names: Sequence[str]) -> np.ndarray:
+    """The places of the rows that are in service and supplied, and have a profile of one of these columns."""
+    listed = [profile.rows for name in names if (profile := profiles.find(element, name))]
+    if not listed:
+        return np.zeros(0, int)
+    table = net[element]
+    is_live = in_service(table) & (model.nodes_of(table["bus"]) >= 0)
+    return np.flatnonzero(is_live & table.index.isin(np.concatenate(listed)))
+
+
+def _change(net: Any, element: str, name: str, rows: np.ndarray) -> Change:
+    table = net[element]
+    return Change(element, name, table.index.to_numpy()[rows], table["bus"].to_numpy(int)[rows], np.ones(len(rows)))
+
+
+def _powers(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
+    for element, names in POWER_COLUMNS.items():
+        for name in names:
+            if len(rows := _moving_rows(net, model, profiles, element, (name, "scaling"))):
+                cells, scaling = (_Cells.of(net, profiles, element, one, rows) for one in (name, "scaling"))
+                yield _Feed(_change(net, element, name, rows), cells, scaling, _clip(net, model, element, name, rows))
+
+
+def _clip(net: Any, model: Model, element: str, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The range to which ``runpp`` cuts a generator's set-point, if its options say so."""
+    if element not in ("sgen", "gen"):
+        return None
+    has_curve = column(net, element, "reactive_capability_curve")[rows] == 1
+    if model.options["enforce_q_lims"] and has_curve.any():
+        raise InvalidArgument(
+            f"With enforce_q_lims, the capability curve of {element} {net[element].index[rows[has_curve][0]]} would "
+            "move its limits from step to step, which is not modelled. Remove its curve or its profile."
+        )
+    if not model.options["enforce_p_lims" if name == "p_mw" else "enforce_q_lims"]:
+        return None
+    return column(net, element, f"min_{name}")[rows, None], column(net, element, f"max_{name}")[rows, None]
+
+
+def _set_points(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
+    """A node has one set-point. The first row there moves it, and all others must agree."""
+    generators, leaders = model.generators, {}
+    for element in SET_POINT_TABLES:
+        rows = _moving_rows(net, model, profiles, element, ["vm_pu"])
+        firsts = []
+        for row in rows.tolist():
+            is_own = (generators.elements == element) & (generators.indices == net[element].index[row])
+            if is_own.any() and (node := int(generators.nodes[is_own][0])) not in leaders:
+                leaders[node] = element, row
+                firsts.append(row)
+        if firsts:
+            rows = np.array(firsts)
+            yield _Feed(_change(net, element, "vm_pu", rows), _Cells.of(net, profiles, element, "vm_pu", rows))
+    for node, (element, row) in leaders.items():
+        index, there = net[element].index[row], generators.nodes == node
+        leading = _Cells.of(net, profiles, element, "vm_pu", np.array([row])).at(slice(None))[0]
+        for other, label in zip(generators.elements[there], generators.indices[there], strict=True):
+            profile, values = profiles.find(other, "vm_pu"), model.grid.vm[node]
+            if profile is not None and label in profile.rows:
+                values = profile.cells[:, profile.rows.tolist().index(label)]
+            if (differs := np.abs(values - leading) > SAME_SET_POINT).any():
+                raise InvalidArgument(
+                    f"profiles: {element} {index} and {other} {label} hold the voltage of the same bus, and their "
+                    f"vm_pu differ at time step {profiles.steps[differs.argmax()]}"
+                )
