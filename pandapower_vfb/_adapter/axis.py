@@ -36,12 +36,13 @@ class Coordinate:
     """What moves, and in which sign, if the user has given the axis a name that need not say so."""
     plant: Plant | None = None
 
-    def move(self, net: Any, value: float) -> None:
-        """Bring a net from the base case to this value, in place."""
+    def move(self, net: Any, value: float, time_step: Any = None) -> None:
+        """Bring a net from the base case, or from the values of a time step, to this value, in place."""
         if self.plant is None:
             apply(self.changes, net, value - self.base)
         else:
-            self.plant.build(net, value)
+            profile = self.plant.profile
+            self.plant.build(net, value, 1.0 if profile is None else float(profile.loc[time_step]))
 
     def called(self, name: str | None) -> Coordinate:
         return self if name is None else replace(self, name=name, meaning=self.name)
@@ -202,8 +203,6 @@ class PlantAxis(Axis):
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         plant = self.unbuilt
-        if plant.profile is not None:
-            raise InvalidArgument("A plant's profile needs the option profiles.")
         if plant.phase is not None:
             raise InvalidArgument("A plant's phase needs mode='pf_3ph'.")
         if model.grid.is_reference[_node(plant.bus, model)] and not model.grid.slack_weight.any():

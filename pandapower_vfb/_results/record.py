@@ -21,6 +21,7 @@ from pandapower_vfb._adapter.options import HONOURED, store_options
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, describe
 from pandapower_vfb._results.plain import require
+from pandapower_vfb._results.stored_profiles import StoredProfiles
 
 LABEL_COLUMNS = ["limit", "element", "element_index"]
 OUTAGE_COLUMNS = ["outage_element", "outage_index"]
@@ -78,19 +79,28 @@ class Context:
     omissions: Sequence[str] = ()
     """The caveats that do not follow from the tables above."""
     names: Names = field(default_factory=dict)
+    profiles: StoredProfiles | None = None
+    broken_steps: pd.DataFrame | None = None
+    """With profiles: a row for each step that breaks a limit with every coordinate at 0, and the worst such limit."""
 
     def describe(self, cause: Cause, limit_value: float = math.nan) -> str:
         return describe(cause, self.names, limit_value)
 
-    def net_at(self, net: Any, values: Sequence[float] = (), outage: Any = None) -> Any:
+    def net_at(
+        self, net: Any, values: Sequence[float] = (), outage: Any = None, time_step: Any = None, profiles: Any = None
+    ) -> Any:
         """A copy of the studied net with the coordinates at these values, and ready for ``runpp``."""
         is_net = isinstance(net, dict) and "bus" in net
         if not (is_net and net["bus"].index.sort_values().equals(pd.Index(self.buses).sort_values())):
             raise InvalidArgument("net must be the pandapower net that was traced")
         moved: Any = copy.deepcopy(net)
         apply_settings(self.settings, moved)
+        if self.profiles is not None:
+            time_step = self.profiles.write(moved, time_step, profiles)
+        elif time_step is not None or profiles is not None:
+            raise InvalidArgument("time_step and profiles apply only to a result that was found with profiles")
         for coordinate, value in zip(self.coordinates, values, strict=False):
-            coordinate.move(moved, value)
+            coordinate.move(moved, value, time_step)
         if outage is not None:
             changes.switch_off(moved, outage)
         is_resolved = self.runpp_options["calculate_voltage_angles"] != "auto"  # a file of version 1 may hold that

@@ -12,6 +12,7 @@ from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._results import caveats
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
+from pandapower_vfb._results.stored_profiles import StoredProfiles
 from pandapower_vfb._studies.study import Study
 
 
@@ -21,13 +22,18 @@ def context_of(
     relaxed: pd.DataFrame | None = None,
     outages: pd.DataFrame | None = None,
     omissions: Sequence[str] = (),
+    time_steps: Iterable[Any] = (),
+    broken_steps: pd.DataFrame | None = None,
 ) -> Context:
-    """``elements`` are the pairs of table and label whose names the result shows. ``omissions`` are further caveats."""
+    """``elements`` are the pairs of table and label whose names the result shows. ``omissions`` are further caveats.
+
+    ``time_steps`` are the labels of the steps whose values the result's file must keep, for ``net_at`` and ``verify``.
+    """
     relaxed = table([], [*LABEL_COLUMNS, "value", "relaxed_to"]) if relaxed is None else relaxed
     elements = [*elements, *study.limits.unchecked]
-    for listed in (relaxed, outages):
+    for listed in (relaxed, outages, broken_steps):
         if listed is not None and len(listed):
-            elements += listed[LABEL_COLUMNS[1:]].to_numpy(object, na_value=None).tolist()
+            elements += listed[LABEL_COLUMNS[1:]].drop_duplicates().to_numpy(object, na_value=None).tolist()
     limits = [limit for limit in study.limits.on(study.model.grid, study.moves_vm) if len(limit)]
     return Context(
         name=study.name,
@@ -42,6 +48,8 @@ def context_of(
         outages=outages,
         omissions=[*study.about.caveats, *omissions, *_not_checked(study, limits)],
         names=study.about.names_of((element, index) for element, index in elements),
+        profiles=None if study.steps is None else StoredProfiles.of(study.steps.profiles, time_steps),
+        broken_steps=broken_steps,
     )
 
 
@@ -60,6 +68,8 @@ def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
     elif not any(isinstance(limit, MaxLoading) for limit in limits):
         yield "loading not checked: there is no line or transformer"
     yield f"generator Q limits {'enforced' if study.model.options['enforce_q_lims'] else 'not enforced'}"
+    if study.steps is not None:
+        yield f"at {counted(len(study.steps), 'time step')}"
     if study.model.options["run_control"]:
         yield "controllers frozen at the base case"
 

@@ -39,6 +39,7 @@ class Options:
     tolerance: float = 1e-3
     sheets: str = "operating"
     nminus1_cases: Any = None
+    profiles: Any = None
     sign: str = "load"
     controllers: str | None = None  # run_control decides, and controllers in service cause a warning
     n_jobs: int | None = None  # one worker, unless joblib has been configured otherwise

@@ -19,7 +19,9 @@ from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.options import merge_options
 from pandapower_vfb._adapter.outages import Outage, read_outages
+from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
+from pandapower_vfb._adapter.steps import Steps, as_move
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Directions
 from pandapower_vfb._grid.equations import Equations
@@ -45,6 +47,8 @@ class Study:
     about: About
     work: Work
     outages: Sequence[Outage] | None = None
+    steps: Steps | None = None
+    """With ``profiles``: `first` and each of the `scenarios` must hold at every one of these."""
     level: float | None = None
     is_perturbed: bool = False
 
@@ -59,10 +63,18 @@ class Study:
             if not isinstance(axis, Axis):
                 raise InvalidArgument(f"{name} must be an Axis, such as Axis.bus(4), not {axis!r}")
         runpp_options = merge_options(net, options.runpp, with_outages=options.nminus1_cases is not None)
+        profiles = None if options.profiles is None else read_profiles(net, options.profiles)
+        if isinstance(options.profiles, str):
+            net = without_const_controls(net)
         net, settings = run_controllers(net, runpp_options)
         model = convert(net, runpp_options)
         coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
         _check_independent(model, coordinates)
+        steps = None if profiles is None else Steps.of(net, model, profiles, coordinates)
+        if steps is not None:
+            coordinates = tuple(map(as_move, coordinates))
+        elif any(coordinate.plant and coordinate.plant.profile is not None for coordinate in coordinates):
+            raise InvalidArgument("A plant's profile needs the option profiles.")
         options = replace(options, bounds=_from_zero(options.bounds, coordinates))
         limits = Limits()
         if options.kind == "feasibility":
@@ -70,10 +82,11 @@ class Study:
                 net, model, options.min_vm_pu, options.max_vm_pu, options.max_loading_percent, options.limits
             )
         outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
-        if options.sheets == "all" and (outages is not None or runpp_options["enforce_q_lims"]):
-            raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases or enforce_q_lims")
+        if options.sheets == "all" and (outages is not None or steps or runpp_options["enforce_q_lims"]):
+            raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases, profiles or enforce_q_lims")
         about = About.of(net, model, options.controllers)
-        return cls(model, coordinates, limits, options, settings, str(net.get("name") or ""), about, Work(), outages)
+        name = str(net.get("name") or "")
+        return cls(model, coordinates, limits, options, settings, name, about, Work(), outages, steps)
 
     @cached_property
     def base(self) -> np.ndarray:

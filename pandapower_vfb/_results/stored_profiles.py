@@ -1,0 +1,59 @@
+"""The profiles behind a result, which ``net_at`` needs. A year's tables are too large for the result's file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pandapower_vfb._adapter.profiles import COLUMNS, Profiles, read_profiles
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results.plain import fields_to_plain, require
+
+MOST_STORED_CELLS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class StoredProfiles:
+    """A file keeps all steps if the tables are small, and otherwise the ``named`` ones."""
+
+    profiles: Profiles
+    count: int
+    """The number of steps in the study."""
+    named: tuple[int, ...]
+
+    @classmethod
+    def of(cls, profiles: Profiles, named: Iterable[Any]) -> StoredProfiles:
+        """``named`` are labels of steps."""
+        positions = {profiles.position(label) for label in dict.fromkeys(named)}
+        return cls(profiles, len(profiles.steps), tuple(sorted(one for one in positions if one is not None)))
+
+    def write(self, net: Any, time_step: Any, given: Any = None) -> Any:
+        """Give a net the values of a step, in place, and return the step's own label. ``given`` are the user's."""
+        if time_step is None:
+            raise InvalidArgument("This result was found with profiles, so net_at needs a time_step.")
+        profiles = self.profiles if given is None else read_profiles(net, given)
+        if (position := profiles.position(time_step)) is None:
+            if given is None and len(profiles.steps) < self.count:
+                raise InvalidArgument(
+                    f"The file holds the values of {len(profiles.steps):,} of the {self.count:,} time steps, and "
+                    f"{time_step!r} is not among them. Pass the study's profiles= to net_at."
+                )
+            raise InvalidArgument(f"time_step: the profiles have no step {time_step!r}")
+        profiles.write(net, position)
+        return profiles.steps[position]
+
+    def _to_plain(self) -> dict[str, Any]:
+        if sum(table.cells.size for table in self.profiles.tables) <= MOST_STORED_CELLS:
+            return fields_to_plain(self)
+        kept = self.profiles.only(np.array(self.named or (0,)))
+        return fields_to_plain(replace(self, profiles=kept, named=tuple(range(len(kept.steps)))))
+
+    def _check(self) -> None:
+        steps = self.profiles.steps
+        require(steps.is_unique and all(0 <= position < len(steps) for position in self.named), "time steps")
+        for table in self.profiles.tables:
+            require((table.element, table.column) in COLUMNS and np.isfinite(table.cells).all(), "profiles")
+            require(table.cells.shape == (len(steps), len(table.rows)), "profiles")
