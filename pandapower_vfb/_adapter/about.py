@@ -33,7 +33,8 @@ class About:
 
         The reader of a file leaves its own sentences in ``net["vfb_caveats"]``.
         """
-        unsafe, others = list(_unbalance(net, model)), [*_unsupplied(model), *map(str, net.get("vfb_caveats", ()))]
+        unsafe = list(_unbalance(net, model) if model.wiring is None else _zigzag_windings(net))
+        others = [*_unsupplied(model), *_taken_as_wye(model), *map(str, net.get("vfb_caveats", ()))]
         (unsafe if controllers is None else others).extend(_controllers(net, model))
         for caveat in unsafe:
             warn(caveat)
@@ -80,7 +81,25 @@ def _unbalance(net: Any, model: Model) -> Iterator[str]:
     if count:
         yield (
             f"The power of {counted(count, 'asymmetric element')} is averaged over the three phases. "
-            "A single phase can reach its limit sooner."
+            "A single phase can reach its limit sooner: pass mode='pf_3ph' to check each."
+        )
+
+
+def _zigzag_windings(net: Any) -> Iterator[str]:
+    groups = net.trafo["vector_group"][in_service(net.trafo)] if in_service(net.trafo).any() else ()
+    if net.sn_mva != 1 and (count := sum(group.lower() == "yzn" for group in groups)):
+        yield (
+            f"As in runpp_3ph, the zero-sequence impedance of {counted(count, 'Yzn transformer')} is divided by "
+            f"net.sn_mva, which is {net.sn_mva:g}. Set net.sn_mva to 1 for the true impedance."
+        )
+
+
+def _taken_as_wye(model: Model) -> Iterator[str]:
+    dropped = {} if model.wiring is None else model.wiring.dropped
+    if listed := ", ".join(f"{counted(count, 'row')} of net.{name}" for name, count in dropped.items() if count):
+        yield (
+            f"What runpp_3ph leaves out is included here, connected in wye: {listed}. "
+            "It reads only loads and sgens whose type is 'wye' or 'delta'; net_at rewrites these as such."
         )
 
 

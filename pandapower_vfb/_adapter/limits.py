@@ -15,7 +15,7 @@ from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.ratings import fused_switches, rated_terminals
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
-from pandapower_vfb._grid.limits import MaxLoading, MaxVoltage, MinVoltage, Threshold
+from pandapower_vfb._grid.limits import RELAXED_BY, MaxLoading, MaxVoltage, MinVoltage, Threshold
 from pandapower_vfb._grid.model import Grid
 
 DEFAULT_BAND = (0.9, 1.1)
@@ -98,8 +98,9 @@ def _voltage_limits(net: Any, model: Model, low: Any, high: Any) -> list[tuple[T
     intact = band(_by_bus("min_vm_pu", low, model.buses, stored[0]), _by_bus("max_vm_pu", high, model.buses, stored[1]))
     columns = np.array([column(net, "bus", "min_vm_nminus1_pu"), column(net, "bus", "max_vm_nminus1_pu")])
     after_outage = band(*np.where(np.isnan(columns), intact, columns))
-    is_live = model.bus_nodes >= 0
-    is_free = is_live & ~model.grid.is_controlled[model.bus_nodes]
+    is_live, held = model.bus_nodes >= 0, model.set_point_nodes(model.buses)
+    is_free, is_source = is_live & ~model.grid.is_controlled[held], held != model.bus_nodes
+    nodes, set_points = model.index_nodes[model.index_nodes >= 0], model.grid.vm[held]
     results: list[tuple[Threshold, ...]] = []
     for (lows, highs), names in ((intact, "{}_vm_pu"), (after_outage, "{}_vm_nminus1_pu")):
         if (is_reversed := is_free & (lows >= highs)).any():
@@ -110,16 +111,20 @@ def _voltage_limits(net: Any, model: Model, low: Any, high: Any) -> list[tuple[T
                 f"{names.format('min')} ({lows[row]:g}) must be below {names.format('max')} ({highs[row]:g}), "
                 f"and is not at row {model.buses[row]} of net.bus. {advice}"
             )
-        labels = np.full(is_live.sum(), "bus", object), model.buses.to_numpy()[is_live], model.bus_nodes[is_live]
-        results.append((MinVoltage(*labels, lows[is_live]), MaxVoltage(*labels, highs[is_live])))
+        # The phases of a source's bus are free, but its own set-point is never a violation.
+        lows = np.where(is_source & (lows > set_points - RELAXED_BY), np.nan, lows)
+        highs = np.where(is_source & (highs < set_points + RELAXED_BY), np.nan, highs)
+        rows = np.repeat(np.flatnonzero(is_live), len(model.phases))
+        labels = np.full(len(rows), "bus", object), model.buses.to_numpy()[rows], nodes
+        results.append((MinVoltage(*labels, lows[rows]), MaxVoltage(*labels, highs[rows])))
     return results
 
 
 def _by_bus(name: str, value: Any, buses: pd.Index, stored: np.ndarray) -> np.ndarray:
-    return stored if value is None else _by_row(name, value, "bus", buses)
+    return stored if value is None else by_row(name, value, "bus", buses)
 
 
-def _by_row(name: str, value: Any, element: str, labels: pd.Index) -> np.ndarray:
+def by_row(name: str, value: Any, element: str, labels: pd.Index) -> np.ndarray:
     """An argument that is a number or a Series, for each row of a table."""
     if not isinstance(value, pd.Series):
         return np.full(len(labels), float(value))
@@ -132,13 +137,15 @@ def _terminals(net: Any, model: Model, wanted: Any) -> Iterator[tuple[np.ndarray
     """For each kind of terminal: labels, branches, which end, percent of loading per p.u. of current, and limits."""
     limits_of = cache(lambda element: _loading_limits(net, element, wanted))
     for element, rows, branches, side, rated_mva, rated_kv in rated_terminals(net, model):
-        live = branches >= 0
-        count, base_kv = int(live.sum()), model.base_kv[model.grid.ends[side, branches[live]]]
+        live = np.repeat(np.flatnonzero(branches >= 0), len(model.phases))
+        conductors = model.on_phases(branches[branches >= 0]).T.ravel()
+        count, base_kv = len(live), model.base_kv[model.grid.ends[side, conductors]]
+        phase_mva = rated_mva[live] / len(model.phases)
         with np.errstate(all="ignore"):
-            scales = 100 * model.sn_mva / rated_mva[live] * (1.0 if rated_kv is None else rated_kv[live] / base_kv)
+            scales = 100 * model.sn_mva / phase_mva * (1.0 if rated_kv is None else rated_kv[live] / base_kv)
         labels = np.full(count, element, object), net[element].index.to_numpy()[rows[live]]
         by_power = np.full(count, rated_kv is None)
-        yield *labels, branches[live], np.full(count, side), scales, by_power, *limits_of(element)[:, rows[live]]
+        yield *labels, conductors, np.full(count, side), scales, by_power, *limits_of(element)[:, rows[live]]
 
 
 def _loading_limits(net: Any, element: str, wanted: Any) -> np.ndarray:
@@ -154,7 +161,7 @@ def _loading_limits(net: Any, element: str, wanted: Any) -> np.ndarray:
         if element == "switch":  # pandapower gives switches a rating, and no such column
             limits = np.where(np.isnan(limits), 100.0, limits)
     else:
-        limits = _by_row(f"max_loading_percent[{element!r}]", own, element, net[element].index)
+        limits = by_row(f"max_loading_percent[{element!r}]", own, element, net[element].index)
     # run_contingency reads the first spelling, and check_elements_within_limits the second.
     after_outage = np.fmin(stored("max_loading_percent_nminus1"), stored("max_loading_nminus1_percent"))
     keeps_limit = np.isnan(after_outage) | (np.isnan(limits) & (not isinstance(own, str)))

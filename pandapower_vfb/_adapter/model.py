@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pandapower_vfb._adapter.three_phase.components import PHASES
+from pandapower_vfb._adapter.three_phase.network import earthed
+from pandapower_vfb._adapter.three_phase.wiring import Wiring
+from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
 from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
+from pandapower_vfb._grid.limits import Limit, Threshold
 from pandapower_vfb._grid.model import Grid
 
 OUTAGE_TABLES = ("line", "trafo", "trafo3w", "gen", "impedance")
+UNEARTHED = "has no zero-sequence path to earth, so only elements of type 'delta' can be connected there."
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +68,13 @@ class Generators:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """On three phases, a bus has three consecutive nodes and a branch three conductors. Fields name the first."""
+
     grid: Grid
     generators: Generators
     options: dict[str, Any]
     sn_mva: float
+    """The power that one p.u. stands for at a node, which may be one phase."""
     buses: pd.Index
     bus_nodes: np.ndarray
     """The node of each row of ``net.bus``, or -1 if it is not supplied."""
@@ -73,12 +84,77 @@ class Model:
     base_kv: np.ndarray
     branches: dict[str, tuple[pd.Index, np.ndarray]]
     """By table, its labels and their branches: a row for each winding, with -1 where it is switched off."""
+    wiring: Wiring | None = None
+    """None unless the model has three phases."""
+
+    @property
+    def phases(self) -> tuple[str | None, ...]:
+        return (None,) if self.wiring is None else PHASES
+
+    @property
+    def phase_columns(self) -> list[str]:
+        """The label columns that a result needs for the phase."""
+        return [] if self.wiring is None else ["phase"]
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """What a state is indexed by: the buses, or bus and phase."""
+        return state_index(self.buses, self.options)
+
+    @cached_property
+    def index_nodes(self) -> np.ndarray:
+        """The node of each entry of `index`, or -1 if it is not supplied."""
+        return self.on_phases(self.bus_nodes).T.ravel()
+
+    @property
+    def index_buses(self) -> np.ndarray:
+        return np.repeat(self.buses.to_numpy(), len(self.phases))
 
     def nodes_of(self, buses: Any) -> np.ndarray:
         return self.bus_nodes[self.buses.get_indexer(buses)]
 
+    def on_phases(self, first: np.ndarray) -> np.ndarray:
+        """From first nodes or conductors to those of every phase, along a new first axis. -1 stays."""
+        return np.array([np.where(first < 0, first, first + phase) for phase in range(len(self.phases))])
+
+    def spread(self, buses: Any, phase: str | None = None, is_wye: np.ndarray | bool = True) -> np.ndarray:
+        """The nodes that share equally a power at each bus, as (1 or 3, buses). Without a phase, they are all."""
+        first = self.nodes_of(buses)
+        if self.wiring is None:
+            if phase is not None:
+                raise InvalidArgument(
+                    f"phase={phase!r} needs mode='pf_3ph'. A balanced power flow has no single phases."
+                )
+        elif (is_stranded := (first >= 0) & self.wiring.is_unearthed[first] & is_wye).any():
+            raise InvalidArgument(f"Bus {np.asarray(buses)[is_stranded][0]} {UNEARTHED} Pick another.")
+        return self.on_phases(first) if phase is None else self.on_phases(first)[[PHASES.index(phase)]]
+
+    def set_point_nodes(self, buses: Any) -> np.ndarray:
+        """The nodes whose flags in the grid say whether each bus is a slack or is voltage-controlled."""
+        nodes = self.nodes_of(buses)
+        return nodes if self.wiring is None else np.where(nodes < 0, nodes, self.wiring.set_point_nodes[nodes])
+
+    def phase_at(self, node: int) -> str | None:
+        return self.phases[node % len(self.phases)]
+
+    def phase_of(self, limit: Limit, row: int) -> str | None:
+        """The phase on which a limit holds, if it is on one."""
+        return self.phase_at(limit.nodes[row]) if isinstance(limit, Threshold) and limit.is_by_phase else None
+
+    def earthed(self, grid: Grid, buses: Iterable[np.ndarray], outage: Any) -> Grid:
+        """The grid after an outage, made solvable where it has lost its earth. Axes inject in wye at ``buses``."""
+        if self.wiring is None:
+            return grid
+        grid, is_unearthed = earthed(grid)
+        if is_unearthed.any():
+            is_used = self.wiring.has_wye[self.bus_nodes] | self.buses.isin([bus for part in buses for bus in part])
+            if len(stranded := self.buses[(self.bus_nodes >= 0) & is_unearthed[self.bus_nodes] & is_used]):
+                raise InvalidNetwork(f"With {outage} out, bus {stranded[0]} is still supplied but {UNEARTHED}")
+        return grid
+
     def bus_of(self, node: int) -> int:
         """The user's bus at a node; for an auxiliary node, the nearest one."""
+        node -= node % len(self.phases)
         if (is_there := self.bus_nodes == node).any():
             return int(self.buses[is_there.argmax()])
         ends, reached = self.grid.ends, np.array([node])
@@ -88,3 +164,9 @@ class Model:
                 return int(found[0])
             reached = ends[:, np.isin(ends, reached).any(axis=0)]
         raise AssertionError("every auxiliary node is near a bus")
+
+
+def state_index(buses: Any, options: dict[str, Any]) -> pd.Index:
+    if options["mode"] == "pf":
+        return pd.Index(buses)
+    return pd.MultiIndex.from_product([buses, PHASES], names=["bus", "phase"])

@@ -19,6 +19,7 @@ HONOURED: dict[str, Any] = {
     "enforce_p_lims": False,
     "enforce_q_lims": False,
     "line_loading": "current",  # not runpp's; it is kept beside trafo_loading so that a net can store it
+    "mode": "pf",
     "neglect_open_switch_branches": False,
     "run_control": False,
     "switch_rx_ratio": 2,
@@ -34,13 +35,14 @@ WITHOUT_BEARING = frozenset(
         *("use_umfpack", "v_debug"),
     }
 )
-REFUSED_UNLESS = {"tdpf": False, "ac": True, "mode": "pf"}
+REFUSED_UNLESS = {"tdpf": False, "ac": True}
 NAMES = frozenset({*HONOURED, *WITHOUT_BEARING, *REFUSED_UNLESS})
 _NESTED = ("pf_options", "pf_options_nminus1")
 _CHOICES = {
     "calculate_voltage_angles": (True, False, "auto"),
     "enforce_q_lims": (True, False, 2),  # with 2, runpp limits one generator at a time
     "line_loading": ("current", "power"),
+    "mode": ("pf",),
     "trafo3w_losses": ("hv", "mv", "lv", "star"),
     "trafo_loading": ("current", "power"),
     "trafo_model": ("t", "pi"),
@@ -105,10 +107,10 @@ def store_options(net: Any, options: Mapping[str, Any]) -> None:
     stored = net["user_pf_options"] = dict(net.get("user_pf_options") or {})
     if "delta" in stored:
         stored["delta"] = options["delta_q"]
-    for name in (*REFUSED_UNLESS, *_NESTED):
+    for name in (*REFUSED_UNLESS, *_NESTED, "mode"):
         stored.pop(name, None)
     for name, value in options.items():
-        if name != "run_control" and (value != HONOURED.get(name) or name in stored):
+        if name not in ("run_control", "mode") and (value != HONOURED.get(name) or name in stored):
             stored[name] = value
     if "init_va_degree" in options:
         stored.pop("init", None)  # runpp takes only one of the two

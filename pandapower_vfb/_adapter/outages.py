@@ -37,7 +37,7 @@ class Outage(NamedTuple):
             return np.zeros(0, int)
         labels, rows = model.branches[self.element]
         rows = rows[..., labels.get_loc(self.element_index)]
-        return rows[rows >= 0]
+        return model.on_phases(rows[rows >= 0]).ravel()
 
     def generators(self, model: Model) -> np.ndarray:
         return (model.generators.elements == self.element) & (model.generators.indices == self.element_index)
@@ -52,7 +52,9 @@ class Outage(NamedTuple):
             changes = tuple(tuple(change.without(*self) for change in axis) for axis in changes)
         else:
             grid = grid.switched_off(self.branches(model))
-        return Variant(grid.with_supply_traced(), changes, variant.limits.after_an_outage(), running)
+        in_wye = (change.buses[~change.in_delta(model)] for axis in changes for change in axis)
+        grid = model.earthed(grid.with_supply_traced(), in_wye, self)
+        return Variant(grid, changes, variant.limits.after_an_outage(), running)
 
 
 def read_outages(net: Any, cases: Any) -> tuple[Outage, ...]:

@@ -62,6 +62,8 @@ class Threshold(Limit):
     ``quantities`` and ``margins`` also take a state of many points, and then give a row for each.
     """
 
+    is_by_phase: ClassVar[bool] = True
+    """Whether, on three phases, each limit is on the phase of its node alone."""
     nodes: np.ndarray
     thresholds: np.ndarray
 
