@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,12 @@ class Outline:
     @property
     def complete(self) -> bool:
         return all(label[0] != "unexplored" for label in self.labels)
+
+    @cached_property
+    def on_slit(self) -> np.ndarray:
+        """For each sample, whether the region lies on both sides of it."""
+        beyond = self.samples.place + self.tolerance / 10 * self.samples.normal
+        return shapely.contains_xy(self.region, *beyond.T)
 
     def _check_consistent(self, boundary: Any) -> None:
         if getattr(boundary, "complete", self.complete) != self.complete:

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from judges.detours import crawl, flood
+from judges.detours import crawl, flood, follow_outline
 from judges.grid import Label, Limits
 from judges.holes import seek_holes
 from judges.outline import Outline
@@ -28,6 +28,7 @@ from judges.walk import Judge
 
 LATTICE = 40  # places inside each part of the region
 STRIDE = 5  # samples from one start of a walk along the outline to the next
+MOST_NODES_TO_FLOOD = 15  # on larger grids, further layers are sought only to clear a doubt
 ACROSS = 1.02  # tolerances; a walk across an edge starts and ends just beyond where the curve may be
 OTHER_DEPTHS = np.array([1, -1, 0.3, -0.3, 0.02])  # of the usual one, for a sample that is in doubt
 
@@ -59,12 +60,14 @@ class _RegionCheck:
         survey.start(lattice)
         # A few long walks, so that the others are short.
         inside = np.concatenate([survey.reach(lattice[::8]), survey.reach(np.delete(lattice, np.s_[::8], axis=0))])
-        rows = self._walk_along()
+        self.rows = rows = self._walk_along()
         seek_holes(survey, inside[inside >= 0])
         self._check_inside()
 
         everyone = np.arange(len(rows))
         self._walk_across(everyone, rows)
+        if self.judge.grid.size <= MOST_NODES_TO_FLOOD and self._has_inner_fold():
+            self._flood()
         for sample in everyone:
             if self._is_in_doubt(sample):
                 self._look_closer(sample)
@@ -106,13 +109,19 @@ class _RegionCheck:
                         f"but beyond {_text(survey.hit_labels[hits[row]][0])}"
                     )
 
+    def _has_inner_fold(self) -> bool:
+        return self.outline.on_slit.any() or (self.outline.depth(self.survey.hits) > 2 * self.tolerance).any()
+
     def _flood(self) -> bool:
         """Seek further layers of the sheet, and say whether that was worth a try: once, and only if it has folds."""
         has_folds = any(labels[0][0].endswith("collapse") for labels in self.survey.hit_labels)
         if self.is_flooded or not has_folds:
             return False
         self.is_flooded = True
-        flood(self.survey, np.concatenate([self.outline.lattice(LATTICE), self.inner]))
+        follow_outline(self.survey, self.inner, self.rows)
+        rows, nodes = flood(self.survey, np.concatenate([self.inner, self.outline.lattice(LATTICE)]))
+        # No layer may reach beyond the outline.
+        self._walk_across(nodes[nodes < len(self.inner)], rows[nodes < len(self.inner)])
         return True
 
     def _walk_across(self, samples: np.ndarray, rows: np.ndarray, outwards: bool = True) -> None:
@@ -151,9 +160,7 @@ class _RegionCheck:
         survey, place, normal = self.survey, self.samples.place[sample], self.samples.normal[sample]
         yield survey.nearest(place[None], 4)[0]
         if self.depth[sample] < self.tolerance or self.samples.is_vertex[sample]:
-            edge = self.samples.edge[sample]
-            along = self.outline.ends[edge] - self.outline.starts[edge]
-            yield crawl(survey, place, along / np.hypot(*along))
+            yield crawl(survey, np.hypot(*(survey.places - place).T).argmin(keepdims=True), sample)
         starts = place - OTHER_DEPTHS[:, None] * self.depth[sample] * normal
         yield from (survey.reach_by_all_means(start[None]) for start in starts)
         if self._flood():
