@@ -82,7 +82,7 @@ def test_a_third_of_the_traces_are_on_small_nets_with_a_generator():
     assert {case.arguments["distributed_slack"] for case in cases} == {False, True}
 
 
-def test_a_few_seeds_have_every_built_in_network_between_them():
+def test_eleven_seeds_have_every_built_in_network_between_them():
     builders = {
         name
         for name, function in inspect.getmembers(pn, inspect.isfunction)
@@ -92,4 +92,4 @@ def test_a_few_seeds_have_every_built_in_network_between_them():
         )
     }
     # runpp does not converge on this one.
-    assert builders - {name for seed in range(6) for name in schedule(seed, named_nets.CASES)} == {"case11_iwamoto"}
+    assert builders - {name for seed in range(11) for name in schedule(seed, named_nets.CASES)} == {"case11_iwamoto"}

@@ -83,14 +83,13 @@ SIMBENCH = {
 BUS_COUNTS = BUILT_IN | SIMBENCH
 
 MOST_BUSES_EVERY_SWEEP = 1000
-LARGE_TURNS = 2
 
 
 @cache
 def schedule(seed: int, count: int) -> list[str]:
     """A network for each of so many cases. SimBench's are left out if it is not installed.
 
-    The larger a network, the rarer its turns. The largest share the last few, and the seed chooses among them.
+    The larger a network, the rarer its turns. The largest share the last one, and the seed chooses among them.
     """
     sizes = BUS_COUNTS if find_spec("simbench") else BUILT_IN
     large = [name for name, size in sizes.items() if size > MOST_BUSES_EVERY_SWEEP]
@@ -100,8 +99,7 @@ def schedule(seed: int, count: int) -> list[str]:
         for name, size in sizes.items()
         if name not in large and lap % _laps_between_turns(size) == 0
     )
-    chosen = [large[(seed * LARGE_TURNS + turn) % len(large)] for turn in range(LARGE_TURNS)]
-    return [*itertools.islice(turns, count - LARGE_TURNS), *chosen]
+    return [*itertools.islice(turns, count - 1), large[seed % len(large)]]
 
 
 def _laps_between_turns(bus_count: int) -> int:

@@ -27,7 +27,8 @@ from judges.verdicts import Evidence, JudgeFailed, Wrong
 from judges.walk import Judge
 
 LATTICE = 40  # places inside each part of the region
-STRIDE = 5  # samples from one start of a walk along the outline to the next
+# Samples from one start of a walk along the outline to the next. On small grids, many walks at once are cheap.
+SHORT_STRIDE, LONG_STRIDE, MOST_NODES_AT_SHORT_STRIDE = 5, 25, 30
 MOST_NODES_TO_FLOOD = 15  # on larger grids, further layers are sought only to clear a doubt
 ACROSS = 1.02  # tolerances; a walk across an edge starts and ends just beyond where the curve may be
 OTHER_DEPTHS = np.array([1, -1, 0.3, -0.3, 0.02])  # of the usual one, for a sample that is in doubt
@@ -78,9 +79,10 @@ class _RegionCheck:
     def _walk_along(self) -> np.ndarray:
         """Walk from each sample's inner place to the next. Gives their rows of the survey's states, or -1."""
         survey, previous = self.survey, self.samples.previous
-        rows, turn = np.full(len(previous), -1), np.arange(len(previous)) % STRIDE
+        stride = SHORT_STRIDE if self.judge.grid.size <= MOST_NODES_AT_SHORT_STRIDE else LONG_STRIDE
+        rows, turn = np.full(len(previous), -1), np.arange(len(previous)) % stride
         rows[turn == 0] = survey.reach(self.inner[turn == 0])
-        for step in [*range(1, STRIDE), 0]:
+        for step in [*range(1, stride), 0]:
             going = np.flatnonzero((turn == step) & (rows[previous] >= 0))
             arrivals = survey.walk(rows[previous[going]], self.inner[going])[0]
             rows[going] = np.where(arrivals >= 0, arrivals, rows[going])
