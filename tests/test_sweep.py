@@ -12,7 +12,7 @@ from judges.verdicts import Wrong
 
 import pandapower_vfb as pp_vfb
 
-SLICE = ["case9", "case14", "case24_ieee_rts", "case39", "create_cigre_network_mv", "example_simple"]
+SLICE = ["case9", "case14", "case30", "case39", "create_cigre_network_mv", "example_simple"]
 
 
 def numbers_on(name):
