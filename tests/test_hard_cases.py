@@ -130,12 +130,9 @@ def test_the_judges_accept_regions_with_degenerate_collapse(build, axes, options
     assert_judges_accept(boundary, Judge(grid, axes), limits)
 
 
-def test_horns_with_overlapping_collapse_are_refused_until_bounds_cut_them_off():
+def test_horns_with_overlapping_collapse_are_traced_whole():
     # At the end of the crescent, each voltage limit leads to a fold of its own, and the folds end apart in cusps.
-    options = {"min_vm_pu": 0.9, "max_vm_pu": 1.1, "enforce_q_lims": True}
-    with pytest.raises(pp_vfb.TraceFailed, match=r"curves of collapse overlap.*Other bounds"):
-        pp_vfb.trace(pn.case14(), (P, Q), 6, 3, **options)
-    boundary = pp_vfb.trace(pn.case14(), (P, Q), 6, 3, bounds=((-380, 280), (None, None)), **options)
+    boundary = pp_vfb.trace(pn.case14(), (P, Q), 6, 3, min_vm_pu=0.9, max_vm_pu=1.1, enforce_q_lims=True)
     grid = Grid(pn.case14(), True)
+    assert boundary.complete
     assert_judges_accept(boundary, Judge(grid, [(6, P), (3, Q)]), grid.limits(0.9, 1.1))
-    assert (boundary.points.x.min(), boundary.points.x.max()) == pytest.approx((-380, 280))

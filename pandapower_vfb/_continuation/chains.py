@@ -1,4 +1,4 @@
-"""Chains of edges: following a curve until it meets a known vertex, and cutting chains at vertices."""
+"""Chains of edges: whether they pass a vertex, and cutting them there."""
 
 from __future__ import annotations
 
@@ -9,32 +9,11 @@ import numpy as np
 
 from pandapower_vfb._continuation.conditions import Margin
 from pandapower_vfb._continuation.edge import Edge, Vertex
-from pandapower_vfb._continuation.failures import Lost, TooLong
-from pandapower_vfb._continuation.walker import Walker
 from pandapower_vfb._linalg.products import times
 
 MOST_VERTICES = 20_000
 CLOSING_SHARE = 0.03  # of an edge's length: how far a vertex may be from its cubic
-FIRST_MARK = 128  # edges
 ON_LIMIT = 1e-6
-
-
-def follow(walker: Walker, edges: list[Edge], start: Vertex) -> None:
-    """Add edges until the curve comes back to its start."""
-    for _ in range(2 * MOST_VERTICES):
-        edge, met = walker.step()
-        if edge and len(edges) > 1 and (closing := edge_until(edge, start)):
-            edges.append(closing)
-            return
-        # A step over a narrow neck can lead onto another loop. A mark that moves on ever more rarely finds any.
-        if edge and len(edges) > FIRST_MARK and edge_until(edge, edges[(1 << len(edges).bit_length() - 1) - 2].start):
-            raise Lost("the curve runs into a loop that does not pass its start", walker.vertex.place)
-        edges += [edge] if edge else []
-        if len(edges) > MOST_VERTICES:
-            break
-        if met:
-            walker.turn(met)
-    raise TooLong(f"the curve has not closed after {MOST_VERTICES:,} vertices", walker.vertex.place)
 
 
 def edge_until(edge: Edge, vertex: Vertex) -> Edge | None:
@@ -43,13 +22,13 @@ def edge_until(edge: Edge, vertex: Vertex) -> Edge | None:
     if not (edge.length and _is_within_reach(edge, vertex.place)):
         return None
     offset, chord = manifold.difference(vertex.z, edge.start.z), edge.end.z - edge.start.z
-    lowered = times(manifold.metric, chord)
-    fraction = (offset @ lowered) / (chord @ lowered)
-    if not -1e-6 <= fraction <= 1 + 1e-6 or vertex.tangent @ lowered <= 0:
+    weighted = times(manifold.metric, chord)
+    fraction = (offset @ weighted) / (chord @ weighted)
+    if not -1e-6 <= fraction <= 1 + 1e-6 or vertex.tangent @ weighted <= 0:
         return None
     z = edge.start.z + offset
     # Along a long edge, the cubic's parameter is not quite the share of the chord.
-    fraction += ((z - edge.interpolate(fraction)) @ lowered) / (chord @ lowered)
+    fraction += ((z - edge.interpolate(fraction)) @ weighted) / (chord @ weighted)
     if manifold.length(z - edge.interpolate(fraction)) > CLOSING_SHARE * edge.length:
         return None
     if isinstance(condition, Margin):

@@ -16,6 +16,7 @@ from pandapower_vfb._linalg.products import determinant, times
 # Aiming just short of a fold keeps J from being exactly singular. In the plane, the gap is the square of this.
 FOLD_OFFSET = 1e-8
 DIFFERENCE_STEP = 1e-6
+LEAST_MAGNITUDE = 1e-4  # at zero, an angle has no meaning and J is singular
 
 
 class Linearization(NamedTuple):
@@ -55,6 +56,18 @@ class Margin(Condition):
         return manifold.margin(state, self.index)
 
 
+@dataclass(frozen=True)
+class Vanishing(Condition):
+    """``z[entry] = LEAST_MAGNITUDE``: one of the manifold's magnitudes is all but zero."""
+
+    entry: int
+
+    def linearize(self, point: Point) -> Linearization:
+        gradient = np.zeros(len(point.z))
+        gradient[self.entry] = 1.0
+        return Linearization(point.z[self.entry] - LEAST_MAGNITUDE, gradient, self)
+
+
 @dataclass(frozen=True, eq=False)
 class Line(Condition):
     """``normal @ (p - origin) = 0``. With one normal and two parameters, that is a straight line of the plane.
@@ -86,7 +99,10 @@ class Line(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Sphere(Condition):
-    """A point whose distance is within ``leeway`` of the radius, as a share of it, is not moved to the exact one."""
+    """``((z - centre)' M (z - centre) - radius²) / 2 = 0``, with the manifold's metric M.
+
+    A point whose distance is within ``leeway`` of the radius, as a share of it, is not moved to the exact one.
+    """
 
     centre: np.ndarray
     radius: float
@@ -94,9 +110,9 @@ class Sphere(Condition):
 
     def linearize(self, point: Point) -> Linearization:
         offset = point.z - self.centre
-        lowered = times(point.manifold.metric, offset)
-        excess = (offset.dot(lowered) - self.radius**2) / 2
-        return Linearization(excess if abs(excess) > self.leeway * self.radius**2 else 0.0, lowered, self)
+        gradient = times(point.manifold.metric, offset)
+        excess = (offset.dot(gradient) - self.radius**2) / 2
+        return Linearization(excess if abs(excess) > self.leeway * self.radius**2 else 0.0, gradient, self)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Condition, Fold, Margin, Sphere
+from pandapower_vfb._continuation.conditions import Condition, Fold, Margin, Sphere, Vanishing
 from pandapower_vfb._continuation.corrector import NEAR, correct
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.manifold import Manifold
@@ -57,8 +57,12 @@ class Vertex:
 
     @property
     def is_collapse(self) -> bool:
-        """Whether the solution ends here: at a fold, or at a seam beyond which the manifold turns back."""
-        return isinstance(self.condition, Fold) or self.seam >= 0
+        """Whether the solution ends here: at a fold, a vanishing magnitude, or a seam that it cannot pass."""
+        return isinstance(self.condition, Fold | Vanishing) or self.seam >= 0
+
+    def moved_to(self, place: np.ndarray) -> Vertex:
+        """The same state at a place that differs from its own by no more than rounding."""
+        return replace(self, z=np.concatenate([self.z[self.manifold.unknowns], place]))
 
     def reversed(self) -> Vertex:
         return replace(self, tangent=-self.tangent)
@@ -78,11 +82,11 @@ class Edge:
     @classmethod
     def between(cls, start: Vertex, end: Vertex) -> Edge:
         chord = end.z - start.z
-        lowered = times(start.manifold.metric, chord)
-        square = chord.dot(lowered)
+        weighted = times(start.manifold.metric, chord)
+        square = chord.dot(weighted)
         if square <= 0:
             return cls(start, end, 0.0)
-        cosine = max((start.tangent + end.tangent).dot(lowered) / (2 * square**0.5), 0.5)
+        cosine = max((start.tangent + end.tangent).dot(weighted) / (2 * square**0.5), 0.5)
         # The length of a circular arc with these tangents, nearly.
         return cls(start, end, square**0.5 * 3 / (2 + cosine))
 
@@ -114,6 +118,11 @@ class Edge:
         outline = (self.outline / extent).view(complex).ravel()
         chord = complex(outline[-1] - outline[0])
         return float(((outline - outline[0]) / chord).imag.max() * abs(chord)) if chord else 0.0
+
+    def fraction_beside(self, share: float, extent: np.ndarray) -> float:
+        """The fraction at which the cubic passes a share of the chord, in the plane scaled by the extent."""
+        outline = (self.outline - self.start.place) / extent
+        return float(np.interp(share * outline[-1] @ outline[-1], outline @ outline[-1], FRACTIONS))
 
     def vertex_at(self, fraction: float, condition: Condition | None = None) -> Vertex:
         """The exact vertex near this fraction of the edge; with a condition, the one that meets it."""

@@ -24,9 +24,5 @@ class Stalled(Lost):
     """No step is short enough."""
 
 
-class Overlap(Lost):
-    """One curve of collapse stands in front of another, so no single curve bounds the region."""
-
-
 class TooLong(Lost):
     """The curve needs more vertices than a result may have. Shorter steps cannot mend that."""

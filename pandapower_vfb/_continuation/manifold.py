@@ -27,6 +27,8 @@ class Manifold(ABC):
     """The sparse matrix M of the norm sqrt(z'Mz), in which steps are spheres."""
     seams: np.ndarray
     """For each margin, whether it is a seam."""
+    magnitudes: np.ndarray = np.empty(0, int)
+    """The entries of z that are radii of polar coordinates. The solutions end where one of them vanishes."""
 
     @cached_property
     def unknowns(self) -> slice:

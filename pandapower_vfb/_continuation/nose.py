@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Condition, Line, Margin
+from pandapower_vfb._continuation.conditions import Condition, Line, Margin, Vanishing
 from pandapower_vfb._continuation.edge import Edge
-from pandapower_vfb._continuation.failures import Lost, Stalled
+from pandapower_vfb._continuation.failures import Stalled
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._continuation.rays import MOST_STEPS, cast, goal_at
+from pandapower_vfb._continuation.rays import cast, goal_at
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._continuation.walker import Course, Walker
 
@@ -27,23 +27,20 @@ def through_nose(
     if upper.boundary is None:
         return upper.edges, None, [], "bounds"
     nose, point = upper.boundary.condition, upper.end
+    if isinstance(nose, Vanishing):
+        return upper.edges, nose, [], "low voltage"
     if isinstance(nose, Margin):
         point = point.across(nose.index)
     course = Course(limits=False, folds=False, goal=goal_at(start.place, start.place - point.place, scales))
     walker = Walker(point, Line.along(start.place, direction).linearize(point), scales, course)
     lower: list[Edge] = []
-    for _ in range(MOST_STEPS):
-        try:
-            edge, met = walker.step()
-        except Stalled:
-            return upper.edges, nose, lower, "singular point"
-        lower += [edge] if edge else []
-        if met is course.goal:
-            return upper.edges, nose, lower, "base case"
-        if is_spent(walker.point.state):
-            return upper.edges, nose, lower, "low voltage"
-        if (walker.point.place - reach) @ direction > 0:
-            return upper.edges, nose, lower, "bounds"
-        if met:
-            walker.turn(met)
-    raise Lost("the lower branch does not end", walker.vertex.place, upper.edges + lower)
+    try:
+        for edge, met in walker:
+            lower += [edge] if edge else []
+            if met is not course.goal and is_spent(walker.point.state):
+                return upper.edges, nose, lower, "low voltage"
+            if (walker.point.place - reach) @ direction > 0:
+                return upper.edges, nose, lower, "bounds"
+    except Stalled:
+        return upper.edges, nose, lower, "singular point"
+    return upper.edges, nose, lower, "base case"

@@ -1,4 +1,4 @@
-"""Straight walks in the plane, from inside to the first boundary."""
+"""Straight walks in the parameters, from inside to the first boundary."""
 
 from __future__ import annotations
 
@@ -8,12 +8,9 @@ import numpy as np
 
 from pandapower_vfb._continuation.conditions import Line, Linearization
 from pandapower_vfb._continuation.edge import Edge
-from pandapower_vfb._continuation.failures import Lost
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._continuation.walker import Course, Walker
-
-MOST_STEPS = 20_000
 
 
 @dataclass(frozen=True)
@@ -29,15 +26,8 @@ def cast(start: Point, direction: np.ndarray, scales: Scales, course: Course | N
     """Walk in a direction of the plane. The last step is Newton's method on the limit or fold that ends the walk."""
     course = course or Course()
     walker = Walker(start, Line.along(start.place, direction).linearize(start), scales, course)
-    edges: list[Edge] = []
-    for _ in range(MOST_STEPS):
-        edge, met = walker.step()
-        edges += [edge] if edge else []
-        if met and met is course.goal:
-            return Ray(edges, walker.point, None)
-        if met and walker.turn(met):
-            return Ray(edges, walker.point, walker.row)
-    raise Lost("a ray meets no boundary", walker.vertex.place)
+    edges = [edge for edge, _ in walker if edge]
+    return Ray(edges, walker.point, None if isinstance(walker.row.condition, Line) else walker.row)
 
 
 def move(start: Point, place: np.ndarray, scales: Scales, limits: bool = True) -> Ray:

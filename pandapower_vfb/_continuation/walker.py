@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Linearization, Margin, Sphere
+from pandapower_vfb._continuation.conditions import (
+    LEAST_MAGNITUDE,
+    Condition,
+    Fold,
+    Line,
+    Linearization,
+    Margin,
+    Sphere,
+    Vanishing,
+)
 from pandapower_vfb._continuation.corrector import NEAR, correct
 from pandapower_vfb._continuation.edge import Edge, Vertex, nearness
 from pandapower_vfb._continuation.events import VIOLATED, first_crossing, foresee, near_halt
-from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled
+from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled, TooLong
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
 
@@ -21,11 +31,11 @@ SHORTEST_STRIDE = 1e-9
 WANTED_TURN = 0.35  # radians between the tangents at the ends of a step
 LEAST_COSINE = math.cos(0.75)
 WANTED_SAGITTA = 0.75  # of the tolerance
-TIP_SHARE = 0.12  # of the tolerance: a fold that allows no longer step in the plane has ended
+NEGLIGIBLE = 0.2  # of the tolerance: details of collapse that are smaller in the plane are not resolved
 NEAR_ON_RAYS = 8e-3  # the points of a ray are no vertices, and need no exact tangent
 RADIUS_LEEWAY = 0.15  # to slide along the curve onto the exact sphere would cost a factorization
 SHRINK, GROW = 0.4, 2.5
-MOST_TRIES = 60
+MOST_STEPS = 40_000
 MOST_EVENTS = 8
 MOST_TURNS_ON_THE_SPOT = 200
 
@@ -47,19 +57,29 @@ class Course:
 
 @dataclass(eq=False)
 class _Stand:
+    """A point of the walk, with all that the next step needs of it."""
+
     point: Point
     row: Linearization
     vertex: Vertex
-    lowered: np.ndarray
+    cotangent: np.ndarray
+    """M t, for the metric M and the unit tangent t. Its product with a change of z is the progress along the curve."""
     margins: np.ndarray
+    """The manifold's margins, then the least magnitude, then the way that is left to the goal."""
     slopes: np.ndarray
+    """Their derivatives along the curve."""
     met: Linearization | None = None
-    doubt: float = 0.0
-    """How far away it was linearized. A fold within this distance may be on either side."""
+    """The second condition that the point was solved for."""
+    linearized_within: float = 0.0
+    """How far from the point J was factored. A fold within this distance may be on either side."""
 
 
 class Walker:
-    """Walks from a point along the curve on which one condition holds."""
+    """Walks from a point along the curve on which one condition holds. Iterate over it for the steps.
+
+    On a limit or a fold it turns at each corner, so that the region stays on its left. On a line or a sphere it stops
+    at the first limit or fold, which is then its ``row``.
+    """
 
     def __init__(
         self, point: Point, row: Linearization, scales: Scales, course: Course, radius: float | None = None
@@ -92,24 +112,31 @@ class Walker:
         """The present condition, for another walker to start from."""
         return self._here.row
 
-    def step(self) -> tuple[Edge | None, Condition | None]:
-        """The next edge, and what was met at its end. There is no edge if that is met on the spot."""
+    def __iter__(self) -> Iterator[tuple[Edge | None, Condition | None]]:
+        """Each edge, and what was met at its end, before turning there. There is no edge if that is met on the spot."""
+        is_inside = isinstance(self.vertex.condition, Line | Sphere)
+        for _ in range(MOST_STEPS):
+            edge, met = self._step()
+            yield edge, met
+            if met and (met is self.course.goal or (self._turn(met) and is_inside)):
+                return
+        raise TooLong(f"a curve has not ended after {MOST_STEPS:,} steps", self.vertex.place)
+
+    def _step(self) -> tuple[Edge | None, Condition | None]:
         vertex = self.vertex
         stride = vertex.manifold.stride(vertex.z, vertex.tangent)
         self.radius = min(self.radius, LONGEST_STRIDE * self.scales.caution / stride)
-        for _ in range(MOST_TRIES):
+        while True:
             try:
                 return self._attempt()
             except Rejected as error:
                 vertex.manifold.system.work.rejected_steps += 1
-                reason = str(error)
-            if self.radius * stride < SHORTEST_STRIDE or self._at_tip():
-                break
+                if not self.radius * stride > SHORTEST_STRIDE or self._is_negligible():
+                    raise Stalled(str(error), vertex.place) from None
             self._room = self.radius if self._foresees else 0.0
             self.radius *= SHRINK
-        raise Stalled(reason, vertex.place)
 
-    def turn(self, met: Condition) -> bool:
+    def _turn(self, met: Condition) -> bool:
         """Leave the curve for the one that was met. Returns False if that was a seam, and the old curve goes on."""
         self._turns += 1
         old = self.vertex
@@ -124,11 +151,6 @@ class Walker:
             new = self._stand(point, row)
         except Rejected as error:
             raise Stalled(str(error), old.place) from None
-        # A fold and a seam touch in the plane. Either the boundary goes straight on there, or it has a cusp.
-        if self.course.folds and old.is_collapse and new.vertex.is_collapse and min(old.seam, new.vertex.seam) < 0:
-            before, after = (self.scales.unwhitening @ vertex.velocity for vertex in (old, new.vertex))
-            if before @ after <= 0:
-                raise Stalled("the curve of collapse has a cusp", old.place)
         self._here, self._last, self._bends, self._foresees, self._room = new, None, 0.0, True, 0.0
         return new.vertex.condition != old.condition
 
@@ -161,7 +183,7 @@ class Walker:
             point, (_, row) = correct(beyond.manifold, beyond.z, (seam, fold), beyond)
         except Rejected:
             return None
-        is_near = self.scales.share(point.place - beyond.place) < TIP_SHARE * self.scales.tolerance
+        is_near = self.scales.share(point.place - beyond.place) < NEGLIGIBLE / 2 * self.scales.tolerance
         is_near = is_near and point.manifold.stride(point.z, point.z - beyond.z) < 0.1 * FIRST_STRIDE
         point.parity = point.side * point.factors.determinant_sign()
         return (point, row) if is_near and point.manifold.margins(point.state).min() > -VIOLATED else None
@@ -176,20 +198,27 @@ class Walker:
             margins, slopes = np.where(manifold.seams, margins, 1.0), np.where(manifold.seams, slopes, 0.0)
         if isinstance(condition, Margin):
             margins[condition.index] = slopes[condition.index] = 0.0
+        others = [1.0, 1.0], [0.0, 0.0]
+        if self.course.folds and len(manifold.magnitudes) and not isinstance(condition, Vanishing):
+            entry = _least_magnitude(point)
+            others[0][0], others[1][0] = point.z[entry] - LEAST_MAGNITUDE, tangent[entry]
         if goal:
-            margins = np.append(margins, goal.normal @ (point.place - goal.origin))
-            slopes = np.append(slopes, goal.normal @ tangent[manifold.parameters])
+            others[0][1] = goal.normal @ (point.place - goal.origin)
+            others[1][1] = goal.normal @ tangent[manifold.parameters]
+        margins, slopes = np.concatenate([margins, others[0]]), np.concatenate([slopes, others[1]])
         vertex = Vertex(manifold, condition, point.z, tangent)
         return _Stand(point, row, vertex, heading.dot(point.coframe), margins, slopes, met)
 
-    def _condition_of(self, index: int) -> Condition:
-        goal = self.course.goal
-        return goal if goal and index == len(self._here.margins) - 1 else Margin(index)
+    def _condition_of(self, index: int, near: Point) -> Condition:
+        beyond = index - len(near.manifold.seams)
+        if beyond > 0 and self.course.goal:
+            return self.course.goal
+        return Margin(index) if beyond < 0 else Vanishing(_least_magnitude(near))
 
     def _attempt(self) -> tuple[Edge | None, Condition | None]:
         here, wanted = self._here, self.radius
         length, index = foresee(here.margins, here.slopes, self._bends)
-        target = self._condition_of(index) if length < 1.2 * wanted and self._foresees else None
+        target = self._condition_of(index, here.point) if length < 1.2 * wanted and self._foresees else None
         length = length if target else wanted
         guess, longest = self._predict(length), 2 * wanted
         # If this try fails, the next must be shorter than it, not just shorter than the radius.
@@ -197,7 +226,8 @@ class Walker:
         for _ in range(MOST_EVENTS):
             there = self._land(guess, target)
             edge = Edge.between(here.vertex, there.vertex)
-            if isinstance(target, Fold) and there.point.manifold.size(there.vertex.z - here.vertex.z) < here.doubt:
+            size = there.point.manifold.size
+            if isinstance(target, Fold) and size(there.vertex.z - here.vertex.z) < here.linearized_within:
                 self._here = there
                 return None, target
             turn = self._check(edge, there, longest)
@@ -236,12 +266,12 @@ class Walker:
         conditions = vertex.condition, target or Sphere(vertex.z, manifold.length(step), RADIUS_LEEWAY)
         size, is_passing = manifold.size(step), target is None and isinstance(vertex.condition, Line)
         near = nearness(size, NEAR_ON_RAYS if is_passing else NEAR)
-        farthest = max(1.5 * size, 2 * self._here.doubt, NEAR) if target else max(0.5 * size, NEAR)
+        farthest = max(1.5 * size, 2 * self._here.linearized_within, NEAR) if target else max(0.5 * size, NEAR)
         point, (row, met) = correct(manifold, guess, conditions, point, near, farthest)
         if self.course.folds and point.side > 0 and point.factors.determinant_sign() != point.parity:
             raise Rejected("the solution branches, or the step left the operating sheet")
         stand = self._stand(point, row, met)
-        stand.doubt = 0.0 if isinstance(target, Fold) else near
+        stand.linearized_within = 0.0 if isinstance(target, Fold) else near
         return stand
 
     def _far_fold(self, point: Point, guess: np.ndarray) -> tuple[Point, list[Linearization]]:
@@ -251,18 +281,12 @@ class Walker:
     def _check(self, edge: Edge, there: _Stand, longest: float) -> float:
         """Refuse a step that went back, or jumped to another curve. Returns the angle by which the curve turned."""
         here, chord = self._here, edge.end.z - edge.start.z
-        cosine = here.lowered.dot(edge.end.tangent)
+        cosine = here.cotangent.dot(edge.end.tangent)
         if not 0 < edge.length <= 1.05 * longest:
             raise Rejected("the step ends too far away")
-        ahead = min(here.lowered.dot(chord), there.lowered.dot(chord)) / edge.length
+        ahead = min(here.cotangent.dot(chord), there.cotangent.dot(chord)) / edge.length
         if min(cosine, ahead, there.point.alignment) < LEAST_COSINE:
             raise Rejected("the curve turns back")
-        if edge.on_fold and self.course.folds:
-            moves = self.scales.unwhitening.dot(
-                np.transpose([edge.start.velocity, edge.end.velocity, edge.end.place - edge.start.place])
-            )
-            if moves.T.dot(moves).min() <= 0:
-                raise Rejected("the fold has a cusp")
         return math.acos(min(cosine, there.point.alignment, 1.0))
 
     def _first_event(
@@ -273,7 +297,7 @@ class Walker:
         crossing = first_crossing(here.margins, there.margins, here.slopes * edge.length, there.slopes * edge.length)
         if crossing:
             fraction, index = crossing
-            events.append((fraction, None if index is None else self._condition_of(index)))
+            events.append((fraction, None if index is None else self._condition_of(index, there.point)))
         if self.course.folds and not edge.on_fold:
             if there.point.side < 0 and not isinstance(target, Fold):
                 events.append((_zero_between(here.point, there.point), Fold(self.scales.whitening)))
@@ -290,7 +314,7 @@ class Walker:
         if edge.length < wanted / 50:  # cut short by a corner, and too short to tell
             return wanted
         factor = WANTED_TURN * scales.caution / max(turn, 1e-9)
-        if not isinstance(edge.start.condition, Line):
+        if not isinstance(edge.start.condition, Line | Sphere):
             scales.include(edge.end.place)
             factor = min(factor, math.sqrt(WANTED_SAGITTA * scales.tolerance / max(edge.sagitta(scales.extent), 1e-18)))
         radius = min(max(factor, SHRINK) * edge.length, max(GROW * edge.length, wanted))
@@ -300,11 +324,21 @@ class Walker:
             return radius
         return min(radius, max(0.55 * self._room, 0.7 * edge.length))
 
-    def _at_tip(self) -> bool:
-        if not (self.vertex.is_collapse and self.course.folds):
+    def _is_negligible(self) -> bool:
+        """Whether this is collapse, and a ball of the present radius is far smaller in the plane than the tolerance."""
+        vertex, scales = self.vertex, self.scales
+        if not (vertex.is_collapse and self.course.folds):
             return False
-        reach = self.scales.share(self._predict(self.radius)[self.vertex.manifold.parameters] - self.vertex.place)
-        return max(reach, self.scales.share(self.radius * self.vertex.velocity)) < TIP_SHARE * self.scales.tolerance
+        moves = (
+            self._predict(self.radius)[vertex.manifold.parameters] - vertex.place,
+            *self.radius * self.point.projection,
+        )
+        return max(map(scales.share, moves)) < NEGLIGIBLE * scales.caution * scales.tolerance
+
+
+def _least_magnitude(point: Point) -> int:
+    entries = point.manifold.magnitudes
+    return int(entries[point.z[entries].argmin()])
 
 
 def _zero_between(start: Point, end: Point) -> float:

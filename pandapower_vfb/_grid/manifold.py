@@ -62,6 +62,7 @@ class GridManifold(PowerFlows):
         self._starts = [0, *accumulate(map(len, self._all))]
         self.first_seam = self._starts[len(self.limits)]
         self.seams = np.arange(self._starts[-1]) >= self.first_seam
+        self.magnitudes = np.arange(self.layout.vm.start, self.layout.vm.stop)
         self._voltages = slice(self.layout.va.start, self.layout.vm.stop)
 
     @property

@@ -38,6 +38,8 @@ class Stack(PowerFlows):
         own = [block.metric[block.unknowns, block.unknowns] for block in blocks]
         shared = sum(block.metric[block.parameters, block.parameters] for block in blocks)
         self.metric = sparse.csr_array(sparse.block_diag([*own, shared]))
+        placed = zip(blocks, self.system.rows, strict=True)
+        self.magnitudes = np.concatenate([own.start + block.magnitudes for block, own in placed])
         self._take(blocks)
 
     def _take(self, blocks: Sequence[GridManifold]) -> None:

@@ -21,7 +21,7 @@ DENSEST = 0.2
 MOST_RAYS = 32
 
 
-def doubtful_directions(loop: list[Edge], rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
+def towards_collapse(loop: list[Edge], rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
     """Towards concave stretches of collapse, and into each long stretch of it that no ray has met."""
     if not any(edge.on_collapse for edge in loop):
         return []
@@ -32,7 +32,7 @@ def doubtful_directions(loop: list[Edge], rays: Sequence[Ray], seed: Point, scal
     vertices = places(loop)
     sights = (vertices - seed.place) @ scales.unwhitening.T @ (1, 1j)
     turns = np.abs(np.angle(sights[1:] / sights[:-1]))
-    lengths = [_doubt(edge, turn, seed) if edge.on_collapse else 0.0 for edge, turn in zip(loop, turns, strict=True)]
+    lengths = [_span(edge, turn, seed) if edge.on_collapse else 0.0 for edge, turn in zip(loop, turns, strict=True)]
     along = np.concatenate([[0.0], np.cumsum(lengths)])
     # On a small grid, rays cost next to nothing.
     spacing = max(SPACING * np.clip(len(seed.z) / LARGE, DENSEST, 1.0), along[-1] / MOST_RAYS)
@@ -47,7 +47,7 @@ def doubtful_directions(loop: list[Edge], rays: Sequence[Ray], seed: Point, scal
     return [place - seed.place for place in (*hollows, *(loop[row].outline.mean(axis=0) for row in rows))]
 
 
-def near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
+def beside_near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
     """Beside each ray that slowed down and recovered more than its neighbours did: it may have just missed a fold."""
     sights = sorted((scales.angle(ray.end.place - seed.place), *_slowest(ray, scales)) for ray in rays)
     angles, speeds, distances = np.array(sights).T
@@ -64,15 +64,15 @@ def near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.nda
 
 def _slowest(ray: Ray, scales: Scales) -> tuple[float, float]:
     """The deepest trough of a ray's speed in the plane, as a share of its lower rim, and how far out that is."""
-    nodes = [vertex for edge in ray.edges for vertex in (edge.start, edge.end)]
-    speeds = np.hypot(*(scales.unwhitening @ np.array([vertex.velocity for vertex in nodes]).T))
+    vertices = [vertex for edge in ray.edges for vertex in (edge.start, edge.end)]
+    speeds = np.hypot(*(scales.unwhitening @ np.array([vertex.velocity for vertex in vertices]).T))
     rims = np.minimum(np.maximum.accumulate(speeds), np.maximum.accumulate(speeds[::-1])[::-1])
     row = int((speeds / rims).argmin())
-    return speeds[row] / rims[row], np.hypot(*(scales.unwhitening @ (nodes[row].place - nodes[0].place)))
+    return speeds[row] / rims[row], np.hypot(*(scales.unwhitening @ (vertices[row].place - vertices[0].place)))
 
 
-def _doubt(edge: Edge, turn: float, seed: Point) -> float:
-    """How far the state moves along an edge. That counts for more where the way there is long and far from linear."""
+def _span(edge: Edge, turn: float, seed: Point) -> float:
+    """The strides that an edge spans, or half its angle from the seed; up to 4 times that far from the seed."""
     manifold = seed.manifold
     remoteness = manifold.stride(seed.z, (edge.start.place - seed.place) @ seed.lifts)
     return max(manifold.stride(edge.start.z, edge.end.z - edge.start.z), turn / 2) * np.clip(remoteness, 1.0, 4.0)

@@ -1,61 +1,96 @@
-"""Closed curves: from the end of a ray round the region, until the curve comes back."""
+"""The closed curves that bound the sheet, followed in the full state, where a cusp is a point like any other."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from pandapower_vfb._continuation.chains import edge_until, follow
-from pandapower_vfb._continuation.edge import Edge
-from pandapower_vfb._continuation.failures import Lost, Overlap, Stalled
-from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._continuation.rays import Ray, cast
+from pandapower_vfb._continuation import chains
+from pandapower_vfb._continuation.chains import edge_until
+from pandapower_vfb._continuation.conditions import Sphere
+from pandapower_vfb._continuation.edge import Edge, places
+from pandapower_vfb._continuation.failures import Lost, Stalled, TooLong
+from pandapower_vfb._continuation.rays import Ray
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._continuation.walker import Course, Walker
 
-MOST_HOPS = 40
-HOP_SHARE = 0.3  # of the tolerance: how far beside a tip the next ray is aimed
-CORNER_SHARE = 1.5  # of the tolerance: a ray that ends this near the tip has found a plain corner
+MOST_DETOURS = 40
+MOST_CUSPS = 200
+FIRST_MARK = 128  # edges
+SMALLEST_DETOUR = 1e-5  # in strides
 
 
-def trace_loop(ray: Ray, seed: Point, scales: Scales) -> list[Edge]:
-    """The closed boundary on which a ray ended, with the inside on its left.
-
-    A curve of collapse may end in a *tip*: a cusp, or a corner where two modes of collapse meet. Beyond it the curve
-    leaves the operating sheet, so a ray just past the tip finds the next one.
-    """
+def trace_loop(ray: Ray, scales: Scales) -> list[Edge]:
+    """The closed boundary on which a ray ended, with the sheet on its left. Its gaps are detours."""
     walker = walker_from(ray, scales)
-    start = walker.vertex
     edges: list[Edge] = []
     try:
-        for _ in range(MOST_HOPS):
+        for _ in range(MOST_DETOURS):
             try:
-                follow(walker, edges, start)
-                return edges
+                return _welded(_until_closed(walker, edges))
             except Stalled:
-                if not walker.vertex.is_collapse:
-                    raise
-            tip = walker.vertex
-            angle = scales.angle(tip.place - seed.place) + hop_angle(tip.place - seed.place, scales)
-            walker = walker_from(cast(seed, scales.direction(angle), scales), scales)
-            is_corner = scales.share(walker.vertex.place - tip.place) < CORNER_SHARE * scales.tolerance
-            if not is_corner or any(edge_until(edge, walker.vertex) for edge in edges):
-                break
-            edges.append(Edge(tip, walker.vertex, 0.0, gap=True))
-        raise Overlap("curves of collapse overlap", walker.vertex.place)
+                last, walker = walker.vertex, _detour(walker)
+                edges.append(Edge(last, walker.vertex, 0.0, gap=True))
+        raise Lost("the curve has too many singular points", walker.vertex.place)
     except Lost as lost:
         lost.edges = edges
         raise
 
 
-def walker_from(ray: Ray, scales: Scales, sense: int = 1) -> Walker:
+def walker_from(ray: Ray, scales: Scales) -> Walker:
     assert ray.boundary is not None
     scales.include(ray.end.place)
     # The ray's steps are the only measure of the region's size in the state.
     radius = 0.3 * scales.caution * sum(edge.length for edge in ray.edges)
-    return Walker(ray.end, ray.boundary, scales, Course(sense=sense), radius)
+    return Walker(ray.end, ray.boundary, scales, Course(), radius)
 
 
-def hop_angle(sight: np.ndarray, scales: Scales) -> float:
-    """The angle that moves the end of a ray sideways by a small share of the tolerance."""
-    sideways = scales.direction(scales.angle(sight) + np.pi / 2) * np.hypot(*(scales.unwhitening @ sight))
-    return min(HOP_SHARE * scales.tolerance / scales.share(sideways), 0.01)
+def _until_closed(walker: Walker, edges: list[Edge]) -> list[Edge]:
+    """Add edges until the curve passes a vertex for the second time, and return the cycle."""
+    cusps = 0
+    for edge, _ in walker:
+        if not edge:
+            continue
+        # A detour may skip the start. A second mark that moves on ever more rarely finds any cycle (Brent's method).
+        moving = [2 ** (len(edges).bit_length() - 1) - 2] if len(edges) > FIRST_MARK else []
+        for mark in [0, *moving] if len(edges) > 1 else []:
+            if closing := edge_until(edge, edges[mark].start):
+                return [*edges[mark:], closing]
+        edges.append(edge)
+        cusps += edge.start.velocity @ edge.end.velocity < 0
+        if cusps > MOST_CUSPS:
+            raise Lost("the sheet has too many layers", edge.end.place)
+        if len(edges) > chains.MOST_VERTICES:
+            break
+    raise TooLong(f"the curve has not closed after {chains.MOST_VERTICES:,} vertices", walker.vertex.place)
+
+
+def _welded(loop: list[Edge]) -> list[Edge]:
+    """Corners are solved for from both sides, which differ by rounding. Polygons need them equal."""
+    ends = [edge.start.place for edge in (*loop[1:], loop[0])]
+    return [
+        edge if (edge.end.place == end).all() else replace(edge, end=edge.end.moved_to(end))
+        for edge, end in zip(loop, ends, strict=True)
+    ]
+
+
+def _detour(walker: Walker) -> Walker:
+    """Go round a small ball of the state that holds what stalled a walk, up to the boundary on its other side.
+
+    Mostly that is a point where two modes of collapse meet, and J loses two ranks.
+    """
+    vertex, scales = walker.vertex, walker.scales
+    radius = max(walker.radius, SMALLEST_DETOUR / vertex.manifold.stride(vertex.z, vertex.tangent))
+    ball = Sphere(vertex.z + radius * vertex.tangent, radius)
+    around = Walker(walker.point, ball.linearize(walker.point), scales, Course(), radius / 3)
+    arc = [edge for edge, _ in around if edge]
+    if not arc or max(map(scales.share, places(arc) - vertex.place)) > scales.tolerance:
+        raise Lost("there is no short way round a singular point", vertex.place)
+    return Walker(around.point, around.row, scales, Course(), radius)
+
+
+def is_outer(loop: list[Edge]) -> bool:
+    """Whether a loop's signed area in the plane is positive."""
+    x, y = (np.concatenate([edge.outline for edge in loop]) - loop[0].start.place).T
+    return bool(x[:-1] @ y[1:] > x[1:] @ y[:-1])

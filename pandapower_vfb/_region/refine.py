@@ -1,18 +1,16 @@
-"""Makes traced curves fine enough, and turns them into a polygon."""
+"""Makes traced curves fine enough, by exact new vertices."""
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
-import shapely
 
 from pandapower_vfb._continuation.chains import MOST_VERTICES
 from pandapower_vfb._continuation.conditions import Line
-from pandapower_vfb._continuation.edge import FRACTIONS, Edge, places
+from pandapower_vfb._continuation.edge import Edge
 from pandapower_vfb._continuation.failures import Lost, Rejected, TooLong
 
 ALLOWED_SHARE = 0.9  # of the tolerance; the rest allows for the error of the cubic that measures it
@@ -57,64 +55,23 @@ def _split(edge: Edge, parts: int, edges: list[Edge], check_limits: bool = True)
     return pieces
 
 
-def is_outer(loop: list[Edge]) -> bool:
-    x, y = (np.concatenate([edge.outline for edge in loop]) - loop[0].start.place).T
-    return bool(x[:-1] @ y[1:] > x[1:] @ y[:-1])
-
-
-def polygon_of(loops: list[list[Edge]]) -> shapely.Polygon:
-    """The polygon of an outer loop and its holes."""
-    outer, *holes = (places(loop)[:-1] for loop in loops)
-    return shapely.Polygon(outer, holes)
-
-
-def untangle(loops: list[list[Edge]], inside: np.ndarray, extent: np.ndarray) -> list[list[Edge]]:
-    """Add vertices where the region is thinner than the tolerance, until the polygon is valid and holds a place.
-
-    Two curves may be closer than any chord can follow. But chords whose ends face one another cannot cross.
-    """
-    seed = shapely.Point(inside / extent)
-    for _ in range(2 * MOST_ROUNDS):
-        loops = [loop if len(loop) > 3 else [part for edge in loop for part in halves(edge, loop)] for loop in loops]
-        polygon = polygon_of(loops)
-        has_seed = shapely.intersects_xy(polygon, *inside)
-        if has_seed and polygon.is_valid:
-            return loops
-        edges = [edge for loop in loops for edge in loop]
-        chords = shapely.linestrings(np.array([(edge.start.place, edge.end.place) for edge in edges]) / extent)
-        pairs = shapely.STRtree(chords).query(chords, "crosses")
-        faced: dict[Edge, list[np.ndarray]] = defaultdict(list)
-        for own, other in pairs.T:
-            faced[edges[own]] += [edges[other].start.place, edges[other].end.place]
-        for edge, distance in zip(edges, shapely.distance(chords, seed), strict=True):
-            if not has_seed and distance < 2 * edge.sagitta(extent):
-                faced[edge].append(inside)
-        loops = [[part for edge in loop for part in facing(edge, faced[edge], extent, loop)] for loop in loops]
-        if not len(edges) < sum(map(len, loops)) <= MOST_VERTICES:
-            break
-    # A seed on the boundary itself may be outside by rounding.
-    if polygon.is_valid and shapely.distance(chords, seed).min() < 1e-6:
-        return loops
-    place = edges[pairs[0, 0]].start.place if pairs.size else inside
-    raise Lost("the curve crosses itself, or does not enclose its own start", place, loops[0])
-
-
 def halves(edge: Edge, loop: list[Edge]) -> list[Edge]:
-    return _split(edge, 2, loop) if edge.length > 0 else [edge]
+    return [edge] if edge.gap or not edge.length else _split(edge, 2, loop)
 
 
-def facing(edge: Edge, spots: list[np.ndarray], extent: np.ndarray, loop: list[Edge]) -> list[Edge]:
-    """The edge with a new vertex opposite each spot that lies beside it."""
-    if not (spots and edge.length > 0):
+def split_beside(edge: Edge, spots: list[np.ndarray], extent: np.ndarray, loop: list[Edge]) -> list[Edge]:
+    """The edge with a new vertex on the perpendicular from each spot to its chord."""
+    if edge.gap or not (spots and edge.length):
         return [edge]
     start, chord = edge.start.place, edge.end.place - edge.start.place
     normal = chord / extent**2 / np.sum((chord / extent) ** 2)
-    shares = np.unique(((np.array(spots) - start) @ normal).round(12))
+    shares, progress = np.unique(((np.array(spots) - start) @ normal).round(9)), (edge.outline - start) @ normal
+    if np.diff(progress).min() <= 0:  # a cusp
+        return halves(edge, loop)
     vertices = [edge.start]
     for share in shares[(shares > END_SHARE) & (shares < 1 - END_SHARE)]:
-        fraction = float(np.interp(share, (edge.outline - start) @ normal, FRACTIONS))
         try:
-            vertices.append(edge.vertex_at(fraction, Line(start + share * chord, normal)))
+            vertices.append(edge.vertex_at(edge.fraction_beside(share, extent), Line(start + share * chord, normal)))
         except Rejected:
             return halves(edge, loop)
     return [Edge.between(*pair) for pair in pairwise([*vertices, edge.end])] if len(vertices) > 1 else [edge]

@@ -1,140 +1,120 @@
-"""The connected region around a point: its loops, audited by rays."""
+"""The region around a seed: the projection of the sheet of solutions that paths from it reach within the limits."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
 
 from pandapower_vfb._continuation.chains import edge_until
-from pandapower_vfb._continuation.edge import Edge, places
-from pandapower_vfb._continuation.failures import Lost, Overlap, TooLong
+from pandapower_vfb._continuation.edge import places
+from pandapower_vfb._continuation.failures import Lost, TooLong
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast
 from pandapower_vfb._continuation.scales import Scales
-from pandapower_vfb._region.audit import doubtful_directions, near_misses
+from pandapower_vfb._region.audit import beside_near_misses, towards_collapse
 from pandapower_vfb._region.holes import probe_for_holes
-from pandapower_vfb._region.loops import trace_loop, walker_from
-from pandapower_vfb._region.refine import is_outer, polygon_of, refine, untangle
-from pandapower_vfb._region.sectors import trace_sectors
-from pandapower_vfb._region.shadows import look_behind
+from pandapower_vfb._region.loops import is_outer, trace_loop, walker_from
+from pandapower_vfb._region.projection import Loops, Projection, polygon_of
+from pandapower_vfb._region.refine import ALLOWED_SHARE, refine
+from pandapower_vfb._region.sight import edges_in_sight, part_in_sight
 
 RAYS = 4
 FIRST_ANGLE = 0.6180339887  # radians; no axis or diagonal, where symmetric grids have their corners
 CAUTIONS = (1.0, 0.35, 0.1)
-AUDIT_SHARE = 1.5  # of the tolerance
-MOST_AUDITS = 8
+MOST_NEAR_MISS_ROUNDS = 8
 MOST_LOOPS = 50
 
 
 @dataclass(frozen=True)
 class Patch:
-    """A connected region. The first loop is the outer one; the others are holes."""
+    """A connected region. The first loop is the outer one; the others are holes, and slits along inner folds."""
 
-    loops: list[list[Edge]]
+    loops: Loops
     polygon: shapely.Polygon
     seed: Point
     audit_rays: int
-    shadows: int = 0
-    """How many straight gaps cut off what lies behind a fold."""
-    fallbacks: Counter[str] = field(default_factory=Counter)
-    """How often the trace left its ordinary course, by the name under which ``stats`` reports it."""
+    fallbacks: Counter[str]
+    """How often the trace left its ordinary course, by the words in which ``stats`` report it."""
 
 
 def trace_patch(seed: Point, tolerance: float) -> Patch:
-    """Trace the region around a point that keeps every limit. A failure is tried again with shorter steps."""
-    failures = []
+    """Trace the region around a point that keeps every limit.
+
+    A failure is tried again with shorter steps and other rays. The last resort is the part that rays alone reach.
+    """
+    failures: list[Lost] = []
     for attempt, caution in enumerate(CAUTIONS):
-        survey = _Survey(seed, Scales(seed, tolerance, caution), FIRST_ANGLE * (attempt + 1))
-        for way in (survey.by_loops, survey.by_sectors):
-            try:
-                return way()
-            except TooLong:
-                raise
-            except Lost as lost:
-                failures.append(lost)
-            if not survey.meets_collapse(failures[-1]):
-                break
-    raise max(failures, key=lambda lost: len(lost.edges))
+        survey = _Survey(seed, Scales(seed, tolerance, caution))
+        try:
+            loops = survey.outline(FIRST_ANGLE * (attempt + 1))
+        except TooLong:
+            raise
+        except Lost as lost:
+            failures.append(lost)
+            continue
+        detours = sum(edge.gap for loop in survey.loops for edge in loop)
+        fallbacks = +Counter({"singular points skirted": detours, "traces repeated": attempt})
+        return Patch(loops, polygon_of(loops), seed, len(survey.rays), fallbacks)
+    try:
+        loop = part_in_sight(seed, Scales(seed, tolerance), [ray.end.place for ray in survey.rays])
+    except Lost:
+        raise max(failures, key=lambda lost: len(lost.edges)) from None
+    fallbacks = Counter({"traces repeated": attempt, "traced by rays alone": 1})
+    return Patch([loop], polygon_of([loop]), seed, len(loop), fallbacks)
 
 
 class _Survey:
-    def __init__(self, seed: Point, scales: Scales, first_angle: float) -> None:
-        self.seed, self.scales, self.first_angle = seed, scales, first_angle
-        self.loops: list[list[Edge]] = []
+    """Finds the sheet's loops by rays. Each ray must end on a known loop, or else has found another."""
+
+    def __init__(self, seed: Point, scales: Scales) -> None:
+        self.seed, self.scales = seed, scales
+        self.loops: Loops = []
         self.rays: list[Ray] = []
 
-    def by_loops(self) -> Patch:
+    def outline(self, first_angle: float) -> Loops:
         seed, scales = self.seed, self.scales
-        self._audit(self._fan(RAYS, self.first_angle))
-        for rays in self._further_rays():
-            self._audit(rays)
-        for _ in range(MOST_LOOPS):
-            polygon, known = self._polygon(), len(self.loops)
+        self._shoot(*(scales.direction(first_angle + 2 * np.pi * number / RAYS) for number in range(RAYS)))
+        if not is_outer(self.loops[0]):
+            self._shoot(seed.place - places(self.loops[0]).mean(axis=0))
+        if not is_outer(self.loops[0]):
+            raise Lost("no ray meets the outer boundary", seed.place, self.loops[0])
+        self._shoot(*towards_collapse(self.loops[0], self.rays, seed, scales))
+        for _ in range(MOST_NEAR_MISS_ROUNDS):
+            if not self._shoot(*beside_near_misses(self.rays, seed, scales)):
+                break
+        while len(self.loops) <= MOST_LOOPS:
+            known, outline = len(self.loops), self._project()
+            polygon = polygon_of(outline)
             vertices = [edge.end for chain in (*self.loops, *(ray.edges for ray in self.rays)) for edge in chain]
             self._audit(probe_for_holes(vertices, polygon, seed, scales))
             if len(self.loops) == known:
-                self._check_rays_stay_inside(polygon)
-                return Patch(self.loops, polygon, seed, len(self.rays))
+                self._check_inside(np.array([vertex.place for vertex in vertices]), polygon)
+                return outline
         raise TooLong(f"the region has more than {MOST_LOOPS} holes", seed.place, self.loops[0])
 
-    def by_sectors(self) -> Patch:
-        # A lost loop may have reached far beyond what rays see, and must not set the scale of their gaps.
-        seed = self.seed
-        scales = self.scales = Scales(seed, self.scales.tolerance, self.scales.caution)
-        self.rays = self._rays_from_seed()
-        for ray in self.rays:
-            scales.include(ray.end.place)
-        for _ in range(MOST_AUDITS):
-            loop = trace_sectors(self.rays, self.loops[0] if self.loops else [], seed, scales)
-            self.loops = [refine(loop, scales.extent, scales.tolerance)]
-            polygon = self._polygon()
-            vertices = [edge.end for edge in self.loops[0]]
-            if probe_for_holes(vertices, polygon, seed, scales):
-                break
-            for rays in self._further_rays():
-                self.rays += rays
-                if not all(map(self._is_known, rays)):
-                    break
-            else:
-                loops, shadows = look_behind(self.loops[0], self.rays, seed, scales)
-                return Patch(loops, polygon_of(loops), seed, len(self.rays), shadows)
-        raise Lost("a ray ends off the traced curve", seed.place, self.loops[0])
+    def _shoot(self, *directions: np.ndarray) -> list[Ray]:
+        return self._audit([cast(self.seed, direction, self.scales) for direction in directions])
 
-    def meets_collapse(self, failure: Lost) -> bool:
-        edges = [*failure.edges, *(edge for loop in self.loops for edge in loop)]
-        return isinstance(failure, Overlap) or any(edge.on_collapse for edge in edges)
-
-    def _fan(self, count: int, first: float) -> list[Ray]:
-        return [
-            cast(self.seed, self.scales.direction(first + 2 * np.pi * k / count), self.scales) for k in range(count)
-        ]
-
-    def _further_rays(self) -> Iterator[list[Ray]]:
-        """Each round is aimed by those before it, which the caller adds to ``rays``."""
-        seed, scales = self.seed, self.scales
-        yield [cast(seed, direction, scales) for direction in self._doubtful_directions()]
-        for _ in range(MOST_AUDITS):
-            if not (directions := near_misses(self._rays_from_seed(), seed, scales)):
-                return
-            yield [cast(seed, direction, scales) for direction in directions]
-
-    def _rays_from_seed(self) -> list[Ray]:
-        return [ray for ray in self.rays if ray.edges and ray.edges[0].start.z is self.seed.z]
-
-    def _audit(self, rays: list[Ray]) -> None:
-        """Each ray must end on a known loop. Where one does not, it has found another."""
+    def _audit(self, rays: list[Ray]) -> list[Ray]:
+        scales = self.scales
         self.rays += rays
         for ray in rays:
-            self.scales.include(ray.end.place)
-        if not self.scales.extent.all():
+            scales.include(ray.end.place)
+        if not scales.extent.all():
             raise Lost("the region has no area", self.seed.place)
         for ray in rays:
-            if not self._is_known(ray):
-                self._add(trace_loop(ray, self.seed, self.scales))
+            if self._is_known(ray):
+                continue
+            loop = refine(trace_loop(ray, scales), scales.extent, scales.tolerance)
+            samples = [edge.start for edge in loop[len(loop) // 6 :: 1 + len(loop) // 3]]
+            if any(edge_until(edge, vertex) for known in self.loops for edge in known for vertex in samples):
+                raise Lost("a step has passed over a part of the curve", ray.end.place, self.loops[0])
+            is_first = is_outer(loop) and not (self.loops and is_outer(self.loops[0]))
+            self.loops.insert(0 if is_first else len(self.loops), loop)
+        return rays
 
     def _is_known(self, ray: Ray) -> bool:
         """Nearness in the plane is not enough: a region may be thinner than the tolerance."""
@@ -142,39 +122,32 @@ class _Survey:
             return False
         scales, vertex = self.scales, walker_from(ray, self.scales).vertex
         edges = [edge for loop in self.loops for edge in loop]
-        ends = np.array([(edge.start.place, edge.end.place) for edge in edges]) / scales.extent
-        distances = shapely.distance(shapely.linestrings(ends), shapely.Point(vertex.place / scales.extent))
-        near = np.flatnonzero(distances < AUDIT_SHARE * scales.tolerance)
+        ends = Projection(vertex.place, scales.extent).chords(edges)
+        near = np.flatnonzero(shapely.dwithin(shapely.linestrings(ends), shapely.Point(0, 0), scales.tolerance))
         if any(edges[row].gap or edge_until(edges[row], vertex) for row in near):
             return True
         # Curves of collapse that differ by less than the tolerance count as one, if they face the same way.
         is_alike = (ends[near, 1] - ends[near, 0]) @ (vertex.velocity / scales.extent) > 0
         return vertex.is_collapse and any(edges[row].on_collapse for row in near[is_alike])
 
-    def _add(self, loop: list[Edge]) -> None:
-        outer = is_outer(loop)
-        if outer and self.loops and is_outer(self.loops[0]):
-            raise Lost("a ray ends off the traced curve", loop[0].start.place, self.loops[0])
-        for edge in loop:
-            self.scales.include(edge.start.place)
-        self.loops.insert(0 if outer else len(self.loops), refine(loop, self.scales.extent, self.scales.tolerance))
+    def _project(self) -> Loops:
+        """The outline of the loops that are known so far."""
+        plane = Projection(self.seed.place, self.scales.extent)
+        loops = self.loops = plane.untangled(self.loops)
+        if plane.is_simple(loops):
+            return loops.copy()
+        edges = [edge for loop in loops for edge in loop]
+        area = plane.covered(edges)
+        in_front = edges_in_sight(loops, self.seed, lambda direction: self._shoot(direction)[0])
+        # What the outline already marks within the tolerance needs no slit.
+        core = area.buffer(-(1 - ALLOWED_SHARE) * self.scales.tolerance)
+        is_inner = shapely.intersects(core, shapely.linestrings(plane.chords(in_front)))
+        if is_inner.any():
+            area = plane.slit(area, [edge for edge, inner in zip(in_front, is_inner, strict=True) if inner])
+        return plane.loops_of(area, edges)
 
-    def _doubtful_directions(self) -> list[np.ndarray]:
-        if not is_outer(self.loops[0]):
-            return [self.seed.place - places(self.loops[0]).mean(axis=0)]
-        return doubtful_directions(self.loops[0], self.rays, self.seed, self.scales)
-
-    def _polygon(self) -> shapely.Polygon:
-        if not is_outer(self.loops[0]):
-            raise Lost("no ray meets the outer boundary", self.seed.place, self.loops[0])
-        self.loops = untangle(self.loops, self.seed.place, self.scales.extent)
-        return polygon_of(self.loops)
-
-    def _check_rays_stay_inside(self, polygon: shapely.Polygon) -> None:
-        extent = self.scales.extent
-        passed = np.array([edge.end.place for ray in self.rays for edge in ray.edges]).reshape(-1, 2)
-        distances = shapely.distance(
-            shapely.transform(polygon, lambda xy: xy / extent), shapely.points(passed / extent)
-        )
-        if distances.max(initial=0.0) > AUDIT_SHARE * self.scales.tolerance:
-            raise Lost("a ray passes through the traced curve", passed[distances.argmax()], self.loops[0])
+    def _check_inside(self, solved: np.ndarray, polygon: shapely.Polygon) -> None:
+        plane = Projection(self.seed.place, self.scales.extent)
+        distances = shapely.distance(shapely.transform(polygon, plane.scaled), shapely.points(plane.scaled(solved)))
+        if distances.max() > self.scales.tolerance or not polygon.is_valid:
+            raise Lost("a solution lies outside the traced curve", solved[distances.argmax()], self.loops[0])

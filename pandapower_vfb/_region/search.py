@@ -152,12 +152,11 @@ def _edges_past_limits(start: Point, direction: np.ndarray, scales: Scales) -> I
     full_steps = 0
     try:
         walker = Walker(start, Line.along(start.place, direction).linearize(start), scales, Course(limits=False))
-        for _ in range(100 * FAN_STEPS):
-            edge, met = walker.step()
+        for edge, met in walker:
             if edge:
                 yield edge
             full_steps += met is None
-            if full_steps == FAN_STEPS or (met and walker.turn(met)):
+            if full_steps == FAN_STEPS:
                 return
     except (Lost, Rejected):
         return  # the search goes on along the other rays

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import groupby
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -55,9 +55,8 @@ class _Atlas:
         roots: list[Root] = []
         try:
             walker = Walker(start, line.linearize(start), self.scales, Course(limits=False, folds=False))
-            for _ in range(LINE_STEPS):
-                before = walker.point
-                edge, _ = walker.step()
+            before = start
+            for edge, _ in islice(walker, LINE_STEPS):
                 assert edge is not None
                 guesses = [edge.interpolate(fraction) for fraction in np.linspace(0, 1, 7)]
                 margins = np.array([manifold.margins(manifold.state(guess)) for guess in guesses])
@@ -69,6 +68,7 @@ class _Atlas:
                     roots.append((_fold_guess(edge, before, walker.point), Fold(self.scales.whitening), line))
                 if margins[-1, self.ends].min() < 0:
                     break
+                before = walker.point
         except Lost:
             pass  # a line only looks for roots, and other lines look too
         yield from roots
@@ -97,29 +97,29 @@ class _Atlas:
                 raise TooLong(f"there are more than {MOST_CURVES} curves", point.place)
 
     def _follow(self, walker: Walker, junctions: list[Root]) -> Curve:
-        start = walker.vertex
+        """A limit is followed round its corners, and a fold to the first limit. Both note where others branch off."""
+        start, before = walker.vertex, walker.point
         edges: list[Edge] = []
-        for _ in range(MOST_VERTICES):
-            before = walker.point
-            edge: Edge | None
-            try:
-                edge, met = walker.step()
-            except Stalled as stalled:
-                walker, edge, met = *self._hop(walker, edges, stalled), None
-            if edge and not edge.on_fold and before.side != walker.point.side:
-                junctions.append(
-                    (_fold_guess(edge, before, walker.point), Fold(self.scales.whitening), edge.start.condition)
-                )
+        for edge, met, point in self._steps(walker, edges):
+            if edge and not edge.on_fold and before.side != point.side:
+                junctions.append((_fold_guess(edge, before, point), Fold(self.scales.whitening), edge.start.condition))
             if edge and len(edges) > 1 and (closing := edge_until(edge, start)):
                 return [*edges, closing], True
             edges += [edge] if edge else []
             if isinstance(met, Margin) and isinstance(start.condition, Fold):
-                junctions.append((walker.vertex.z, met, walker.vertex.condition))
+                junctions.append((point.z, met, (edges[-1].end if edges else start).condition))
             if isinstance(met, Margin) and (self.ends[met.index] or isinstance(start.condition, Fold)):
                 return edges, False
-            if met:
-                walker.turn(met)
-        raise TooLong(f"a curve has not ended after {MOST_VERTICES:,} vertices", walker.vertex.place, edges)
+            before = point
+        raise TooLong(f"a curve has not ended after {MOST_VERTICES:,} vertices", before.place, edges)
+
+    def _steps(self, walker: Walker, edges: list[Edge]) -> Iterator[tuple[Edge | None, Condition | None, Point]]:
+        while len(edges) < MOST_VERTICES:
+            try:
+                yield from ((edge, met, walker.point) for edge, met in walker)
+            except Stalled as stalled:
+                walker, edge = self._hop(walker, edges, stalled)
+                yield edge, None, walker.point
 
     def _hop(self, walker: Walker, edges: list[Edge], stalled: Stalled) -> tuple[Walker, Edge]:
         """Go straight on where two curves cross, as in a symmetric grid. Near there, tangents are not to be trusted."""

@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Condition, Fold, Margin
+from pandapower_vfb._continuation.conditions import Condition, Fold, Margin, Vanishing
 from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.devices.reactive_limits import GeneratorSwitch, ReactiveLimits
@@ -70,6 +70,9 @@ class Intersection:
             weights = vm if vm.max() > 1e-2 * va.max() else va
             case, node = divmod(int((weights > (1 - 1e-4) * weights.max()).argmax()), self.layout.nodes)
             return Label("collapse", "bus", model.bus_of(node)), case
+        if isinstance(condition, Vanishing):
+            case, entry = divmod(condition.entry, self.layout.size)
+            return Label("collapse", "bus", model.bus_of(entry - self.layout.vm.start)), case
         assert isinstance(condition, Margin)
         case, limit, row = cast(PowerFlows, manifold).locate(condition.index)
         if isinstance(limit, GeneratorSwitch):
