@@ -85,6 +85,8 @@ class Walker:
         self, point: Point, row: Linearization, scales: Scales, course: Course, radius: float | None = None
     ) -> None:
         self.scales, self.course = scales, course
+        self.negligible = NEGLIGIBLE * scales.caution * scales.tolerance
+        """A walk on collapse stalls where a step fails whose ball is smaller than this share of the extent."""
         self._last: Edge | None = None
         self._turns = 0
         self._bends: np.ndarray | float = 0.0
@@ -183,10 +185,20 @@ class Walker:
             point, (_, row) = correct(beyond.manifold, beyond.z, (seam, fold), beyond)
         except Rejected:
             return None
-        is_near = self.scales.share(point.place - beyond.place) < NEGLIGIBLE / 2 * self.scales.tolerance
-        is_near = is_near and point.manifold.stride(point.z, point.z - beyond.z) < 0.1 * FIRST_STRIDE
+        manifold = point.manifold
         point.parity = point.side * point.factors.determinant_sign()
-        return (point, row) if is_near and point.manifold.margins(point.state).min() > -VIOLATED else None
+        is_same = (
+            self.scales.share(point.place - beyond.place) < NEGLIGIBLE / 2 * self.scales.tolerance
+            and manifold.stride(point.z, point.z - beyond.z) < 0.1 * FIRST_STRIDE
+            and manifold.margins(point.state).min() > -VIOLATED
+            # Where the seam itself ends the solutions, the fold beyond it leads back.
+            and self.course.sense
+            * point.heading(row.gradient)
+            @ point.frame
+            @ manifold.gradient(point.state, seam.index)
+            > 0
+        )
+        return (point, row) if is_same else None
 
     def _stand(self, point: Point, row: Linearization, met: Linearization | None = None) -> _Stand:
         manifold, condition, goal = point.manifold, row.condition, self.course.goal
@@ -325,7 +337,6 @@ class Walker:
         return min(radius, max(0.55 * self._room, 0.7 * edge.length))
 
     def _is_negligible(self) -> bool:
-        """Whether this is collapse, and a ball of the present radius is far smaller in the plane than the tolerance."""
         vertex, scales = self.vertex, self.scales
         if not (vertex.is_collapse and self.course.folds):
             return False
@@ -333,7 +344,7 @@ class Walker:
             self._predict(self.radius)[vertex.manifold.parameters] - vertex.place,
             *self.radius * self.point.projection,
         )
-        return max(map(scales.share, moves)) < NEGLIGIBLE * scales.caution * scales.tolerance
+        return max(map(scales.share, moves)) < self.negligible
 
 
 def _least_magnitude(point: Point) -> int:

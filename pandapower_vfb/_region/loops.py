@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from pandapower_vfb._continuation import chains
 from pandapower_vfb._continuation.chains import edge_until
 from pandapower_vfb._continuation.conditions import Sphere
-from pandapower_vfb._continuation.edge import Edge, places
+from pandapower_vfb._continuation.edge import Edge
 from pandapower_vfb._continuation.failures import Lost, Stalled, TooLong
 from pandapower_vfb._continuation.rays import Ray
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._continuation.walker import Course, Walker
 
 MOST_DETOURS = 40
+MOST_DETOUR_STEPS = 100
 MOST_CUSPS = 200
 FIRST_MARK = 128  # edges
 SMALLEST_DETOUR = 1e-5  # in strides
@@ -30,9 +32,12 @@ def trace_loop(ray: Ray, scales: Scales) -> list[Edge]:
             try:
                 return _welded(_until_closed(walker, edges))
             except Stalled:
-                last, walker = walker.vertex, _detour(walker)
-                edges.append(Edge(last, walker.vertex, 0.0, gap=True))
-        raise Lost("the curve has too many singular points", walker.vertex.place)
+                if onward := _detour(walker):
+                    edges.append(Edge(walker.vertex, onward.vertex, 0.0, gap=True))
+                    walker = onward
+                else:  # get closer first
+                    walker.radius, walker.negligible = walker.radius / 2, walker.negligible / 4
+        raise Lost("the curve has singular points with no way round", walker.vertex.place)
     except Lost as lost:
         lost.edges = edges
         raise
@@ -75,19 +80,24 @@ def _welded(loop: list[Edge]) -> list[Edge]:
     ]
 
 
-def _detour(walker: Walker) -> Walker:
+def _detour(walker: Walker) -> Walker | None:
     """Go round a small ball of the state that holds what stalled a walk, up to the boundary on its other side.
 
-    Mostly that is a point where two modes of collapse meet, and J loses two ranks.
+    Mostly that is a point where two modes of collapse meet, and J loses two ranks. Gives None if the way round
+    fails, or strays further in the plane than the tolerance.
     """
     vertex, scales = walker.vertex, walker.scales
     radius = max(walker.radius, SMALLEST_DETOUR / vertex.manifold.stride(vertex.z, vertex.tangent))
     ball = Sphere(vertex.z + radius * vertex.tangent, radius)
-    around = Walker(walker.point, ball.linearize(walker.point), scales, Course(), radius / 3)
-    arc = [edge for edge, _ in around if edge]
-    if not arc or max(map(scales.share, places(arc) - vertex.place)) > scales.tolerance:
-        raise Lost("there is no short way round a singular point", vertex.place)
-    return Walker(around.point, around.row, scales, Course(), radius)
+    try:
+        around = Walker(walker.point, ball.linearize(walker.point), scales, Course(), radius / 3)
+        for edge, _ in islice(around, MOST_DETOUR_STEPS):
+            if edge and scales.share(edge.end.place - vertex.place) > scales.tolerance:
+                return None
+    except Lost:
+        return None
+    is_round = around.point is not walker.point and not isinstance(around.vertex.condition, Sphere)
+    return Walker(around.point, around.row, scales, Course(), radius) if is_round else None
 
 
 def is_outer(loop: list[Edge]) -> bool:

@@ -83,10 +83,10 @@ class Projection:
             share = _cross(offset, b) / _cross(a, b)
             if not 4 * share * (1 - share) * edge.sagitta(self.extent) > SLIT_WIDTH:
                 continue
+            curves = shapely.linestrings(self.scaled(np.array([edge.outline, edges[other].outline])))
+            crossings = self.origin + self.extent * shapely.get_coordinates(shapely.intersection(*curves))
             # Two curves may run closer than any chord can follow. Chords whose ends face one another do not cross then.
-            is_alongside = abs(_cross(a, b)) < 0.3 * -(a @ b)
-            spots[edge] += [*places([edges[other]])] * int(is_alongside)
-            spots[edge].append(edge.start.place + share * a * self.extent)
+            spots[edge] += list(crossings) or [*places([edges[other]]), edge.start.place + share * a * self.extent]
         if _winding(ends, np.zeros((1, 2)))[0] < 1:
             for edge, distance in zip(edges, shapely.distance(lines, shapely.Point(0, 0)), strict=True):
                 spots[edge] += [self.origin] * int(distance < 2 * edge.sagitta(self.extent))
