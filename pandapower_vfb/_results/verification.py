@@ -15,6 +15,7 @@ from pandapower.auxiliary import ppException
 
 from pandapower_vfb._adapter.options import WITHOUT_BEARING
 from pandapower_vfb._adapter.ratings import RATED_TABLES
+from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._results.labels import Cause
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
 
@@ -72,6 +73,8 @@ class Sample:
     limit_value: float = math.nan
     flow: Callable[[Any], pd.Series] = balanced_flow
     value: Callable[[Any, Cause], float] = limited_value
+    net_at_base: Callable[[Any], Any] | None = None
+    """Like ``net_at``, with every coordinate at its base. ``max_vm_change_pu`` is measured from there."""
 
 
 def spread(items: Sequence[Item], count: int) -> list[Item]:
@@ -87,18 +90,21 @@ def verify(samples: Iterable[Sample], net: Any) -> pd.DataFrame:
         for name in Cause._fields
         if name in LABEL_COLUMNS or any(getattr(sample.cause, name) is not None for sample in samples)
     ]
-    rows = [(*sample.cause.cells(columns), *_findings(sample, sample.net_at(net))) for sample in samples]
+    rows = [(*sample.cause.cells(columns), *_findings(sample, net)) for sample in samples]
     places = pd.DataFrame([sample.place for sample in samples])
     found = table(rows, [*columns, *_FINDINGS, "note"])
     return pd.concat([places, found.drop(columns=found.columns.intersection(places.columns))], axis=1)
 
 
-def _findings(sample: Sample, net: Any) -> tuple[Any, ...]:
+def _findings(sample: Sample, given: Any) -> tuple[Any, ...]:
+    net, change = sample.net_at(given), None
     is_collapse, nan = sample.cause.limit.endswith("collapse"), math.nan
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # near collapse the Jacobian is singular
             vm_pu = sample.flow(net)
+            if sample.cause.limit == VoltageChange.name and sample.net_at_base is not None:
+                change = (vm_pu - sample.flow(sample.net_at_base(given))).abs().loc[[sample.cause.element_index]]
     except (ppException, UserWarning) as error:  # pandapower raises the latter for a net without a slack
         note = "the power flow does not converge, as is usual at collapse" if is_collapse else f"pandapower: {error}"
         return False, nan, nan, sample.limit_value, nan, nan, nan, note
@@ -113,7 +119,7 @@ def _findings(sample: Sample, net: Any) -> tuple[Any, ...]:
     return (
         True,
         gap,
-        sample.value(net, sample.cause),
+        sample.value(net, sample.cause) if change is None else change.max(),
         sample.limit_value,
         vm_pu.min(),
         vm_pu.max(),

@@ -10,15 +10,18 @@ import numpy as np
 
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._adapter.steps import TimeStep
+from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._grid.equations import Equations
-from pandapower_vfb._grid.limits import Label, Threshold
+from pandapower_vfb._grid.limits import Label, MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at, solve_near
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._region.search import INSIDE
+from pandapower_vfb._studies.options import Options
 from pandapower_vfb._studies.study import Study
 
 FEWEST_DIGITS = 5
@@ -34,9 +37,12 @@ class Violation(NamedTuple):
         limit, element, index = self.label
         shown = ((f"{self.value:.{n}g}", f"{self.threshold:.{n}g}") for n in range(FEWEST_DIGITS, 18))
         value, threshold = next((pair for pair in shown if pair[0] != pair[1]), (self.value, self.threshold))
-        outage = self.scenario.find(Outage)
-        where = "".join(f" with {one} out" if one is outage else f" at {one}" for one in self.scenario)
-        return f"{element} {index}{where} is at {value} against {limit} = {threshold}"
+        return f"{element} {index}{in_words(self.scenario)} is at {value} against {limit} = {threshold}"
+
+
+def in_words(scenario: Scenario) -> str:
+    """Such as `` with line 3 out at time step 7``."""
+    return "".join(f" with {one} out" if isinstance(one, Outage) else f" at {one}" for one in scenario)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +81,13 @@ class Case:
             worst.setdefault(violation.label, violation)
         return list(worst.values())
 
-    def relaxed_at(self, state: State) -> Case:
+    def from_base(self, state: State, options: Options) -> Case:
+        """With the limits that follow from its solution at the base case."""
+        limits = [limit.relative_to(state) if isinstance(limit, VoltageChange) else limit for limit in self.limits]
+        case = replace(self, limits=limits)
+        return case._relaxed_at(state, options) if options.existing_violations == "relax" else case
+
+    def _relaxed_at(self, state: State, options: Options) -> Case:
         """An element has one limit, so all its terminals get the threshold of the worst."""
         violations, limits, listed = self.violations(state), [], {}
         for limit in self.limits:
@@ -83,9 +95,9 @@ class Case:
             for violation in (violation for violation in violations if violation.label.limit == limit.name):
                 _, element, index = violation.label
                 rows = np.flatnonzero(limit.indices == index)
-                widened = float(limit.just_past(np.array(violation.value)))
-                thresholds[rows[limit.elements[rows] == element]] = widened
-                listed[violation.label] = violation._replace(threshold=widened)
+                threshold = float(widened(limit, np.array(violation.value), options))
+                thresholds[rows[limit.elements[rows] == element]] = threshold
+                listed[violation.label] = violation._replace(threshold=threshold)
             limits.append(replace(limit, thresholds=thresholds))
         return replace(self, limits=limits, relaxed=[listed[violation.label] for violation in violations])
 
@@ -102,33 +114,62 @@ class Case:
         return replace(self, limits=limits)
 
 
-def first_case(study: Study, near: Point | None = None) -> tuple[Case, Point]:
-    """The study's first scenario, solved at the origin or else at some other place. ``near`` is a first guess."""
-    case = Case.of(study, study.first)
+def widened(limit: Threshold, values: np.ndarray, options: Options) -> np.ndarray:
+    """The thresholds to which ``"relax"`` moves a limit that these values break."""
+    if isinstance(limit, MinVoltage) and options.relax_by_pu is not None:
+        return values - limit.sign * options.relax_by_pu
+    if isinstance(limit, MaxLoading) and options.relax_by_percent is not None:
+        return values + options.relax_by_percent
+    return limit.just_past(values)
+
+
+def first_case(study: Study, near: Point | None = None, scenario: Scenario | None = None) -> tuple[Case, Point]:
+    """A scenario, by default the study's first, solved at the origin or else at some other place.
+
+    ``near`` is a first guess.
+    """
+    scenario = study.first if scenario is None else scenario
+    if study.steps is not None and scenario.find(TimeStep) is None:
+        raise InvalidArgument("profiles does not apply to this function. Leave it out.")
+    case = Case.of(study, scenario)
     manifold = case.unlimited
     point = solve_at(manifold, study.origin, near) if near and not near.place.any() else None
     point = point or solve_near(manifold, study.origin) or (solve_at(manifold, near.place, near) if near else None)
     if point is None:
         raise NoFeasibleRegion(
-            "The power flow has no solution at the base case, and none was found elsewhere along the axes. "
-            "Check the net with pandapower's diagnostic, or pick axes that can relieve it."
+            f"The power flow has no solution at the base case{in_words(scenario)}, and none was found elsewhere along "
+            "the axes. Check the net with pandapower's diagnostic, or pick axes that can relieve it."
         )
-    if study.options.existing_violations == "relax" and case.limits:
+    if need := _need_of_base_case(study, case):
         at_base = point if study.level is None else _solution_as_given(study, case, None)
         if at_base is None or at_base.place.any():
-            raise NoFeasibleRegion(
-                "existing_violations='relax' needs the base case's voltages, but its power flow has no solution."
-            )
-        case = case.relaxed_at(at_base.state)
+            raise _no_base_case(need, scenario)
+        case = case.from_base(at_base.state, study.options)
     return case.without_idle_limits(point), point
 
 
 def further_case(study: Study, scenario: Scenario, near: Point, unwhitening: np.ndarray) -> Case:
-    """Another scenario, relaxed on its own if that is asked for. ``near`` is a solution of the first."""
+    """Another scenario, with limits that follow from its own base case. ``near`` is a solution of the first."""
     case = Case.of(study, scenario, unwhitening)
-    if study.options.existing_violations == "relax" and (point := _solution_as_given(study, case, near, unwhitening)):
-        return case.relaxed_at(point.state)
+    need = _need_of_base_case(study, case)
+    if need and (point := _solution_as_given(study, case, near, unwhitening)):
+        return case.from_base(point.state, study.options)
+    if need == VoltageChange.name:
+        raise _no_base_case(need, scenario)
     return case
+
+
+def _need_of_base_case(study: Study, case: Case) -> str | None:
+    """The option for which the limits depend on the solution at the base case, if there is one."""
+    if any(isinstance(limit, VoltageChange) for limit in case.limits):
+        return VoltageChange.name
+    return "existing_violations='relax'" if study.options.existing_violations == "relax" and case.limits else None
+
+
+def _no_base_case(option: str, scenario: Scenario) -> NoFeasibleRegion:
+    return NoFeasibleRegion(
+        f"{option} needs the base case's voltages, but its power flow has no solution{in_words(scenario)}."
+    )
 
 
 def _solution_as_given(

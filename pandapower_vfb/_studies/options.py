@@ -19,6 +19,7 @@ from pandapower_vfb._adapter.ratings import RATED_TABLES
 from pandapower_vfb._errors import InvalidArgument
 
 TOLERANCES = (1e-7, 0.05)
+_RELAXING = {"relax_by_pu": (1.0, "0.005 p.u."), "relax_by_percent": (math.inf, "5 percentage points")}
 _CHOICES = {
     "kind": ("feasibility", "solvability"),
     "existing_violations": ("enforce", "relax"),
@@ -35,6 +36,8 @@ class Options:
     max_vm_pu: Any = None
     max_loading_percent: Any = None
     existing_violations: str = "enforce"
+    relax_by_pu: float | None = None
+    relax_by_percent: float | None = None
     bounds: Any = None
     tolerance: float = 1e-3
     sheets: str = "operating"
@@ -65,6 +68,9 @@ def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[s
             raise InvalidArgument(f"{name} does not apply to this function. Leave it out.")
         if problem := _problem(name, value):
             raise InvalidArgument(f"{name} must be {problem}, not {value!r}")
+    for name in _RELAXING:
+        if own.get(name) is not None and own.get("existing_violations") != "relax":
+            raise InvalidArgument(f"{name} needs existing_violations='relax'")
     own["bounds"] = _bounds(own.get("bounds"), axes)
     runpp = {name: value for name, value in given.items() if name in runpp_options.NAMES}
     if (controllers := own.get("controllers")) is not None:
@@ -73,6 +79,8 @@ def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[s
             raise InvalidArgument(f"controllers={controllers!r} contradicts run_control={stated!r}. Leave one out.")
         runpp["run_control"] = run_control
     limits = {name: value for name, value in given.items() if name in keywords and value is not None}
+    if limits and own.get("kind") == "solvability":
+        raise InvalidArgument(f"{next(iter(limits))} is a limit, and kind='solvability' checks none. Leave one out.")
     return Options(**own, runpp=runpp, limits=limits)
 
 
@@ -101,6 +109,9 @@ def _problem(name: str, value: Any) -> str | None:
             is_sound = set(value) <= set(RATED_TABLES) and all(map(_is_loading_by_row, value.values()))
             return None if is_sound else f"a dict of Series of positive numbers, by table ({', '.join(RATED_TABLES)})"
         return None if _is_loading(value) else "a positive number or 'net', or a dict of Series by table"
+    if name in _RELAXING:
+        highest, example = _RELAXING[name]
+        return None if is_number(value) and 0 < value < highest else f"above 0, such as {example}"
     if name == "n_jobs":
         return None if isinstance(value, Integral) and value != 0 else "a number of workers, or -1 for all cores"
     if name == "progress":
