@@ -137,6 +137,11 @@ class Boundary(Result, stored_as="Boundary"):
         return None if self._record.outages is None else self._record.outages.copy()
 
     @cached_property
+    def broken_steps(self) -> pd.DataFrame | None:
+        """With ``profiles``: each time step that breaks a limit with both coordinates at 0, and its worst limit."""
+        return None if self._record.broken_steps is None else self._record.broken_steps.copy()
+
+    @cached_property
     def stats(self) -> Stats:
         """Points, Newton iterations, factorizations, rejected steps, audit rays, the linear solver and seconds."""
         return Stats(self._record.stats)
@@ -211,16 +216,26 @@ class Boundary(Result, stored_as="Boundary"):
         per_mw, per_mvar = self._record.sensitivities(int(point))
         return pd.DataFrame({"per_mw": per_mw, "per_mvar": per_mvar}, index=pd.Index(self._record.buses, name="bus"))
 
-    def net_at(self, net: Any, x: float, y: float, outage: tuple[str, int] | None = None) -> Any:
+    def net_at(
+        self,
+        net: Any,
+        x: float,
+        y: float,
+        outage: tuple[str, int] | None = None,
+        time_step: Any = None,
+        profiles: Any = None,
+    ) -> Any:
         """A copy of the traced net, moved to a point and ready for ``runpp``.
 
         Options that shaped the trace are in its ``user_pf_options``, and controllers' settings in its tables.
 
         Args:
             outage: An element to switch off, such as ``("line", 3)``. ``(None, None)`` is none, as in `points`.
+            time_step: With ``profiles``, the step whose values the net takes first.
+            profiles: Those of the trace. A result from a file needs them for a step that the file does not hold.
         """
-        level = self._record.level
-        return self._record.net_at(net, [finite_number("x", x), finite_number("y", y), level or 0.0], outage)
+        values = [finite_number("x", x), finite_number("y", y), self._record.level or 0.0]
+        return self._record.net_at(net, values, outage, time_step, profiles)
 
     def plot(self, ax: Any = None, label: str | None = None) -> Any:
         """Draw with Matplotlib, and return the Axes. With a ``label``, the boundary has one colour and legend entry."""
@@ -252,9 +267,11 @@ class Boundary(Result, stored_as="Boundary"):
         rows = [int(rows[len(rows) // 2]) for rows in stretches[:count]]
         for row in sorted(rows + spread(np.setdiff1d(outline.operating, rows).tolist(), count - len(rows))):
             x, y, cause = float(points["x"].iat[row]), float(points["y"].iat[row]), outline.labels[row]
-            net_at = partial(self.net_at, x=x, y=y, outage=cause.outage)
+            case = {"outage": cause.outage, "time_step": cause.time_step}
+            net_at, at_base = partial(self.net_at, x=x, y=y, **case), partial(self._record.net_at, **case)
             vm_pu = pd.Series(self._record.vm_pu[row], self._record.buses)
-            yield Sample({"point": row, "x": x, "y": y}, net_at, vm_pu, cause, outline.limit_values[row])
+            place = {"point": row, "x": x, "y": y}
+            yield Sample(place, net_at, vm_pu, cause, outline.limit_values[row], net_at_base=at_base)
 
     def _to_plain(self) -> dict[str, Any]:
         record, slopes = self._record, None

@@ -52,7 +52,7 @@ class BoundaryPoint(Result, stored_as="BoundaryPoint"):
 
     def net_at(self, net: Any) -> Any:
         """A copy of the net, moved to this point and ready for ``runpp``."""
-        return self._context.net_at(net, [self.value], self._cause.outage)
+        return self._context.net_at(net, [self.value], self._cause.outage, self.time_step)
 
     @property
     def _cause(self) -> Cause:
@@ -91,7 +91,8 @@ class BoundaryPoint(Result, stored_as="BoundaryPoint"):
         }
 
     def _samples(self, count: int) -> Iterable[Sample]:
-        return [Sample({"x": self.value}, self.net_at, self.vm_pu, self._cause, self.limit_value)]
+        at_base = partial(self._context.net_at, outage=self._cause.outage, time_step=self.time_step)
+        return [Sample({"x": self.value}, self.net_at, self.vm_pu, self._cause, self.limit_value, net_at_base=at_base)]
 
     def _check(self) -> None:
         require(math.isfinite(self.value) and self.vm_pu.index.equals(self.va_degree.index), "value or voltages")
@@ -161,7 +162,8 @@ class NoseCurve(Result, stored_as="NoseCurve"):
         for row in sorted(rows):
             x = float(self.points["x"].iloc[row])
             cause, limit_value = marked.get(row, (Cause("none"), math.nan))
-            yield Sample({"point": row, "x": x}, partial(self.net_at, x=x), self.vm_pu.iloc[row], cause, limit_value)
+            net_at, vm_pu = partial(self.net_at, x=x), self.vm_pu.iloc[row]
+            yield Sample({"point": row, "x": x}, net_at, vm_pu, cause, limit_value, net_at_base=self._context.net_at)
 
     def _check(self) -> None:
         require({"x", "vm_pu", "branch"} <= set(self.points) and len(self.points) == len(self.vm_pu) > 0, "points")

@@ -197,9 +197,9 @@ def extended_system(net: Any, x: Axis, y: Axis, **options: Any) -> ExtendedSyste
         >>> extended_system(ieee(300), Axis.bus(8), Axis.bus(14), min_vm_pu=0.9, max_vm_pu=1.1)
         Extended system of 1060 equations, 462 of them limits
     """
-    study = Study.of(net, {"x": x, "y": y}, parse_options(options, refused=("nminus1_cases",)))
+    study = Study.of(net, {"x": x, "y": y}, parse_options(options, refused=("nminus1_cases", "profiles")))
     if study.model.grid.can_yield.any():
         raise InvalidArgument("enforce_q_lims does not apply to extended_system. Pass enforce_q_lims=False.")
     with failures_explained(study):
-        is_relaxed = study.options.existing_violations == "relax"
-        return ExtendedSystem(study, first_case(study)[0] if is_relaxed else Case.of(study, study.first))
+        needs_base = study.options.existing_violations == "relax" or "max_vm_change_pu" in study.options.limits
+        return ExtendedSystem(study, first_case(study)[0] if needs_base else Case.of(study, study.first))
