@@ -103,13 +103,16 @@ class Boundary(Result, stored_as="Boundary"):
 
     @cached_property
     def vm_pu(self) -> pd.DataFrame:
-        """Voltage magnitudes, vertex by bus, after the vertex's outage if it has one. NaN where there is no supply."""
-        return pd.DataFrame(self._record.vm_pu, columns=self._record.buses, copy=True)
+        """Voltage magnitudes, vertex by bus, after the vertex's outage if it has one. NaN where there is no supply.
+
+        On three phases, the columns are by bus and phase.
+        """
+        return pd.DataFrame(self._record.vm_pu, columns=self._record.index, copy=True)
 
     @cached_property
     def va_degree(self) -> pd.DataFrame:
         """Voltage angles, laid out like `vm_pu`."""
-        return pd.DataFrame(self._record.va_degree, columns=self._record.buses, copy=True)
+        return pd.DataFrame(self._record.va_degree, columns=self._record.index, copy=True)
 
     @cached_property
     def generators_at_limit(self) -> pd.DataFrame:
@@ -204,7 +207,7 @@ class Boundary(Result, stored_as="Boundary"):
         """How far the boundary moves outwards at a row of `points`, per MW and per Mvar injected at each bus.
 
         The move is at right angles to the stretch that starts there, in the axes' units, and the injection comes on top
-        of the coordinates. The columns are ``per_mw`` and ``per_mvar``.
+        of the coordinates. The columns are ``per_mw`` and ``per_mvar``. On three phases, there is a row for each phase.
         """
         count = len(self._record.points)
         if not (isinstance(point, int | np.integer) and -count <= point < count):
@@ -214,7 +217,8 @@ class Boundary(Result, stored_as="Boundary"):
         if self._record.sensitivities is None:
             raise InvalidArgument("This kind of boundary has no sensitivities.")
         per_mw, per_mvar = self._record.sensitivities(int(point))
-        return pd.DataFrame({"per_mw": per_mw, "per_mvar": per_mvar}, index=pd.Index(self._record.buses, name="bus"))
+        slopes = pd.DataFrame({"per_mw": per_mw, "per_mvar": per_mvar}, index=self._record.index)
+        return slopes if slopes.index.nlevels > 1 else slopes.rename_axis("bus")
 
     def net_at(
         self,
@@ -269,14 +273,14 @@ class Boundary(Result, stored_as="Boundary"):
             x, y, cause = float(points["x"].iat[row]), float(points["y"].iat[row]), outline.labels[row]
             case = {"outage": cause.outage, "time_step": cause.time_step}
             net_at, at_base = partial(self.net_at, x=x, y=y, **case), partial(self._record.net_at, **case)
-            vm_pu = pd.Series(self._record.vm_pu[row], self._record.buses)
+            vm_pu = pd.Series(self._record.vm_pu[row], self._record.index)
             place = {"point": row, "x": x, "y": y}
             yield Sample(place, net_at, vm_pu, cause, outline.limit_values[row], net_at_base=at_base)
 
     def _to_plain(self) -> dict[str, Any]:
         record, slopes = self._record, None
         if record.sensitivities is not None:
-            none = np.full((2, len(record.buses)), np.nan)
+            none = np.full((2, len(record.index)), np.nan)
             is_real = (record.points["limit"] != UNEXPLORED).tolist()
             slopes = np.array([record.sensitivities(row) if real else none for row, real in enumerate(is_real)])
         return fields_to_plain(replace(record, sensitivities=None)) | {"sensitivities": to_plain(slopes)}
@@ -286,7 +290,7 @@ class Boundary(Result, stored_as="Boundary"):
         parts = dict(content)
         slopes = from_plain(np.ndarray | None, parts.pop("sensitivities"), "sensitivities")
         record = fields_from_plain(Record, parts, sensitivities=None if slopes is None else slopes.__getitem__)
-        require(slopes is None or slopes.shape == (len(record.points), 2, len(record.buses)), "sensitivities")
+        require(slopes is None or slopes.shape == (len(record.points), 2, len(record.index)), "sensitivities")
         return cls(record)
 
     def _places(self, x: Any, y: Any) -> tuple[np.ndarray, ...]:

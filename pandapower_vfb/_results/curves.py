@@ -120,6 +120,8 @@ class NoseCurve(Result, stored_as="NoseCurve"):
     _limit_values: np.ndarray | None = None
     """For each event, the value of its limit."""
     _context: Context = field(default_factory=no_context)
+    phase: str | None = None
+    """On three phases, the one whose voltage is in ``points``."""
 
     def net_at(self, net: Any, x: float) -> Any:
         """A copy of the net, moved to a coordinate and ready for ``runpp``, which finds the upper branch."""
@@ -140,7 +142,7 @@ class NoseCurve(Result, stored_as="NoseCurve"):
         scale, nose, events = self._scale, self.nose, self._events
         end = f"nose at {scale.number(nose.value, 6)} ({nose.limit})" if nose else "no nose within the bounds"
         lines = [
-            f"Voltage at bus {self.bus} against {scale.label(self.labels[0])}: base {scale.number(self.base, 6)}, "
+            f"{self.labels[1].removesuffix(' [p.u.]')} against {scale.label(self.labels[0])}: base {scale.number(self.base, 6)}, "
             f"{end}, {counted(len(events), 'event')}"
         ]
         for event in events[events["limit_value"].notna()].head(1).itertuples():
@@ -151,6 +153,7 @@ class NoseCurve(Result, stored_as="NoseCurve"):
         events = self._events
         words = events.groupby("point")["words"].agg("; ".join)
         points = self.points.assign(bus=self.bus, events=words.reindex(self.points.index))
+        points = points if self.phase is None else points.assign(phase=self.phase)
         return {"points": points, "events": events.drop(columns="words")}
 
     def _samples(self, count: int) -> Iterable[Sample]:

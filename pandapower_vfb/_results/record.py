@@ -17,7 +17,9 @@ from pandapower_vfb._adapter.about import Names
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.control import Setting, apply_settings
 from pandapower_vfb._adapter.convert import convert
+from pandapower_vfb._adapter.model import state_index
 from pandapower_vfb._adapter.options import HONOURED, store_options
+from pandapower_vfb._adapter.three_phase.power_flow import prepare_for
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, describe
 from pandapower_vfb._results.plain import require
@@ -83,13 +85,18 @@ class Context:
     broken_steps: pd.DataFrame | None = None
     """With profiles: a row for each step that breaks a limit with every coordinate at 0, and the worst such limit."""
 
+    @property
+    def index(self) -> pd.Index:
+        """What states are indexed by: the buses, or bus and phase."""
+        return state_index(self.buses, self.runpp_options)
+
     def describe(self, cause: Cause, limit_value: float = math.nan) -> str:
         return describe(cause, self.names, limit_value)
 
     def net_at(
         self, net: Any, values: Sequence[float] = (), outage: Any = None, time_step: Any = None, profiles: Any = None
     ) -> Any:
-        """A copy of the studied net with the coordinates at these values, and ready for ``runpp``."""
+        """A copy of the studied net with the coordinates at these values, and ready for ``runpp`` or ``runpp_3ph``."""
         is_net = isinstance(net, dict) and "bus" in net
         if not (is_net and net["bus"].index.sort_values().equals(pd.Index(self.buses).sort_values())):
             raise InvalidArgument("net must be the pandapower net that was traced")
@@ -105,6 +112,7 @@ class Context:
             changes.switch_off(moved, outage)
         is_resolved = self.runpp_options["calculate_voltage_angles"] != "auto"  # a file of version 1 may hold that
         store_options(moved, self.runpp_options if is_resolved else convert(net, self.runpp_options).options)
+        prepare_for(self.runpp_options["mode"], moved)
         return moved
 
     def _check(self) -> None:
@@ -173,7 +181,7 @@ class Record(Context):
         require(list(points["curve"].unique()) == list(range(len(curves))), "curves")
         require(curves["role"].isin(["outer", "hole", "other"]).all() and curves["role"][0] != "hole", "curves")
         require((np.bincount(points["curve"]) >= np.where(curves["closed"], 3, 2)).all(), "curves")
-        require(self.vm_pu.shape == self.va_degree.shape == (count, len(self.buses)), "voltages")
+        require(self.vm_pu.shape == self.va_degree.shape == (count, len(self.index)), "voltages")
         require(self.doubt.shape == (count,) and (self.doubt >= 0).all(), "doubt")
         require(self.limit_values is None or self.limit_values.shape == (count,), "limit_values")
         require(self.generator_modes.shape == (count, len(self.generators)), "generator_modes")

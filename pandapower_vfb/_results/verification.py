@@ -15,6 +15,7 @@ from pandapower.auxiliary import ppException
 
 from pandapower_vfb._adapter.options import WITHOUT_BEARING
 from pandapower_vfb._adapter.ratings import RATED_TABLES
+from pandapower_vfb._adapter.three_phase import power_flow as three_phase
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._results.labels import Cause
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
@@ -34,14 +35,21 @@ Item = TypeVar("Item")
 
 
 def balanced_flow(net: Any, **options: Any) -> pd.Series:
-    """Run ``runpp`` in place from its own first guess, and give the voltage magnitudes by bus."""
+    """Run ``runpp`` in place from its own first guess, and give the voltage magnitudes by bus.
+
+    A net that was made for three phases gets ``runpp_3ph``, and its magnitudes are by bus and phase.
+    """
     for name in WITHOUT_BEARING - {"init_va_degree"}:
         net.user_pf_options.pop(name, None)
+    if three_phase.is_prepared(net):
+        return three_phase.solve(net)
     pp.runpp(net, max_iteration=MOST_ITERATIONS, numba=False, lightsim2grid=False, **options)
     return net.res_bus["vm_pu"]
 
 
 def loading_percent(net: Any, element: str) -> pd.Series:
+    if three_phase.is_prepared(net):
+        return three_phase.loading_percent(net, element).max(axis=1)
     results = net[f"res_{element}"]
     if element == "line" and net.user_pf_options.get("line_loading") == "power":
         mva = np.maximum(*(np.hypot(results[f"p_{end}_mw"], results[f"q_{end}_mvar"]) for end in ("from", "to")))
@@ -52,6 +60,8 @@ def loading_percent(net: Any, element: str) -> pd.Series:
 
 def limited_value(net: Any, cause: Cause) -> float:
     """The quantity that a limit bounds, from the results of ``runpp``. NaN if it bounds none, like collapse."""
+    if three_phase.is_prepared(net):
+        return three_phase.limited_value(net, cause.limit, cause.element, cause.element_index, cause.phase)
     if cause.limit in ("min_vm_pu", "max_vm_pu"):
         return float(net.res_bus["vm_pu"].at[cause.element_index])
     if cause.limit == "max_loading_percent" and cause.element is not None:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.steps import TimeStep
@@ -32,12 +33,17 @@ class Violation(NamedTuple):
     scenario: Scenario
     value: float
     threshold: float
+    phase: str | None = None
+
+    def labels(self) -> dict[str, Any]:
+        return {**self.scenario.labels(), "phase": self.phase}
 
     def __str__(self) -> str:
         limit, element, index = self.label
         shown = ((f"{self.value:.{n}g}", f"{self.threshold:.{n}g}") for n in range(FEWEST_DIGITS, 18))
         value, threshold = next((pair for pair in shown if pair[0] != pair[1]), (self.value, self.threshold))
-        return f"{element} {index}{in_words(self.scenario)} is at {value} against {limit} = {threshold}"
+        where = ("" if self.phase is None else f" on phase {self.phase}") + in_words(self.scenario)
+        return f"{element} {index}{where} is at {value} against {limit} = {threshold}"
 
 
 def in_words(scenario: Scenario) -> str:
@@ -54,6 +60,7 @@ class Case:
     limits: Sequence[Threshold]
     running: np.ndarray
     """For each of the model's generators, whether it is in service."""
+    model: Model
     relaxed: Sequence[Violation] = ()
 
     @classmethod
@@ -62,7 +69,7 @@ class Case:
         variant = study.variant(scenario)
         may_idle = variant.changes is not study.as_given.changes or variant.grid.is_dead.any()
         equations = study.equations(variant, 0.1 * unwhitening if may_idle and unwhitening is not None else None)
-        return cls(scenario, equations, variant.limits.on(variant.grid, study.moves_vm), variant.running)
+        return cls(scenario, equations, variant.limits.on(variant.grid, study.moves_vm), variant.running, study.model)
 
     @property
     def unlimited(self) -> GridManifold:
@@ -74,7 +81,8 @@ class Case:
         for limit in self.limits:
             margins, values = limit.margins(state), limit.quantities(state)
             for row in np.flatnonzero(margins < 0).tolist():
-                violation = Violation(limit.label(row), self.scenario, values[row], limit.thresholds[row])
+                phase = self.model.phase_of(limit, row)
+                violation = Violation(limit.label(row), self.scenario, values[row], limit.thresholds[row], phase)
                 found.append((margins[row], violation))
         worst: dict[Label, Violation] = {}
         for _, violation in sorted(found, key=lambda item: item[0]):
@@ -88,7 +96,7 @@ class Case:
         return case._relaxed_at(state, options) if options.existing_violations == "relax" else case
 
     def _relaxed_at(self, state: State, options: Options) -> Case:
-        """An element has one limit, so all its terminals get the threshold of the worst."""
+        """An element has one limit, so all its terminals and phases get the threshold of the worst."""
         violations, limits, listed = self.violations(state), [], {}
         for limit in self.limits:
             thresholds = limit.thresholds.copy()

@@ -56,9 +56,10 @@ def context_of(
 def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
     for limit in limits:
         low, high = f"{limit.thresholds.min():.4g}", f"{limit.thresholds.max():.4g}"
-        count = len(limit) if isinstance(limit, MinVoltage) else _distinct_elements(limit)
-        places = counted(count, "bus" if limit.elements[0] == "bus" else "branch")
+        places = counted(_distinct_elements(limit), "bus" if limit.elements[0] == "bus" else "branch")
         yield f"{limit.name} {low if low == high else f'{low} to {high}'} at {places}"
+    if study.model.phase_columns:
+        yield "on three phases"
     if not limits:
         yield "collapse only; no voltage limit"
     if study.options.kind == "solvability" or study.options.max_loading_percent is None:

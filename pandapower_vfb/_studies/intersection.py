@@ -63,12 +63,7 @@ class Intersection:
         """What gives way where a condition holds, and the number of the case in which it does."""
         model = self.study.model
         if isinstance(condition, Fold):
-            assert condition.kernel is not None
-            kernel = np.abs(condition.kernel[manifold.unknowns]).reshape(len(self.cases), -1)
-            va, vm = kernel[:, self.layout.va], kernel[:, self.layout.vm]
-            # Between generators, angles give way and no magnitude does.
-            weights = vm if vm.max() > 1e-2 * va.max() else va
-            case, node = divmod(int((weights > (1 - 1e-4) * weights.max()).argmax()), self.layout.nodes)
+            case, node = self._weakest(manifold, condition)
             return Label("collapse", "bus", model.bus_of(node)), case
         if isinstance(condition, Vanishing):
             case, entry = divmod(condition.entry, self.layout.size)
@@ -81,6 +76,23 @@ class Intersection:
             return Label(limit.name, generators.elements[first], int(generators.indices[first])), case
         return limit.label(row), case
 
+    def phase(self, manifold: Manifold, condition: Condition) -> str | None:
+        """The phase on which something gives way where a condition holds, if that is on one."""
+        model = self.study.model
+        if isinstance(condition, Margin):
+            return model.phase_of(*cast(PowerFlows, manifold).locate(condition.index)[1:])
+        is_known = model.phase_columns and isinstance(condition, Fold)
+        return model.phase_at(self._weakest(manifold, cast(Fold, condition))[1]) if is_known else None
+
+    def _weakest(self, manifold: Manifold, fold: Fold) -> tuple[int, int]:
+        """The case and the node whose voltage gives way most."""
+        assert fold.kernel is not None
+        kernel = np.abs(fold.kernel[manifold.unknowns]).reshape(len(self.cases), -1)
+        va, vm = kernel[:, self.layout.va], kernel[:, self.layout.vm]
+        # Between generators, angles give way and no magnitude does.
+        weights = vm if vm.max() > 1e-2 * va.max() else va
+        return divmod(int((weights > (1 - 1e-4) * weights.max()).argmax()), self.layout.nodes)
+
     def threshold(self, manifold: Manifold, condition: Condition) -> float:
         """The value of the limit that binds where a condition holds; NaN if it has none."""
         if not isinstance(condition, Margin):
@@ -89,8 +101,8 @@ class Intersection:
         return float(limit.thresholds[row]) if isinstance(limit, Threshold) else np.nan
 
     def by_bus(self, by_node: np.ndarray, case: int) -> np.ndarray:
-        """Arrays by node for the user's buses; NaN where they are not supplied in this case."""
-        nodes = self.study.model.bus_nodes
+        """Arrays by node in the order of the model's index; NaN where they are not supplied in this case."""
+        nodes = self.study.model.index_nodes
         is_dead = (nodes < 0) | self.cases[case].equations.grid.is_dead[nodes]
         return np.where(is_dead, np.nan, by_node[..., nodes])
 

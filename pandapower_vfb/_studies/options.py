@@ -16,6 +16,7 @@ from pandapower_vfb._adapter import options as runpp_options
 from pandapower_vfb._adapter.limits import KeywordLimit
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._adapter.ratings import RATED_TABLES
+from pandapower_vfb._adapter.three_phase import unbalance  # noqa: F401 (importing a KeywordLimit offers it)
 from pandapower_vfb._errors import InvalidArgument
 
 TOLERANCES = (1e-7, 0.05)

@@ -33,6 +33,7 @@ class _Vertex(NamedTuple):
     node: Vertex
     label: Label
     case: int
+    phase: str | None
     doubt: float
     limit_value: float
 
@@ -62,20 +63,24 @@ def record_of(
     extra_columns = OUTAGE_COLUMNS if with_outages else []
     cells = [_cells(case.scenario, extra_columns) for case in intersection.cases]
     rows = [
-        (vertex.curve, *(study.base + vertex.node.place), *vertex.label, *cells[vertex.case]) for vertex in vertices
+        (vertex.curve, *(study.base + vertex.node.place), *vertex.label, *cells[vertex.case])
+        + (vertex.phase,) * len(model.phase_columns)
+        for vertex in vertices
     ]
     runs = groupby(vertices, lambda vertex: vertex.case)
     vm_pu, va_degree = np.hstack([intersection.voltages(np.array([v.node.z for v in run]), case) for case, run in runs])
     limited = np.isfinite(model.generators.min_q) | np.isfinite(model.generators.max_q)
     modes = cache(intersection.generator_modes)
-    widened = relaxed_table(intersection.cases[0].relaxed if relaxed is None else relaxed, extra_columns)
+    widened = relaxed_table(
+        intersection.cases[0].relaxed if relaxed is None else relaxed, [*extra_columns, *model.phase_columns]
+    )
     return Record(
         **vars(context_of(study, (vertex.label[1:] for vertex in vertices), widened, outages)),
         tolerance=float(study.options.tolerance),
         level=study.level,
         bounds=intersection.bounds + study.base[:, None],
         limit_values=np.array([vertex.limit_value for vertex in vertices]),
-        points=table(rows, ["curve", "x", "y", *LABEL_COLUMNS, *extra_columns]),
+        points=table(rows, ["curve", "x", "y", *LABEL_COLUMNS, *extra_columns, *model.phase_columns]),
         curves=table([(number, *chain[1:]) for number, chain in enumerate(chains)], ["curve", "role", "closed"]),
         doubt=np.array([vertex.doubt for vertex in vertices]) + with_outages * DEPTH_SHARE * study.options.tolerance,
         vm_pu=vm_pu,
@@ -90,9 +95,10 @@ def record_of(
     )
 
 
-def relaxed_table(violations: Sequence[Violation], scenario_columns: Sequence[str] = ()) -> pd.DataFrame:
-    rows = [(*one.label, one.value, one.threshold, *_cells(one.scenario, scenario_columns)) for one in violations]
-    return table(rows, [*LABEL_COLUMNS, "value", "relaxed_to", *scenario_columns])
+def relaxed_table(violations: Sequence[Violation], columns: Sequence[str] = ()) -> pd.DataFrame:
+    """``columns`` are those of the scenarios' labels, and ``phase``."""
+    rows = [(*one.label, one.value, one.threshold, *map(one.labels().get, columns)) for one in violations]
+    return table(rows, [*LABEL_COLUMNS, "value", "relaxed_to", *columns])
 
 
 def _binding(vertex: _Vertex) -> Binding:
@@ -128,9 +134,10 @@ def _vertices(
         # No power flow converges on the very edge of collapse.
         doubt = tolerance if edge.gap or edge.start.is_collapse else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
         limit_value = np.nan if edge.unexplored else intersection.threshold(named.manifold, named.condition)
-        vertices.append(_Vertex(curve, edge.start, label, case, doubt, limit_value))
+        phase = None if edge.unexplored else intersection.phase(named.manifold, named.condition)
+        vertices.append(_Vertex(curve, edge.start, label, case, phase, doubt, limit_value))
     if not closed:
         return [*vertices, vertices[-1]._replace(node=edges[-1].end)]
     # Start at a corner, so that no stretch is cut in two.
-    first = next((row for row, vertex in enumerate(vertices) if vertex[2:4] != vertices[row - 1][2:4]), 0)
+    first = next((row for row, vertex in enumerate(vertices) if vertex[2:5] != vertices[row - 1][2:5]), 0)
     return vertices[first:] + vertices[:first]

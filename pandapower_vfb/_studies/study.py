@@ -84,6 +84,8 @@ class Study:
         outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
         if options.sheets == "all" and (outages is not None or steps or runpp_options["enforce_q_lims"]):
             raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases, profiles or enforce_q_lims")
+        if options.sheets == "all" and model.wiring is not None:
+            raise InvalidArgument("sheets='all' cannot be combined with mode='pf_3ph'")
         about = About.of(net, model, options.controllers)
         name = str(net.get("name") or "")
         return cls(model, coordinates, limits, options, settings, name, about, Work(), outages, steps)
@@ -190,13 +192,17 @@ def _from_zero(bounds: np.ndarray, coordinates: Sequence[Coordinate]) -> np.ndar
 def _check_independent(model: Model, coordinates: Sequence[Coordinate]) -> None:
     """Refuse axes that move nothing but what a slack or a voltage control takes up, or that move the same."""
     grid = model.grid
-    known = [np.concatenate([grid.slack_weight, np.zeros(2 * grid.size)])] if grid.slack_weight.any() else []
+    known = (
+        [np.concatenate([grid.slack_weight, np.zeros(2 * grid.size + len(grid.inputs))])]
+        if grid.slack_weight.any()
+        else []
+    )
     fixed = len(known)
     for number, coordinate in enumerate(coordinates):
         direction = direction_of(coordinate.changes, model)
         power = (direction.demand - direction.generation) * model.sn_mva
         active = power.real if fixed else power.real * ~grid.is_reference
-        effect = np.concatenate([active, power.imag * ~grid.is_controlled, direction.vm])
+        effect = np.concatenate([active, power.imag * ~grid.is_controlled, direction.vm, direction.inputs])
         for count, other in enumerate([*known, None]):
             if np.abs(effect).max() < ALIKE and count <= fixed:
                 raise InvalidArgument(f"The axis '{coordinate.name}' changes nothing in the grid. Pick another.")
