@@ -17,7 +17,7 @@ from pandapower_vfb._grid.state import State
 
 @dataclass(frozen=True, eq=False)
 class VoltageChange(KeywordLimit):
-    """signs * (vm - references) <= thresholds. Each bus has a row for a rise and one for a drop."""
+    """signs * (vm - references) <= thresholds. Each node has a row for a rise and one for a drop."""
 
     name: ClassVar[str] = "max_vm_change_pu"
     signs: np.ndarray
@@ -28,8 +28,8 @@ class VoltageChange(KeywordLimit):
     def read(cls, net: Any, model: Model, value: Any) -> VoltageChange:
         if not (is_number(value) and 0 < value < 1):
             raise InvalidArgument(f"{cls.name} must be a voltage in p.u., such as 0.02 for 2%, not {value!r}")
-        is_live = model.bus_nodes >= 0
-        buses, nodes = np.tile(model.buses.to_numpy()[is_live], 2), np.tile(model.bus_nodes[is_live], 2)
+        is_live = model.index_nodes >= 0
+        buses, nodes = np.tile(model.index_buses[is_live], 2), np.tile(model.index_nodes[is_live], 2)
         count, signs = len(nodes), np.repeat([1.0, -1.0], len(nodes) // 2)
         limits, unknown = np.full(count, float(value)), np.full(count, np.nan)
         return cls(np.full(count, "bus", object), buses, nodes, limits, signs, unknown)

@@ -141,8 +141,9 @@ class NoseCurve(Result, stored_as="NoseCurve"):
     def _summary(self) -> list[str]:
         scale, nose, events = self._scale, self.nose, self._events
         end = f"nose at {scale.number(nose.value, 6)} ({nose.limit})" if nose else "no nose within the bounds"
+        shown = f"Voltage at bus {self.bus}" + ("" if self.phase is None else f", phase {self.phase},")
         lines = [
-            f"{self.labels[1].removesuffix(' [p.u.]')} against {scale.label(self.labels[0])}: base {scale.number(self.base, 6)}, "
+            f"{shown} against {scale.label(self.labels[0])}: base {scale.number(self.base, 6)}, "
             f"{end}, {counted(len(events), 'event')}"
         ]
         for event in events[events["limit_value"].notna()].head(1).itertuples():
