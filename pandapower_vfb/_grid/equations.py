@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pandapower_vfb._grid.devices.device import Device
-from pandapower_vfb._grid.directions import Directions
+from pandapower_vfb._grid.directions import Direction, Directions
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.pattern import Pattern
 from pandapower_vfb._grid.state import State, unit_phasors
@@ -48,6 +48,13 @@ class Equations:
     def in_start_modes(self) -> Equations:
         other = copy.copy(self)
         other._take(tuple(device.on(self.grid) for device in self.grid.devices))
+        return other
+
+    def shifted(self, direction: Direction) -> Equations:
+        """The same equations with other values in the grid. This costs far less than new ones."""
+        other = copy.copy(self)
+        other.grid = self.grid.shifted(direction)
+        other.__dict__.pop("_residual_parts", None)
         return other
 
     def _take(self, devices: tuple[Device, ...]) -> None:
