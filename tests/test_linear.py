@@ -72,7 +72,9 @@ def test_an_unknown_solver_is_refused(monkeypatch):
 def solver_after(first_lines):
     call = "v.trace(v.networks.ieee(9), 'p_mw', 5, 9)"
     script = f"{first_lines}\nimport pandapower_vfb as v\nprint({call}.stats.linear_solver)"
-    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.strip()
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert "nanobind" not in done.stderr
+    return done.stdout.strip()
 
 
 def test_it_runs_without_klu_and_numba():

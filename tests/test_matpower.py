@@ -209,3 +209,28 @@ def test_a_matpower_transformer_without_a_tap_keeps_its_rating(tmp_path, rated_k
     assert voltages(net)[6] == pytest.approx(np.sqrt(0.9))
     assert net.res_trafo["loading_percent"][0] == pytest.approx(100 * 30 / np.sqrt(0.9) / 40)
     assert net.trafo["shift_degree"][0] == 0
+
+
+@pytest.mark.parametrize("charging", [0.2, -0.2])
+def test_a_transformers_charging_goes_out_with_it(load, charging):
+    net = load("two.m", with_branches((0, 1, 0, 0, 0), (0, 1, charging, 0, 0.95)))
+    axes = pp_vfb.Axis.bus(6), pp_vfb.Axis.bus(6, "q_mvar")
+    boundary = pp_vfb.trace_axes(net, *axes, nminus1_cases={"trafo": {"index": [0]}})
+    points = boundary.points.query("outage_element == 'trafo' and limit == 'min_vm_pu'")
+    # What is left is a reactance of 1 p.u., over which p**2 + (q + v**2)**2 = v**2.
+    assert len(points) > 2
+    np.testing.assert_allclose(np.hypot(points["x"] / 100, points["y"] / 100 + 0.9**2), 0.9, atol=1e-7)
+    after = boundary.net_at(net, *points[["x", "y"]].iloc[1], outage=("trafo", 0))
+    assert voltages(after)[6] == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize("charging", [0.2, -0.2])
+@pytest.mark.parametrize(("rated_kv", "tap"), [("110; 110", 0), ("110; 20", 0.95), ("20; 110", 1.05)])
+def test_rate_a_is_the_power_at_either_end_also_after_to_json(load, charging, rated_kv, tap):
+    net = load("two.m", with_branches((0.05, 0.3, charging, 45, tap)) + f"mpc.bus(:, 10) = [{rated_kv}];")
+    net = load("two.json", pp.to_json(net))
+    point = pp_vfb.boundary_point(net, pp_vfb.Axis.bus(6), max_loading_percent="net", min_vm_pu=0.5, max_vm_pu=1.5)
+    net.load["p_mw"] = point.value
+    end, start = voltages(net)[6] * np.exp(1j * np.radians(net.res_bus["va_degree"][6])), 1 / (tap or 1)
+    sent = start * np.conj((start - end) / (0.05 + 0.3j) + 0.5j * charging * start)
+    assert max(100 * abs(sent), point.value) == pytest.approx(45)

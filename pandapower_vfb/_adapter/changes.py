@@ -10,6 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from pandapower_vfb._adapter.charging import switch_off_charging
 from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Direction
@@ -87,3 +88,5 @@ def switch_off(net: Any, outage: Any) -> None:
     if element not in OUTAGE_TABLES or index not in net[element].index:
         raise InvalidArgument(f"outage: there is no {element} {index} that can be switched off")
     net[element].at[index, "in_service"] = False
+    if element == "trafo":
+        switch_off_charging(net, index)

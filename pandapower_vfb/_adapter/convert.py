@@ -15,6 +15,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
 from pandapower_vfb._adapter import checks
+from pandapower_vfb._adapter.charging import with_charging_in_branches
 from pandapower_vfb._adapter.model import Generators, Model
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.model import Grid
@@ -49,6 +50,8 @@ def convert(net: Any, options: dict[str, Any]) -> Model:
         checks.check_set_points(work)
         if options["voltage_depend_loads"]:
             checks.check_load_shares(work)
+        if options["consider_line_temperature"] and len(work.line):
+            checks.check_line_temperatures(work)
         return _build(work, options)
     except InvalidNetwork:
         raise
@@ -122,10 +125,11 @@ def _build(net: Any, options: dict[str, Any]) -> Model:
     demand = _demand_by_bus(net, ppc, bus_nodes) - _by_bus(buses, generators.buses, generators.p * sn_mva)
     load = net.load
     load_mw = np.nan_to_num(load["p_mw"].to_numpy(float) * load["scaling"].to_numpy(float)) * checks.in_service(load)
-    return Model(
+    model = Model(
         grid, generators, options, sn_mva, buses, bus_nodes, demand, _by_bus(buses, load["bus"].to_numpy(), load_mw),
         ppci["bus"][:, idx_bus.BASE_KV].copy(), _branches(net, ppci),
     )  # fmt: skip
+    return with_charging_in_branches(model, net)
 
 
 def _passive_grid(ppci: dict, options: dict[str, Any]) -> Grid:

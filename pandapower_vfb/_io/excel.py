@@ -134,6 +134,8 @@ class _Sheet:
         labels = cells.pop(unnamed[0] if first in dtypes else first)
         numbers = pd.to_numeric(labels.astype(object), errors="coerce")
         self._refuse(labels.rename("the row's label"), numbers % 1 != 0, "a whole number")
+        if "name" not in cells and "name" in dtypes:
+            cells["name"] = None
         for column in cells:
             cells[column] = self._typed(cells[column], str(dtypes.get(column, "object")))
         return cells.set_axis(numbers.to_numpy(int))

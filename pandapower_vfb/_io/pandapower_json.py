@@ -41,7 +41,7 @@ def _check_table(name: str, table: dict[str, Any], dtypes: dict[str, str]) -> No
         if len(row) != len(columns):
             raise InvalidFile(f"{name}, row {label} has {len(row)} values for {len(columns)} columns")
     for place, column in enumerate(columns):
-        dtype = dtypes.get(str(column), "object")
+        dtype = str(dtypes.get(str(column)))
         if kind := kind_of(str(column), dtype):
             for label, row in zip(labels, rows, strict=True):
                 if wanted := _wanted_instead(row[place], kind, dtype):
