@@ -1,0 +1,80 @@
+"""Piecewise linear functions. An end stop and a kink of Q(V) are both a break, and each piece is a mode."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+COLLINEAR = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """For each of n units, the real line cut at ascending ``breaks``, as (n, k). Short rows end in infinity.
+
+    Piece i lies between the breaks i - 1 and i. A unit has two margins, and break i is always margin i mod 2, so that
+    the margin by which a piece is left is the one that leads back.
+    """
+
+    breaks: np.ndarray
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        return (x[..., None] > self.breaks).sum(axis=-1)
+
+    def ends(self, pieces: np.ndarray) -> np.ndarray:
+        """The lower and the upper end of each unit's piece, as (2, n)."""
+        far = np.full((len(pieces), 1), np.inf)
+        return np.hstack([-far, self.breaks, far])[np.arange(len(pieces)), pieces + np.array([[0], [1]])]
+
+    def margins(self, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The factors and constants of the margins ``factors * x + constants``, each as (2, n)."""
+        ends, factors = self.ends(pieces), np.array([[1.0], [-1.0]])
+        ends, factors = (np.where(pieces % 2 == 0, part[::-1], part) for part in (ends, factors))
+        is_real = np.isfinite(ends)
+        return factors * is_real, np.where(is_real, -factors * ends, 1.0)
+
+    @staticmethod
+    def beyond(pieces: np.ndarray, units: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """The pieces once these units have crossed their margin 0 or 1."""
+        pieces = pieces.copy()
+        pieces[units] += np.where(sides == pieces[units] % 2, 1, -1)
+        return pieces
+
+
+@dataclass(frozen=True, eq=False)
+class Polylines(Pieces):
+    """A continuous function for each unit. ``slopes`` and ``offsets`` have a column for each piece."""
+
+    slopes: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def through(cls, curves: Sequence[tuple[Sequence[float], Sequence[float]]]) -> Polylines:
+        """From each unit's ascending x and its y. Beyond the last points it is flat, as in ``numpy.interp``."""
+        keys = [(tuple(x), tuple(y)) for x, y in curves]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        most = max(len(x) for x, _ in numbers)
+        breaks, (slopes, offsets) = np.full((len(numbers), most), np.inf), np.zeros((2, len(numbers), most + 1))
+        for row, (x, y) in enumerate(map(np.array, numbers)):
+            rises = np.concatenate([[0.0], np.diff(y) / np.diff(x), [0.0]])
+            kinks = np.flatnonzero(np.abs(np.diff(rises)) > COLLINEAR * np.abs(rises[1:] + rises[:-1]) + COLLINEAR)
+            count, after = len(kinks), rises[kinks + 1]
+            breaks[row, :count], slopes[row, 1 : count + 1] = x[kinks], after
+            offsets[row, : count + 1] = y[0], *(y[kinks] - after * x[kinks])
+        rows = [numbers[key] for key in keys]
+        return cls(breaks[rows], slopes[rows], offsets[rows])
+
+    @classmethod
+    def ramps(cls, count: int) -> Polylines:
+        """max(x, 0) for so many units."""
+        return cls(np.zeros((count, 1)), np.tile([0.0, 1.0], (count, 1)), np.zeros((count, 2)))
+
+    def __getitem__(self, units: np.ndarray) -> Polylines:
+        return Polylines(self.breaks[units], self.slopes[units], self.offsets[units])
+
+    def line(self, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and the offset of each unit's piece."""
+        units = np.arange(len(self.breaks))
+        return self.slopes[units, pieces], self.offsets[units, pieces]
