@@ -76,7 +76,9 @@ class TappedLoading(Threshold):
         sizes, scales, growth = np.abs(currents), -scales / self.thresholds, self.exponents * self.steps / bases
         weights = currents.conj() * (scales / (sizes + 1e-300))
         by_vm = (self.currents.values + (factors - 1) * self.tapped.values) * state.phasor[nodes] * weights
-        by_position = (growth * (factors * self.tapped.dot(state.voltage) * weights + self.at_tap * sizes * scales)).real
+        by_position = (
+            growth * (factors * self.tapped.dot(state.voltage) * weights + self.at_tap * sizes * scales)
+        ).real
         by_own_vm = self.by_power * sizes * scales / state.vm[self.nodes]
         own = [layout.vm.start + self.nodes, layout.blocks[NAME].start + self.slots]
         columns = np.concatenate([layout.va.start + nodes, layout.vm.start + nodes, own])

@@ -7,7 +7,7 @@ A unit's scheduled power stays in the grid's demand, where axes and time steps m
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import TypeVar
 
 import numpy as np
@@ -29,6 +29,10 @@ class Units(Law):
     elements: np.ndarray
     indices: np.ndarray
     nodes: np.ndarray
+    _: KW_ONLY
+    lows: np.ndarray | None = None
+    highs: np.ndarray | None = None
+    """The range to which the power flow cuts what the law sets, if it does."""
 
     def only(self: SomeUnits, units: np.ndarray, name: str) -> SomeUnits:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -38,6 +42,11 @@ class Units(Law):
     def on(self: SomeUnits, grid: Grid) -> SomeUnits:
         shares = grid.current_share[self.nodes], grid.impedance_share[self.nodes]
         return Law.on(self._with(_shares=shares if np.any(shares) else None), grid)
+
+    def _clipped(self, kinks: Kinks, power: np.ndarray) -> np.ndarray:
+        if self.lows is None or self.highs is None:
+            return power
+        return kinks.at_most(kinks.at_least(power, self.lows), self.highs)
 
     def _as_demand(self, power: np.ndarray, vm: np.ndarray, is_reactive: bool) -> np.ndarray:
         """pandapower scales all the power at a node as it does that of the voltage-dependent loads there."""
@@ -97,16 +106,16 @@ class Inverters(Units):
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
         vm, size, p_scheduled, q_scheduled = arguments[:4]
         p, q, *residual = self._output(kinks, vm, *arguments[2:])
-        results = [self._as_demand(size * (q - q_scheduled), vm, True)]
+        results = [self._as_demand(size * (self._clipped(kinks, q) - q_scheduled), vm, True)]
         if self.changes_p:
             results.append(self._as_demand(size * (p - p_scheduled), vm, False))
         return results + residual
 
-    def output(self, state: State) -> np.ndarray:
-        """What each unit draws, as complex power in p.u."""
+    def outputs(self, state: State) -> np.ndarray:
+        """The active power that each unit draws, and then the reactive one."""
         vm, size, *rest = np.moveaxis(state.z.take(self.columns, -1), -2, 0)
         p, q, *_ = self._output(Kinks(self._ramps, None), vm, *rest)
-        return size * (p + 1j * q)
+        return np.concatenate([size * p, size * q], axis=-1)
 
     def _output(
         self, kinks: Kinks, vm: np.ndarray, p: np.ndarray, q: np.ndarray, *own: np.ndarray
@@ -161,9 +170,10 @@ class Characteristics(Units):
 
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
         x, scheduled, vm = arguments
-        return [self._as_demand(self.sizes * (kinks.follow(self.curves, x) - scheduled), vm, self.is_reactive)]
+        power = self._clipped(kinks, kinks.follow(self.curves, x))
+        return [self._as_demand(self.sizes * (power - scheduled), vm, self.is_reactive)]
 
-    def output(self, state: State) -> np.ndarray:
+    def outputs(self, state: State) -> np.ndarray:
         """The column's value for each unit."""
         return Kinks(self._ramps, None).follow(self.curves, state.z.take(self.columns[0], -1))
 

@@ -133,16 +133,16 @@ class Regulators(Device):
         low, high = other._range
         return replace(other, modes=self.pieces.at(np.clip(0.0, low + 1e-12, high - 1e-12)))
 
-    def frozen(self, positions: np.ndarray) -> Regulators:
-        """With taps and switched shunts fixed at these positions. The others go on regulating."""
-        actuators = self.actuators
+    def frozen_at(self, state: State) -> Regulators:
+        actuators, positions = self.actuators, self.outputs(state)
         fixed = {
             key: np.where(actuators.is_switched, positions, getattr(actuators, key))
             for key in ("starts", "lows", "highs")
         }
         return replace(self, actuators=actuators._replace(**fixed))
 
-    def positions(self, state: State) -> np.ndarray:
+    def outputs(self, state: State) -> np.ndarray:
+        """The actuators' positions."""
         return state.block(self.name)[..., len(self.indices) :]
 
     def first_guess(self) -> np.ndarray:
@@ -174,7 +174,7 @@ class Regulators(Device):
 
     def derivatives(self, state: State) -> np.ndarray:
         terms, actuators = self.terms, self.actuators
-        bases = actuators.offsets + actuators.steps * self.positions(state)
+        bases = actuators.offsets + actuators.steps * self.outputs(state)
         factors, slopes = np.ones(len(bases) + 1, complex), np.zeros(len(bases) + 1, complex)
         factors[:-1] = bases**actuators.exponents
         slopes[:-1] = actuators.exponents * actuators.steps * bases ** (actuators.exponents - 1)
@@ -193,7 +193,10 @@ class Regulators(Device):
         low, high = self._range
         factors, constants = factors * (low < high), np.where(low < high, constants, 1.0)
         rows = np.tile(np.arange(len(self.indices)), 2)
-        columns, unmoved = equations.layout.blocks[self.name].start + rows, np.zeros((len(rows), len(equations.directions)))
+        columns, unmoved = (
+            equations.layout.blocks[self.name].start + rows,
+            np.zeros((len(rows), len(equations.directions))),
+        )
         return EndStop(self.elements[rows], self.indices[rows], constants.ravel(), columns, factors.ravel(), unmoved)
 
     def modes_beyond(self, rows: np.ndarray) -> np.ndarray:
@@ -206,13 +209,15 @@ class Regulators(Device):
     def _powers(self, state: State) -> np.ndarray:
         terms, actuators = self.terms, self.actuators
         factors = np.ones((*state.z.shape[:-1], len(actuators.starts) + 1), complex)
-        factors[..., :-1] = (actuators.offsets + actuators.steps * self.positions(state)) ** actuators.exponents
+        factors[..., :-1] = (actuators.offsets + actuators.steps * self.outputs(state)) ** actuators.exponents
         both = factors.take(terms.lefts, -1) * factors.take(terms.rights, -1).conj()
         return (both - terms.rests) * self._products(state)
 
     def _products(self, state: State) -> np.ndarray:
         terms = self.terms
-        products = terms.coefficients * state.voltage.take(terms.nodes, -1) * state.voltage.take(terms.others, -1).conj()
+        products = (
+            terms.coefficients * state.voltage.take(terms.nodes, -1) * state.voltage.take(terms.others, -1).conj()
+        )
         return products * state.vm.take(terms.nodes, -1) ** terms.exponents if self._has_exponents else products
 
     @cached_property

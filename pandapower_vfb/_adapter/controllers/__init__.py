@@ -1,0 +1,1 @@
+"""Reads pandapower's controllers and FACTS elements, and adds them to a converted model as devices."""

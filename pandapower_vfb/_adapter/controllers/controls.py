@@ -1,0 +1,110 @@
+"""How a model's controlling devices are tied to the user's tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._grid.devices.device import Device
+from pandapower_vfb._grid.state import State
+
+Cell = tuple[str, int, str]
+"""A table, a row's label and a column."""
+ANGLE = "thyristor_firing_angle_degree"
+PLANT = "plant"
+"""The table under which plants that are not built yet are listed, by the number of their axis."""
+
+
+class Copies(NamedTuple):
+    """Cells that devices read from ``inputs``: one more MW or Mvar in a row adds its factor at its slot."""
+
+    table: str
+    column: str
+    rows: np.ndarray
+    slots: np.ndarray
+    factors: np.ndarray
+
+
+class Band(NamedTuple):
+    """A regulator that rests anywhere between two voltages. Its set-point is an input."""
+
+    element: str
+    element_index: int
+    slot: int
+    low: float
+    high: float
+
+
+class Thyristors(NamedTuple):
+    """A reactor that thyristors switch, in parallel with a capacitor. The reactances are in p.u."""
+
+    x_l: float
+    x_cvar: float
+
+    def susceptance(self, degrees: float) -> float:
+        """Positive if it is inductive. It falls as the angle rises."""
+        angle = math.radians(degrees)
+        return (2 * (math.pi - angle) + math.sin(2 * angle)) / (math.pi * self.x_l) + 1 / self.x_cvar
+
+    def angles(self, susceptances: np.ndarray) -> np.ndarray:
+        """The inverse, in degrees. With t = 2 (pi - angle), it solves t - sin t = target by bisection."""
+        target = (susceptances - 1 / self.x_cvar) * math.pi * self.x_l
+        low, width = target - 1, 2.0
+        for _ in range(50):
+            width /= 2
+            low = np.where(low + width - np.sin(low + width) < target, low + width, low)
+        return np.degrees(math.pi - low / 2)
+
+
+class Readout(NamedTuple):
+    """A cell's value is one of a device's ``outputs``, times a factor."""
+
+    cell: Cell
+    device: str
+    output: int
+    factor: float = 1.0
+    thyristors: Thyristors | None = None
+    """If the output is their susceptance, or with the table tcsc their reactance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    copies: tuple[Copies, ...] = ()
+    overridden: tuple[Cell, ...] = ()
+    """Cells that a regulator sets, whatever is scheduled."""
+    bands: tuple[Band, ...] = ()
+    readouts: tuple[Readout, ...] = ()
+    caveats: tuple[str, ...] = ()
+    are_acting: bool = False
+    """Whether the net's own controllers are among the devices."""
+
+    def inputs_of(self, table: str, column: str, rows: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """For cells of one column: positions in ``rows``, the inputs that follow them, and by which factors."""
+        for copies in self.copies:
+            if (copies.table, copies.column) == (table, column):
+                positions = pd.Index(rows).get_indexer(copies.rows)
+                yield positions[positions >= 0], copies.slots[positions >= 0], copies.factors[positions >= 0]
+
+    def is_overridden(self, table: str, column: str, rows: np.ndarray) -> np.ndarray:
+        return np.isin(rows, [cell[1] for cell in self.overridden if cell[::2] == (table, column)])
+
+    @property
+    def cells(self) -> list[Cell]:
+        return [readout.cell for readout in self.readouts]
+
+    def values(self, devices: Sequence[Device], state: State) -> np.ndarray:
+        """Those of the `cells`, along a last axis."""
+        wanted = {readout.device for readout in self.readouts}
+        outputs = {device.name: device.outputs(state) for device in devices if device.name in wanted}
+        values = np.empty((*state.z.shape[:-1], len(self.readouts)))
+        for number, (cell, device, output, factor, thyristors) in enumerate(self.readouts):
+            value = outputs[device][..., output] * factor
+            if thyristors is not None:
+                value = thyristors.angles(1 / value if cell[0] == "tcsc" else value)
+            values[..., number] = value
+        return values + 0.0

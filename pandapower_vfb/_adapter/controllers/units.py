@@ -1,0 +1,300 @@
+"""Units whose power follows a law: ``DERController``, ``CharacteristicControl``, and plants with a Q model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pandapower.control import Characteristic
+
+from pandapower_vfb._adapter.controllers.controls import PLANT, Copies, Readout
+from pandapower_vfb._adapter.controllers.draft import Draft, Source
+from pandapower_vfb._adapter.controllers.kinds import behaves_as
+from pandapower_vfb._adapter.controllers.q_models import NotModelled, Points, QCurve, edges_of, points_of
+from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._grid.devices.inverters import Characteristics, Inverters, Units
+from pandapower_vfb._grid.devices.pieces import Polylines
+from pandapower_vfb._grid.estimates import own_impedances
+
+DRAWS = {"sgen": -1.0, "load": 1.0, "storage": 1.0}
+NO_LIMIT = 1e4
+FEW_UNITS = 8
+SLIGHT_GAIN = 0.15
+"""A kink is slight if it changes by less than this share how the unit's own voltage responds."""
+
+
+class _Unit(NamedTuple):
+    source: Source
+    place: int
+    rating: float
+    curve: QCurve | None
+    edges: dict[str, Points]
+    saturation: float
+
+
+def q_range(draft: Draft, sources: Sequence[Source], table: str, places: np.ndarray) -> np.ndarray:
+    """The Mvar to which ``runpp`` cuts each unit's q_mvar, as (2, units)."""
+    stops = np.array([[-np.inf], [np.inf]]).repeat(len(places), axis=1)
+    if table != "sgen" or not draft.model.options["enforce_q_lims"]:
+        return stops
+    if (has_curve := draft.column(table, "reactive_capability_curve")[places] == 1).any():
+        sources[has_curve.argmax()].refuse("enforce_q_lims would hold its sgen to a capability curve")
+    given = np.array([draft.column(table, f"{end}_q_mvar")[places] for end in ("min", "max")])
+    return np.where(np.isnan(given), stops, given)
+
+
+def _is_live(draft: Draft, source: Source, table: str, place: int) -> bool:
+    if table == "sgen" and draft.model.options["enforce_p_lims"]:
+        if np.isfinite([draft.column(table, f"{end}_p_mw")[place] for end in ("min", "max")]).any():
+            source.refuse("enforce_p_lims would cut the power of its sgen")
+    bus = draft.model.buses.get_loc(int(draft.column(table, "bus")[place]))
+    return draft.column(table, "in_service")[place] == 1 and draft.model.bus_nodes[bus] >= 0
+
+
+def _copied(draft: Draft, table: str, column: str, places: np.ndarray, per_unit: Any, values: np.ndarray) -> np.ndarray:
+    """New inputs that start at these values and follow a column, in units of ``per_unit`` before scaling."""
+    slots, scaling = draft.add_inputs(values / per_unit), draft.column(table, "scaling")[places]
+    factors = 1 / (per_unit * np.where(scaling != 0, scaling, np.nan))
+    draft.copies.append(Copies(table, column, draft.net[table].index.to_numpy()[places], slots, factors))
+    return slots
+
+
+def read_inverters(draft: Draft, sources: Sequence[Source], is_steady: Callable[[str, np.ndarray], np.ndarray]) -> None:
+    """``is_steady`` tells of rows of a table whether slight kinks may go without seams."""
+    groups: dict[tuple, list[_Unit]] = {}
+    areas: dict[str, dict[str, Points]] = {}
+    for source in sources:
+        try:
+            units = list(_units_of(draft, source, areas))
+        except NotModelled as problem:
+            source.refuse(str(problem))
+        if not units:
+            draft.idle(source, "its units are out of service or have no supply")
+        for unit in units:
+            shape, saturates = unit.curve and (unit.curve.follows_vm, unit.curve.form), np.isfinite(unit.saturation)
+            key = source.controller.element, shape, *unit.edges, saturates and 1 + bool(source.controller.q_prio)
+            groups.setdefault(key, []).append(unit)
+    for (table, *_), units in groups.items():
+        device = _inverters(draft, table, units)
+        scaling = draft.column(table, "scaling")[[unit.place for unit in units]]
+        sizes = np.abs([unit.rating for unit in units] * scaling) / draft.model.sn_mva
+        by_vm = [device.curves] * (device.follows_vm and device.form == "q") + [device.min_q_by_vm, device.max_q_by_vm]
+        is_plain = device.saturation is None and not (device.follows_vm and device.form == "cos_phi")
+        is_plain = is_plain and not (device.form == "q_per_p" and device.min_q_by_vm is None)
+        may_pass = is_steady(table, device.indices) & is_plain
+        for part, rows in _by_kinks(draft, device, [curves for curves in by_vm if curves], sizes, may_pass):
+            factors = DRAWS[table] * draft.model.sn_mva / np.where(scaling != 0, scaling, np.nan)[rows]
+            for number, (label, factor) in enumerate(zip(part.indices.tolist(), factors.tolist(), strict=True)):
+                if not draft.is_claimed((table, label, "p_mw")) or part.saturation is not None:
+                    draft.readouts.append(Readout((table, label, "p_mw"), part.name, number, factor))
+                draft.readouts.append(Readout((table, label, "q_mvar"), part.name, len(rows) + number, factor))
+
+
+def _by_kinks(
+    draft: Draft, device: Any, curves: Sequence[Polylines], sizes: np.ndarray, may_pass: np.ndarray
+) -> Iterator[tuple[Any, np.ndarray]]:
+    """Add a device in two parts: the units that need seams, and those whose kinks are slight."""
+    is_slight = np.zeros(len(sizes), bool)
+    if may_pass.sum() > FEW_UNITS and curves:
+        steepest = np.max([np.abs(own.slopes).max(axis=1) for own in curves], axis=0)
+        gains = np.bincount(device.nodes, steepest * sizes)[device.nodes] * own_impedances(
+            draft.model.grid, device.nodes
+        )
+        is_slight = may_pass & (gains < SLIGHT_GAIN)
+    for rows, has_seams in ((np.flatnonzero(~is_slight), True), (np.flatnonzero(is_slight), False)):
+        if len(rows):
+            part: Units = device.only(rows, draft.new_name("units"))
+            part.has_seams = has_seams
+            draft.devices.append(part)
+            yield part, rows
+
+
+def _units_of(draft: Draft, source: Source, areas: dict[str, dict[str, Points]]) -> Iterator[_Unit]:
+    controller, table = source.controller, source.controller.element
+    if table not in DRAWS:
+        source.refuse(f"it controls a row of {table}, and not of {', '.join(DRAWS)}")
+    places = draft.places(source, table, controller.element_index)
+    curves = [None] * len(places) if controller.q_model is None else QCurve.of(controller.q_model, len(places))
+    if (area := _fingerprint(controller.pqv_area)) not in areas:
+        areas[area] = edges_of(controller.pqv_area)
+    if len(areas[area]) == 4 and controller.pqv_area.raise_merge_overlap and NO_OVERLAP not in draft.caveats:
+        draft.caveats.append(NO_OVERLAP)
+    saturations = np.broadcast_to(np.array(controller.saturate_sn_mva, float), len(places))
+    # The controller keeps the ratings and buses from when it was made.
+    ratings, buses = np.asarray(controller.sn_mva, float).tolist(), np.asarray(controller.bus).tolist()
+    for place, curve, rating, bus, saturation in zip(places, curves, ratings, buses, saturations, strict=True):
+        if not _is_live(draft, source, table, place):
+            continue
+        label = int(draft.net[table].index[place])
+        if not rating > 0 or bus != draft.column(table, "bus")[place]:
+            source.refuse(f"{table} {label} had no sn_mva, or another bus, when the controller was made")
+        draft.claim_cell(source, (table, label, "q_mvar"))
+        is_alone = np.isfinite(saturation) or areas[area] or (curve is not None and curve.form != "q")
+        if is_alone and draft.is_claimed((table, label, "p_mw")):
+            source.refuse(f"it depends on p_mw of {table} {label}, which another controller sets")
+        yield _Unit(source, place, rating, curve, areas[area], saturation / rating)
+
+
+NO_OVERLAP = (
+    "Where the PQ and the QV area of a DERController do not overlap, q is taken midway between them. "
+    "pandapower raises an error there, unless the area has raise_merge_overlap=False."
+)
+
+
+def _fingerprint(area: Any) -> str:
+    """Each controller tends to have an area of its own, and most are alike."""
+    if not hasattr(area, "q_flexibility"):
+        return repr(np.asarray(area).tolist())
+    return repr([type(area), *(_fingerprint(value) for name, value in vars(area).items() if name != "polygon")])
+
+
+def _inverters(draft: Draft, table: str, units: Sequence[_Unit]) -> Inverters:
+    first, model = units[0], draft.model
+    places, ratings = np.array([unit.place for unit in units]), np.array([unit.rating for unit in units])
+    p_mw, q_mvar, scaling, buses = (draft.column(table, name)[places] for name in ("p_mw", "q_mvar", "scaling", "bus"))
+    stops = q_range(draft, [unit.source for unit in units], table, places)
+    device = Inverters(
+        "",
+        np.full(len(places), table, object),
+        draft.net[table].index.to_numpy()[places],
+        model.nodes_of(buses.astype(int)),
+        draft.add_inputs(DRAWS[table] * ratings * scaling / model.sn_mva),
+        _copied(draft, table, "p_mw", places, ratings, p_mw),
+        _copied(draft, table, "q_mvar", places, ratings, np.clip(q_mvar, *stops)),
+        floors_p=True,
+        **{name: Polylines.through([unit.edges[name] for unit in units]) for name in first.edges},
+    )
+    if first.curve is not None:
+        device.curves = Polylines.through([(unit.curve.x, unit.curve.y) for unit in units if unit.curve])
+        device.follows_vm, device.form = first.curve.follows_vm, first.curve.form
+    if np.isfinite(stops).any():
+        device.lows, device.highs = np.clip(stops / ratings, -NO_LIMIT, NO_LIMIT)
+    if np.isfinite(first.saturation):
+        device.saturation, device.cuts_p = (
+            np.array([unit.saturation for unit in units]),
+            bool(first.source.controller.q_prio),
+        )
+        for unit, scheduled in zip(units, q_mvar / ratings, strict=True):
+            largest = abs(scheduled) if unit.curve is None else max(map(abs, unit.curve.y)) * (unit.curve.form == "q")
+            if device.cuts_p and largest >= unit.saturation:
+                unit.source.refuse("its reactive power alone can reach its saturate_sn_mva")
+    return device
+
+
+def with_q_models(model: Model, plants: Sequence[tuple[int, Any]]) -> Model:
+    """The model with a device for the Q model of each of these plants, which come with their numbers.
+
+    A plant's rating is an input, which starts at zero. So is its output as a share of that, which starts at one.
+    """
+    draft = Draft(None, model)
+    for follows_vm, form in dict.fromkeys((plant.q_model.follows_vm, plant.q_model.form) for _, plant in plants):
+        alike = [pair for pair in plants if (pair[1].q_model.follows_vm, pair[1].q_model.form) == (follows_vm, form)]
+        spread = [model.spread([plant.bus], plant.phase)[:, 0] for _, plant in alike]
+        units = [(*pair, len(nodes)) for pair, nodes in zip(alike, spread, strict=True) for _ in nodes]
+        numbers, name, count = np.array([number for number, *_ in units]), draft.new_name("plants"), len(units)
+        slots = [draft.add_inputs(np.full(count, value)) for value in (0.0, 1.0, 0.0)]
+        signs = np.array([1.0 if plant.sign == "load" else -1.0 for _, plant, _ in units])
+        parts = np.array([part for *_, part in units])
+        draft.copies.append(Copies(PLANT, "sn_mva", numbers, slots[0], signs / parts / model.sn_mva))
+        draft.copies.append(Copies(PLANT, "share", numbers, slots[1], np.ones(count)))
+        curves = Polylines.through([(plant.q_model.x, plant.q_model.y) for _, plant, _ in units])
+        labels = np.full(count, "bus", object), np.array([plant.bus for _, plant, _ in units])
+        draft.devices.append(Inverters(name, *labels, np.concatenate(spread), *slots, curves, follows_vm, form))
+        for row, (number, plant, part) in enumerate(units):
+            phase = model.phase_at(int(np.concatenate(spread)[row]))
+            for first, (power, unit) in ((0, ("p", "mw")), (count, ("q", "mvar"))):
+                cell = (PLANT, number, "_".join(filter(None, (power, phase, unit))))
+                draft.readouts.append(Readout(cell, name, first + row, signs[row] * model.sn_mva))
+    return draft.finished()
+
+
+def read_characteristics(
+    draft: Draft,
+    sources: Sequence[Source],
+    is_steady: Callable[[str, np.ndarray], np.ndarray],
+    set_by_others: Collection,
+) -> None:
+    groups: dict[tuple[str, str, str], list[tuple[Source, int, int, Points]]] = {}
+    outputs = {
+        (one.output_element, label, one.output_variable)
+        for one in (source.controller for source in sources)
+        for label in np.ravel(one.output_element_index).tolist()
+    }
+    for source in sources:
+        controller = source.controller
+        table, column = controller.output_element, controller.output_variable
+        if table not in DRAWS or column not in ("p_mw", "q_mvar"):
+            source.refuse(f"it sets {column} of {table}, and not p_mw or q_mvar of {', '.join(DRAWS)}")
+        places = draft.places(source, table, controller.output_element_index)
+        block, origins = _origins(draft, source, {*outputs, *set_by_others})
+        if len(origins) not in (1, len(places)):
+            source.refuse("it has another number of inputs than of outputs")
+        points = _points(draft, source)
+        for place, origin in zip(places, np.broadcast_to(origins, len(places)).tolist(), strict=True):
+            if origin < 0 or not _is_live(draft, source, table, place):
+                draft.idle(
+                    source, f"{table} {draft.net[table].index[place]} or its input has no supply, or is switched off"
+                )
+                continue
+            draft.claim_cell(source, (table, int(draft.net[table].index[place]), column))
+            groups.setdefault((table, column, block), []).append((source, place, origin, points))
+    for (table, column, block), units in groups.items():
+        owners, places, origins, curves = zip(*units, strict=True)
+        rows, is_reactive = np.array(places), column == "q_mvar"
+        stops = q_range(draft, owners, table if is_reactive else "", rows)
+        sizes = DRAWS[table] * draft.column(table, "scaling")[rows] / draft.model.sn_mva
+        slots = _copied(draft, table, column, rows, 1.0, np.clip(draft.column(table, column)[rows], *stops))
+        labels = np.full(len(rows), table, object), draft.net[table].index.to_numpy()[rows]
+        nodes = draft.model.nodes_of(draft.column(table, "bus")[rows].astype(int))
+        lines = Polylines.through(curves)
+        device = Characteristics("", *labels, nodes, lines, block, np.array(origins), is_reactive, sizes, slots)
+        if np.isfinite(stops).any():
+            device.lows, device.highs = np.clip(stops, -NO_LIMIT, NO_LIMIT)
+        may_pass = is_steady(table, device.indices) & (block == "vm") & (device.sources == nodes)
+        for part, _ in _by_kinks(draft, device, [lines], np.abs(sizes), may_pass):
+            draft.readouts += [
+                Readout((table, row, column), part.name, n) for n, row in enumerate(part.indices.tolist())
+            ]
+
+
+def _points(draft: Draft, source: Source) -> Points:
+    index, table = source.controller.characteristic_index, draft.net.get("characteristic")
+    if table is None or index not in table.index:
+        source.refuse(f"net.characteristic has no row {index}")
+    if not behaves_as(curve := table["object"].at[index], [Characteristic]):
+        source.refuse(f"its characteristic is a {type(curve).__name__}, and not a piecewise linear Characteristic")
+    try:
+        return points_of(curve.x_vals, curve.y_vals)
+    except NotModelled as problem:
+        source.refuse(str(problem))
+
+
+def _origins(draft: Draft, source: Source, controlled: Collection) -> tuple[str, list[int]]:
+    """The block of z and the positions in it that a characteristic reads; -1 where there is nothing to read."""
+    controller = source.controller
+    element, column, labels = (
+        controller.input_element,
+        controller.input_variable,
+        np.ravel(controller.input_element_index),
+    )
+    if (element, column) == ("res_bus", "vm_pu"):
+        return "vm", [draft.node(source, bus) for bus in labels]
+    table = element.removeprefix("res_")
+    if table not in DRAWS or column not in ("p_mw", "q_mvar"):
+        source.refuse(f"it reads {column} of {element}, and not a bus's vm_pu or a unit's p_mw or q_mvar")
+    if taken := [label for label in labels.tolist() if (table, label, column) in controlled]:
+        source.refuse(f"it reads {column} of {table} {taken[0]}, which a controller sets")
+    places = np.array(draft.places(source, table, labels))
+    values, scaling = draft.column(table, column)[places], draft.column(table, "scaling")[places]
+    is_live = np.array([_is_live(draft, source, table, place) for place in places])
+    if element == table:
+        return "inputs", _copied(draft, table, column, places, 1.0, values).tolist()
+    nodes = draft.model.nodes_of(draft.column(table, "bus")[places].astype(int))
+    is_bent = draft.model.grid.current_share[nodes].any() or draft.model.grid.impedance_share[nodes].any()
+    if (table == "load" and is_bent) or (
+        column == "q_mvar" and np.isfinite(q_range(draft, [source] * len(places), table, places)).any()
+    ):
+        source.refuse(f"the {column} that it reads from {element} depends on the voltage or on limits")
+    with np.errstate(divide="ignore"):
+        return "inputs", np.where(is_live, _copied(draft, table, column, places, 1 / scaling, values), -1).tolist()

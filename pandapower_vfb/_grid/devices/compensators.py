@@ -1,0 +1,120 @@
+"""Converter-based and series compensators, and the set value of a station with a voltage droop."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandapower_vfb._grid.devices.law import Entries, Kinks, Law
+from pandapower_vfb._grid.devices.pieces import Polylines
+from pandapower_vfb._grid.state import Layout, State
+
+
+@dataclass(eq=False)
+class Statcoms(Law):
+    """pandapower's ssc: a source E without active power behind r + jx.
+
+    The unknown is the current i that it draws, at right angles to E. So V² = (E + x i)² + (r i)².
+    """
+
+    elements: np.ndarray
+    indices: np.ndarray
+    nodes: np.ndarray
+    resistances: np.ndarray
+    reactances: np.ndarray
+    """x for a unit that holds E, and zero for one that holds V."""
+    set_points: np.ndarray
+    weights: np.ndarray
+    name: str = "ssc"
+
+    def reads(self) -> Entries:
+        return [("vm", self.nodes), (self.name, np.arange(len(self.nodes)))]
+
+    def writes(self) -> Entries:
+        return [("vm", self.nodes), ("va", self.nodes), (self.name, np.arange(len(self.nodes)))]
+
+    def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
+        vm, current = arguments
+        in_phase = np.sqrt(vm * vm - (self.resistances * current) ** 2)
+        held = np.where(self.reactances == 0, vm, in_phase - self.reactances * current)
+        return current * in_phase, self.resistances * current * current, self.set_points - held
+
+    def held(self, layout: Layout) -> np.ndarray:
+        return layout.indices(self.name)[self.grid.is_dead[self.nodes]]
+
+    def outputs(self, state: State) -> np.ndarray:
+        """The reactive power that each draws."""
+        return self.evaluate(state.z.take(self.columns, -1))[0][0]
+
+
+@dataclass(eq=False)
+class SeriesCompensators(Law):
+    """pandapower's tcsc: a reactance x that holds the active power P which enters at its to-node.
+
+    The unknowns are a drive, which is x between the stops; P; and Q. With Vt² - Vf conj(Vt) = jx (P - jQ), nothing is
+    divided by x, so x may pass through zero. The grid keeps a branch without current, to know what is connected.
+    """
+
+    elements: np.ndarray
+    indices: np.ndarray
+    ends: np.ndarray
+    set_points: np.ndarray
+    reactances: Polylines
+    """x over the drive."""
+    starts: np.ndarray
+    gains: np.ndarray
+    """The factors that make the error in P rise with x."""
+    name: str = "tcsc"
+
+    @property
+    def weights(self) -> np.ndarray:  # type: ignore[override]
+        return np.concatenate([np.abs(self.set_points), np.zeros(2 * len(self.indices))])
+
+    def _own(self) -> Entries:
+        return [(self.name, rows) for rows in np.arange(3 * len(self.indices)).reshape(3, -1)]
+
+    def reads(self) -> Entries:
+        return [*((block, nodes) for block in ("va", "vm") for nodes in self.ends), *self._own()]
+
+    writes = reads
+
+    def first_guess(self) -> np.ndarray:
+        return np.concatenate([self.starts, self.set_points, 0 * self.starts])
+
+    def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
+        va_from, va_to, vm_from, vm_to, drive, p, q = arguments
+        x, both, angle = kinks.follow(self.reactances, drive), vm_from * vm_to, va_from - va_to
+        drawn = -p, p, x * (p * p + q * q) / (vm_to * vm_to) - q, q
+        error = self.gains * (p - self.set_points) + drive - x
+        return *drawn, error, both * np.sin(angle) + x * p, both * np.cos(angle) + x * q - vm_to * vm_to
+
+    def held(self, layout: Layout) -> np.ndarray:
+        return layout.indices(self.name)[np.tile(self.grid.is_dead[self.ends[0]], 3)]
+
+    def outputs(self, state: State) -> np.ndarray:
+        """Each one's x."""
+        return Kinks(self._ramps, None).follow(self.reactances, state.z.take(self.columns[4], -1))
+
+
+@dataclass(eq=False)
+class Droops(Law):
+    """The unknown is how far a voltage lies outside a band, on either side. A regulator reads it."""
+
+    elements: np.ndarray
+    indices: np.ndarray
+    nodes: np.ndarray
+    lows: np.ndarray
+    highs: np.ndarray
+    name: str
+
+    def reads(self) -> Entries:
+        return [("vm", self.nodes), *self.writes()]
+
+    def writes(self) -> Entries:
+        return [(self.name, np.arange(len(self.nodes)))]
+
+    def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
+        vm, distance = arguments
+        return [distance - kinks.at_least(vm - self.highs, 0.0) - kinks.at_least(self.lows - vm, 0.0)]
