@@ -36,6 +36,7 @@ class About:
         unsafe = list(_unbalance(net, model) if model.wiring is None else _zigzag_windings(net))
         others = [*_unsupplied(model), *_taken_as_wye(model), *map(str, net.get("vfb_caveats", ()))]
         (unsafe if controllers is None else others).extend(_controllers(net, model))
+        others += model.controls.caveats
         for caveat in unsafe:
             warn(caveat)
         tables = {name: net[name] for name in _NAMED_TABLES if len(net[name].index) and "name" in net[name].columns}
@@ -104,7 +105,7 @@ def _taken_as_wye(model: Model) -> Iterator[str]:
 
 
 def _controllers(net: Any, model: Model) -> Iterator[str]:
-    if not (count := int(in_service(net.controller).sum())):
+    if model.controls.are_acting or not (count := int(in_service(net.controller).sum())):
         return
     if model.options["run_control"]:
         yield (

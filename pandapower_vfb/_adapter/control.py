@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 
 from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.controllers.facts import without_facts
 from pandapower_vfb._adapter.convert import convert, spell_out_flags
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 
@@ -31,7 +32,7 @@ def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Settin
     try:
         pp.runpp(controlled, numba=False, lightsim2grid=False, max_iteration=50, **options)
     except Exception as error:
-        convert(net, options)  # names the row, if the data is at fault
+        convert(without_facts(net), options)  # names the row, if the data is at fault
         raise InvalidNetwork(
             f"run_control=True: the controllers do not settle at the base case ({type(error).__name__}: {error})"
         ) from error

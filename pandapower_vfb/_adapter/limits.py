@@ -17,6 +17,7 @@ from pandapower_vfb._adapter.ratings import fused_switches, rated_terminals
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.limits import RELAXED_BY, MaxLoading, MaxVoltage, MinVoltage, Threshold
 from pandapower_vfb._grid.model import Grid
+from pandapower_vfb._grid.tapped_loading import TappedLoading
 
 DEFAULT_BAND = (0.9, 1.1)
 NO_BAND = (0.0, 2.0)  # what create_bus writes for no limit
@@ -82,10 +83,11 @@ def read_limits(
         by_power=by_power,
         branches=branches,
     )
+    split = TappedLoading.split
     missing = np.isnan(loading.thresholds)
     unchecked = tuple(dict.fromkeys(zip(elements[missing].tolist(), indices[missing].tolist(), strict=True)))
     outage_loading = replace(loading, thresholds=np.where(has_rating, outage_limits, np.nan))
-    return Limits((*intact, loading), (*after_outage, outage_loading), unchecked + fused)
+    return Limits((*intact, *split(loading, grid)), (*after_outage, *split(outage_loading, grid)), unchecked + fused)
 
 
 def _voltage_limits(net: Any, model: Model, low: Any, high: Any) -> list[tuple[Threshold, ...]]:

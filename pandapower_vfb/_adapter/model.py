@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pandapower_vfb._adapter.controllers.controls import Controls
 from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._adapter.three_phase.network import earthed
 from pandapower_vfb._adapter.three_phase.wiring import Wiring
@@ -86,6 +87,7 @@ class Model:
     """By table, its labels and their branches: a row for each winding, with -1 where it is switched off."""
     wiring: Wiring | None = None
     """None unless the model has three phases."""
+    controls: Controls = field(default_factory=Controls)
 
     @property
     def phases(self) -> tuple[str | None, ...]:

@@ -13,7 +13,7 @@ BLOCK = 128
 
 
 def vm_responses(grid: Grid, feeds: np.ndarray) -> np.ndarray:
-    """How the magnitudes move when the nodes are fed reactive power. ``feeds`` may have a row for each of many cases."""
+    """How the magnitudes move when the nodes are fed reactive power. ``feeds`` may have a row for each case."""
     weights, is_given = np.abs(grid.susceptance), grid.is_controlled | grid.is_dead
     return Laplacian(grid).solve(weights, 0 * weights, is_given, np.zeros(grid.size), feeds)
 
@@ -30,7 +30,7 @@ def own_impedances(grid: Grid, nodes: np.ndarray) -> np.ndarray:
 
 
 def across(grid: Grid, branch: int) -> tuple[float, float]:
-    """With a branch open, in a DC power flow: the angle from its from-node to its to-node, and the reactance between."""
+    """With a branch open, in a DC power flow: the angle from its from-node to its to-node, and their reactance."""
     (start, end), weights = grid.ends[:, branch], grid.susceptance.copy()
     feeds = np.array([(grid.generation - grid.demand).real, np.zeros(grid.size), np.zeros(grid.size)])
     feeds[1, [start, end]], weights[branch] = (1.0, -1.0), 0.0

@@ -22,7 +22,7 @@ def linear_guesses(equations: Equations, place: np.ndarray) -> tuple[np.ndarray,
     if grid.slack_weight.any():
         surplus, weight = (np.bincount(grid.islands, part)[grid.islands] for part in (power, grid.slack_weight))
         power -= grid.slack_weight * surplus / np.where(weight != 0, weight, 1.0)
-    laplacian, idle = _Laplacian(grid), np.zeros(grid.size)
+    laplacian, idle = Laplacian(grid), np.zeros(grid.size)
     unloaded, loaded = flat.copy(), flat.copy()
     unloaded[layout.va], loaded[layout.va] = laplacian.solve(
         grid.susceptance, np.angle(grid.ratio), equations.is_given[layout.va], grid.va, np.array([idle, power])
@@ -33,7 +33,7 @@ def linear_guesses(equations: Equations, place: np.ndarray) -> tuple[np.ndarray,
     return equations.pinned(unloaded), equations.pinned(loaded)
 
 
-class _Laplacian:
+class Laplacian:
     """Solves for potentials x, where each branch carries ``weight * (x_from - x_to - offset)``."""
 
     def __init__(self, grid: Grid) -> None:

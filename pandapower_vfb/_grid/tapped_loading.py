@@ -16,7 +16,7 @@ from pandapower_vfb._linalg.rows import SparseRows
 
 @dataclass(frozen=True, eq=False)
 class TappedLoading(Threshold):
-    """As `MaxLoading`, where the branch sees g V at its tapped end, and the current at that end is conj(g) times its own.
+    """As `MaxLoading`, where the branch sees g V at its tapped end, and the current there is conj(g) times its own.
 
     g is ``(offset + step * position) ** exponent``.
     """

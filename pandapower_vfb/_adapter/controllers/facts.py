@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -24,7 +25,7 @@ FAR = 1e6  # p.u. of reactance, for an end stop that is not there
 
 
 def has_facts(net: Any) -> bool:
-    return any(len(net[name].index) and in_service(net[name]).any() for name in FACTS)
+    return any(name in net and len(net[name].index) and in_service(net[name]).any() for name in FACTS)
 
 
 def _rows(net: Any, table: str) -> Iterator[tuple[Source, pd.Series]]:
@@ -62,9 +63,13 @@ def _stops(draft: Draft, source: Source, row: pd.Series) -> list[float]:
     return stops
 
 
-def tcscs_as_impedances(net: Any) -> None:
-    """Append each tcsc in service to ``net.impedance``, at its given angle, in place. `read_facts` finds them there."""
-    rows = []
+def without_facts(net: Any) -> Any:
+    """A shallow copy to convert, with each tcsc as a further impedance at its given angle. `read_facts` must follow."""
+    if not has_facts(net):
+        return net
+    rows, plain = [], copy.copy(net)
+    for name in FACTS:
+        plain[name] = net[name].iloc[:0]
     for source, row in _rows(net, "tcsc"):
         _base_ohm(net, source, row["to_bus"])
         x = 1 / _thyristors(net, source, row).susceptance(_number(source, row, ANGLE))
@@ -73,7 +78,8 @@ def tcscs_as_impedances(net: Any) -> None:
         rows.append({**own, **zeros, "in_service": True})
     if rows:
         added = pd.DataFrame(rows, max(net.impedance.index, default=-1) + 1 + np.arange(len(rows)))
-        net["impedance"] = pd.concat([net.impedance, added]) if len(net.impedance) else added
+        plain["impedance"] = pd.concat([net.impedance, added]) if len(net.impedance) else added
+    return plain
 
 
 def read_facts(draft: Draft) -> None:
@@ -140,9 +146,8 @@ def _read_tcscs(draft: Draft) -> None:
             continue
         thyristors = _thyristors(draft.net, source, row)
         set_point = _number(source, row, "set_p_to_mw", may_be_zero=False) / draft.model.sn_mva
-        if len(np.unique(grid.switched_off(np.array([branch])).islands[grid.ends[:, branch]])) > 1:
-            if grid.switched_off(np.array([branch])).with_supply_traced().is_dead.any():
-                source.refuse("it is the only way to a part of the grid, so it cannot control its flow")
+        if grid.switched_off(np.array([branch])).with_supply_traced().is_dead.any():
+            source.refuse("it is the only way to a part of the grid, so it cannot control its flow")
         angle, outside = across(grid, branch)
         wanted, given = -angle / set_point - outside, 1 / thyristors.susceptance(_number(source, row, ANGLE))
         low, high = _reactances(_stops(draft, source, row), wanted, given)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pandapower.control.controller import DERController as der
+from pandapower.control.controller.DERController import DERBasics, PQVAreas, QModels
 
 from pandapower_vfb._adapter.controllers.kinds import behaves_as
 
@@ -16,12 +16,12 @@ JUMP = 1e-4
 """A jump of an area's edge becomes a ramp of this width, in p.u. of voltage or of the rating."""
 Points = tuple[tuple[float, ...], tuple[float, ...]]
 _CURVES = {
-    der.QModelQVCurve: ("qv_curve", der.QVCurve, "vm_points_pu", "q_points_pu", "q"),
-    der.QModelCosphiVCurve: ("cosphi_v_curve", der.CosphiVCurve, "vm_points_pu", "cosphi_pos", "cos_phi"),
-    der.QModelCosphiPCurve: ("cosphi_p_curve", der.CosphiPCurve, "p_points_pu", "cosphi_pos", "cos_phi"),
+    QModels.QModelQVCurve: ("qv_curve", DERBasics.QVCurve, "vm_points_pu", "q_points_pu", "q"),
+    QModels.QModelCosphiVCurve: ("cosphi_v_curve", DERBasics.CosphiVCurve, "vm_points_pu", "cosphi_pos", "cos_phi"),
+    QModels.QModelCosphiPCurve: ("cosphi_p_curve", DERBasics.CosphiPCurve, "p_points_pu", "cosphi_pos", "cos_phi"),
 }
-_CONSTANTS = (der.QModelConstQ, der.QModelCosphiSn, der.QModelCosphiP, der.QModelCosphiPQ)
-_AREAS = {kind for kind in vars(der.PQVAreas).values() if isinstance(kind, type) and hasattr(kind, "q_flexibility")}
+_CONSTANTS = (QModels.QModelConstQ, QModels.QModelCosphiSn, QModels.QModelCosphiP, QModels.QModelCosphiPQ)
+_AREAS = {kind for kind in vars(PQVAreas).values() if isinstance(kind, type) and hasattr(kind, "q_flexibility")}
 
 
 class NotModelled(Exception):
@@ -62,13 +62,13 @@ class QCurve:
     def as_q_model(self) -> Any:
         """A model of pandapower's that gives the same q."""
         if self.form == "q":
-            return der.QModelQVCurve(der.QVCurve(list(self.x), list(self.y)))
+            return QModels.QModelQVCurve(DERBasics.QVCurve(list(self.x), list(self.y)))
         if self.form == "q_per_p":
-            return der.QModelCosphiPQ(math.copysign(1 / math.hypot(1, self.y[0]), self.y[0]))
+            return QModels.QModelCosphiPQ(math.copysign(1 / math.hypot(1, self.y[0]), self.y[0]))
         cos_phi = [value - 2 * (value > 1) for value in self.y]
         if self.follows_vm:
-            return der.QModelCosphiVCurve(der.CosphiVCurve(list(self.x), cos_phi))
-        return der.QModelCosphiPCurve(der.CosphiPCurve(list(self.x), cos_phi))
+            return QModels.QModelCosphiVCurve(DERBasics.CosphiVCurve(list(self.x), cos_phi))
+        return QModels.QModelCosphiPCurve(DERBasics.CosphiPCurve(list(self.x), cos_phi))
 
     def _check(self) -> None:
         if self.form not in ("q", "q_per_p", "cos_phi") or not 0 < len(self.x) == len(self.y):
@@ -94,11 +94,11 @@ def edges_of(area: Any) -> dict[str, Points]:
     if area is None:
         return {}
     kind = behaves_as(area, _AREAS)
-    if kind is not None and issubclass(kind, der.PQVAreas.BasePQVArea):
+    if kind is not None and issubclass(kind, PQVAreas.BasePQVArea):
         return {**edges_of(area.pq_area), **edges_of(area.qv_area)}
-    if kind is None or kind is der.PQVAreas.BaseArea:
+    if kind is None or kind is PQVAreas.BaseArea:
         raise NotModelled(f"the area {type(area).__name__} is not one of pandapower's own")
-    if issubclass(kind, der.PQVAreas.PQArea4120) and area.min_q_pu > -0.1:
+    if issubclass(kind, PQVAreas.PQArea4120) and area.min_q_pu > -0.1:
         raise NotModelled("its area has a min_q_pu above -0.1")
     over = "vm" if kind.__name__.startswith("QV") else "p"
     breaks = [value for name, values in vars(area).items() if name.endswith(f"{over}_points_pu") for value in values]

@@ -66,7 +66,7 @@ def with_controllers(
 
 
 def with_plants(model: Model, coordinates: Sequence[Coordinate]) -> tuple[Model, tuple[Coordinate, ...]]:
-    """The model with the Q models of the plants among these coordinates, and coordinates that move their ratings too."""
+    """The model with the Q models of the plants among these coordinates, which now move their ratings too."""
     plants = {number: one.plant for number, one in enumerate(coordinates) if one.plant and one.plant.q_model}
     rated = list(coordinates)
     for number, plant in plants.items():
@@ -104,5 +104,5 @@ def _check_moved(draft: Draft, changes: Sequence[Change]) -> None:
         for row in change.rows[change.amounts != 0].tolist():
             if draft.is_claimed((change.table, row, "p_mw")):
                 raise InvalidArgument(
-                    f"An axis moves p_mw of {change.table} {row}, which a CharacteristicControl sets. Leave that row out."
+                    f"An axis moves p_mw of {change.table} {row}, which a CharacteristicControl sets. Leave it out."
                 )

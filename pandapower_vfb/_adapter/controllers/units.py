@@ -45,9 +45,9 @@ def q_range(draft: Draft, sources: Sequence[Source], table: str, places: np.ndar
 
 
 def _is_live(draft: Draft, source: Source, table: str, place: int) -> bool:
-    if table == "sgen" and draft.model.options["enforce_p_lims"]:
-        if np.isfinite([draft.column(table, f"{end}_p_mw")[place] for end in ("min", "max")]).any():
-            source.refuse("enforce_p_lims would cut the power of its sgen")
+    is_cut = table == "sgen" and draft.model.options["enforce_p_lims"]
+    if is_cut and np.isfinite([draft.column(table, f"{end}_p_mw")[place] for end in ("min", "max")]).any():
+        source.refuse("enforce_p_lims would cut the power of its sgen")
     bus = draft.model.buses.get_loc(int(draft.column(table, "bus")[place]))
     return draft.column(table, "in_service")[place] == 1 and draft.model.bus_nodes[bus] >= 0
 
@@ -201,7 +201,7 @@ def with_q_models(model: Model, plants: Sequence[tuple[int, Any]]) -> Model:
         curves = Polylines.through([(plant.q_model.x, plant.q_model.y) for _, plant, _ in units])
         labels = np.full(count, "bus", object), np.array([plant.bus for _, plant, _ in units])
         draft.devices.append(Inverters(name, *labels, np.concatenate(spread), *slots, curves, follows_vm, form))
-        for row, (number, plant, part) in enumerate(units):
+        for row, number in enumerate(numbers.tolist()):
             phase = model.phase_at(int(np.concatenate(spread)[row]))
             for first, (power, unit) in ((0, ("p", "mw")), (count, ("q", "mvar"))):
                 cell = (PLANT, number, "_".join(filter(None, (power, phase, unit))))

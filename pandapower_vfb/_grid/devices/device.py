@@ -68,6 +68,14 @@ class Device(ABC):
         """Values of its unknowns near these, which keep clear of its end stops."""
         return values
 
+    def frozen_at(self, state: State) -> Device:
+        """The device with all that is switched, such as taps, fixed where it stands in this state."""
+        return self
+
+    def outputs(self, state: State) -> np.ndarray:
+        """What it sets, for the user to read."""
+        return state.block(self.name)
+
     def seams(self, equations: Equations) -> Limit | None:
         """The margins to other modes. Their number is constant, and beyond each, the one with its row leads back."""
         return None

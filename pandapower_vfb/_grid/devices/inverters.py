@@ -72,7 +72,7 @@ class Inverters(Units):
     follows_vm: bool = True
     """Whether the curves are over the voltage, or else over p."""
     form: str = "q"
-    """What the curves give: ``q``, ``q_per_p``, or ``cos_phi``, which runs from 0 through 1 to 2 where q is negative."""
+    """What the curves give: ``q``, ``q_per_p``, or ``cos_phi``, which runs on from 1 to 2 where q is negative."""
     min_q_by_p: Polylines | None = None
     max_q_by_p: Polylines | None = None
     min_q_by_vm: Polylines | None = None

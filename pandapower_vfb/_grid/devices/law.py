@@ -69,7 +69,7 @@ class Law(Device):
 
     @abstractmethod
     def writes(self) -> Entries:
-        """Where its results go: ``va`` is a node's active balance and ``vm`` its reactive one. Its own rows are last."""
+        """Where its results go: ``va`` is a node's active balance, ``vm`` its reactive one. Its own rows are last."""
 
     @abstractmethod
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]: ...
