@@ -1,0 +1,153 @@
+"""The first limit along a study's one axis, in one scenario or in all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._adapter.steps import TimeStep
+from pandapower_vfb._continuation.conditions import Condition
+from pandapower_vfb._continuation.events import VIOLATED
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.rays import Ray, cast, move
+from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._grid.limits import Label
+from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._grid.powerflow import solve_at
+from pandapower_vfb._region.search import climb, least_margin
+from pandapower_vfb._studies.cases import Case, Violation, first_case, further_case, in_words, named, opening_scenario
+from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
+from pandapower_vfb._studies.intersection import Intersection
+from pandapower_vfb._studies.sieve import Probe, Sieve
+from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.window import window_around
+from pandapower_vfb._studies.workers import in_batches
+
+BATCH = 16
+DENSE_PLACES = 16
+SOONER = 1 - 1e-9  # of the distance: a later scenario takes over only if it is not a tie
+_REMEDY = "Try existing_violations='relax', other limits or bounds, or kind='solvability'."
+
+
+class Met(NamedTuple):
+    """Where a ray from ``start`` ends. The intersection has one case: the scenario in which it does."""
+
+    intersection: Intersection
+    start: Point
+    direction: int
+    end: Point
+    condition: Condition
+
+    @property
+    def distance(self) -> float:
+        return self.direction * float(self.end.place[0]) + 0.0
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.intersection.cases[0].scenario
+
+    @property
+    def label(self) -> Label:
+        return self.intersection.label(self.end.manifold, self.condition)[0]
+
+
+class _Walk(NamedTuple):
+    distance: float
+    """Infinite if no limit is met, and negative if the base case is outside."""
+    relaxed: Sequence[Violation]
+    problem: str = ""
+
+
+def set_out(study: Study, direction: int, scenario: Scenario | None = None) -> tuple[Intersection, Point, int]:
+    """The first solution, and the way from it. If the base case has none, that leads from one that has, towards it."""
+    case, start = first_case(study, scenario=scenario)
+    intersection = Intersection(study, [case], *window_around(study, start))
+    start = intersection.joined([start])
+    if start.place[0]:
+        direction = -int(np.sign(start.place[0]))
+        seed = start if least_margin(start) > 0 else climb(start, Scales(start, 1.0))
+        start = seed if least_margin(seed) > 0 else start
+    return intersection, start, direction
+
+
+def first_limit_in(study: Study, scenario: Scenario, direction: int) -> Met:
+    """In one scenario alone. Like `first_limit`, it must run within ``failures_explained``."""
+    intersection, start, direction = set_out(study, direction, scenario)
+    if start.manifold.margins(start.state).min() < -VIOLATED:
+        cause = named(intersection.cases[0].violations(start.state)) or "it is out of bounds"
+        state = "has no solution, and where there is one" if start.place[0] else "is not inside"
+        raise NoFeasibleRegion(f"The base case {state}: {cause}. {_REMEDY}")
+    ray = cast(start, np.array([float(direction)]), Scales(start, study.options.tolerance))
+    assert ray.boundary is not None
+    return Met(intersection, start, direction, ray.end, ray.boundary.condition)
+
+
+def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
+    """In every scenario and at every step. Each is walked only as far as the nearest limit that is known."""
+    opening = opening_scenario(study)
+    sieve = None if (step := opening.find(TimeStep)) is None else Sieve(study, step.position)
+    try:
+        first = met = first_limit_in(study, opening, direction)
+        if first.start.place[0] and (sieve or study.scenarios):
+            raise NoFeasibleRegion(f"The base case has no solution{in_words(opening)}, so there is no way from it.")
+        relaxed = list(first.intersection.cases[0].relaxed)
+        scenarios = sieve.nominate(_probe(met)) if sieve else list(study.scenarios)
+        while scenarios:
+            near = first.intersection.first_part(first.start)
+            walks = in_batches(_walks, study, scenarios, BATCH, "scenarios", *near, met.end.place)
+            _refuse_outside(study, scenarios, walks)
+            relaxed += [violation for walk in walks for violation in walk.relaxed]
+            nearest = int(np.argmin([walk.distance for walk in walks]))
+            if walks[nearest].distance < SOONER * met.distance:
+                case, start, ray = _walk(study, scenarios[nearest], first.start, met.end.place)
+                assert start and ray and ray.boundary
+                met = Met(first.intersection.with_cases([case]), start, direction, ray.end, ray.boundary.condition)
+            scenarios = sieve.nominate(_probe(met)) if sieve else []
+    except NoFeasibleRegion as error:
+        raise error if sieve is None else sieve.explained(error) from None
+    binding = [] if met.label.limit == "bounds" else [met.scenario]
+    return met, listing_of(study, binding, relaxed, sieve and sieve.findings)
+
+
+def _probe(met: Met) -> Probe:
+    shares = np.linspace(0, 1, DENSE_PLACES + 1)[:, None]
+    return Probe(shares[[0, -1]] * met.end.place, shares * met.end.place)
+
+
+def _walk(study: Study, scenario: Scenario, near: Point, goal: np.ndarray) -> tuple[Case, Point | None, Ray | None]:
+    """The case, its solution at the base case if it has one, and the ray from there if that keeps the limits."""
+    case = further_case(study, scenario, near, Scales(near, 1.0).unwhitening)
+    start = solve_at(GridManifold(case.equations, case.limits), study.origin, near)
+    if start is None or least_margin(start) < -VIOLATED:
+        return case, start, None
+    return case, start, move(start, goal, Scales(start, study.options.tolerance))
+
+
+def _walks(
+    study: Study, scenarios: Sequence[Scenario], z: np.ndarray, modes: np.ndarray, goal: np.ndarray
+) -> list[_Walk]:
+    walks = []
+    with np.errstate(all="ignore"):
+        near = Point.first(Case.of(study, opening_scenario(study)).unlimited.in_modes(modes), z)
+        for scenario in scenarios:
+            case, start, ray = _walk(study, scenario, near, goal)
+            if ray is None:
+                problem = case.violations(start.state)[0] if start else f"there is no solution{in_words(scenario)}"
+                walks.append(_Walk(-1.0, (), str(problem)))
+            else:
+                walks.append(_Walk(abs(float(ray.end.place[0])) if ray.boundary else np.inf, case.relaxed))
+    return walks
+
+
+def _refuse_outside(study: Study, scenarios: Sequence[Scenario], walks: Sequence[_Walk]) -> None:
+    outside = {scenario: walk.problem for scenario, walk in zip(scenarios, walks, strict=True) if walk.problem}
+    if outside:
+        fates = outage_fates(study, dict.fromkeys(outside, "leaves no region"), "leaves a region")
+        is_complete = study.steps is None
+        raise NoFeasibleRegion(
+            f"The base case is not inside: {named(list(outside.values()))}. {_REMEDY}", fates if is_complete else None
+        )
