@@ -38,11 +38,15 @@ class InvalidFile(VfbError, ValueError):
 
 
 class NoFeasibleRegion(VfbError):
-    """No point of the plane keeps every limit. With outages, ``outages`` is the table of their fates."""
+    """No point of the plane keeps every limit.
 
-    def __init__(self, message: str, outages: Any = None) -> None:
+    With outages, ``outages`` is the table of their fates. With profiles, ``broken_steps`` lists the time steps that
+    break a limit by themselves.
+    """
+
+    def __init__(self, message: str, outages: Any = None, broken_steps: Any = None) -> None:
         super().__init__(message)
-        self.outages = outages
+        self.outages, self.broken_steps = outages, broken_steps
 
 
 class TraceFailed(VfbError):

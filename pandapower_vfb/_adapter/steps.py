@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,12 @@ class Steps:
     @property
     def labels(self) -> pd.Index:
         return self.profiles.steps
+
+    @cached_property
+    def fullest(self) -> TimeStep:
+        """The step in which the axes move the most, and all of them if there is such a step."""
+        sizes = np.abs(self.factors) / np.abs(self.factors).max(axis=0)
+        return self[int(np.argmax(sizes.min(axis=1) + 1e-3 * sizes.sum(axis=1)))]
 
     def shifts(self, positions: Positions) -> np.ndarray:
         """What these steps add to the ``slots``, as (slots, steps)."""

@@ -16,6 +16,7 @@ from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._results import caveats, views
 from pandapower_vfb._results.geometry.inscribed import largest_box, largest_convex_polygon
 from pandapower_vfb._results.labels import UNEXPLORED
+from pandapower_vfb._results.lists import Lists
 from pandapower_vfb._results.outline import BoundaryHit, Outline
 from pandapower_vfb._results.plain import fields_from_plain, fields_to_plain, from_plain, require, to_plain
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
@@ -26,7 +27,7 @@ from pandapower_vfb._results.verification import Sample, spread
 MOST_INEQUALITIES = 64
 
 
-class Boundary(Result, stored_as="Boundary"):
+class Boundary(Lists, Result, stored_as="Boundary"):
     """The curves that bound a region of the plane, and what gives way along them.
 
     Coordinates are in the axes' units: MW, Mvar or p.u. Tables are your own copies; changing them changes no answer.
@@ -123,26 +124,6 @@ class Boundary(Result, stored_as="Boundary"):
             for point, column in np.argwhere(modes)
         ]
         return table(rows, ["point", *LABEL_COLUMNS])
-
-    @cached_property
-    def relaxed(self) -> pd.DataFrame:
-        """The limits that ``existing_violations="relax"`` widened, with the base case's value and the new limit."""
-        return self._record.relaxed.copy()
-
-    @cached_property
-    def unchecked(self) -> pd.DataFrame:
-        """The branches whose loading was to be checked, but that have no rating or no limit."""
-        return self._record.unchecked.copy()
-
-    @cached_property
-    def outages(self) -> pd.DataFrame | None:
-        """With ``nminus1_cases``: each outage's ``fate``, and the buses and load that it cuts off."""
-        return None if self._record.outages is None else self._record.outages.copy()
-
-    @cached_property
-    def broken_steps(self) -> pd.DataFrame | None:
-        """With ``profiles``: each time step that breaks a limit with both coordinates at 0, and its worst limit."""
-        return None if self._record.broken_steps is None else self._record.broken_steps.copy()
 
     @cached_property
     def stats(self) -> Stats:

@@ -20,18 +20,27 @@ UNLABELLED_CUTS = (
 
 
 def caveats_of(context: Context) -> list[str]:
-    return [*_relaxed(context), *_outages(context), *context.omissions, *_unchecked(context)]
+    return [*_broken_steps(context), *_relaxed(context), *_outages(context), *context.omissions, *_unchecked(context)]
 
 
 def loses_load(context: Context) -> bool:
     return context.outages is not None and bool((context.outages["cut_off_load_mw"] > 0).any())
 
 
+def _broken_steps(context: Context) -> Iterator[str]:
+    if context.broken_steps is not None and context.profiles is not None and (count := len(context.broken_steps)):
+        first = context.describe(causes_of(context.broken_steps[:1])[0])
+        yield (
+            f"With nothing added, a limit is already broken at {count:,} of the {context.profiles.count:,} time steps. "
+            f"The first is {first} (see .broken_steps)."
+        )
+
+
 def _relaxed(context: Context) -> Iterator[str]:
     for limit, rows in context.relaxed.groupby("limit", sort=False):
         values, is_floor = rows["relaxed_to"].to_numpy(), str(limit).startswith("min")
         worst = int(values.argmin() if is_floor else values.argmax())
-        where = context.describe(causes_of(rows)[worst]).removeprefix(str(limit))
+        where = context.describe(causes_of(rows.iloc[[worst]])[0]).removeprefix(str(limit))
         yield (
             f"{limit} is already broken in {counted(len(rows), 'place')}, and was relaxed there, "
             f"{'down' if is_floor else 'up'} to {in_unit_of(str(limit), values[worst])}{where} (see .relaxed)."

@@ -14,6 +14,7 @@ import pandas as pd
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.numbers import finite_number
 from pandapower_vfb._results.labels import Cause, causes_of
+from pandapower_vfb._results.lists import Lists
 from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context, Stats, no_context, table
 from pandapower_vfb._results.result import Result
@@ -27,7 +28,7 @@ def _scale_along(context: Context, values: Any) -> Scale:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BoundaryPoint(Result, stored_as="BoundaryPoint"):
+class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
     """The coordinate at which something gives way, what that is, and the voltages there by bus.
 
     ``value`` and ``base`` are coordinates in the axis's unit. ``distance`` is the way from the base case in the
@@ -99,7 +100,7 @@ class BoundaryPoint(Result, stored_as="BoundaryPoint"):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NoseCurve(Result, stored_as="NoseCurve"):
+class NoseCurve(Lists, Result, stored_as="NoseCurve"):
     """A bus's voltage against one axis.
 
     ``points`` has ``x``, ``vm_pu`` at ``bus``, and ``branch``; ``vm_pu`` and ``va_degree`` are point by bus. ``events``

@@ -122,7 +122,7 @@ class Result(ABC):
         main = spreadsheets.with_names(main, context.names).assign(**self._meanings())
         if not as_excel:
             return spreadsheets.csv_bytes(main.assign(caveats=pd.Series([" ".join(self.caveats)], dtype=object)))
-        lists = [(name, getattr(context, name)) for name in ("outages", "relaxed", "unchecked")]
+        lists = [(name, getattr(context, name)) for name in ("outages", "broken_steps", "relaxed", "unchecked")]
         others += [(name, table) for name, table in lists if table is not None and len(table)]
         sheets = {name: main, "summary": pd.DataFrame({"summary": str(self).splitlines()})}
         return spreadsheets.excel_bytes(

@@ -15,6 +15,7 @@ from pandapower_vfb._adapter.steps import TimeStep
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import Label, MaxLoading, MinVoltage, Threshold
@@ -26,6 +27,7 @@ from pandapower_vfb._studies.options import Options
 from pandapower_vfb._studies.study import Study
 
 FEWEST_DIGITS = 5
+MOST_NAMED = 5
 
 
 class Violation(NamedTuple):
@@ -131,6 +133,24 @@ def widened(limit: Threshold, values: np.ndarray, options: Options) -> np.ndarra
     return limit.just_past(values)
 
 
+def named(violations: Sequence[object]) -> str:
+    more = f"; and {len(violations) - MOST_NAMED} more" if len(violations) > MOST_NAMED else ""
+    return "; ".join(map(str, violations[:MOST_NAMED])) + more
+
+
+def opening_scenario(study: Study) -> Scenario:
+    """The study's first scenario, at one of its steps if it has any."""
+    return study.first if study.steps is None else Scenario([*study.first, study.steps.fullest])
+
+
+def case_alone(study: Study, scenario: Scenario) -> Case:
+    """A case that needs no other to measure its parameters, though a plant may stand still in it."""
+    step = scenario.find(TimeStep)
+    is_idle = step is not None and not step.steps.factors[step.position].all()
+    point = solve_near(Case.of(study, study.first).unlimited, study.origin) if is_idle else None
+    return Case.of(study, scenario, None if point is None else Scales(point, 1.0).unwhitening)
+
+
 def first_case(study: Study, near: Point | None = None, scenario: Scenario | None = None) -> tuple[Case, Point]:
     """A scenario, by default the study's first, solved at the origin or else at some other place.
 
@@ -139,7 +159,7 @@ def first_case(study: Study, near: Point | None = None, scenario: Scenario | Non
     scenario = study.first if scenario is None else scenario
     if study.steps is not None and scenario.find(TimeStep) is None:
         raise InvalidArgument("profiles does not apply to this function. Leave it out.")
-    case = Case.of(study, scenario)
+    case = case_alone(study, scenario)
     manifold = case.unlimited
     point = solve_at(manifold, study.origin, near) if near and not near.place.any() else None
     point = point or solve_near(manifold, study.origin) or (solve_at(manifold, near.place, near) if near else None)
@@ -184,5 +204,7 @@ def _solution_as_given(
     study: Study, case: Case, near: Point | None, unwhitening: np.ndarray | None = None
 ) -> Point | None:
     """At the base case of every axis, also of a third one."""
-    unshifted = case if study.level is None else Case.of(study.at_level(None), case.scenario, unwhitening)
-    return solve_at(unshifted.unlimited, study.origin, near)
+    if study.level is not None:
+        study, scenario = study.at_level(None), case.scenario
+        case = case_alone(study, scenario) if unwhitening is None else Case.of(study, scenario, unwhitening)
+    return solve_at(case.unlimited, study.origin, near)

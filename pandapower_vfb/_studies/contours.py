@@ -15,7 +15,7 @@ from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFaile
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.contours import BoundarySurface, Contours
 from pandapower_vfb._results.geometry.mesh import loft, topology
-from pandapower_vfb._studies.cases import first_case
+from pandapower_vfb._studies.cases import first_case, opening_scenario
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.tracing import Hint, failures_explained, probe_study, trace_study
@@ -174,7 +174,8 @@ def _first_level(study: Study) -> tuple[float, Hint, float, list[float]]:
             failures.append(error)
             continue
         with failures_explained(upright):
-            window = window_around(upright, first_case(upright)[1])[0][1] + upright.base[1]
+            start = first_case(upright, scenario=opening_scenario(upright))[1]
+            window = window_around(upright, start)[0][1] + upright.base[1]
         inside = _hint_in(boundary, upright).places[0]
         place = np.eye(2)[along] * inside[0]
         step = (boundary.region.bounds[3] - boundary.region.bounds[1]) / 4

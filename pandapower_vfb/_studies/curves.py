@@ -11,28 +11,22 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.axis import Axis, PlantAxis
-from pandapower_vfb._continuation.conditions import Condition, Margin
+from pandapower_vfb._continuation.conditions import Margin
 from pandapower_vfb._continuation.edge import Edge, Vertex
-from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.nose import through_nose
-from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._continuation.rays import cast as cast_ray
-from pandapower_vfb._continuation.scales import Scales
-from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
+from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.limits import Label, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._region.refine import split_until
-from pandapower_vfb._region.search import climb, least_margin
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
-from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
-from pandapower_vfb._studies.cases import first_case
-from pandapower_vfb._studies.context import context_of
+from pandapower_vfb._results.record import LABEL_COLUMNS, table
+from pandapower_vfb._studies.fates import Listing, listing_of
+from pandapower_vfb._studies.first_limit import Met, first_limit, set_out
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.recording import relaxed_table, stats_of
+from pandapower_vfb._studies.recording import stats_of
 from pandapower_vfb._studies.study import Study
-from pandapower_vfb._studies.tracing import despite_symmetry, failures_explained, named
-from pandapower_vfb._studies.window import window_around
+from pandapower_vfb._studies.tracing import despite_symmetry, failures_explained
 
 LOWEST_VM = 0.1  # p.u.; the lower branch ends here, short of zero, where an angle has no meaning
 UNMOVED_VM = 1e-6  # p.u.
@@ -46,7 +40,8 @@ def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> 
 
     Args:
         direction: 1 towards larger coordinates, -1 towards smaller ones.
-        **options: Those of `trace_axes`, with ``bounds`` as ``(min, max)``, and without outages.
+        **options: Those of `trace_axes`, with ``bounds`` as ``(min, max)``. With ``nminus1_cases`` or ``profiles``,
+            the point is the nearest in any outage and at any time step, and names them.
 
     Example:
         >>> from pandapower_vfb.networks import three_bus
@@ -54,22 +49,13 @@ def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> 
         >>> round(point.value, 6), point.limit
         (18.0, 'min_vm_pu')
     """
-    return despite_symmetry(_study(net, axis, direction, options), lambda study: _first_met(study, direction))
+    study = _study(net, axis, direction, options, refused=("sheets",))
+    return despite_symmetry(study, lambda study: _first_met(study, direction))
 
 
 def _first_met(study: Study, direction: int) -> BoundaryPoint:
-    intersection, start, direction = _set_out(study, direction)
     with failures_explained(study):
-        if start.manifold.margins(start.state).min() < -VIOLATED:
-            cause = named(intersection.cases[0].violations(start.state)) or "it is out of bounds"
-            state = "has no solution, and where there is one" if start.place[0] else "is not inside"
-            raise NoFeasibleRegion(
-                f"The base case {state}: {cause}. "
-                "Try existing_violations='relax', other limits or bounds, or kind='solvability'."
-            )
-        ray = cast_ray(start, np.array([float(direction)]), Scales(start, study.options.tolerance))
-    assert ray.boundary is not None
-    return _boundary_point(intersection, start, direction, ray.end, ray.boundary.condition)
+        return _boundary_point(*first_limit(study, direction))
 
 
 def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, **options: Any) -> NoseCurve:
@@ -78,7 +64,8 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
     Args:
         direction: 1 towards larger coordinates, -1 towards smaller ones.
         bus: The bus whose voltage is in ``points`` and the plot. By default, the one that changes most up to the nose.
-        **options: Those of `boundary_point`. Limits are marked as events, and do not end the curve.
+        **options: Those of `boundary_point`, without outages or profiles. Limits are marked as events, and do not end
+            the curve.
 
     Example:
         >>> import pandapower.networks as pn
@@ -86,13 +73,13 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
         'collapse'
     """
     started = time.perf_counter()
-    return despite_symmetry(
-        _study(net, axis, direction, options), lambda study: _nose_curve(study, direction, bus, started)
-    )
+    study = _study(net, axis, direction, options, refused=("nminus1_cases", "profiles", "sheets"))
+    return despite_symmetry(study, lambda study: _nose_curve(study, direction, bus, started))
 
 
 def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -> NoseCurve:
-    (intersection, start, direction), model = _set_out(study, direction), study.model
+    with failures_explained(study):
+        (intersection, start, direction), model = set_out(study, direction), study.model
     if bus is not None and (not np.isscalar(bus) or bus not in model.buses or model.nodes_of([bus])[0] < 0):
         raise InvalidArgument(f"bus must be the label of a supplied bus, not {bus!r}")
     behind, ahead = direction * (intersection.bounds[0, :: int(direction)] - start.place[0])
@@ -114,11 +101,12 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
     )
     x = study.base[0] + np.array([node.place[0] for node in nodes])
     found = [*crossings, *_switches(intersection, nodes)]
-    top = _boundary_point(intersection, start, direction, tip, nose) if nose else None
+    listing = listing_of(study, (), intersection.cases[0].relaxed)
+    top = _boundary_point(Met(intersection, start, direction, tip, nose), listing) if nose else None
     found += [(last_upper, Label(top.limit, top.element, top.element_index))] if top else []
     found.sort(key=lambda event: event[0])
     events = [(row, x[row], vm[bus].iloc[row], *label) for row, label in found]
-    omissions = [EVENTS_CUT_OFF] * (len(crossings) == MOST_LIMIT_EVENTS)
+    omissions = [NO_BASE_SOLUTION] * bool(start.place[0]) + [EVENTS_CUT_OFF] * (len(crossings) == MOST_LIMIT_EVENTS)
     points = pd.DataFrame(
         {"x": x, "vm_pu": vm[bus], "branch": np.where(np.arange(len(x)) <= last_upper, "upper", "lower")}
     )
@@ -136,7 +124,7 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         va,
         stats_of(intersection, len(x), started),
         np.array([limit_values.get(label, np.nan) for _, label in found]),
-        _context(intersection, start, [Label("", "bus", bus), *(label for _, label in found)], omissions),
+        listing.context(study, [Label("", "bus", bus), *(label for _, label in found)], omissions=omissions),
     )
 
 
@@ -152,50 +140,31 @@ def qv_curve(net: Any, bus: int, **options: Any) -> NoseCurve:
     return pv_curve(net, Axis.bus(bus, "q_mvar"), bus=bus, **options)
 
 
-def _study(net: Any, axis: Axis, direction: Any, options: dict[str, Any]) -> Study:
+def _study(net: Any, axis: Axis, direction: Any, options: dict[str, Any], refused: Sequence[str]) -> Study:
     if not (np.isscalar(direction) and direction in (1, -1)):
         raise InvalidArgument(f"direction must be 1 or -1, not {direction!r}")
     if direction < 0 and isinstance(axis, PlantAxis):
         raise InvalidArgument("A plant's rating grows from 0, so direction must be 1. For demand, give it sign='load'.")
-    return Study.of(net, {"axis": axis}, parse_options(options, axes=1, refused=("nminus1_cases", "sheets")))
+    return Study.of(net, {"axis": axis}, parse_options(options, axes=1, refused=refused))
 
 
-def _set_out(study: Study, direction: int) -> tuple[Intersection, Point, int]:
-    """The first solution, and the way from it. If the base case has none, that leads from one that has, towards it."""
-    with failures_explained(study):
-        case, start = first_case(study)
-        intersection = Intersection(study, [case], *window_around(study, start))
-        start = intersection.joined([start])
-        if start.place[0]:
-            direction = -int(np.sign(start.place[0]))
-            seed = start if least_margin(start) > 0 else climb(start, Scales(start, 1.0))
-            start = seed if least_margin(seed) > 0 else start
-        return intersection, start, direction
-
-
-def _boundary_point(
-    intersection: Intersection, start: Point, direction: int, end: Point | Vertex, condition: Condition
-) -> BoundaryPoint:
-    study, label = intersection.study, intersection.label(end.manifold, condition)[0]
-    vm, va = (pd.Series(part, study.model.buses) for part in intersection.voltages(end.z, 0))
-    base, move = study.coordinates[0].base, float(end.place[0])
+def _boundary_point(met: Met, listing: Listing) -> BoundaryPoint:
+    intersection, end, label = met.intersection, met.end, met.label
+    study = intersection.study
+    vm, va = (pd.Series(part, study.model.index) for part in intersection.voltages(end.z, 0))
+    base, cells = study.coordinates[0].base, met.scenario.labels()
     return BoundaryPoint(
-        base + move,
+        base + float(end.place[0]),
         *label,
         vm,
         va,
         base=base,
-        distance=direction * move + 0.0,
-        limit_value=intersection.threshold(end.manifold, condition),
-        _context=_context(intersection, start, [label]),
+        distance=met.distance,
+        limit_value=intersection.threshold(end.manifold, met.condition),
+        **{name: cells.get(name) for name in study.scenario_columns},
+        phase=intersection.phase(end.manifold, met.condition),
+        _context=listing.context(study, [label], [met.scenario], [NO_BASE_SOLUTION] * bool(met.start.place[0])),
     )
-
-
-def _context(intersection: Intersection, start: Point, labels: list[Label], omissions: Sequence[str] = ()) -> Context:
-    if start.place[0]:
-        omissions = [NO_BASE_SOLUTION, *omissions]
-    relaxed = relaxed_table(intersection.cases[0].relaxed)
-    return context_of(intersection.study, (label[1:] for label in labels), relaxed, omissions=omissions)
 
 
 def _most_moved(intersection: Intersection, start: np.ndarray, nose: np.ndarray, end: np.ndarray) -> int:

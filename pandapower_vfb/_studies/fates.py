@@ -1,18 +1,58 @@
-"""What became of each outage."""
+"""What became of each outage and each time step."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
-from pandapower_vfb._results.record import table
+from pandapower_vfb._grid.limits import Label
+from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
+from pandapower_vfb._studies.cases import Violation
+from pandapower_vfb._studies.context import context_of
+from pandapower_vfb._studies.step_findings import RELAXED_CUT_OFF, Findings
 from pandapower_vfb._studies.study import Study
 
 COLUMNS = ["element", "element_index", "fate", "cut_off_buses", "cut_off_load_mw", "cuts_off_axis"]
+
+
+class Listing(NamedTuple):
+    """The tables that a result has about its scenarios."""
+
+    relaxed: pd.DataFrame
+    outages: pd.DataFrame | None
+    broken_steps: pd.DataFrame | None = None
+    omissions: Sequence[str] = ()
+
+    def context(
+        self, study: Study, labels: Iterable[Label], binding: Iterable[Scenario] = (), omissions: Sequence[str] = ()
+    ) -> Context:
+        """``labels`` and ``binding`` are the limits and the scenarios that the result names."""
+        elements, steps = (label[1:] for label in labels), (scenario.labels().get("time_step") for scenario in binding)
+        omissions = [*omissions, *self.omissions]
+        return context_of(study, elements, self.relaxed, self.outages, omissions, steps, self.broken_steps)
+
+
+def listing_of(
+    study: Study, binding: Iterable[Scenario], relaxed: Sequence[Violation], findings: Findings | None = None
+) -> Listing:
+    """With time steps, the ``findings`` hold all that was relaxed."""
+    outages = outage_fates(study, dict.fromkeys(binding, "binding"), "not binding")
+    if findings is None:
+        return Listing(relaxed_table(relaxed, [*study.scenario_columns, *study.model.phase_columns]), outages)
+    return Listing(
+        findings.relaxed(study), outages, findings.broken_steps(study), [RELAXED_CUT_OFF] * findings.is_cut_off
+    )
+
+
+def relaxed_table(violations: Sequence[Violation], columns: Sequence[str] = ()) -> pd.DataFrame:
+    """``columns`` are those of the scenarios' labels, and ``phase``."""
+    rows = [(*one.label, one.value, one.threshold, *map(one.labels().get, columns)) for one in violations]
+    return table(rows, [*LABEL_COLUMNS, "value", "relaxed_to", *columns])
 
 
 def outage_fates(study: Study, known: Mapping[Scenario, str], otherwise: str) -> pd.DataFrame | None:

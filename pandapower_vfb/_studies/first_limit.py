@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_vfb._adapter.scenarios import Scenario
-from pandapower_vfb._adapter.steps import TimeStep
 from pandapower_vfb._continuation.conditions import Condition
+from pandapower_vfb._continuation.edge import Vertex
 from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast, move
@@ -19,10 +19,19 @@ from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._region.search import climb, least_margin
-from pandapower_vfb._studies.cases import Case, Violation, first_case, further_case, in_words, named, opening_scenario
+from pandapower_vfb._studies.cases import (
+    Case,
+    Violation,
+    case_alone,
+    first_case,
+    further_case,
+    in_words,
+    named,
+    opening_scenario,
+)
 from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection
-from pandapower_vfb._studies.sieve import Probe, Sieve
+from pandapower_vfb._studies.sieve import Probe, sieve_of
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.window import window_around
 from pandapower_vfb._studies.workers import in_batches
@@ -39,7 +48,7 @@ class Met(NamedTuple):
     intersection: Intersection
     start: Point
     direction: int
-    end: Point
+    end: Point | Vertex
     condition: Condition
 
     @property
@@ -89,8 +98,7 @@ def first_limit_in(study: Study, scenario: Scenario, direction: int) -> Met:
 def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
     """In every scenario and at every step. Each is walked only as far as the nearest limit that is known."""
     opening = opening_scenario(study)
-    sieve = None if (step := opening.find(TimeStep)) is None else Sieve(study, step.position)
-    try:
+    with sieve_of(study) as sieve:
         first = met = first_limit_in(study, opening, direction)
         if first.start.place[0] and (sieve or study.scenarios):
             raise NoFeasibleRegion(f"The base case has no solution{in_words(opening)}, so there is no way from it.")
@@ -107,10 +115,8 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
                 assert start and ray and ray.boundary
                 met = Met(first.intersection.with_cases([case]), start, direction, ray.end, ray.boundary.condition)
             scenarios = sieve.nominate(_probe(met)) if sieve else []
-    except NoFeasibleRegion as error:
-        raise error if sieve is None else sieve.explained(error) from None
     binding = [] if met.label.limit == "bounds" else [met.scenario]
-    return met, listing_of(study, binding, relaxed, sieve and sieve.findings)
+    return met, listing_of(study, binding, relaxed, sieve.findings if sieve else None)
 
 
 def _probe(met: Met) -> Probe:
@@ -132,7 +138,7 @@ def _walks(
 ) -> list[_Walk]:
     walks = []
     with np.errstate(all="ignore"):
-        near = Point.first(Case.of(study, opening_scenario(study)).unlimited.in_modes(modes), z)
+        near = Point.first(case_alone(study, opening_scenario(study)).unlimited.in_modes(modes), z)
         for scenario in scenarios:
             case, start, ray = _walk(study, scenario, near, goal)
             if ray is None:

@@ -9,7 +9,6 @@ from itertools import groupby
 from typing import NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._continuation.edge import Edge, Vertex
@@ -19,9 +18,8 @@ from pandapower_vfb._linalg.lu import solver_name
 from pandapower_vfb._region.clearing import DEPTH_SHARE
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._results.labels import UNEXPLORED
-from pandapower_vfb._results.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Record, Stats, table
-from pandapower_vfb._studies.cases import Violation
-from pandapower_vfb._studies.context import context_of
+from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
+from pandapower_vfb._studies.fates import Listing, listing_of
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.sensitivities import Binding, Sensitivities
 
@@ -43,8 +41,7 @@ def record_of(
     patches: Sequence[Patch],
     started: float,
     other_curves: Sequence[tuple[list[Edge], bool]] = (),
-    outages: pd.DataFrame | None = None,
-    relaxed: Sequence[Violation] | None = None,
+    listing: Listing | None = None,
 ) -> Record:
     """``other_curves`` are those off the operating region's boundary, each with whether it is closed."""
     study, model = intersection.study, intersection.study.model
@@ -59,8 +56,7 @@ def record_of(
         for number, (edges, _, closed) in enumerate(chains)
         for vertex in _vertices(intersection, number, edges, closed, extent)
     ]
-    with_outages = outages is not None
-    extra_columns = OUTAGE_COLUMNS if with_outages else []
+    extra_columns = study.scenario_columns
     cells = [_cells(case.scenario, extra_columns) for case in intersection.cases]
     rows = [
         (vertex.curve, *(study.base + vertex.node.place), *vertex.label, *cells[vertex.case])
@@ -71,18 +67,18 @@ def record_of(
     vm_pu, va_degree = np.hstack([intersection.voltages(np.array([v.node.z for v in run]), case) for case, run in runs])
     limited = np.isfinite(model.generators.min_q) | np.isfinite(model.generators.max_q)
     modes = cache(intersection.generator_modes)
-    widened = relaxed_table(
-        intersection.cases[0].relaxed if relaxed is None else relaxed, [*extra_columns, *model.phase_columns]
-    )
+    binding = [intersection.cases[number].scenario for number in sorted({vertex.case for vertex in vertices})]
+    listing = listing or listing_of(study, binding, intersection.cases[0].relaxed)
     return Record(
-        **vars(context_of(study, (vertex.label[1:] for vertex in vertices), widened, outages)),
+        **vars(listing.context(study, (vertex.label for vertex in vertices), binding)),
         tolerance=float(study.options.tolerance),
         level=study.level,
         bounds=intersection.bounds + study.base[:, None],
         limit_values=np.array([vertex.limit_value for vertex in vertices]),
         points=table(rows, ["curve", "x", "y", *LABEL_COLUMNS, *extra_columns, *model.phase_columns]),
         curves=table([(number, *chain[1:]) for number, chain in enumerate(chains)], ["curve", "role", "closed"]),
-        doubt=np.array([vertex.doubt for vertex in vertices]) + with_outages * DEPTH_SHARE * study.options.tolerance,
+        doubt=np.array([vertex.doubt for vertex in vertices])
+        + study.has_scenarios * DEPTH_SHARE * study.options.tolerance,
         vm_pu=vm_pu,
         va_degree=va_degree,
         generators=table(
@@ -93,12 +89,6 @@ def record_of(
         stats=stats_of(intersection, len(vertices), started, patches),
         sensitivities=Sensitivities(intersection, [_binding(vertex) for vertex in vertices]),
     )
-
-
-def relaxed_table(violations: Sequence[Violation], columns: Sequence[str] = ()) -> pd.DataFrame:
-    """``columns`` are those of the scenarios' labels, and ``phase``."""
-    rows = [(*one.label, one.value, one.threshold, *map(one.labels().get, columns)) for one in violations]
-    return table(rows, [*LABEL_COLUMNS, "value", "relaxed_to", *columns])
 
 
 def _binding(vertex: _Vertex) -> Binding:

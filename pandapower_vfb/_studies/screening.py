@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import shapely
 
 from pandapower_vfb._adapter.scenarios import Scenario
@@ -16,12 +16,13 @@ from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at, solve_near
-from pandapower_vfb._region.clearing import SERVES_DOWN_TO, Route, linear_reach
+from pandapower_vfb._region.clearing import SERVES_DOWN_TO, Route, _with_fewer_corners, linear_reach
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import INSIDE, find_patches, find_seeds, is_near, least_margin
-from pandapower_vfb._studies.cases import Case, Violation, further_case
-from pandapower_vfb._studies.fates import outage_fates
+from pandapower_vfb._studies.cases import Case, Violation, case_alone, further_case, in_words, named, opening_scenario
+from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection
+from pandapower_vfb._studies.sieve import Probe, Sieve
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.workers import in_batches
 
@@ -30,13 +31,15 @@ BATCH = 16
 DIRECTIONS = 8
 MOST_BROKEN_AT_ONCE = 3
 MOST_NAMED = 5
+GROWTH_PER_CORNER = 0.08  # of the area: each corner of the polygon round the region costs a power flow for every step
+EDGE_PARTS = 12  # to the extent
+LATTICE = 4
 
 
 class Secured(NamedTuple):
     intersection: Intersection
     patches: list[Patch]
-    outages: pd.DataFrame | None
-    relaxed: list[Violation]
+    listing: Listing
 
 
 @dataclass(frozen=True)
@@ -60,46 +63,87 @@ class _Verdict:
     relaxed: Sequence[Violation] = ()
 
 
-def secure(first: Intersection, start: Point, patches: list[Patch]) -> Secured:
+def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve | None) -> Secured:
     """Cut the first scenario's region down until every scenario is either stacked or clear of the region."""
-    study, intersection = first.study, first
-    waiting = list(study.scenarios)
-    relaxed: dict[Scenario, Sequence[Violation]] = {}
-    only_just_clear: dict[Scenario, np.ndarray] = {}
-    for number in range(len(waiting) + 1):
-        targets = [_target(intersection, patch, with_routes=number > 0) for patch in patches]
-        verdicts = dict(zip(waiting, in_batches(_screen, study, waiting, BATCH, "outages", targets), strict=True))
-        relaxed |= {scenario: verdict.relaxed for scenario, verdict in verdicts.items()}
-        cutting = _worst(
-            {scenario: verdict for scenario, verdict in verdicts.items() if not verdict.is_clear}, number > 0
-        )
-        if number and not cutting:
-            break
-        waiting = [
-            scenario for scenario, verdict in verdicts.items() if not verdict.is_clear and scenario not in cutting
-        ]
-        close = [scenario for scenario, verdict in verdicts.items() if verdict.is_clear and not verdict.is_far]
-        only_just_clear |= dict.fromkeys(close, _sizes(patches))
-        if cutting:
-            cases = [*intersection.cases, *(_case(study, scenario, start) for scenario in cutting)]
-            intersection, before = first.with_cases(cases), patches
-            point = _common_point(intersection, start)
-            patches = find_patches(point, TRACED_SHARE * study.options.tolerance) if point else []
-            near = 2 * study.options.tolerance
-            patches = [new for new in patches if any(is_near(old.polygon, new.seed.place, near) for old in before)]
-            if not patches:
-                raise _no_region(first, intersection, start)
-            sizes = _sizes(patches)
-            for scenario, then in list(only_just_clear.items()):
-                if sizes.shape != then.shape or (sizes < SERVES_DOWN_TO * then).any():
-                    waiting.append(scenario)
-                    del only_just_clear[scenario]
-    edges = [edge for patch in patches for loop in patch.loops for edge in loop]
-    binding = {
-        intersection.cases[intersection.label(edge.start.manifold, edge.start.condition)[1]].scenario for edge in edges
-    }
-    listed = [*first.cases[0].relaxed, *(violation for violations in relaxed.values() for violation in violations)]
-    return Secured(intersection, patches, outage_fates(study, dict.fromkeys(binding, "binding"), "not binding"), listed)
+    study, cutter = first.study, _Cutter(first, start, patches)
+    if sieve is None:
+        cutter.screen(list(study.scenarios))
+    else:
+        while nominees := sieve.nominate(_probe(cutter.patches, study.options.tolerance)):
+            cutter.screen(nominees)
+    relaxed = [*first.cases[0].relaxed, *chain.from_iterable(cutter.relaxed.values())]
+    listing = listing_of(study, cutter.binding(), relaxed, sieve.findings if sieve else None)
+    return Secured(cutter.intersection, cutter.patches, listing)
+
+
+class _Cutter:
+    """A region that only shrinks, and the cases that are stacked to trace it."""
+
+    def __init__(self, first: Intersection, start: Point, patches: list[Patch]) -> None:
+        self.first, self.start, self.study = first, start, first.study
+        self.intersection, self.patches = first, patches
+        self.relaxed: dict[Scenario, Sequence[Violation]] = {}
+        self._only_just_clear: dict[Scenario, np.ndarray] = {}
+
+    def screen(self, waiting: list[Scenario]) -> None:
+        """Stack or clear each of these. The first round only ranks them."""
+        are_walked = False
+        while waiting:
+            targets = [_target(self.intersection, patch, are_walked) for patch in self.patches]
+            found = in_batches(_screen, self.study, waiting, BATCH, "scenarios", targets)
+            verdicts = dict(zip(waiting, found, strict=True))
+            self.relaxed |= {scenario: verdict.relaxed for scenario, verdict in verdicts.items()}
+            doubtful = {scenario: verdict for scenario, verdict in verdicts.items() if not verdict.is_clear}
+            close = [scenario for scenario, verdict in verdicts.items() if verdict.is_clear and not verdict.is_far]
+            self._only_just_clear |= dict.fromkeys(close, _sizes(self.patches))
+            cutting = _worst(doubtful, are_walked)
+            waiting, are_walked = [scenario for scenario in doubtful if scenario not in cutting], True
+            if cutting:
+                self._stack(cutting)
+                waiting += self._no_longer_clear()
+
+    def binding(self) -> set[Scenario]:
+        starts = [edge.start for patch in self.patches for loop in patch.loops for edge in loop]
+        cases, label = self.intersection.cases, self.intersection.label
+        return {cases[label(start.manifold, start.condition)[1]].scenario for start in starts}
+
+    def _stack(self, cutting: Sequence[Scenario]) -> None:
+        first, start, study, before = self.first, self.start, self.study, self.patches
+        cases, binding = self.intersection.cases, self.binding()
+        # One of a year's steps soon gives way to a worse one. It then bounds nothing, and would only cost time.
+        kept = [case for case in cases[1:] if study.steps is None or case.scenario in binding]
+        self.intersection = first.with_cases([cases[0], *kept, *(_case(study, one, start) for one in cutting)])
+        point = _common_point(self.intersection, start)
+        patches = find_patches(point, TRACED_SHARE * study.options.tolerance) if point else []
+        near = 2 * study.options.tolerance
+        self.patches = [new for new in patches if any(is_near(old.polygon, new.seed.place, near) for old in before)]
+        if not self.patches:
+            raise _no_region(first, self.intersection, start)
+
+    def _no_longer_clear(self) -> list[Scenario]:
+        """Those that were cleared by a route that runs too deep inside for the region as it is now."""
+        sizes, again = _sizes(self.patches), []
+        for scenario, then in list(self._only_just_clear.items()):
+            if sizes.shape != then.shape or (sizes < SERVES_DOWN_TO * then).any():
+                again.append(scenario)
+                del self._only_just_clear[scenario]
+        return again
+
+
+def _probe(patches: Sequence[Patch], tolerance: float) -> Probe:
+    outline = np.concatenate([edge.outline for patch in patches for edge in patch.loops[0]])
+    extent = np.ptp(outline, axis=0)
+    hull = shapely.orient_polygons(shapely.MultiPoint(outline / extent).convex_hull.simplify(1e-9))
+    corners = _with_fewer_corners(np.array(hull.exterior.coords[:-1]), GROWTH_PER_CORNER * hull.area)
+    dense = []
+    for patch in patches:
+        area = shapely.transform(Route.within(patch, tolerance).area, lambda xy: xy / extent)
+        low, high = np.reshape(area.bounds, (2, 2))
+        lattice = np.stack(np.meshgrid(*np.linspace(low, high, LATTICE + 2)[1:-1].T), axis=-1).reshape(-1, 2)
+        edge = np.unique(shapely.get_coordinates(area.segmentize(1 / EDGE_PARTS)), axis=0)
+        dense += [edge, lattice[shapely.contains_xy(area, *lattice.T)]]
+    # A corner on an axis is worth knowing as such: the power flows there may be those of the origin.
+    return Probe(np.where(np.abs(corners) < 1e-8, 0.0, corners) * extent, np.concatenate(dense) * extent)
 
 
 def _sizes(patches: Sequence[Patch]) -> np.ndarray:
@@ -123,7 +167,7 @@ def _case(study: Study, scenario: Scenario, near: Point) -> Case:
 
 
 def _screen(study: Study, scenarios: Sequence[Scenario], targets: Sequence[_Target]) -> list[_Verdict]:
-    manifold = Case.of(study, study.first).unlimited
+    manifold = case_alone(study, opening_scenario(study)).unlimited
     with np.errstate(all="ignore"):
         seeds = [Point.first(manifold.in_modes(target.modes), target.z) for target in targets]
         return [_verdict(_case(study, scenario, seeds[0]), seeds, targets) for scenario in scenarios]
@@ -166,7 +210,7 @@ def _common_point(intersection: Intersection, start: Point) -> Point | None:
 
 
 def _leave_regions(study: Study, scenarios: Sequence[Scenario], first: Intersection, target: _Target) -> list[bool]:
-    case = replace(Case.of(study, study.first), limits=first.cases[0].limits)
+    case = replace(case_alone(study, opening_scenario(study)), limits=first.cases[0].limits)
     results = []
     with np.errstate(all="ignore"):
         start = Point.first(case.unlimited.in_modes(target.modes), target.z)
@@ -179,18 +223,23 @@ def _leave_regions(study: Study, scenarios: Sequence[Scenario], first: Intersect
 
 def _no_region(first: Intersection, intersection: Intersection, start: Point) -> NoFeasibleRegion:
     study, scenarios = first.study, list(first.study.scenarios)
+    if study.steps is not None:
+        return NoFeasibleRegion(
+            f"No point keeps every limit {named([in_words(case.scenario).strip() for case in intersection.cases])}. "
+            "Try existing_violations='relax', or wider limits."
+        )
     target = _Target(*first.first_part(start), [])
     leave = in_batches(_leave_regions, study, scenarios, BATCH, "outages", first, target)
     fatal = [scenario for scenario, leaves in zip(scenarios, leave, strict=True) if not leaves]
     together = [case.scenario for case in intersection.cases[1:]]
     culprits = fatal or together
-    named = ", ".join(map(str, culprits[:MOST_NAMED])) + f" and {len(culprits) - MOST_NAMED} more" * (
+    listed = ", ".join(map(str, culprits[:MOST_NAMED])) + f" and {len(culprits) - MOST_NAMED} more" * (
         len(culprits) > MOST_NAMED
     )
     problem = (
-        f"Each of these outages alone leaves no region: {named}"
+        f"Each of these outages alone leaves no region: {listed}"
         if fatal
-        else f"These outages together leave no region: {named}"
+        else f"These outages together leave no region: {listed}"
     )
     return NoFeasibleRegion(
         f"{problem}. The error's .outages lists them all. Leave them out of nminus1_cases, set wider N-1 limits, or "

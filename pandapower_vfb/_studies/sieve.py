@@ -9,12 +9,14 @@ batch, or that come closest are *nominated*: the stepper then clears or traces t
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._studies.step_findings import Findings
 from pandapower_vfb._studies.step_flows import StepFlows
 from pandapower_vfb._studies.study import Study
@@ -49,16 +51,16 @@ class _Usage(NamedTuple):
 
 
 class Sieve:
-    """Each scenario of a study at each of its steps, but for the one that is ``traced`` already."""
+    """Each scenario of a study at each of its steps, but for the `opening_scenario`, which is traced anyway."""
 
-    def __init__(self, study: Study, traced: int) -> None:
+    def __init__(self, study: Study) -> None:
         assert study.steps is not None
         self.study, self.steps, self.scenarios = study, study.steps, [study.first, *study.scenarios]
         self.findings = Findings(study)
         count = len(self.steps)
         first = _varied(self.steps.factors, FIRST_STEPS)
         self._unseen = [group for group in (first, np.setdiff1d(np.arange(count), first)) if len(group)]
-        self._near, self._nominated, self._has_closest = np.zeros(0, int), [traced], False
+        self._near, self._nominated, self._has_closest = np.zeros(0, int), [self.steps.fullest.position], False
 
     def nominate(self, probe: Probe) -> list[Scenario]:
         """The next that need the stepper, or none if all others are clear. The region may only shrink in between."""
@@ -85,12 +87,13 @@ class Sieve:
         self._has_closest = True
         return self._scenarios(usage.pairs[np.union1d(closest, np.flatnonzero(np.isnan(highest)))])
 
-    def list_all(self) -> None:
-        """Complete the findings, where the search has ended early."""
+    def explained(self, error: NoFeasibleRegion) -> NoFeasibleRegion:
+        """The error with the steps that break a limit by themselves, since they are its usual cause."""
         while self._unseen:
-            tasks = [(number, self._unseen[0]) for number in range(len(self.scenarios))]
-            self._run(tasks, self.study.origin[None], is_guarded=True, is_new=True)
-            del self._unseen[0]
+            group = self._unseen.pop(0)
+            self._run([(number, group) for number in range(len(self.scenarios))], self.study.origin[None], True, True)
+        message = f"{error} {self.findings.in_words(self.study)}".strip()
+        return NoFeasibleRegion(message, error.outages, self.findings.broken_steps(self.study))
 
     def _scenarios(self, pairs: np.ndarray) -> list[Scenario]:
         self._nominated += pairs.tolist()
@@ -121,6 +124,18 @@ class Sieve:
             shares.append(usage)
             self.findings.include(findings)
         return _Usage(np.concatenate(pairs), np.concatenate(shares))
+
+
+@contextmanager
+def sieve_of(study: Study) -> Iterator[Sieve | None]:
+    """A sieve if the study has steps. It adds what it knows to a `NoFeasibleRegion`."""
+    sieve = None if study.steps is None else Sieve(study)
+    try:
+        yield sieve
+    except NoFeasibleRegion as error:
+        if sieve is None:
+            raise
+        raise sieve.explained(error) from None
 
 
 def _worst(usage: _Usage) -> np.ndarray:

@@ -79,7 +79,7 @@ class Findings:
         return (
             f"With every coordinate at 0, a limit is already broken at {counted(len(broken), 'time step')}. The worst "
             f"is {describe(causes_of(worst)[0], {}, worst['limit_value'].item())}{value}. The error's .broken_steps "
-            "lists them all. "
+            "lists them all."
         )
 
     def _rows(self, block: StepBlock, steps: np.ndarray, **cells: object) -> Columns:

@@ -34,7 +34,7 @@ class StepFlows:
     def solve(self, positions, places, is_base):
         study = self.study.at_level(None) if is_base else self.study
         rows = []
-        for position, place in zip(positions, places):
+        for position, place in zip(positions, places, strict=True):
             case = Case.of(study, Scenario([*self.scenario, self.steps[position]]), np.eye(len(place)))
             point = solve_at(case.unlimited, place)
             rows.append(point.z if point else np.full(case.equations.layout.size + len(place), np.nan))
@@ -59,7 +59,12 @@ class StepBlock:
     def margins_at(self, places: np.ndarray) -> np.ndarray:
         """As (places, steps, margins)."""
         count = len(self.positions)
-        return np.array([margins_of(self.limits, self.flows.solve(self.positions, np.tile(place, (count, 1)), False)) for place in places])
+        return np.array(
+            [
+                margins_of(self.limits, self.flows.solve(self.positions, np.tile(place, (count, 1)), False))
+                for place in places
+            ]
+        )
 
     def _relaxed(self, limit: Threshold) -> Threshold:
         """As in `Case.from_base`: all rows of an element get the threshold of its worst."""
@@ -69,7 +74,9 @@ class StepBlock:
         elements = element_numbers(limit)
         steps, rows = worst_broken(margins, elements)
         values = np.full((len(margins), len(limit)), np.nan)
-        values[steps, elements[rows]] = widened(limit, limit.quantities(self.state)[steps, rows], self.flows.study.options)
+        values[steps, elements[rows]] = widened(
+            limit, limit.quantities(self.state)[steps, rows], self.flows.study.options
+        )
         return replace(limit, thresholds=np.where(np.isnan(values[:, elements]), limit.thresholds, values[:, elements]))
 
 

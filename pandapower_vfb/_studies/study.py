@@ -27,6 +27,7 @@ from pandapower_vfb._grid.directions import Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.pattern import Pattern
 from pandapower_vfb._linalg.lu import Work
+from pandapower_vfb._results.record import OUTAGE_COLUMNS
 from pandapower_vfb._studies.options import Options
 
 MOST_BUSES = 500_000
@@ -108,6 +109,16 @@ class Study:
     def scenarios(self) -> Sequence[Scenario]:
         """The others in which the result must hold."""
         return [Scenario([outage]) for outage in self.outages or ()]
+
+    @property
+    def has_scenarios(self) -> bool:
+        """Whether more than one power flow may bound the result."""
+        return self.outages is not None or self.steps is not None or bool(self.scenarios)
+
+    @property
+    def scenario_columns(self) -> list[str]:
+        """The label columns that a result needs for its scenarios."""
+        return OUTAGE_COLUMNS * (self.outages is not None) + ["time_step"] * (self.steps is not None)
 
     @cached_property
     def as_given(self) -> Variant:

@@ -24,15 +24,15 @@ from pandapower_vfb._region.search import find_patches, find_seeds
 from pandapower_vfb._region.sheets import Curve, other_curves
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.record import table
-from pandapower_vfb._studies.cases import Case, Violation, first_case
+from pandapower_vfb._studies.cases import Case, first_case, named, opening_scenario
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.recording import record_of
 from pandapower_vfb._studies.screening import TRACED_SHARE, secure
+from pandapower_vfb._studies.sieve import sieve_of
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.window import window_around
 
-MOST_NAMED = 5
 LOWEST_VM = 0.01  # p.u.; curves on other sheets end here, short of zero, where an angle has no meaning
 Result = TypeVar("Result")
 
@@ -72,12 +72,16 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
         min_vm_pu, max_vm_pu: Numbers or Series by bus, in p.u. By default those of ``net.bus``, or else 0.9 and 1.1.
         max_loading_percent: A number, or ``"net"`` for the tables' columns. By default loading is not checked.
         existing_violations: ``"enforce"``, or ``"relax"`` to widen each limit that the base case breaks.
+        relax_by_pu, relax_by_percent: How much worse ``"relax"`` lets a broken voltage or loading get.
+        max_vm_change_pu: The most that the axes may move any voltage from its value at the base case.
         bounds: ``((xmin, xmax), (ymin, ymax))``; a side may be None.
         tolerance: The most that the polyline may be off, as a share of the extent. 1e-3 by default.
         sheets: ``"operating"``, or ``"all"`` to add inner folds and low-voltage solutions.
         nminus1_cases: Outages such as ``{"line": {"index": [1, 2]}}``, or ``"all"``.
+        profiles: ``{(element, column): DataFrame}``, time step by row, or ``"net"`` for the net's ``ConstControl``s.
+            The region then holds at every step, and the coordinates are moves from each step's own values.
         sign: ``"load"``, or ``"generation"`` to count a bus's injection as positive.
-        n_jobs: Workers for outages and slices, as in joblib.
+        n_jobs: Workers for outages, time steps and slices, as in joblib.
         progress: Whether to show a bar. By default, for long work on a terminal or in a notebook.
         enforce_q_lims, distributed_slack, ...: As for ``runpp``.
 
@@ -122,24 +126,24 @@ def despite_symmetry(study: Study, attempt: Callable[[Study], Result]) -> Result
 
 
 def _trace(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
-    with failures_explained(study):
-        case, start = first_case(study, hint.start)
+    with failures_explained(study), sieve_of(study) as sieve:
+        case, start = first_case(study, hint.start, opening_scenario(study))
         intersection = Intersection(study, [case], *window_around(study, start))
-        tolerance = study.options.tolerance * (1.0 if study.outages is None else TRACED_SHARE)
+        tolerance = study.options.tolerance * (TRACED_SHARE if study.has_scenarios else 1.0)
         patches = find_patches(intersection.joined([start]), tolerance, hint.places, hint.is_thorough)
         others = _other_sheets(intersection, start, patches) if study.options.sheets == "all" else []
         if not (patches or others):
             raise no_region(study, case, start)
-        outages = relaxed = None
-        if study.outages is not None:
-            intersection, patches, outages, relaxed = secure(intersection, start, patches)
-        boundary = Boundary(record_of(intersection, patches, started, others, outages, relaxed))
+        listing = None
+        if study.has_scenarios:
+            intersection, patches, listing = secure(intersection, start, patches, sieve)
+        boundary = Boundary(record_of(intersection, patches, started, others, listing))
     return boundary, Hint(start, [patch.seed.place for patch in patches], hint.is_thorough)
 
 
 def probe_study(study: Study, hint: Hint) -> Hint:
     """What `trace_study` would hint at, without tracing where that is not needed to know that there is a region."""
-    if study.outages is not None:
+    if study.has_scenarios:
         return trace_study(study, 0.0, hint)[1]
     with failures_explained(study):
         case, start = first_case(study, hint.start)
@@ -163,11 +167,6 @@ def _other_sheets(intersection: Intersection, start: Point, patches: Sequence[Pa
         scales.include(corner)
     loops = [loop for patch in patches for loop in patch.loops]
     return other_curves([first, *scattered_solutions(manifold, first)], loops, ends, scales)
-
-
-def named(violations: Sequence[Violation]) -> str:
-    more = f"; and {len(violations) - MOST_NAMED} more" if len(violations) > MOST_NAMED else ""
-    return "; ".join(map(str, violations[:MOST_NAMED])) + more
 
 
 def no_region(study: Study, case: Case, start: Point) -> NoFeasibleRegion:

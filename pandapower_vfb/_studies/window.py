@@ -31,7 +31,7 @@ def window_around(study: Study, point: Point) -> tuple[np.ndarray, Window]:
         width = reach[axis] * (WINDOW_FOR_ENDLESS_Q if is_endless else WINDOW)
         window[axis] = point.place[axis] - width, point.place[axis] + width
         if direction.vm.any():
-            window[axis] = np.array(SET_POINTS) - study.base[axis]
+            window[axis] = np.array(SET_POINTS) - manifold.equations.grid.vm[direction.vm.argmax()]
             reach[axis] = 1.0
     given = study.options.bounds[:count] - study.base[:, None]
     window = np.where(np.isnan(given), window, given)
