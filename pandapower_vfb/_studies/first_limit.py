@@ -106,7 +106,7 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
         scenarios = sieve.nominate(_probe(met)) if sieve else list(study.scenarios)
         while scenarios:
             near = first.intersection.first_part(first.start)
-            walks = in_batches(_walks, study, scenarios, BATCH, "scenarios", *near, met.end.place)
+            walks = in_batches(_walks, study, scenarios, BATCH, "outages", *near, met.end.place)
             _refuse_outside(study, scenarios, walks)
             relaxed += [violation for walk in walks for violation in walk.relaxed]
             nearest = int(np.argmin([walk.distance for walk in walks]))

@@ -90,7 +90,7 @@ class _Cutter:
         are_walked = False
         while waiting:
             targets = [_target(self.intersection, patch, are_walked) for patch in self.patches]
-            found = in_batches(_screen, self.study, waiting, BATCH, "scenarios", targets)
+            found = in_batches(_screen, self.study, waiting, BATCH, "outages", targets)
             verdicts = dict(zip(waiting, found, strict=True))
             self.relaxed |= {scenario: verdict.relaxed for scenario, verdict in verdicts.items()}
             doubtful = {scenario: verdict for scenario, verdict in verdicts.items() if not verdict.is_clear}
