@@ -93,20 +93,39 @@ class Equations:
         return State(layout, z, vm, phasor, voltage, current.conj())
 
     def residual(self, state: State) -> np.ndarray:
-        power, place = state.voltage * state.drawn, state.z[self.layout.parameters]
-        if len(self._zip_nodes):
-            power[self._zip_nodes] += _by_parts(self._zip_demand(place), self._zip_excess(state.vm))
+        place, (parameters, rows, amounts, _) = state.place, self._moves
+        moves = np.bincount(rows, amounts * place[parameters], self.layout.size)
+        return self._residual(state, moves, self._zip_demand(place) if len(self._zip_nodes) else None)
+
+    def residuals(self, state: State, terms: np.ndarray) -> np.ndarray:
+        """F at many points, a row for each, with the parameters at zero and the `terms_of` their changes of values."""
+        nodes, size = self._zip_nodes, self.layout.size
+        demand = self.grid.demand[nodes] + terms[:, size::2] + 1j * terms[:, size + 1 :: 2] if len(nodes) else None
+        return self._residual(state, terms[:, :size], demand)
+
+    def _residual(self, state: State, moves: np.ndarray, zip_demand: np.ndarray | None) -> np.ndarray:
+        power = np.multiply(state.voltage, state.drawn, order="C")
+        if zip_demand is not None:
+            power[..., self._zip_nodes] += _by_parts(zip_demand, self._zip_excess(state.vm))
         for device in self.devices:
             device.add_power(state, power)
         terms, constants = self._residual_parts
-        parameters, rows, amounts, _ = self._moves
-        residual = np.concatenate([power.view(float), state.z, _ZERO])[terms]
+        zero = _ZERO if power.ndim == 1 else np.zeros((len(power), 1))
+        residual = np.concatenate([power.view(float), state.z, zero], axis=-1).take(terms, -1)
         residual += constants
-        residual += np.bincount(rows, amounts * place[parameters], len(residual))
+        residual += moves
         for device in self.devices:
             own = self.layout.blocks[device.name]
-            residual[own] += device.residual(state) * ~self.is_given[own]
+            residual[..., own] += device.residual(state) * ~self.is_given[own]
         return residual
+
+    def terms_of(self, values: np.ndarray) -> np.ndarray:
+        """What each row of `Direction.values` adds to F at 1 p.u., followed by its demand that depends on voltage."""
+        slots = np.flatnonzero(values.any(axis=0))
+        rows, picks, signs = self._rows_of(slots)
+        matrix = sparse.csr_array((signs, (rows, picks)), (self.layout.size, len(slots)))
+        pairs = (2 * self._zip_nodes[:, None] + np.arange(2)).ravel()
+        return np.concatenate([(matrix @ values.T[slots]).T, values[:, pairs]], axis=1)
 
     def jacobian(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The values of J, and dF/dp with a dense row for each parameter."""
@@ -209,7 +228,8 @@ class Equations:
     def _zip_excess(self, vm: np.ndarray) -> np.ndarray:
         """By which share voltage-dependent demand exceeds its schedule."""
         nodes, grid = self._zip_nodes, self.grid
-        return grid.current_share[nodes] * (vm[nodes] - 1) + grid.impedance_share[nodes] * (vm[nodes] ** 2 - 1)
+        vm = vm.take(nodes, -1)
+        return grid.current_share[nodes] * (vm - 1) + grid.impedance_share[nodes] * (vm**2 - 1)
 
 
 def _extended(metric: sparse.csr_array, count: int, scale: np.ndarray | None) -> sparse.csr_array:

@@ -1,0 +1,1 @@
+"""Many power flows of one grid at once, each with its own change of values, on shared factors."""

@@ -1,0 +1,43 @@
+"""One matrix's inverse, applied to many vectors at once."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_vfb._linalg.lu import Factors, LinearSystem, Work
+
+LARGEST_DENSE = 500  # unknowns; up to here, a dense product beats sparse substitution
+FEWEST_FOR_DENSE = 32  # vectors; fewer do not repay the inversion
+
+
+class Inverse:
+    """Sparse factors, and for a small matrix its dense inverse as well. Any use may raise ``Singular``."""
+
+    def __init__(self, factors: Factors) -> None:
+        self.factors = factors
+        self._transposed: np.ndarray | None = None
+
+    @classmethod
+    def of_complex(cls, matrix: sparse.csr_array, work: Work) -> Inverse:
+        """For complex vectors that are viewed as pairs of real numbers."""
+        entries = matrix.tocoo()
+        real, imaginary = entries.data.real, entries.data.imag
+        rows, columns = 2 * entries.row + np.array([[0], [0], [1], [1]]), 2 * entries.col + np.array([[0], [1]] * 2)
+        values = np.concatenate([real, -imaginary, imaginary, real])
+        pairs = sparse.csc_array((values, (rows.ravel(), columns.ravel())), (2 * matrix.shape[0],) * 2)
+        return cls(LinearSystem(pairs.indptr, pairs.indices, work).factor(pairs.data))
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        """The x of Ax = b for each row b."""
+        size = rows.shape[1]
+        if self._transposed is None and size <= LARGEST_DENSE and len(rows) >= FEWEST_FOR_DENSE:
+            self._transposed = np.ascontiguousarray(self.factors.solve(np.eye(size)))
+        if self._transposed is not None:
+            return rows @ self._transposed
+        return np.ascontiguousarray(self.factors.solve(np.ascontiguousarray(rows)))
+
+    def checked(self) -> Inverse:
+        """Factored now, so that a singular matrix shows here and no later vector is taken for a sign of one."""
+        self.factors.solve(np.ones(self.factors.system.size))
+        return self
