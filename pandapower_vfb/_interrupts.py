@@ -56,7 +56,7 @@ def postponed() -> Iterator[None]:
     finally:
         signal.signal(signal.SIGINT, _stop)
         if received:
-            _stop()
+            _stop(signal.SIGINT, None)
 
 
 if _is_the_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
