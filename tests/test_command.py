@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import pandapower_vfb as pp_vfb
+from pandapower_vfb._adapter.limits import KeywordLimit
 from pandapower_vfb._adapter.options import HONOURED
 from pandapower_vfb._cli import arguments, command, trace
 from pandapower_vfb._io.networks import built_in
@@ -63,7 +64,8 @@ def test_it_runs_as_a_module_and_has_a_version(monkeypatch, capsys):
 
 
 def test_every_option_has_a_flag_without_a_default(case9):
-    names = {*HONOURED, *(option.name for option in fields(Options))} - {"runpp"}
+    keywords = [name for name, kind in KeywordLimit.offered().items() if kind.__module__.startswith("pandapower_vfb")]
+    names = {*HONOURED, *keywords, *(option.name for option in fields(Options))} - {"runpp", "limits"}
     assert {f"--{name.replace('_', '-')}" for name in names} <= set(
         re.findall(r"--[\w-]+", arguments.parser(trace.SUBCOMMAND).format_help())
     )
