@@ -1,0 +1,126 @@
+"""The controllable units of a net, and what each can do by itself."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.checks import in_service, refuse
+from pandapower_vfb._adapter.columns import column
+from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._errors import InvalidNetwork
+
+UNIT_TABLES = ("sgen", "gen", "storage", "load")
+RANGE_COLUMNS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+UNLIMITED = 1e8  # pandapower writes 1e9 for a missing limit
+MOST_UNITS = 20_000
+_FILL = ", ".join(RANGE_COLUMNS[:-1]) + " and " + RANGE_COLUMNS[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """An entry for each unit. Powers are P and Q in MW and Mvar, in their table's own sign and after scaling."""
+
+    elements: np.ndarray
+    indices: np.ndarray
+    buses: np.ndarray
+    base: np.ndarray
+    """As (units, 2). A gen's Q follows from the power flow, and is zero here."""
+    low: np.ndarray
+    high: np.ndarray
+    sn_mva: np.ndarray
+    """Infinite where it cuts nothing off the range."""
+    band: np.ndarray
+    """A gen's own least and greatest voltage, or NaN."""
+    caveats: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def is_gen(self) -> np.ndarray:
+        return self.elements == "gen"
+
+
+def is_controllable(net: Any, element: str) -> np.ndarray:
+    """A slack gen takes up the balance, so it is no unit."""
+    is_unit = (column(net, element, "controllable") == 1) & in_service(net[element])
+    return is_unit & (column(net, element, "slack") != 1)
+
+
+def holding_voltages(net: Any) -> Any:
+    """A shallow copy whose controllable gens never give up their set-point. A dispatch must keep their Q limits."""
+    other = copy.copy(net)
+    if "gen" in net and (is_unit := is_controllable(net, "gen")).any():
+        other["gen"] = net.gen.assign(
+            **{name: np.where(is_unit, np.nan, column(net, "gen", name)) for name in RANGE_COLUMNS[2:]}
+        )
+    return other
+
+
+def read_units(net: Any, model: Model) -> Units:
+    parts, unsupplied = [], 0
+    for element in UNIT_TABLES:
+        is_unit, is_live = is_controllable(net, element), model.nodes_of(net[element]["bus"]) >= 0
+        unsupplied += int((is_unit & ~is_live).sum())
+        parts.append(_read_table(net, model, element, np.flatnonzero(is_unit & is_live)))
+    elements, indices, buses, base, low, high, sn_mva, band = map(np.concatenate, zip(*parts, strict=True))
+    if not len(indices):
+        raise InvalidNetwork(
+            "The net has no controllable unit that is in service and supplied. Set controllable to True in rows of "
+            f"net.sgen, net.gen, net.storage or net.load, and fill their {_FILL}."
+        )
+    if len(indices) > MOST_UNITS:
+        raise InvalidNetwork(f"net has {len(indices):,} controllable units, and at most {MOST_UNITS:,} are supported")
+    return Units(elements, indices, buses, base, low, high, sn_mva, band, tuple(_caveats(unsupplied, sn_mva)))
+
+
+def _read_table(net: Any, model: Model, element: str, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    def cells(*names: str) -> np.ndarray:
+        return np.column_stack([column(net, element, name)[rows] for name in names])
+
+    labels, ranges = net[element].index.to_numpy()[rows], cells(*RANGE_COLUMNS)
+    low, high = ranges[:, ::2], ranges[:, 1::2]
+    for row in np.flatnonzero(~(np.abs(ranges) < UNLIMITED).all(axis=1)):
+        missing = [name for name, cell in zip(RANGE_COLUMNS, ranges[row], strict=True) if not abs(cell) < UNLIMITED]
+        refuse(element, labels[row], f"it is controllable, but has no {' and no '.join(missing)}. Fill {_FILL}.")
+    for row, part in np.argwhere(low > high):
+        names = RANGE_COLUMNS[2 * part :]
+        refuse(element, labels[row], f"{names[0]} ({low[row, part]:g}) is above {names[1]} ({high[row, part]:g}).")
+    for row in np.flatnonzero(cells("reactive_capability_curve") == 1):
+        advice = "Set reactive_capability_curve to False; the unit then keeps min_q_mvar, max_q_mvar and sn_mva."
+        refuse(element, labels[row], f"the capability curve of a controllable unit is not modelled. {advice}")
+    sn_mva = cells("sn_mva")[:, 0]
+    sn_mva = np.where((sn_mva > 0) & (sn_mva < np.hypot(*np.maximum(-low, high).T)), sn_mva, np.inf)
+    for row in np.flatnonzero(np.hypot(*np.clip(0, low, high).T) > sn_mva):
+        refuse(element, labels[row], f"no power within its {_FILL} is within its sn_mva, {sn_mva[row]:g}.")
+    base = np.nan_to_num(cells("p_mw", "q_mvar"))
+    if element in ("sgen", "gen"):
+        is_clipped = [model.options["enforce_p_lims"], model.options["enforce_q_lims"]]
+        base = np.where(is_clipped, np.clip(base, low, high), base) * [1, element != "gen"]
+    buses, band = net[element]["bus"].to_numpy(int)[rows], cells("min_vm_pu", "max_vm_pu")
+    return np.full(len(rows), element, object), labels, buses, base * cells("scaling"), low, high, sn_mva, band
+
+
+def _caveats(unsupplied: int, sn_mva: np.ndarray) -> Iterator[str]:
+    if unsupplied:
+        yield f"The result leaves out {counted(unsupplied, 'controllable unit')} without supply."
+    if count := int(np.isfinite(sn_mva).sum()):
+        yield f"sn_mva cuts the range of P and Q of {counted(count, 'unit')}. Set it to NaN where it is no limit."
+
+
+def write_set_points(net: Any, set_points: pd.DataFrame) -> None:
+    """Give a net's units the set-points of a dispatch, in place. These are after scaling, which becomes 1."""
+    for element, own in set_points.groupby("element"):
+        table, rows = net[element], own["element_index"].to_numpy(int)
+        if len(unknown := np.setdiff1d(rows, table.index)):
+            refuse(str(element), unknown[0], "there is no such row. Pass the net that the result is of.")
+        names = ["p_mw", "vm_pu" if element == "gen" else "q_mvar"]
+        table[[*names, "scaling"]] = table[[*names, "scaling"]].astype(float)
+        table.loc[rows, names], table.loc[rows, "scaling"] = own[names].to_numpy(), 1.0

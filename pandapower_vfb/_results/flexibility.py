@@ -1,0 +1,165 @@
+"""A flexibility area: a boundary whose points stand for dispatches of the units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.control import Setting
+from pandapower_vfb._adapter.numbers import finite_number
+from pandapower_vfb._adapter.units import UNIT_TABLES, write_set_points
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results.boundary import Boundary
+from pandapower_vfb._results.labels import Cause
+from pandapower_vfb._results.plain import fields_from_plain, fields_to_plain, require
+from pandapower_vfb._results.record import Record
+from pandapower_vfb._results.summary import title
+from pandapower_vfb._results.verification import Sample, limited_value
+
+SET_POINT_COLUMNS = ["p_mw", "q_mvar", "vm_pu"]
+ON_EDGE = 1e-9  # of the extent
+
+Dispatcher = Callable[["FlexibilityArea", np.ndarray], np.ndarray]
+"""From an area and a point of it to the set-points, by unit and column."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The call, in plain parts. With it, an area from a file can solve on its net again."""
+
+    element: str
+    rows: list[int]
+    options: dict[str, Any]
+    by_bus: dict[str, pd.Series]
+    """The options that are Series."""
+    loading: dict[str, pd.Series]
+    step: list[Setting]
+    """The cells that a time step sets."""
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    request: Request
+    units: pd.DataFrame
+    """``element`` and ``element_index`` of each unit."""
+    set_points: np.ndarray
+    """By vertex, unit and `SET_POINT_COLUMNS`."""
+    without_grid: np.ndarray
+
+    def _check(self) -> None:
+        require(self.set_points.shape[1:] == (len(self.units), 3), "set-points")
+        require(np.isfinite(self.set_points[..., 0]).all(), "set-points")
+        require(self.units["element"].isin(UNIT_TABLES).all() and self.units["element_index"].notna().all(), "units")
+        require(self.without_grid.shape[1:] == (2,) and np.isfinite(self.without_grid).all(), "units' outline")
+
+
+class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
+    """A `Boundary` of the P (x, in MW) and Q (y, in Mvar) that a grid can draw. `flexibility_area` makes it."""
+
+    _dispatcher_on: ClassVar[Callable[[Any, Request], Dispatcher]]
+    """Set by the layer that can solve."""
+
+    def __init__(self, record: Record, offer: Offer, dispatcher: Dispatcher | None = None) -> None:
+        super().__init__(record)
+        self._offer, self._dispatcher = offer, dispatcher
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """The dispatch of each vertex, by ``(element, index, column)``: each unit's P and Q, and a gen's voltage."""
+        offer = self._offer
+        labels = [(*unit, name) for unit in offer.units.to_numpy().tolist() for name in SET_POINT_COLUMNS]
+        columns = pd.MultiIndex.from_tuples(labels, names=["element", "index", "column"])
+        return pd.DataFrame(offer.set_points.reshape(-1, len(labels)), columns=columns).dropna(axis=1).copy()
+
+    @cached_property
+    def without_grid(self) -> shapely.Geometry:
+        """What the units could do with no grid limit, and with losses as in the base case."""
+        return shapely.multipoints(self._offer.without_grid).convex_hull
+
+    def dispatch(self, x: float, y: float, net: Any = None) -> pd.DataFrame:
+        """Set-points with which the grid draws x MW and y Mvar within all limits, and that move the units little.
+
+        Args:
+            net: The area's net. Only an area from a file needs it, and only between its vertices.
+
+        Returns:
+            A row for each unit: ``element``, ``element_index``, ``p_mw``, ``q_mvar``, and for a gen ``vm_pu``. Powers
+            are in their table's own sign and after scaling, as in its ``res_`` table.
+        """
+        target, outline = np.array([finite_number("x", x), finite_number("y", y)]), self._outline
+        gaps = np.abs((outline.xy - target) / outline.extent).max(axis=1)
+        if gaps.min() <= ON_EDGE:
+            values = self._offer.set_points[gaps.argmin()]
+        elif not self.region.dwithin(shapely.Point(target), ON_EDGE * outline.extent.max()):
+            hit = self.closest(x, y)
+            raise InvalidArgument(f"({x:g}, {y:g}) is outside the area. Its nearest point is ({hit.x:g}, {hit.y:g}).")
+        elif self._dispatcher is not None:
+            values = self._dispatcher(self, target)
+        elif net is None:
+            raise InvalidArgument("A file holds the dispatches of the vertices only. Pass the area's net as net=.")
+        else:
+            values = type(self)._dispatcher_on(net, self._offer.request)(self, target)
+        return self._offer.units.assign(**dict(zip(SET_POINT_COLUMNS, values.T, strict=True)))
+
+    def net_at(
+        self,
+        net: Any,
+        x: float,
+        y: float,
+        outage: tuple[str, int] | None = None,
+        time_step: Any = None,
+        profiles: Any = None,
+    ) -> Any:
+        """A copy of the net with the `dispatch` of a point, ready for ``runpp``. The units' scaling becomes 1.
+
+        Args:
+            outage: An element to switch off, such as ``("line", 3)``.
+            time_step: Not needed, and neither is ``profiles``: the copy has the values of the area's own step.
+        """
+        if time_step is not None or profiles is not None:
+            raise InvalidArgument("An area is of one time step, whose values net_at sets. Leave both arguments out.")
+        moved = self._record.net_at(net, outage=outage)
+        write_set_points(moved, self.dispatch(x, y, net))
+        return moved
+
+    def _summary(self) -> list[str]:
+        whole, lines = self.without_grid.area, super()._summary()
+        share = f"; the area is {self.region.area / whole:.1%} of theirs without the grid" if whole else ""
+        return [title("Flexibility area", self._record), *lines[1:], counted(len(self._offer.units), "unit") + share]
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        offer, count = self._offer, len(self._offer.set_points)
+        dispatches = offer.units.iloc[np.tile(np.arange(len(offer.units)), count)].reset_index(drop=True)
+        dispatches.insert(0, "point", np.repeat(np.arange(count), len(offer.units)))
+        dispatches[SET_POINT_COLUMNS] = offer.set_points.reshape(-1, 3)
+        return super()._tables() | {"dispatch": dispatches}
+
+    def _samples(self, count: int) -> Iterable[Sample]:
+        for sample in super()._samples(count):
+            x, y = sample.place["x"], sample.place["y"]
+            yield replace(sample, net_at=partial(self.net_at, x=x, y=y, outage=sample.cause.outage), value=_value)
+
+    def _to_plain(self) -> dict[str, Any]:
+        return super()._to_plain() | {"offer": fields_to_plain(self._offer)}
+
+    @classmethod
+    def _from_plain(cls, content: dict[str, Any]) -> FlexibilityArea:
+        parts = dict(content)
+        offer = fields_from_plain(Offer, parts.pop("offer"))
+        record = Boundary._from_plain(parts)._record
+        require(len(offer.set_points) == len(record.points), "set-points")
+        return cls(record, offer)
+
+
+def _value(net: Any, cause: Cause) -> float:
+    if cause.element != "gen":
+        return limited_value(net, cause)
+    p_mw, q_mvar = net.res_gen.loc[cause.element_index, ["p_mw", "q_mvar"]]
+    return float(np.hypot(p_mw, q_mvar) if cause.limit == "sn_mva" else q_mvar)

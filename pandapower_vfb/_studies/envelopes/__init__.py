@@ -1,0 +1,1 @@
+"""Export and import limits for many customers, which hold whatever the others do."""

@@ -1,0 +1,1 @@
+"""The P and Q that a grid can draw at its interface, with all its units."""

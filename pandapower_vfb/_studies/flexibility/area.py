@@ -1,0 +1,157 @@
+"""`flexibility_area`: from the user's call to the problem, and from its ring of optima to the result."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._linalg.lu import solver_name
+from pandapower_vfb._results import labels
+from pandapower_vfb._results.flexibility import FlexibilityArea, Offer, Request
+from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
+from pandapower_vfb._studies.context import context_of
+from pandapower_vfb._studies.fates import outage_fates, relaxed_table
+from pandapower_vfb._studies.flexibility import ring
+from pandapower_vfb._studies.flexibility.dispatching import Dispatcher
+from pandapower_vfb._studies.flexibility.operation import Problem
+from pandapower_vfb._studies.flexibility.request import problem_of, request_of
+from pandapower_vfb._studies.flexibility.ring import Ring, Vertex
+from pandapower_vfb._studies.flexibility.settings import VM
+
+LOCAL = "Each vertex is a local optimum over the units, so the true area may reach further."
+SAME_BASE = 1e-6  # of the extent
+_OTHER_LIMITS = {ring.UNITS: "units", ring.COLLAPSE: "collapse", ring.UNEXPLORED: labels.UNEXPLORED}
+
+
+def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **options: Any) -> FlexibilityArea:
+    """The P and Q that a grid can draw at its interface, within the limits of its units and its own.
+
+    The units are the rows of ``sgen``, ``gen``, ``storage`` and ``load`` whose ``controllable`` is True. Each keeps
+    its ``min_p_mw``, ``max_p_mw``, ``min_q_mvar`` and ``max_q_mvar``, and its ``sn_mva`` if it has one.
+
+    Args:
+        net: A pandapower net. It is left as it is.
+        at: ``("ext_grid", rows)``, or ``("trafo", rows)`` for their high-voltage side. By default, all ext_grids.
+        time_step: The step of ``profiles`` to study, if these have more than one.
+        **options: Those of `trace_axes`. Loading is checked by default: against the tables' columns, or else 100%.
+
+    Returns:
+        A `Boundary` in MW and Mvar, in the sign of ``res_ext_grid``, with a ``dispatch`` for each of its points.
+
+    Example:
+        >>> import pandapower as pp
+        >>> import pandapower.networks as pn
+        >>> net = pn.create_cigre_network_mv()
+        >>> ranges = {"min_p_mw": 0, "max_p_mw": 6, "min_q_mvar": -2, "max_q_mvar": 2}
+        >>> _ = pp.create_sgen(net, 7, 0, controllable=True, **ranges)
+        >>> area = flexibility_area(net)
+        >>> area.contains(42, 16), area.dispatch(42, 16)["p_mw"].round(1).tolist()
+        (True, [2.9])
+    """
+    started = time.perf_counter()
+    request, notes = request_of(net, at, time_step, options)
+    with np.errstate(all="ignore"):
+        problem = problem_of(net, request)
+        vertices = Ring(problem, problem.study.options.tolerance).trace()
+    # Start at a corner, so that no stretch is cut in two.
+    first = next((row for row, vertex in enumerate(vertices) if vertex.limit != vertices[row - 1].limit), 0)
+    vertices = vertices[first:] + vertices[:first]
+    units = problem.settings.units
+    offer = Offer(
+        request,
+        table(list(zip(units.elements, units.indices, strict=True)), LABEL_COLUMNS[1:]),
+        np.array([vertex.operation.set_points() for vertex in vertices]),
+        problem.settings.without_grid(problem.base.drawn, problem.base.set_points()[:, :VM], _are_behind(problem)),
+    )
+    return FlexibilityArea(_record(problem, vertices, request, notes, started), offer, Dispatcher(problem))
+
+
+def _are_behind(problem: Problem) -> np.ndarray:
+    """For each unit, whether a good part of its power passes the interface."""
+    settings = problem.settings
+    shares = np.abs(problem.base.drawn_slopes[0]) / settings.spans
+    return shares[settings.variables[:, 0]] > 0.1
+
+
+def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: Sequence[str], started: float) -> Record:
+    study, units = problem.study, problem.settings.units
+    causes, values = zip(*(_cause(problem, vertex.limit) for vertex in vertices), strict=True)
+    blocks = [problem.locate(max(vertex.limit, 0))[0] if vertex.limit >= 0 else 0 for vertex in vertices]
+    solutions = [vertex.operation.solutions[block] for vertex, block in zip(vertices, blocks, strict=True)]
+    vm_pu, va_degree = np.array([solution.voltages() for solution in solutions]).transpose(1, 0, 2)
+    places, columns = np.array([vertex.operation.drawn for vertex in vertices]), LABEL_COLUMNS + study.scenario_columns
+    relaxed = [one for block in (*problem.stacked, *problem.waiting) for one in block.flow.case.relaxed]
+    binding = {problem.stacked[block].flow.case.scenario: "binding" for block in blocks}
+    context = context_of(
+        study,
+        [*(cause[1:3] for cause in causes), *zip(units.elements, units.indices, strict=True)],
+        relaxed_table(relaxed, study.scenario_columns),
+        outage_fates(study, binding, "not binding"),
+        [*notes, *units.caveats, *_caveats(problem)],
+    )
+    where = f"{request.element} {', '.join(map(str, request.rows))}"
+    coordinates = tuple(
+        Coordinate(f"{letter} drawn at {where}", unit, base, ())
+        for letter, unit, base in zip("PQ", ("MW", "Mvar"), problem.base.drawn.tolist(), strict=True)
+    )
+    context = replace(context, coordinates=coordinates, settings=[*request.step, *context.settings])
+    room = np.ptp(places, axis=0)
+    return Record(
+        **vars(context),
+        tolerance=float(study.options.tolerance),
+        level=None,
+        bounds=np.column_stack([places.min(axis=0) - room, places.max(axis=0) + room]),
+        limit_values=np.array(values),
+        points=table(
+            [(0, *place, *cause.cells(columns)) for place, cause in zip(places, causes, strict=True)],
+            ["curve", "x", "y", *columns],
+        ),
+        curves=table([(0, "outer", True)], ["curve", "role", "closed"]),
+        doubt=np.array([vertex.doubt for vertex in vertices]),
+        vm_pu=vm_pu,
+        va_degree=va_degree,
+        generators=table([], LABEL_COLUMNS[1:]),
+        generator_modes=np.zeros((len(vertices), 0), np.int8),
+        stats=Stats(
+            points=len(vertices), **vars(study.work), linear_solver=solver_name(), seconds=time.perf_counter() - started
+        ),
+        sensitivities=None,
+    )
+
+
+def _cause(problem: Problem, limit: int) -> tuple[labels.Cause, float]:
+    return problem.cause(limit) if limit >= 0 else (labels.Cause(_OTHER_LIMITS[limit]), np.nan)
+
+
+def _caveats(problem: Problem) -> Iterator[str]:
+    settings = problem.settings
+    if count := int((settings.units.is_gen & (settings.variables[:, VM] < 0)).sum()):
+        yield (
+            f"The Q limits and sn_mva of {counted(count, 'controllable gen')} are not checked, since another generator "
+            "holds the voltage of the same bus."
+        )
+    yield LOCAL
+
+
+def _dispatcher_on(net: Any, request: Request) -> Any:
+    """For an area from a file."""
+    problem = problem_of(net, request)
+
+    def dispatch(area: FlexibilityArea, target: np.ndarray) -> np.ndarray:
+        units, stored = problem.settings.units, area._offer.units
+        is_same = list(zip(units.elements, units.indices, strict=True)) == list(map(tuple, stored.to_numpy()))
+        if not (is_same and (np.abs(problem.base.drawn - area.base) <= SAME_BASE * area._outline.extent).all()):
+            raise InvalidArgument("net has other units or another base case than the net that the area is of")
+        return Dispatcher(problem)(area, target)
+
+    return dispatch
+
+
+FlexibilityArea._dispatcher_on = _dispatcher_on

@@ -1,0 +1,53 @@
+"""The dispatch for a point inside an area."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pandapower_vfb._errors import TraceFailed
+from pandapower_vfb._results.flexibility import FlexibilityArea
+from pandapower_vfb._studies.flexibility.operation import Problem
+from pandapower_vfb._studies.flexibility.optimizer import Goal, Optimizer
+
+EXACT = 1e-7  # of the extent
+PRECISION = 1e-4  # of the units' whole range
+MOST_VERTICES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatcher:
+    """Finds a local minimum of the sum of the units' moves from the base case, in MW and Mvar."""
+
+    problem: Problem
+
+    def __call__(self, area: FlexibilityArea, target: np.ndarray) -> np.ndarray:
+        # Each call starts from the same scenarios, so that its answer does not depend on earlier ones.
+        problem, extent = self.problem.copy(), area._outline.extent
+        optimizer, weights = Optimizer(problem), problem.settings.weights
+        goal = Goal(np.zeros(2), np.diag(1 / extent), target / extent, target / extent, EXACT, PRECISION)
+        exact = replace(goal, costs=weights / weights.sum())
+        # Where the edge bends inwards, the polygon may be outside it by the tolerance.
+        nearly = (replace(goal, leeway=share * area.tolerance) for share in (0.25, 1.0))
+        for attempt in (exact, *nearly):
+            for place, radius in self._starts(area, target):
+                if start := problem.operate(place, problem.base):
+                    found = optimizer.optimize(start, attempt, np.full(len(place), radius), set())
+                    if found.is_feasible:
+                        return found.operation.set_points()
+        x, y = target.tolist()
+        reason = "no dispatch was found"
+        raise TraceFailed(f"No dispatch was found for ({x:g}, {y:g}). The area may have a hole there.", reason, (x, y))
+
+    def _starts(self, area: FlexibilityArea, target: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+        """The base case; then the nearest edge and vertices, for points that only certain losses reach."""
+        settings, outline, set_points = self.problem.settings, area._outline, area._offer.set_points
+        yield settings.nearest_to_base(), 1.0
+        row, hit = outline.nearest(target)
+        ends = [row, outline.following[row]]
+        distances = np.hypot(*(outline.xy[ends] - (hit.x, hit.y)).T)
+        yield settings.place_of(np.average(set_points[ends], axis=0, weights=distances[::-1] + 1e-300)), 0.1
+        for row in np.argsort(np.hypot(*((outline.xy - target) / outline.extent).T))[:MOST_VERTICES]:
+            yield settings.place_of(set_points[row]), 0.1

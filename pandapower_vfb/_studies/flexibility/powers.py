@@ -1,0 +1,140 @@
+"""Complex powers that follow from a solution: those at the interface, and those of generators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pandas.api.types import is_list_like
+from scipy import sparse
+
+from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._grid.devices.device import Device
+from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
+from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
+from pandapower_vfb._studies.dispatch.flows import Flow, Solution
+
+_FORM = """at must be ("ext_grid", rows) or ("trafo", rows), such as ("trafo", [0, 1])"""
+
+
+@dataclass(frozen=True, eq=False)
+class TerminalPowers:
+    """S = V[nodes] conj(currents @ V), in p.u."""
+
+    nodes: np.ndarray
+    currents: sparse.csr_array
+
+    def values(self, solution: Solution) -> np.ndarray:
+        voltage = solution.state.voltage
+        return voltage[self.nodes] * (self.currents @ voltage).conj()
+
+    def gradients(self, solution: Solution, weights: np.ndarray) -> np.ndarray:
+        """The derivatives by the unknowns of Re(conj(w) @ S), for each row w of the weights."""
+        state, layout = solution.state, solution.state.layout
+        by_voltage = (weights * state.voltage[self.nodes].conj()) @ self._dense
+        np.add.at(by_voltage.T, self.nodes, (weights * (self.currents @ state.voltage)).conj().T)
+        by_vm, gradients = by_voltage * state.phasor, np.zeros((len(weights), layout.size))
+        gradients[:, layout.va], gradients[:, layout.vm] = -by_vm.imag * state.vm, by_vm.real
+        return gradients
+
+    def by_place(self, weights: np.ndarray) -> np.ndarray | float:
+        """What the parameters add to those derivatives directly."""
+        return 0.0
+
+    @property
+    def _dense(self) -> Any:
+        return self.currents.toarray() if len(self.nodes) < 4 else self.currents
+
+
+@dataclass(frozen=True, eq=False)
+class NodePowers(TerminalPowers):
+    """What the generators of some nodes give beyond their scheduled P: all of a slack's P, and all their Q."""
+
+    moves: np.ndarray
+    """What each parameter adds to each node's net demand, as (nodes, parameters)."""
+
+    @classmethod
+    def at(cls, nodes: np.ndarray, flow: Flow) -> NodePowers:
+        size, slots = flow.directions.nodes, (2 * nodes[:, None] + np.arange(2)).ravel()
+        moves = flow.directions.columns(slots) - flow.directions.columns(2 * size + slots)
+        return cls(nodes, flow.case.equations.admittance[nodes], moves.view(complex).T)
+
+    def values(self, solution: Solution) -> np.ndarray:
+        state, grid, nodes = solution.state, solution.equations.grid, self.nodes
+        power = state.voltage * state.drawn
+        for device in _drawing(solution):
+            device.add_power(state, power)
+        return power[nodes] + grid.demand[nodes] - grid.generation[nodes]
+
+    def gradients(self, solution: Solution, weights: np.ndarray) -> np.ndarray:
+        gradients, layout = super().gradients(solution, weights), solution.state.layout
+        for device in _drawing(solution):
+            by_balance = np.zeros_like(gradients)
+            by_balance[:, layout.va.start + self.nodes] = weights.real
+            by_balance[:, layout.vm.start + self.nodes] = weights.imag
+            rows, columns = device.entries(layout)
+            np.add.at(gradients.T, columns, (by_balance[:, rows] * device.derivatives(solution.state)).T)
+        return gradients
+
+    def by_place(self, weights: np.ndarray) -> np.ndarray:
+        return (weights.conj() @ self.moves).real
+
+
+def _drawing(solution: Solution) -> list[Device]:
+    """The devices whose power is not that of generators."""
+    return [one for one in solution.equations.devices if not isinstance(one, DistributedSlack | ReactiveLimits)]
+
+
+def read_interface(net: Any, at: Any) -> tuple[str, list[int]]:
+    """The table and the rows through which the grid draws its power."""
+    if at is None:
+        is_live = in_service(net.ext_grid) & net.ext_grid["bus"].isin(net.bus.index[in_service(net.bus)])
+        if not is_live.any():
+            raise InvalidArgument("The net has no ext_grid in service. Name its interface with at=('trafo', rows).")
+        return "ext_grid", net.ext_grid.index[is_live].tolist()
+    if not (
+        isinstance(at, tuple | list) and len(at) == 2 and isinstance(at[0], str) and at[0] in ("ext_grid", "trafo")
+    ):
+        raise InvalidArgument(f"{_FORM}, not {at!r}")
+    element, rows = at[0], list(at[1]) if is_list_like(at[1]) else [at[1]]
+    if not rows:
+        raise InvalidArgument(f"{_FORM}. It has no rows.")
+    for row in rows:
+        if not isinstance(row, int | np.integer) or isinstance(row, bool) or row not in net[element].index:
+            raise InvalidArgument(f"at: net.{element} has no row {row!r}")
+    return element, list(dict.fromkeys(map(int, rows)))
+
+
+def check_interface(model: Model, element: str, rows: list[int]) -> None:
+    sources = model.generators.indices[model.generators.elements == "ext_grid"]
+    for row in rows:
+        if not (row in sources if element == "ext_grid" else _branches(model, [row])[0] >= 0):
+            raise InvalidArgument(f"at: {element} {row} is out of service, or has no supply")
+
+
+def interface_powers(flow: Flow, element: str, rows: list[int]) -> TerminalPowers:
+    """In the sign of ``res_ext_grid``, or of the high-voltage side in ``res_trafo``."""
+    model, grid = flow.study.model, flow.case.equations.grid
+    if element == "trafo":
+        branches = _branches(model, rows)
+        terminals = grid.currents[branches]
+        places = np.broadcast_to(np.arange(len(rows)), terminals.columns.shape).ravel(), terminals.columns.ravel()
+        currents = sparse.csr_array((terminals.values.ravel(), places), (len(rows), grid.size))
+        return TerminalPowers(grid.ends[0, branches], currents)
+    generators = model.generators
+    is_own = (generators.elements == element) & np.isin(generators.indices, rows)
+    nodes = np.unique(generators.nodes[is_own])
+    for other in np.flatnonzero(~is_own & np.isin(generators.nodes, nodes)):
+        raise InvalidArgument(
+            f"{generators.elements[other]} {generators.indices[other]} holds the voltage of the interface's own bus, "
+            "so their shares of the power are not defined. Move it to another bus, or replace it with an sgen."
+        )
+    return NodePowers.at(nodes, flow)
+
+
+def _branches(model: Model, trafos: list[int]) -> np.ndarray:
+    labels, branches = model.branches["trafo"]
+    return branches[0, labels.get_indexer(trafos)]

@@ -1,0 +1,116 @@
+"""Checks a call of `flexibility_area`, and turns it into plain parts and those into the problem."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.control import Setting
+from pandapower_vfb._adapter.outages import read_outages
+from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
+from pandapower_vfb._adapter.units import RANGE_COLUMNS, UNIT_TABLES, holding_voltages, is_controllable, read_units
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results.flexibility import Request
+from pandapower_vfb._studies.dispatch.defaults import with_loading
+from pandapower_vfb._studies.flexibility.operation import Problem
+from pandapower_vfb._studies.flexibility.powers import check_interface, read_interface
+from pandapower_vfb._studies.flexibility.ring import no_area
+from pandapower_vfb._studies.flexibility.settings import Settings
+from pandapower_vfb._studies.options import parse_options
+from pandapower_vfb._studies.study import Study
+
+REFUSED = ("kind", "bounds", "sheets", "sign", "n_jobs", "min_ptdf")
+FINEST = 1e-5
+
+
+def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> tuple[Request, list[str]]:
+    """The request, and caveats about its time step."""
+    if not isinstance(net, pandapowerNet):
+        raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
+    options = with_loading(net, given)
+    if parse_options(options, refused=REFUSED).tolerance < FINEST:
+        raise InvalidArgument(f"tolerance must be at least {FINEST:g} for a flexibility area")
+    profiles, step, notes = options.pop("profiles", None), [], []
+    if profiles is not None:
+        step, notes = _step(net, profiles, time_step)
+        options["profiles"] = "net" if isinstance(profiles, str) else None
+    elif time_step is not None:
+        raise InvalidArgument("time_step needs the option profiles")
+    if options.get("nminus1_cases") is not None:
+        outages, options["nminus1_cases"] = read_outages(net, options["nminus1_cases"]), {}
+        for element, index in outages:
+            options["nminus1_cases"].setdefault(element, {"index": []})["index"].append(index)
+    loading = options.get("max_loading_percent")
+    by_table = (
+        {name: one for name, one in loading.items() if isinstance(one, pd.Series)}
+        if isinstance(loading, Mapping)
+        else {}
+    )
+    if isinstance(loading, Mapping):
+        options["max_loading_percent"] = {name: one for name, one in loading.items() if name not in by_table}
+    by_bus = {name: options.pop(name).copy() for name in list(options) if isinstance(options[name], pd.Series)}
+    return Request(*read_interface(net, at), options, by_bus, copy.deepcopy(by_table), step), notes
+
+
+def problem_of(net: Any, request: Request) -> Problem:
+    options = {**request.options, **request.by_bus}
+    if request.loading:
+        options["max_loading_percent"] = {**options["max_loading_percent"], **request.loading}
+    if options.pop("profiles", None):
+        net = without_const_controls(net)
+    net = _at_step(net, request.step)
+    study = Study.of(holding_voltages(net), {}, parse_options(options, refused=REFUSED))
+    if study.model.wiring is not None:
+        raise InvalidArgument("mode='pf_3ph' does not apply to flexibility_area. Leave it out.")
+    check_interface(study.model, request.element, request.rows)
+    settings = Settings.of(study, read_units(_at_step(net, study.settings), study.model))
+    if (settings.high > settings.low).sum() < 2:
+        raise no_area()
+    return Problem(study, settings, (request.element, request.rows))
+
+
+def _at_step(net: Any, step: Any) -> Any:
+    """A shallow copy with these cells set."""
+    other = copy.copy(net)
+    for (element, name), own in pd.DataFrame(step, columns=Setting._fields).groupby(["table", "column"]):
+        if len(unknown := np.setdiff1d(own["row"], net[element].index)):
+            raise InvalidArgument(f"net.{element} has no row {unknown[0]}. Pass the net that the area is of.")
+        cells = other[element].get(name, pd.Series(np.nan, net[element].index)).astype(float)
+        cells.loc[own["row"]] = own["value"].to_numpy(float)
+        other[element] = other[element].assign(**{name: cells})
+    return other
+
+
+def _step(net: Any, given: Any, time_step: Any) -> tuple[list[Setting], list[str]]:
+    """The cells that one step sets. Unlike elsewhere, the ranges of units may have profiles too."""
+    ranges = [(element, name) for element in UNIT_TABLES for name in RANGE_COLUMNS]
+    profiles = read_profiles(net, given, further=ranges)
+    if time_step is None and len(profiles.steps) > 1:
+        raise InvalidArgument(
+            f"An area is of one time step, and profiles has {len(profiles.steps):,}. Name one with time_step."
+        )
+    if (position := 0 if time_step is None else profiles.position(time_step)) is None:
+        raise InvalidArgument(f"time_step: the profiles have no step {time_step!r}")
+    step = [
+        Setting(one.element, row, one.column, float(cell))
+        for one in profiles.tables
+        for row, cell in zip(one.rows.tolist(), one.cells[position], strict=True)
+    ]
+    return step, [f"The area holds at time step {profiles.steps[position]} only.", *_fixed_maxima(net, step)]
+
+
+def _fixed_maxima(net: Any, step: list[Setting]) -> Iterator[str]:
+    rows = {
+        name: {one.row for one in step if (one.table, one.column) == ("sgen", name)} for name in ("p_mw", "max_p_mw")
+    }
+    if count := len((rows["p_mw"] - rows["max_p_mw"]) & set(net.sgen.index[is_controllable(net, "sgen")])):
+        yield (
+            f"For {counted(count, 'controllable sgen')}, p_mw follows a profile and max_p_mw does not. If the weather "
+            "limits them, give ('sgen', 'max_p_mw') a profile too."
+        )
