@@ -168,8 +168,10 @@ def _solve(
 ) -> list[tuple[np.ndarray, np.ndarray, Findings]]:
     """The steps, their usage, and what they break by themselves. If guarded, steps that are far are left out."""
     ((scenario, positions),) = items
-    flows, findings = StepFlows(study, scenario), Findings(study)
     with np.errstate(all="ignore"):
+        flows, findings = StepFlows(study, scenario, positions), Findings(study)
+        # Steps in which no axis moves come together, so that their blocks need one power flow for all places.
+        positions = positions[np.argsort(flows.steps.factors[positions].any(axis=1), kind="stable")]
         allowances = _allowances(flows, positions, places) if is_guarded else None
         shares = np.concatenate(list(_usage(flows, positions, places, allowances, findings if is_new else None)))
     is_kept = ~(shares.max(axis=1) <= 1) | (not is_guarded)
@@ -182,8 +184,8 @@ def _allowances(flows: StepFlows, positions: np.ndarray, corners: np.ndarray) ->
     sides = np.array(list(combinations(range(len(corners)), 2)), int).reshape(-1, 2)
     places = np.concatenate([corners, corners[sides].mean(axis=1)])
     sag = np.full(flows.margin_count, np.nan if len(sides) else 0.0)
-    for block in flows.blocks(positions[_varied(factors, GAUGING_STEPS)], len(places)) if len(sides) else ():
-        margins = block.margins_at(places)
+    for block in flows.blocks(positions[_varied(factors, GAUGING_STEPS)]) if len(sides) else ():
+        margins = np.array(list(block.margins_at(places)))
         sags = margins[sides].mean(axis=1) - margins[len(corners) :]
         sag = np.fmax(sag, np.fmax.reduce(sags, axis=(0, 1)))
     sag = np.where(np.isnan(sag), 1e9, np.maximum(sag, 0.0))
@@ -198,13 +200,10 @@ def _usage(
     findings: Findings | None,
 ) -> Iterator[np.ndarray]:
     done = 0
-    for block in flows.blocks(positions, len(places)):
+    for block in flows.blocks(positions):
         if findings is not None:
             findings.add(block)
-        margins, count = block.margins_at(places), len(block.positions)
-        if allowances is not None:
-            margins -= np.outer(allowances[0][done : done + count], allowances[1])
-        margins += ROUNDING
-        margins /= np.fmax(block.margins, LEAST_ROOM)
-        yield 1 - margins.min(axis=2).T
-        done += count
+        rows = slice(done, done := done + len(block.positions))
+        needed = -ROUNDING + (0.0 if allowances is None else np.outer(allowances[0][rows], allowances[1]))
+        room = np.fmax(block.margins, LEAST_ROOM)
+        yield np.array([1 - ((margins - needed) / room).min(axis=1) for margins in block.margins_at(places)]).T

@@ -8,37 +8,64 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pandapower_vfb._adapter.changes import direction_of
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.voltage_change import VoltageChange
+from pandapower_vfb._grid.batch.flows import Batch
 from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._studies.cases import Case, widened
 from pandapower_vfb._studies.study import Study
 
-VALUES_AT_ONCE = 1 << 17  # points times nodes
+MOST_ANCHORS = 4
 
 
 class StepFlows:
-    def __init__(self, study: Study, scenario: Scenario) -> None:
+    """A `Batch` whose anchor is one of the steps, since the net as given need not have a solution."""
+
+    def __init__(self, study: Study, scenario: Scenario, positions: np.ndarray) -> None:
         assert study.steps is not None
-        self.study, self.scenario, self.steps = study, scenario, study.steps
-        self.case = Case.of(study.at_level(None), scenario)
+        self.study, self.scenario, self._at_base = study, scenario, study.at_level(None)
+        variant = self._at_base.variant(scenario)
+        self.steps = study.steps.for_running(study.model, variant.running)
+        self.directions = np.array([direction_of(changes, study.model).values for changes in variant.changes])
+        self.rise = [(study.level or 0.0) - coordinate.base for coordinate in study.coordinates[2:]]
+        """The move along a third axis, if there is one."""
+        for part in np.array_split(positions, min(MOST_ANCHORS, len(positions))):
+            middle = part[len(part) // 2]
+            self.case = self._case_at(middle)
+            if anchor := solve_at(self.case.unlimited, study.origin):
+                break
+        self.batch = Batch(anchor) if anchor else None
+        self.anchor_values = self.steps.values(np.array([middle]))
         self.margin_count = 1 + sum(map(len, self.case.limits))
 
-    def blocks(self, positions: np.ndarray, places: int) -> Iterator[StepBlock]:
-        """Of a size that bounds the memory for so many places."""
-        size = max(VALUES_AT_ONCE // (self.case.equations.grid.size * places), 1)
+    def blocks(self, positions: np.ndarray) -> Iterator[StepBlock]:
+        size = self.batch.block_size if self.batch else 1
         return (StepBlock(self, positions[first : first + size]) for first in range(0, len(positions), size))
 
-    def solve(self, positions, places, is_base):
-        study = self.study.at_level(None) if is_base else self.study
-        rows = []
-        for position, place in zip(positions, places, strict=True):
-            case = Case.of(study, Scenario([*self.scenario, self.steps[position]]), np.eye(len(place)))
-            point = solve_at(case.unlimited, place)
-            rows.append(point.z if point else np.full(case.equations.layout.size + len(place), np.nan))
-        return self.case.equations.state(np.array(rows))
+    def solve(self, values: np.ndarray, start: State | None = None) -> State:
+        """With NaN where the batch finds no solution."""
+        if self.batch:
+            return self.batch.solve(values, start).state
+        equations = self.case.equations
+        return equations.state(np.full((len(values), equations.layout.size + len(equations.directions)), np.nan))
+
+    def completed(self, state: State, positions: np.ndarray) -> State:
+        """A state at the origin, with the stepper's solution for each step that the batch has left."""
+        if not len(left := np.flatnonzero(np.isnan(state.vm[:, 0]))):
+            return state
+        z = state.z.copy()
+        for row in left.tolist():
+            point = solve_at(self._case_at(positions[row]).unlimited, self.study.origin)
+            z[row] = point.z if point else np.nan
+        return self.case.equations.state(z)
+
+    def _case_at(self, position: int) -> Case:
+        # No step is taken along the axes, so any measure of them will do.
+        scenario = Scenario([*self.scenario, self.steps[position]])
+        return Case.of(self._at_base, scenario, np.eye(len(self.study.origin)))
 
 
 class StepBlock:
@@ -46,7 +73,9 @@ class StepBlock:
 
     def __init__(self, flows: StepFlows, positions: np.ndarray) -> None:
         self.flows, self.positions = flows, positions
-        self.state = flows.solve(positions, np.zeros((len(positions), len(flows.study.origin))), True)
+        self.values = flows.steps.values(positions)
+        self.values -= flows.anchor_values
+        self.state = flows.completed(flows.solve(self.values), positions)
         self.given = [
             limit.relative_to(self.state) if isinstance(limit, VoltageChange) else limit for limit in flows.case.limits
         ]
@@ -56,15 +85,15 @@ class StepBlock:
             self.limits = [self._relaxed(limit) for limit in self.given]
         self.margins = margins_of(self.limits, self.state)
 
-    def margins_at(self, places: np.ndarray) -> np.ndarray:
-        """As (places, steps, margins)."""
-        count = len(self.positions)
-        return np.array(
-            [
-                margins_of(self.limits, self.flows.solve(self.positions, np.tile(place, (count, 1)), False))
-                for place in places
-            ]
-        )
+    def margins_at(self, places: np.ndarray) -> Iterator[np.ndarray]:
+        """For each place, step by margin."""
+        flows, factors = self.flows, self.flows.steps.factors[self.positions]
+        for place in places:
+            amounts = factors * [*place, *flows.rise]
+            if amounts.any():
+                yield margins_of(self.limits, flows.solve(self.values + amounts @ flows.directions, self.state))
+            else:
+                yield self.margins
 
     def _relaxed(self, limit: Threshold) -> Threshold:
         """As in `Case.from_base`: all rows of an element get the threshold of its worst."""
