@@ -187,3 +187,13 @@ def test_runpp_confirms_the_events_and_the_lower_branch():
 def test_bad_arguments(options, message):
     with pytest.raises(InvalidArgument, match=message):
         pp_vfb.pv_curve(two_bus(), P, **options)
+
+
+@pytest.mark.parametrize("width", [1e-5, 1e-8, 1e-11])
+def test_bounds_that_are_nearer_than_solutions_are_exact(width):
+    net, axis = named("case9"), Axis.bus(3, "q_mvar")
+    curve = pp_vfb.pv_curve(net, axis, bounds=(-width, width))
+    assert curve.points.x.to_numpy() / width == pytest.approx([0, 1])
+    assert pp_vfb.boundary_point(net, axis, -1, bounds=(-width, width)).value / width == pytest.approx(-1)
+    strip = pp_vfb.trace(net, "q_mvar", 3, 5, bounds=((-width, width), (-50, 50)))
+    assert strip.region.area / width == pytest.approx(200)

@@ -18,7 +18,7 @@ from pandapower_vfb._continuation.conditions import (
     Sphere,
     Vanishing,
 )
-from pandapower_vfb._continuation.corrector import NEAR, correct
+from pandapower_vfb._continuation.corrector import NEAR, ROUNDING, correct
 from pandapower_vfb._continuation.edge import Edge, Vertex, nearness
 from pandapower_vfb._continuation.events import VIOLATED, first_crossing, foresee, near_halt
 from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled, TooLong
@@ -98,8 +98,9 @@ class Walker:
         except Rejected as error:
             raise Lost(str(error), point.place) from None
         # The first step has only the tangent to go by.
-        longest = FIRST_STRIDE * scales.caution / point.manifold.stride(point.z, self.vertex.tangent)
-        self.radius = min(radius or longest, longest)
+        stride = point.manifold.stride(point.z, self.vertex.tangent)
+        longest = FIRST_STRIDE * scales.caution / stride
+        self.radius = min(max(radius or longest, 10 * ROUNDING / stride), longest)
 
     @property
     def point(self) -> Point:
@@ -277,6 +278,8 @@ class Walker:
             return self._stand(point, vertex.condition.linearize(point))
         conditions = vertex.condition, target or Sphere(vertex.z, manifold.length(step), RADIUS_LEEWAY)
         size, is_passing = manifold.size(step), target is None and isinstance(vertex.condition, Line)
+        if size < ROUNDING and isinstance(target, Margin | Line) and (stand := self._slide(target)):
+            return stand
         near = nearness(size, NEAR_ON_RAYS if is_passing else NEAR)
         farthest = max(1.5 * size, 2 * self._here.linearized_within, NEAR) if target else max(0.5 * size, NEAR)
         point, (row, met) = correct(manifold, guess, conditions, point, near, farthest)
@@ -285,6 +288,16 @@ class Walker:
         stand = self._stand(point, row, met)
         stand.linearized_within = 0.0 if isinstance(target, Fold) else near
         return stand
+
+    def _slide(self, target: Margin | Line) -> _Stand | None:
+        """Go along the tangent to a target that is nearer than solutions are exact. To correct would only add noise."""
+        here, row = self._here, target.linearize(self.point)
+        manifold, tangent = here.vertex.manifold, here.vertex.tangent
+        rise = row.gradient.dot(tangent)
+        if not (row.value > 0 and row.value * manifold.size(tangent) < -rise * ROUNDING):
+            return None
+        point = Point(manifold, manifold.state(here.vertex.z - row.value / rise * tangent), here.point)
+        return self._stand(point, here.vertex.condition.linearize(point), target.linearize(point))
 
     def _far_fold(self, point: Point, guess: np.ndarray) -> tuple[Point, list[Linearization]]:
         far = point.across(self.vertex.seam)
