@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.control import DERController
 
 from pandapower_vfb._adapter.changes import Change
 from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.controllers.q_models import NotModelled, QCurve
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._errors import InvalidArgument
 
 PHASES = ("a", "b", "c")
+LEAST_RATING = 1e-9  # MW; less is rounding
 NAME = "pandapower_vfb plant"
 
 
@@ -26,6 +29,7 @@ class Plant:
     bus: int
     sign: str = "generation"
     power_factor: float | None = None
+    q_model: QCurve | None = None
     profile: pd.Series | None = None
     """By time step, the output as a share of the rating."""
     phase: str | None = None
@@ -36,9 +40,18 @@ class Plant:
             raise InvalidArgument(f"sign must be 'generation' or 'load', not {sign!r}")
         if not (phase is None or (isinstance(phase, str) and phase in PHASES)):
             raise InvalidArgument(f"phase must be 'a', 'b' or 'c', not {phase!r}")
-        if q_model is not None:
-            raise InvalidArgument("q_model is not supported")
-        return cls(bus, sign, checked_power_factor(power_factor), _checked_profile(profile), phase)
+        if q_model is not None and power_factor is not None:
+            raise InvalidArgument("Give a plant a power_factor or a q_model, and not both")
+        try:
+            curve = None if q_model is None else QCurve.of(q_model)[0]
+        except NotModelled as problem:
+            raise InvalidArgument(f"q_model cannot be used, as {problem}") from None
+        profile = _checked_profile(profile)
+        if curve is not None and profile is not None and (profile < 0).any():
+            raise InvalidArgument(
+                f"profile is negative at time step {profile.idxmin()}, which a q_model does not allow"
+            )
+        return cls(bus, sign, checked_power_factor(power_factor), curve, profile, phase)
 
     @property
     def q_per_p(self) -> float:
@@ -52,13 +65,19 @@ class Plant:
 
     def build(self, net: Any, rating: float, share: float = 1.0) -> None:
         """Add it to a net, in place, with this share of its rating as its output."""
-        if rating < -1e-9:
+        if rating < -LEAST_RATING:
             raise InvalidArgument(f"The plant at bus {self.bus} cannot have a negative rating, {rating:g} MW.")
         power = {"p_mw": rating * share, "q_mvar": rating * share * self.q_per_p, "sn_mva": max(rating, 0.0)}
         if self.sign == "load":
-            pp.create_load(net, self.bus, name=NAME, **power, **_voltage_dependence(net, self.bus))
+            element, row = (
+                "load",
+                pp.create_load(net, self.bus, name=NAME, **power, **_voltage_dependence(net, self.bus)),
+            )
         else:
-            pp.create_sgen(net, self.bus, name=NAME, **power)
+            element, row = "sgen", pp.create_sgen(net, self.bus, name=NAME, **power)
+        if self.q_model is not None and rating > LEAST_RATING:
+            levels = [np.max(level) for level in net.controller["level"][in_service(net.controller)]]
+            DERController(net, row, element, self.q_model.as_q_model(), level=int(max(levels, default=0)))
 
 
 def checked_power_factor(power_factor: Any) -> float | None:
