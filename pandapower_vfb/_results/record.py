@@ -16,10 +16,13 @@ from pandapower_vfb._adapter import changes
 from pandapower_vfb._adapter.about import Names
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.control import Setting, apply_settings
+from pandapower_vfb._adapter.controllers.controls import PLANT
+from pandapower_vfb._adapter.controllers.writing import hold_switched, write_controls
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.model import state_index
 from pandapower_vfb._adapter.options import HONOURED, store_options
 from pandapower_vfb._adapter.three_phase.power_flow import prepare_for
+from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, describe
 from pandapower_vfb._results.plain import require
@@ -84,6 +87,7 @@ class Context:
     profiles: StoredProfiles | None = None
     broken_steps: pd.DataFrame | None = None
     """With profiles: a row for each step that breaks a limit with every coordinate at 0, and the worst such limit."""
+    controllers_act: bool = False
 
     @property
     def index(self) -> pd.Index:
@@ -94,9 +98,20 @@ class Context:
         return describe(cause, self.names, limit_value)
 
     def net_at(
-        self, net: Any, values: Sequence[float] = (), outage: Any = None, time_step: Any = None, profiles: Any = None
+        self,
+        net: Any,
+        values: Sequence[float] = (),
+        outage: Any = None,
+        time_step: Any = None,
+        profiles: Any = None,
+        controls: pd.Series | None = None,
+        limit: str | None = None,
     ) -> Any:
-        """A copy of the studied net with the coordinates at these values, and ready for ``runpp`` or ``runpp_3ph``."""
+        """A copy of the studied net with the coordinates at these values, and ready for ``runpp`` or ``runpp_3ph``.
+
+        At a point of the result, ``controls`` are the settings there, and ``limit`` is the one that binds. If the net
+        needs ``run_control=True``, its ``user_pf_options`` say so.
+        """
         is_net = isinstance(net, dict) and "bus" in net
         if not (is_net and net["bus"].index.sort_values().equals(pd.Index(self.buses).sort_values())):
             raise InvalidArgument("net must be the pandapower net that was traced")
@@ -106,12 +121,26 @@ class Context:
             time_step = self.profiles.write(moved, time_step, profiles)
         elif time_step is not None or profiles is not None:
             raise InvalidArgument("time_step and profiles apply only to a result that was found with profiles")
+        has_q_models = any(one.plant and one.plant.q_model for one in self.coordinates)
+        if has_q_models and not self.controllers_act:
+            moved.controller["in_service"] = False  # the loop is for the plants alone
+        plants = {}
         for coordinate, value in zip(self.coordinates, values, strict=False):
             coordinate.move(moved, value, time_step)
+            if coordinate.plant and coordinate.changes[-1].table == PLANT:
+                element = "load" if coordinate.plant.sign == "load" else "sgen"
+                plants[int(coordinate.changes[-1].rows[0])] = element, max(moved[element].index, default=-1)
+        if controls is not None:
+            write_controls(moved, controls, plants, self.runpp_options["enforce_q_lims"])
+            if limit == VoltageChange.name and self.controllers_act:
+                hold_switched(moved)
         if outage is not None:
             changes.switch_off(moved, outage)
         is_resolved = self.runpp_options["calculate_voltage_angles"] != "auto"  # a file of version 1 may hold that
         store_options(moved, self.runpp_options if is_resolved else convert(net, self.runpp_options).options)
+        moved.user_pf_options.pop("run_control", None)
+        if has_q_models or self.controllers_act:
+            moved.user_pf_options["run_control"] = True
         prepare_for(self.runpp_options["mode"], moved)
         return moved
 
@@ -124,7 +153,7 @@ class Context:
         for coordinate in self.coordinates:
             require(math.isfinite(coordinate.base), "base")
             for change in coordinate.changes:
-                require(change.table in (*changes.FEEDS, "ext_grid", "dcline"), "changes")
+                require(change.table in (*changes.FEEDS, "ext_grid", "dcline", PLANT), "changes")
                 require(change.rows.shape == change.buses.shape == change.amounts.shape, "changes")
                 require(np.isfinite(change.amounts).all(), "changes")
 
@@ -168,6 +197,8 @@ class Record(Context):
     """For each edge, the value of its limit, or NaN if that has none."""
     has_unlabelled_cuts: bool = False
     """Version 1 labelled as collapse the edges that cut off what was not explored."""
+    controls: pd.DataFrame | None = None
+    """Vertex by table, row and column; None if nothing regulates."""
 
     def _check(self) -> None:
         """The parts must fit together, or a damaged file would give a plausible wrong region."""
@@ -182,6 +213,7 @@ class Record(Context):
         require(curves["role"].isin(["outer", "hole", "other"]).all() and curves["role"][0] != "hole", "curves")
         require((np.bincount(points["curve"]) >= np.where(curves["closed"], 3, 2)).all(), "curves")
         require(self.vm_pu.shape == self.va_degree.shape == (count, len(self.index)), "voltages")
+        require(self.controls is None or (len(self.controls), self.controls.columns.nlevels) == (count, 3), "controls")
         require(self.doubt.shape == (count,) and (self.doubt >= 0).all(), "doubt")
         require(self.limit_values is None or self.limit_values.shape == (count,), "limit_values")
         require(self.generator_modes.shape == (count, len(self.generators)), "generator_modes")

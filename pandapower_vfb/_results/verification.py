@@ -13,6 +13,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import ppException
 
+from pandapower_vfb._adapter.controllers.writing import hold_switched, switches, tighten
 from pandapower_vfb._adapter.options import WITHOUT_BEARING
 from pandapower_vfb._adapter.ratings import RATED_TABLES
 from pandapower_vfb._adapter.three_phase import power_flow as three_phase
@@ -21,6 +22,7 @@ from pandapower_vfb._results.labels import Cause
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
 
 MOST_ITERATIONS = 50
+MOST_CONTROL_ROUNDS = 300
 OTHER_SOLUTION_PU = 1e-3
 _FINDINGS = [
     "converged",
@@ -37,12 +39,16 @@ Item = TypeVar("Item")
 def balanced_flow(net: Any, **options: Any) -> pd.Series:
     """Run ``runpp`` in place from its own first guess, and give the voltage magnitudes by bus.
 
-    A net that was made for three phases gets ``runpp_3ph``, and its magnitudes are by bus and phase.
+    A net that was made for three phases gets ``runpp_3ph``, and its magnitudes are by bus and phase. One that was
+    made for the control loop gets that, with tight tolerances.
     """
     for name in WITHOUT_BEARING - {"init_va_degree"}:
         net.user_pf_options.pop(name, None)
     if three_phase.is_prepared(net):
         return three_phase.solve(net)
+    if net.user_pf_options.get("run_control"):
+        tighten(net)
+        options = {"run_control": True, "max_iter": MOST_CONTROL_ROUNDS, **options}
     pp.runpp(net, max_iteration=MOST_ITERATIONS, numba=False, lightsim2grid=False, **options)
     return net.res_bus["vm_pu"]
 
@@ -106,15 +112,28 @@ def verify(samples: Iterable[Sample], net: Any) -> pd.DataFrame:
     return pd.concat([places, found.drop(columns=found.columns.intersection(places.columns))], axis=1)
 
 
+def _voltages_before(sample: Sample, net: Any, base: Any) -> pd.Series:
+    """Those at the base case. Both nets get the same taps and shunts: the net's, if it holds them already."""
+    if not (base.user_pf_options.get("run_control") and switches(base)):
+        return sample.flow(base)
+    if not switches(net):
+        hold_switched(base, like=net)
+    before = sample.flow(base)
+    hold_switched(net, like=base)
+    return before
+
+
 def _findings(sample: Sample, given: Any) -> tuple[Any, ...]:
     net, change = sample.net_at(given), None
     is_collapse, nan = sample.cause.limit.endswith("collapse"), math.nan
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # near collapse the Jacobian is singular
+            at_base = sample.net_at_base if sample.cause.limit == VoltageChange.name else None
+            before = None if at_base is None else _voltages_before(sample, net, at_base(given))
             vm_pu = sample.flow(net)
-            if sample.cause.limit == VoltageChange.name and sample.net_at_base is not None:
-                change = (vm_pu - sample.flow(sample.net_at_base(given))).abs().loc[[sample.cause.element_index]]
+            if before is not None:
+                change = (vm_pu - before).abs().loc[[sample.cause.element_index]]
     except (ppException, UserWarning) as error:  # pandapower raises the latter for a net without a slack
         note = "the power flow does not converge, as is usual at collapse" if is_collapse else f"pandapower: {error}"
         return False, nan, nan, sample.limit_value, nan, nan, nan, note

@@ -50,6 +50,7 @@ def context_of(
         names=study.about.names_of((element, index) for element, index in elements),
         profiles=None if study.steps is None else StoredProfiles.of(study.steps.profiles, time_steps),
         broken_steps=broken_steps,
+        controllers_act=study.model.controls.are_acting,
     )
 
 
@@ -73,6 +74,8 @@ def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
         yield f"at {counted(len(study.steps), 'time step')}"
     if study.model.options["run_control"]:
         yield "controllers frozen at the base case"
+    if study.model.controls.are_acting:
+        yield "controllers acting" + ", with dead bands reserved" * bool(study.model.controls.bands)
 
 
 def _distinct_elements(limit: Threshold) -> int:

@@ -25,7 +25,7 @@ _CHOICES = {
     "kind": ("feasibility", "solvability"),
     "existing_violations": ("enforce", "relax"),
     "sheets": ("operating", "all"),
-    "controllers": ("off", "frozen"),
+    "controllers": ("off", "frozen", "acting"),
     "sign": ("load", "generation"),
 }
 
@@ -78,7 +78,7 @@ def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[s
         run_control, stated = controllers != "off", runpp.get("run_control")
         if stated is not None and not (np.isscalar(stated) and stated == run_control):
             raise InvalidArgument(f"controllers={controllers!r} contradicts run_control={stated!r}. Leave one out.")
-        runpp["run_control"] = run_control
+        runpp["run_control"] = controllers == "frozen"  # acting ones are in the equations, and need no loop
     limits = {name: value for name, value in given.items() if name in keywords and value is not None}
     if limits and own.get("kind") == "solvability":
         raise InvalidArgument(f"{next(iter(limits))} is a limit, and kind='solvability' checks none. Leave one out.")

@@ -14,6 +14,8 @@ from pandapower_vfb._adapter.about import About
 from pandapower_vfb._adapter.axis import Axis, Coordinate
 from pandapower_vfb._adapter.changes import Change, direction_of
 from pandapower_vfb._adapter.control import Setting, run_controllers
+from pandapower_vfb._adapter.controllers.facts import without_facts
+from pandapower_vfb._adapter.controllers.reading import with_controllers, with_plants
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.model import Model
@@ -68,8 +70,11 @@ class Study:
         if isinstance(options.profiles, str):
             net = without_const_controls(net)
         net, settings = run_controllers(net, runpp_options)
-        model = convert(net, runpp_options)
+        model = convert(without_facts(net), runpp_options)
         coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
+        moved = [change for coordinate in coordinates for change in coordinate.changes]
+        model = with_controllers(net, model, options.controllers == "acting", moved, options.kind == "feasibility")
+        model, coordinates = with_plants(model, coordinates)
         _check_independent(model, coordinates)
         steps = None if profiles is None else Steps.of(net, model, profiles, coordinates)
         if steps is not None:
@@ -87,6 +92,8 @@ class Study:
             raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases, profiles or enforce_q_lims")
         if options.sheets == "all" and model.wiring is not None:
             raise InvalidArgument("sheets='all' cannot be combined with mode='pf_3ph'")
+        if options.sheets == "all" and model.controls.readouts:
+            raise InvalidArgument("sheets='all' cannot be combined with acting controllers, FACTS or a q_model")
         about = About.of(net, model, options.controllers)
         name = str(net.get("name") or "")
         return cls(model, coordinates, limits, options, settings, name, about, Work(), outages, steps)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.devices.device import Device
 from pandapower_vfb._grid.state import State
 
@@ -18,6 +19,10 @@ Cell = tuple[str, int, str]
 ANGLE = "thyristor_firing_angle_degree"
 PLANT = "plant"
 """The table under which plants that are not built yet are listed, by the number of their axis."""
+
+
+def cell_index(cells: Sequence[Cell]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(cells, names=["element", "index", "column"])
 
 
 class Copies(NamedTuple):
@@ -88,14 +93,21 @@ class Controls:
         for copies in self.copies:
             if (copies.table, copies.column) == (table, column):
                 positions = pd.Index(rows).get_indexer(copies.rows)
-                yield positions[positions >= 0], copies.slots[positions >= 0], copies.factors[positions >= 0]
+                is_moved = positions >= 0
+                if np.isnan(copies.factors[is_moved]).any():
+                    row = copies.rows[is_moved & np.isnan(copies.factors)][0]
+                    raise InvalidArgument(
+                        f"{column} of {table} {row} cannot move, as it has a controller and a scaling of 0. "
+                        "Give it a scaling, or leave it out."
+                    )
+                yield positions[is_moved], copies.slots[is_moved], copies.factors[is_moved]
 
     def is_overridden(self, table: str, column: str, rows: np.ndarray) -> np.ndarray:
         return np.isin(rows, [cell[1] for cell in self.overridden if cell[::2] == (table, column)])
 
     @property
-    def cells(self) -> list[Cell]:
-        return [readout.cell for readout in self.readouts]
+    def cells(self) -> pd.MultiIndex:
+        return cell_index([readout.cell for readout in self.readouts])
 
     def values(self, devices: Sequence[Device], state: State) -> np.ndarray:
         """Those of the `cells`, along a last axis."""

@@ -1,0 +1,63 @@
+"""Prepares a copy of the user's net for pandapower's own control loop. Every function here works in place."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.control import DERController, DiscreteShuntController, DiscreteTapControl, TrafoController
+
+from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.control import Setting, apply_settings
+from pandapower_vfb._adapter.controllers.controls import ANGLE, PLANT
+
+SWITCHED = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
+TIGHT = 1e-8
+AT_STOP = 1e-6  # degrees
+
+
+def write_controls(net: Any, controls: pd.Series, plants: dict[int, tuple[str, int]], has_stops: bool) -> None:
+    """Start the control loop at these settings, which are by table, row and column.
+
+    ``plants`` gives the table and the row under which each plant was built. ``runpp`` lets a firing angle pass its
+    limits, so with ``has_stops`` an element that is at one is fixed there.
+    """
+    settings = []
+    for (table, row, column), value in zip(controls.index.tolist(), controls.tolist(), strict=True):
+        table, row = plants.get(row, (table, row)) if table == PLANT else (table, row)
+        if column not in net.get(table, ()) or np.isnan(value):
+            continue
+        if table in SWITCHED:
+            value = round(value, 10)  # a discrete controller knows its stop only if it is exactly there
+        settings.append(Setting(table, row, column, float(value)))
+        if column == ANGLE and has_stops and row in net[table].index:
+            stops = net[table].loc[row, ["min_angle_degree", "max_angle_degree"]].to_numpy(float)
+            settings += [Setting(table, row, "controllable", False)] * bool(np.abs(stops - value).min() < AT_STOP)
+    apply_settings(settings, net)
+
+
+def _is_switching(net: Any) -> np.ndarray:
+    kinds = [isinstance(one, TrafoController | DiscreteShuntController) for one in net.controller["object"]]
+    return np.array(kinds, bool) & in_service(net.controller)
+
+
+def switches(net: Any) -> bool:
+    """Whether a controller in service moves a tap or a shunt."""
+    return bool(_is_switching(net).any())
+
+
+def hold_switched(net: Any, like: Any = None) -> None:
+    """Keep taps and shunts where they are, or where they are in another copy of the net."""
+    net.controller.loc[_is_switching(net), "in_service"] = False
+    for table, column in SWITCHED.items() if like is not None else ():
+        net[table][column] = like[table][column]
+
+
+def tighten(net: Any) -> None:
+    """Make continuous controllers settle exactly. The tolerance of a discrete one is its band, and stays."""
+    for controller in net.controller["object"]:
+        if isinstance(controller, DERController):
+            controller.max_p_error = controller.max_q_error = TIGHT
+        elif hasattr(controller, "tol") and not isinstance(controller, DiscreteTapControl | DiscreteShuntController):
+            controller.tol = TIGHT
