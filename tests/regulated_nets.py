@@ -70,10 +70,8 @@ def characteristic(net, column, x, y, source=("res_bus", "vm_pu", END)):
 
 
 def station(net, mode, source, set_point, **options):
-    table, column, index = source
-    return BinarySearchControl(
-        net, True, "sgen", "q_mvar", [0, 1], [True, True], [1, 2], table, column, index, set_point, mode, tol=TIGHT, **options
-    )  # fmt: skip
+    units = "sgen", "q_mvar", [0, 1], [True, True], [1, 2]
+    return BinarySearchControl(net, True, *units, *source, set_point, mode, tol=TIGHT, **options)
 
 
 TRAFO_Q = ("res_trafo", "q_lv_mvar", [0])
