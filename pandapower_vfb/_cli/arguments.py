@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from pandapower_vfb import __version__
-from pandapower_vfb._cli import outputs
+from pandapower_vfb._cli import outputs, profiles
 from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
 
@@ -36,6 +36,7 @@ class Subcommand:
     study_of: Callable[[argparse.Namespace], Callable[..., Any]]
     omitted: Collection[str] = ()  # shared options that do not apply; their flags are refused
     option_help: Mapping[str, str] = field(default_factory=dict)  # for shared options with another default here
+    axes: int = 2  # --bounds takes two numbers for each
 
 
 def _loading(text: str) -> float | str:
@@ -77,7 +78,13 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
     "tolerance": number("SHARE", "of the region's extent; default: 0.001"),
     "sheets": {"choices": ("operating", "all"), "help": "all adds inner folds and low-voltage solutions"},
     "nminus1_cases": {"nargs": "+", "action": "extend", "metavar": "OUTAGES", "help": "all, line, or line:1,2 trafo:0"},
-    "profiles": {"choices": ("net",), "help": "hold at every time step of the net's ConstControls"},
+    "profiles": {
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "TABLES",
+        "help": "CSV or Excel files of time steps, as FILE or load.p_mw=FILE; net for its ConstControls; "
+        "year or study-cases for SimBench's",
+    },
     "sign": {"choices": ("load", "generation"), "help": "what counts as positive on a bus's axis; default: load"},
     "controllers": {"choices": ("off", "frozen"), "help": "frozen: they act at the base case and stay; default: off"},
     "n_jobs": {"type": int, "metavar": "N", "help": "workers for outages; -1 for all cores"},
@@ -138,7 +145,7 @@ def parser(subcommand: Subcommand) -> argparse.ArgumentParser:
     )
     result.add_argument("command", choices=[subcommand.name], metavar=subcommand.name, help=argparse.SUPPRESS)
     add = result.add_argument_group("what to study").add_argument
-    add("network", metavar="NETWORK", help="a name such as case9 or ieee300, or a .json, .xlsx, .m or .mat file")
+    add("network", metavar="NETWORK", help="a name such as case9, a SimBench code, or a .json, .xlsx, .m or .mat file")
     subcommand.add_arguments(add)
     add = result.add_argument_group("output files").add_argument
     for kind in outputs.KINDS:
@@ -150,14 +157,21 @@ def parser(subcommand: Subcommand) -> argparse.ArgumentParser:
                 result.set_defaults(**{name: None})
                 continue
             settings = {**settings, "help": subcommand.option_help.get(name, settings.get("help"))}
+            if name == "bounds" and subcommand.axes == 1:
+                settings |= {"nargs": 2, "metavar": ("MIN", "MAX")}
             add(*_SHORT_FLAGS.get(name, []), "--" + name.replace("_", "-"), dest=name, **settings)
+    if "profiles" not in subcommand.omitted:
+        profiles.add_spelling(result.add_argument_group("how the files of profiles are written").add_argument)
     return result
 
 
 def options_of(given: argparse.Namespace, net: Any) -> dict[str, Any]:
     options = {name: value for name in (*_OWN_OPTIONS, *_RUNPP_OPTIONS) if (value := getattr(given, name)) is not None}
     if given.bounds is not None:
-        options["bounds"] = tuple(given.bounds[:2]), tuple(given.bounds[2:])
+        sides = tuple(given.bounds)
+        options["bounds"] = (sides[:2], sides[2:]) if sides[2:] else sides
+    if given.profiles is not None:
+        options["profiles"] = profiles.profiles_of(given, net)
     if given.nminus1_cases is not None:
         options["nminus1_cases"] = _outages(given.nminus1_cases, net)
     return options

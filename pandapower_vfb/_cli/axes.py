@@ -4,28 +4,37 @@ from __future__ import annotations
 
 import re
 
+import pandas as pd
+
 from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._errors import InvalidArgument
 
 QUANTITIES = ("p_mw", "q_mvar", "vm_pu")
-AXIS_HELP = "a bus (p_mw:4), a group (load, sgen:1,2) or a transfer (gen:0 to load)"
+AXIS_HELP = "a bus (p_mw:4), a new plant (plant:4), a group (load, sgen:1,2) or a transfer (gen:0 to load)"
 _GROUPS = ("load", "sgen", "gen", "storage")
 
 
-def axis_of(flag: str, text: str, power_factor: float | None = None) -> Axis:
-    """``flag`` is the argument's name, for messages."""
+def axis_of(flag: str, text: str, power_factor: float | None = None, profile: pd.Series | None = None) -> Axis:
+    """``flag`` is the argument's name, for messages. ``profile`` is that of a plant."""
     ends = re.split(r" to |>", text, maxsplit=1)
     if len(ends) == 2:
         return Axis.transfer(*(axis_of(flag, end, power_factor) for end in ends))
     name, labels = selection(text)
     if name in _GROUPS:
         return Axis.group(name, labels)
+    if name == "plant" and labels is not None and len(labels) == 1:
+        return Axis.plant(labels[0], power_factor=power_factor, profile=profile)
     if name in QUANTITIES and labels is not None and len(labels) == 1:
         return Axis.bus(labels[0], name, power_factor if name == "p_mw" else None)
     raise InvalidArgument(
-        f"{flag} must be a bus such as p_mw:4, a group of {', '.join(_GROUPS)} such as load or sgen:1,2, "
-        f"or a transfer such as gen:0 to load:4; not {text.strip()!r}"
+        f"{flag} must be a bus such as p_mw:4, a new plant such as plant:4, a group of {', '.join(_GROUPS)} such as "
+        f"load or sgen:1,2, or a transfer such as gen:0 to load:4; not {text.strip()!r}"
     )
+
+
+def check_power_factor(power_factor: float | None, axes: str) -> None:
+    if power_factor is not None and not re.search("p_mw|plant", axes):
+        raise InvalidArgument("--power-factor needs a plant, or the p_mw of a bus. Groups keep their own.")
 
 
 def selection(text: str) -> tuple[str | None, list[int] | None]:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from pandapower_vfb._cli import arguments, outputs, trace
+from pandapower_vfb._cli import arguments, outputs, profiles, pv, trace
 from pandapower_vfb._errors import InvalidArgument, VfbError
 from pandapower_vfb._interrupts import INTERRUPTED, postponed
 from pandapower_vfb._io.networks import read_net
@@ -17,6 +17,7 @@ from pandapower_vfb._plot.style import one_line
 
 SUBCOMMANDS = (
     trace.SUBCOMMAND,
+    pv.SUBCOMMAND,
 )  # fmt: skip
 FAILED, BAD_ARGUMENT = 1, 2
 LONGEST_MESSAGE = 900
@@ -58,7 +59,7 @@ def _run(words: Sequence[str]) -> None:
     given = arguments.parser(subcommand).parse_intermixed_args(words)
     study = subcommand.study_of(given)
     files = {kind: path for kind in outputs.KINDS if (path := getattr(given, kind)) is not None}
-    outputs.check(files, given.network)
+    outputs.check(files, given.network, profiles.files_of(given))
     net = read_net(given.network)
     result = study(net, **arguments.options_of(given, net))
     for kind, path in files.items():

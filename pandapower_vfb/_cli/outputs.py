@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from pandapower_vfb._errors import InvalidArgument
@@ -17,9 +17,10 @@ KINDS = ("json", "csv", "excel", "html", "plot")
 PICTURES = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 
 
-def check(files: Mapping[str, str], network: str) -> None:
+def check(files: Mapping[str, str], network: str, profiles: Iterable[Path] = ()) -> None:
     """Refuse now what could not be written after the work."""
     taken = {"the network's own file": Path(os.path.realpath(network))} if os.path.isfile(network) else {}
+    taken |= {f"the file of profiles {path}": Path(os.path.realpath(path)) for path in profiles if path.is_file()}
     for kind, path in files.items():
         target = Path(os.path.realpath(path))
         if problem := _problem(kind, path, target, taken):

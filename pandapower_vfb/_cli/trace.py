@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import pandas as pd
 
 from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._cli.arguments import Subcommand, number
-from pandapower_vfb._cli.axes import AXIS_HELP, QUANTITIES, axis_of
+from pandapower_vfb._cli.axes import AXIS_HELP, QUANTITIES, axis_of, check_power_factor, selection
+from pandapower_vfb._cli.profiles import add_plant_profile, plant_profiles
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._studies.tracing import trace_axes
 
@@ -19,10 +22,12 @@ def _add_arguments(add: Callable[..., Any]) -> None:
     add("bus_b", metavar="BUS_B", nargs="?", type=int, help="the bus of the y axis")
     add("--x", nargs="+", metavar="AXIS", help=AXIS_HELP)
     add("--y", nargs="+", metavar="AXIS", help="the same for the y axis")
-    add("--power-factor", **number("FACTOR", "Q follows P on each p_mw axis of a bus"))
+    add("--power-factor", **number("FACTOR", "Q follows P on each plant, and each p_mw axis of a bus"))
+    add_plant_profile(add)
 
 
-def axes_of(given: argparse.Namespace) -> tuple[Axis, Axis]:
+def axes_of(given: argparse.Namespace, profiles: Sequence[pd.Series] = ()) -> tuple[Axis, Axis]:
+    """One profile serves both plants, and two serve one each."""
     if given.bus_b is not None and not (given.x or given.y):
         quantities = [quantity.strip() for quantity in given.quantity.split(",")]
         if len(quantities) > 2 or not set(quantities) <= set(QUANTITIES):
@@ -32,14 +37,16 @@ def axes_of(given: argparse.Namespace) -> tuple[Axis, Axis]:
         x, y = " ".join(given.x), " ".join(given.y)
     else:
         raise InvalidArgument("Give the axes either as QUANTITY BUS_A BUS_B, such as p_mw 4 8, or with --x and --y.")
-    if given.power_factor is not None and "p_mw" not in x + y:
-        raise InvalidArgument("--power-factor needs an axis that is the p_mw of a bus. Groups keep their own.")
-    return axis_of("--x", x, given.power_factor), axis_of("--y", y, given.power_factor)
+    check_power_factor(given.power_factor, x + y)
+    if len(given.profile or ()) > sum(selection(text)[0] == "plant" for text in (x, y)):
+        raise InvalidArgument("Each --profile needs an axis that is a new plant, such as --x plant:4.")
+    first, last = (profiles[0], profiles[-1]) if profiles else (None, None)
+    return axis_of("--x", x, given.power_factor, first), axis_of("--y", y, given.power_factor, last)
 
 
 def _study_of(given: argparse.Namespace) -> Callable[..., Any]:
-    x, y = axes_of(given)
-    return lambda net, **options: trace_axes(net, x, y, **options)
+    axes_of(given)  # a mistake shows before the network is read
+    return lambda net, **options: trace_axes(net, *axes_of(given, plant_profiles(given, net)), **options)
 
 
 SUBCOMMAND = Subcommand(

@@ -16,6 +16,7 @@ import pandapower.networks
 from pandapower_vfb import networks
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._errors import InvalidArgument, InvalidFile, VfbError
+from pandapower_vfb._io import simbench_nets
 from pandapower_vfb._io.excel import read_excel
 from pandapower_vfb._io.matpower import read_m, read_mat
 from pandapower_vfb._io.pandapower_json import read_json
@@ -39,7 +40,7 @@ def read_net(path: str | os.PathLike[str]) -> pp.pandapowerNet:
 
     Args:
         path: A ``.json`` or ``.xlsx`` file of pandapower, or a ``.m`` or ``.mat`` file of MATPOWER. A string may also
-            name a built-in network, such as ``"case9"``, whatever files the current folder holds.
+            name a built-in network, such as ``"case9"``, whatever files the current folder holds; or a SimBench code.
 
     Raises:
         InvalidFile: If the file cannot be read, or would be misread. The message names the line, row or cell.
@@ -54,6 +55,8 @@ def read_net(path: str | os.PathLike[str]) -> pp.pandapowerNet:
     name, builders = os.fspath(path), built_in()
     if path in builders:
         return builders[name]()
+    if isinstance(path, str) and simbench_nets.is_code(name):
+        return simbench_nets.net_of(name)
     if isinstance(path, str) and not os.path.lexists(name) and not Path(name).suffix:
         close = difflib.get_close_matches(name, builders, n=3) or [known for known in builders if name in known][:3]
         hint = f"Did you mean {' or '.join(close)}?" if close else "Try case9, mv_oberrhein or ieee300."

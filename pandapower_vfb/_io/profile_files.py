@@ -1,0 +1,165 @@
+"""What ``--profiles`` and ``--profile`` stand for: tables in CSV files and workbooks, or a SimBench grid's own."""
+
+from __future__ import annotations
+
+import csv
+import os
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pandapower_vfb._adapter.profiles import COLUMNS
+from pandapower_vfb._errors import InvalidArgument, InvalidFile
+from pandapower_vfb._io import simbench_nets
+from pandapower_vfb._io.sheets import sheets_of
+from pandapower_vfb._io.spelling import Spelling, is_number
+from pandapower_vfb._io.time_tables import time_table
+
+Key = tuple[str, str]
+PLANT_SHEET = "plant"
+_ELEMENT, _COLUMN = ("|".join(dict.fromkeys(names)) for names in zip(*COLUMNS, strict=True))
+_KEY = re.compile(rf"(?P<element>{_ELEMENT})[ ._-]+(?P<column>{_COLUMN.replace('_', '[ _-]')})(?![^\W_])", re.I)
+_NO_TABLE = "it has no table of numbers with a header, and with the time steps in its first column"
+_UNITS = {"p": "mw", "q": "mvar", "vm": r"p\.?u\.?", "scaling": "-"}
+
+
+def profiles_from(words: Sequence[str], net: Any, spelling: Spelling) -> str | dict[Key, pd.DataFrame]:
+    """The option ``profiles``. A word is FILE, ELEMENT.COLUMN=FILE, or the name of profiles that the net carries."""
+    if own := [word for word in words if word in ("net", *simbench_nets.PERIODS)]:
+        if len(words) > 1:
+            raise InvalidArgument(f"--profiles {own[0]} cannot be combined with other profiles")
+        return "net" if own == ["net"] else simbench_nets.profiles_of(net, own[0])
+    rows, columns = _Rows(net), {}
+    for key, path in map(file_of_profiles, words):
+        with _reading(path):
+            for table, label, values in _columns(path, key, rows, spelling):
+                if columns.setdefault(table, {}).setdefault(label, values) is not values:
+                    raise InvalidFile(f"it gives a second profile of {table[1]} for {table[0]} {label}")
+    for key, by_label in columns.items():
+        first, *others = by_label.items()
+        for label, values in others:
+            if values.index is not first[1].index and len(odd := values.index.symmetric_difference(first[1].index)):
+                raise InvalidFile(f"--profiles: of {key[0]} {first[0]} and {label}, only one has time step {odd[0]}")
+    return {key: pd.concat(by_label, axis=1) for key, by_label in columns.items()}
+
+
+def file_of_profiles(word: str) -> tuple[Key | None, Path]:
+    name, equals, path = word.partition("=")
+    if not equals or os.path.exists(word):
+        return None, Path(word)
+    if not (found := _KEY.fullmatch(name)):
+        raise InvalidArgument(f"--profiles {word}: {name!r} is not a table and a column, such as load.p_mw")
+    return _key(found), Path(path)
+
+
+def plant_profile_from(word: str, net: Any, spelling: Spelling) -> pd.Series:
+    """A plant's shares. The word is FILE, FILE:HEADING, or one of a SimBench grid's names for them."""
+    if word in (own := simbench_nets.plant_shares(net)):
+        return own[word]
+    path, heading = file_of_plant(word)
+    if own and not path.exists():
+        raise InvalidArgument(f"--profile {word} is neither a file nor one of the grid's profiles: {', '.join(own)}")
+    with _reading(path):
+        tables = {}
+        for sheet in sheets_of(path):
+            if not _KEY.fullmatch(_plain(sheet.name or "")):
+                tables[_plain(sheet.name or "")] = time_table(sheet, spelling, lambda text: _plain(text) == heading)
+        chosen = [tables[PLANT_SHEET]] if PLANT_SHEET in tables else tables.values()
+        columns = [column for table in chosen if table is not None for _, column in table.items()]
+        if not columns:
+            raise InvalidFile(_NO_TABLE)
+        fitting = [column for column in columns if heading in (None, _plain(column.name))]
+        if len(fitting) != 1:
+            names = ", ".join(column.name for column in columns[:8]) + ", ..." * (len(columns) > 8)
+            raise InvalidFile(f"its columns are {names}. Name one that is there once, as in {path}:{columns[0].name}")
+        return fitting[0]
+
+
+def file_of_plant(word: str) -> tuple[Path, str | None]:
+    path, _, heading = word.rpartition(":")
+    return (Path(path), _plain(heading)) if os.path.isfile(path) else (Path(word), None)
+
+
+def _columns(path: Path, stated: Key | None, rows: _Rows, spelling: Spelling) -> Iterator[tuple[Key, int, pd.Series]]:
+    is_empty = True
+    for sheet in sheets_of(path):
+        if _plain(sheet.name or "") == PLANT_SHEET:
+            continue
+        # pandapower's OutputWriter has a folder for each table, with a file for each column.
+        names = (sheet.name or "", path.stem, f"{path.absolute().parent.name}.{path.stem}")
+        key = stated or next((key for name in names if (key := _key_in(name))), None)
+        table = time_table(sheet, spelling, lambda heading, key=key: rows.knows(heading, key))  # type: ignore[misc]
+        for heading, values in () if table is None else table.items():
+            try:
+                yield *rows.find(heading, key), values
+            except InvalidFile as error:
+                raise InvalidFile(f"sheet {sheet.name!r}: {error}" if sheet.name else str(error)) from None
+            is_empty = False
+    if is_empty:
+        raise InvalidFile(_NO_TABLE)
+
+
+class _Rows:
+    """The rows of a net's tables by the headings that stand for them: a label or a name, perhaps after the table."""
+
+    def __init__(self, net: Any) -> None:
+        self._labels: dict[tuple[str, str], set[int]] = {}
+        for element in {element for element, _ in COLUMNS}:
+            for label, name in net[element]["name"].items():
+                # A name that is a number may be another row's label, and the label wins.
+                for text in (str(label), *([] if pd.isna(name) or is_number(str(name)) else [_plain(str(name))])):
+                    self._labels.setdefault((element, text), set()).add(label)
+
+    def knows(self, heading: str, key: Key | None) -> bool:
+        try:
+            return bool(self.find(heading, key))
+        except InvalidFile:
+            return False
+
+    def find(self, heading: str, key: Key | None) -> tuple[Key, int]:
+        text = _plain(heading)
+        if found := _KEY.match(text):
+            key, text = _key(found), text[found.end() :].lstrip(" ._:")
+        if key is None:
+            raise InvalidFile(
+                f"nothing says what the column {heading!r} holds. Name the file or the sheet after its table and "
+                "column, such as load.p_mw, or give load.p_mw=FILE, or use headings such as load.p_mw.3."
+            )
+        element, unit = key[0], _UNITS[key[1].split("_")[0]]
+        bare = re.sub(rf" ?[\[(]{unit}[\])]$", "", text)
+        spellings = (text, bare, re.sub(rf"^{element}[ ._:]?(?=\d+$)", "", bare), re.sub(r"[.,]0+$", "", bare))
+        labels = next((self._labels[element, one] for one in spellings if (element, one) in self._labels), set())
+        if not labels:
+            raise InvalidFile(f"the heading {heading!r} is neither a label nor a name in net.{element}")
+        if len(labels) > 1:
+            raise InvalidFile(f"{heading!r} is the name of {len(labels)} rows of net.{element}. Use their labels.")
+        return key, next(iter(labels))
+
+
+def _key_in(name: str) -> Key | None:
+    """As in ``2024 load.p_mw``. A name such as ``res_load.p_mw`` counts too, and ``sgen`` is not ``gen``."""
+    found = re.search(rf"(?<![a-z]){_KEY.pattern}", name, re.I)
+    return _key(found) if found else None
+
+
+def _key(found: re.Match[str]) -> Key:
+    return found["element"].lower(), re.sub("[ -]", "_", found["column"].lower())
+
+
+def _plain(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).split()).casefold()
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InvalidFile(f"Cannot read {path}: {error.strerror or error}") from error
+    except (InvalidFile, csv.Error) as error:
+        raise InvalidFile(f"Cannot read {path}: {error}") from error
