@@ -105,6 +105,14 @@ def resident_mb(peak: bool) -> float:
     return float(_system_entry("/proc/self/status", "VmHWM" if peak else "VmRSS", "nan").split()[0]) * 1024 / 1e6
 
 
+def reset_peak_mb() -> float:
+    """Forget the peak so far, which may be that of loading the input, and return the memory now."""
+    gc.collect()
+    if (control := Path("/proc/self/clear_refs")).exists():
+        control.write_text("5")
+    return resident_mb(peak=False)
+
+
 def _system_entry(path: str, key: str, default: str) -> str:
     lines = Path(path).read_text().splitlines() if Path(path).exists() else []
     return next((line.split(":", 1)[1].strip() for line in lines if line.startswith(key)), default)
