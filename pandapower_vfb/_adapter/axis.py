@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.changes import FEEDS, Change, apply
+from pandapower_vfb._adapter.changes import FEEDS, Change, apply, on_phase
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
-from pandapower_vfb._adapter.plants import Plant, checked_power_factor
+from pandapower_vfb._adapter.plants import Plant, checked_phase, checked_power_factor
+from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._errors import InvalidArgument
 
 _QUANTITIES = ("p_mw", "q_mvar", "vm_pu")
-_GROUP_TABLES = ("load", "sgen", "gen", "storage")
+_GROUP_TABLES = ("load", "sgen", "gen", "storage", "asymmetric_load", "asymmetric_sgen")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,14 @@ class Axis(ABC):
     """One thing that varies. Make one with `Axis.bus`, `Axis.plant`, `Axis.group` or `Axis.transfer`."""
 
     @staticmethod
-    def bus(bus: int, quantity: str = "p_mw", power_factor: float | None = None, *, name: str | None = None) -> Axis:
+    def bus(
+        bus: int,
+        quantity: str = "p_mw",
+        power_factor: float | None = None,
+        *,
+        phase: str | None = None,
+        name: str | None = None,
+    ) -> Axis:
         """The net demand of one bus, or its voltage set-point.
 
         Args:
@@ -64,6 +72,8 @@ class Axis(ABC):
             quantity: ``"p_mw"``, ``"q_mvar"``, or ``"vm_pu"`` at a bus with a gen, ext_grid or dcline.
             power_factor: With ``"p_mw"``, each MW brings tan(acos(power_factor)) Mvar of the same sign. A negative
                 power factor gives the opposite sign, as for a generator that absorbs reactive power.
+            phase: ``"a"``, ``"b"`` or ``"c"`` with ``mode="pf_3ph"``: the demand between that phase and earth. By
+                default it is that of all phases together, and each takes a third of a change.
             name: What to call the axis in plots, summaries and tables.
 
         Example:
@@ -75,8 +85,10 @@ class Axis(ABC):
             raise InvalidArgument(f"quantity must be one of {', '.join(map(repr, _QUANTITIES))}, not {quantity!r}")
         if checked_power_factor(power_factor) is not None and quantity != "p_mw":
             raise InvalidArgument(f"power_factor goes with quantity='p_mw', not with {quantity!r}")
+        if checked_phase(phase) is not None and quantity == "vm_pu":
+            raise InvalidArgument("phase does not go with quantity='vm_pu': a set-point holds for all three phases")
         name = checked_name(name)
-        return _SetPoint(bus, name) if quantity == "vm_pu" else _Bus(bus, quantity, power_factor, name)
+        return _SetPoint(bus, name) if quantity == "vm_pu" else _Bus(bus, quantity, power_factor, name, phase)
 
     @staticmethod
     def plant(
@@ -114,7 +126,8 @@ class Axis(ABC):
         """The total MW of several rows of one table, in that table's sign. Each keeps its own power factor.
 
         Args:
-            element: ``"load"``, ``"sgen"``, ``"gen"`` or ``"storage"``.
+            element: ``"load"``, ``"sgen"``, ``"gen"``, ``"storage"``, ``"asymmetric_load"`` or
+                ``"asymmetric_sgen"``. An asymmetric row keeps the shares of its phases.
             index: Labels of that table; all by default. Rows that are out of service, not supplied or a slack stay.
             weights: Each row's share of a change: a sequence in the order of ``index``, or a Series or dict by label.
                 By default, rows move in proportion to ``p_mw * scaling``, or to ``p_mw`` if all are scaled to zero.
@@ -160,9 +173,11 @@ class _Bus(Axis):
     quantity: str
     power_factor: float | None
     name: str | None = None
+    phase: str | None = None
 
     def __repr__(self) -> str:
         extra = "" if self.power_factor is None else f", power_factor={self.power_factor}"
+        extra += "" if self.phase is None else f", phase={self.phase!r}"
         return f"Axis.bus({self.label}, {self.quantity!r}{extra}{name_argument(self.name)})"
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
@@ -178,14 +193,15 @@ class _Bus(Axis):
             )
         factor, word = (1.0, "demand") if sign == "load" else (-1.0, "injection")
         buses = np.array([self.label])
-        changes = [Change("bus", self.quantity, buses, buses, np.array([factor]))]
-        name = f"{'P' if is_active else 'Q'} {word} at {_bus_name(net, self.label)}"
+        changes = [Change("bus", on_phase(self.quantity, self.phase), buses, buses, np.array([factor]))]
+        name = f"{'P' if is_active else 'Q'} {word} at {_bus_name(net, self.label, self.phase)}"
         if self.power_factor is not None:
-            changes.append(
-                Change("bus", "q_mvar", buses, buses, np.array([factor * math.tan(math.acos(self.power_factor))]))
-            )
+            reactive = np.array([factor * math.tan(math.acos(self.power_factor))])
+            changes.append(Change("bus", on_phase("q_mvar", self.phase), buses, buses, reactive))
             name += f", power factor {self.power_factor:g}"
-        demand = model.bus_demand[model.buses.get_loc(self.label)]
+        demand = model.bus_demand[row := model.buses.get_loc(self.label)]
+        if model.wiring is not None and self.phase is not None:
+            demand = model.wiring.wye_demand[PHASES.index(self.phase), row]
         base = factor * float(demand.real if is_active else demand.imag) + 0.0
         return Coordinate(name, "MW" if is_active else "Mvar", base, tuple(changes)).called(self.name)
 
@@ -203,11 +219,9 @@ class PlantAxis(Axis):
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         plant = self.unbuilt
-        if plant.phase is not None:
-            raise InvalidArgument("A plant's phase needs mode='pf_3ph'.")
         if model.grid.is_reference[_node(plant.bus, model)] and not model.grid.slack_weight.any():
             raise InvalidArgument(f"Bus {plant.bus} is a slack, or fused with one, so no limit binds. Pick another.")
-        name = f"New {'load' if plant.sign == 'load' else 'plant'} at {_bus_name(net, plant.bus)}"
+        name = f"New {'load' if plant.sign == 'load' else 'plant'} at {_bus_name(net, plant.bus, plant.phase)}"
         name += "" if plant.power_factor is None else f", power factor {plant.power_factor:g}"
         return Coordinate(name, "MW", 0.0, plant.changes(), plant=plant).called(self.name)
 
@@ -249,18 +263,28 @@ class _Group(Axis):
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         table, weights = self._rows(net, model)
-        p_mw, scaling = self._column(net, table, "p_mw"), self._column(net, table, "scaling")
+        phases = PHASES if self.element.startswith("asymmetric") else (None,)
+        active, reactive = (
+            np.array([self._column(net, table, on_phase(name, phase)) for phase in phases])
+            for name in ("p_mw", "q_mvar")
+        )
+        p_mw, scaling = active.sum(axis=0), self._column(net, table, "scaling")
         if weights is None:
             weights = np.ones(1) if len(table) == 1 else p_mw * scaling if scaling.any() else p_mw
             if abs(weights.sum()) <= 1e-9 * np.abs(weights).sum():
                 raise InvalidArgument(f"The set-points of this {self.element} group sum to zero. Give it weights.")
         shares, rows, buses = weights / weights.sum(), table.index.to_numpy(), table["bus"].to_numpy(np.int64)
-        changes = [Change(self.element, "p_mw", rows, buses, shares)]
-        q_mvar = np.nan_to_num(self._column(net, table, "q_mvar"))
-        ratios = np.divide(q_mvar, p_mw, out=np.zeros(len(table)), where=p_mw != 0)
-        if self.element != "gen" and ratios.any():
-            changes.append(Change(self.element, "q_mvar", rows, buses, shares * ratios))
-        self._refuse_moving_limits(net, model, table, shares, ratios)
+        has_power = np.abs(p_mw) > 1e-9 * np.abs(active).sum(axis=0)
+        parts = np.divide(active, p_mw, out=np.full(active.shape, 1 / len(phases)), where=has_power)
+        ratios = np.divide(np.nan_to_num(reactive), p_mw, out=np.zeros(active.shape), where=has_power)
+        moved = {"p_mw": parts} if self.element == "gen" else {"p_mw": parts, "q_mvar": ratios}
+        changes = [
+            Change(self.element, on_phase(name, phase), rows, buses, shares * per_mw)
+            for name, by_phase in moved.items()
+            for phase, per_mw in zip(phases, by_phase, strict=True)
+            if per_mw.any()
+        ]
+        self._refuse_moving_limits(net, model, table, shares, ratios.sum(axis=0))
         listed = ", ".join(map(str, rows)) if len(rows) <= 3 else f"({len(rows)} rows)"
         word = "demand" if FEEDS[self.element] < 0 else "generation"
         name = f"P {word} of {f'every {self.element}' if self.index is None else f'{self.element} {listed}'}"
@@ -303,7 +327,8 @@ class _Group(Axis):
             "enforce_q_lims": has_curve | (has("min_q_mvar", "max_q_mvar") & (ratios != 0) & (self.element == "sgen")),
         }
         for option, rows in clipped.items():
-            if FEEDS[self.element] > 0 and model.options[option] and len(found := table.index[rows & (shares != 0)]):
+            found = table.index[rows & (shares != 0)]
+            if self.element in ("sgen", "gen") and model.options[option] and len(found):
                 raise InvalidArgument(
                     f"With {option}, the limits of {self.element} {found[0]} would bend the group's axis, which is not "
                     "modelled. Leave that row out of the group, or remove its limits or capability curve."
@@ -345,18 +370,19 @@ def _checked_bus(bus: Any) -> int:
 
 
 def _node(bus: int, model: Model) -> int:
+    """The one that says whether the bus is a slack or is voltage-controlled."""
     if bus not in model.buses:
         raise InvalidArgument(f"Bus {bus} is not in net.bus.index. Buses are labels of that index, not names or rows.")
-    node = int(model.bus_nodes[model.buses.get_loc(bus)])
+    node = int(model.set_point_nodes([bus])[0])
     if node < 0:
         raise InvalidArgument(f"Bus {bus} is out of service, or has no path to a slack. Connect it, or pick another.")
     return node
 
 
-def _bus_name(net: Any, bus: int) -> str:
+def _bus_name(net: Any, bus: int, phase: str | None = None) -> str:
     name = net.bus["name"].at[bus] if "name" in net.bus.columns else None
     is_telling = isinstance(name, str) and name.strip() and name.lower() not in (str(bus), f"bus {bus}")
-    return f'bus {bus} "{name}"' if is_telling else f"bus {bus}"
+    return (f'bus {bus} "{name}"' if is_telling else f"bus {bus}") + ("" if phase is None else f", phase {phase}")
 
 
 def _labels(index: Any) -> tuple[int, ...]:

@@ -12,18 +12,23 @@ import pandas as pd
 
 from pandapower_vfb._adapter.charging import switch_off_charging
 from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model
+from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Direction
 
-FEEDS = {"bus": -1.0, "load": -1.0, "storage": -1.0, "sgen": 1.0, "gen": 1.0}
+FEEDS = {
+    **dict.fromkeys(("bus", "load", "storage", "asymmetric_load"), -1.0),
+    **dict.fromkeys(("sgen", "gen", "asymmetric_sgen"), 1.0),
+}
 """What one MW in each table injects."""
+_PHASE_OF_COLUMN = {f"{part}_{phase}_{unit}": phase for part, unit in (("p", "mw"), ("q", "mvar")) for phase in PHASES}
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
     """One unit of an axis adds ``amounts`` to a column, in the table's own sign and after scaling.
 
-    The table ``bus`` stands for new demand at those buses.
+    The table ``bus`` stands for new demand at those buses. A column such as ``p_a_mw`` is that of one phase.
     """
 
     table: str
@@ -35,6 +40,16 @@ class Change:
     def __mul__(self, factor: float) -> Change:
         return replace(self, amounts=self.amounts * factor)
 
+    def phase_in(self, model: Model) -> str | None:
+        """The one phase that it moves. A balanced model averages asymmetric elements, as ``runpp`` does."""
+        return None if model.wiring is None and self.table != "bus" else _PHASE_OF_COLUMN.get(self.column)
+
+    def in_delta(self, model: Model) -> np.ndarray:
+        """For each row, whether the model has it between two phases."""
+        if model.wiring is None or self.table not in model.wiring.delta_rows:
+            return np.zeros(len(self.rows), bool)
+        return np.isin(self.rows, model.wiring.delta_rows[self.table])
+
     def without(self, table: str, row: int) -> Change:
         """Once an element is out of service, it has no power to move."""
         if table != self.table or self.column.startswith("vm_"):
@@ -42,19 +57,36 @@ class Change:
         return replace(self, amounts=np.where(self.rows == row, 0.0, self.amounts))
 
 
+def entries_of(change: Change, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A change as a sparse matrix: positions in its rows, entries of `Direction.values`, and what is added there."""
+    size, positions = model.grid.size, np.arange(len(change.rows))
+    if change.column.startswith("vm_"):
+        slots, amounts = 4 * size + model.on_phases(model.set_point_nodes(change.buses)), change.amounts
+    else:
+        in_delta = change.in_delta(model)
+        nodes = model.spread(change.buses, change.phase_in(model), ~in_delta)
+        slots = 2 * (nodes + size * (change.table == "gen"))
+        if model.wiring is not None:
+            slots = np.where(in_delta, 5 * size + model.wiring.delta_inputs[nodes], slots)
+        slots = slots + change.column.startswith("q_")
+        amounts = change.amounts * (1 if change.table == "gen" else -FEEDS[change.table]) / model.sn_mva / len(nodes)
+    return np.tile(positions, len(slots)), slots.ravel(), np.tile(amounts, len(slots))
+
+
 def direction_of(changes: Sequence[Change], model: Model) -> Direction:
-    direction = Direction.none(model.grid.size, len(model.grid.inputs))
+    values = np.zeros(5 * model.grid.size + len(model.grid.inputs))
     for change in changes:
-        nodes, amounts = model.nodes_of(change.buses), change.amounts
+        _, slots, amounts = entries_of(change, model)
         if change.column.startswith("vm_"):
-            direction.vm[nodes] = amounts
-            continue
-        power = np.bincount(nodes, amounts, model.grid.size) * (1j if change.column == "q_mvar" else 1) / model.sn_mva
-        if change.table == "gen":
-            direction.generation[:] += power
+            values[slots] = amounts  # all that control a node share one set-point
         else:
-            direction.demand[:] -= FEEDS[change.table] * power
-    return direction
+            np.add.at(values, slots, amounts)
+    return Direction.from_values(values, model.grid.size)
+
+
+def on_phase(column: str, phase: str | None) -> str:
+    """Such as ``p_a_mw`` for ``p_mw``."""
+    return column if phase is None else column.replace("_", f"_{phase}_")
 
 
 def apply(changes: Sequence[Change], net: Any, distance: float) -> None:
@@ -66,12 +98,15 @@ def apply(changes: Sequence[Change], net: Any, distance: float) -> None:
             raise InvalidArgument(f"net.{change.table} has no row {row}. Pass the net that was traced.")
         if change.table == "bus":
             for bus, amount in zip(change.rows.tolist(), amounts.tolist(), strict=True):
-                pp.create_sgen(net, bus, name="pandapower_vfb axis", **{"p_mw": 0.0, change.column: -amount})
+                if change.column in _PHASE_OF_COLUMN:
+                    pp.create_asymmetric_sgen(net, bus, name="pandapower_vfb axis", **{change.column: -amount})
+                else:
+                    pp.create_sgen(net, bus, name="pandapower_vfb axis", **{"p_mw": 0.0, change.column: -amount})
             continue
         if not change.column.startswith("vm_"):
             # A row that is scaled to nothing can only move once it has a scaling again.
             idle = change.rows[table.loc[change.rows, "scaling"].to_numpy() == 0]
-            table.loc[idle, table.columns.intersection(["p_mw", "q_mvar"])] = 0.0
+            table.loc[idle, table.columns.intersection(["p_mw", "q_mvar", *_PHASE_OF_COLUMN])] = 0.0
             table.loc[idle, "scaling"] = 1.0
             amounts = amounts / table.loc[change.rows, "scaling"].to_numpy()
         table[change.column] = table[change.column].astype(float)

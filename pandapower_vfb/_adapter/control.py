@@ -30,7 +30,7 @@ def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Settin
     controlled["user_pf_options"] = {}
     spell_out_flags(controlled)
     try:
-        pp.runpp(controlled, numba=False, lightsim2grid=False, max_iteration=50, **options)
+        pp.runpp(controlled, numba=False, lightsim2grid=False, max_iteration=50, **(options | {"mode": "pf"}))
     except Exception as error:
         convert(without_facts(net), options)  # names the row, if the data is at fault
         raise InvalidNetwork(

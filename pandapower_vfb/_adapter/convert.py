@@ -17,6 +17,8 @@ from pandapower.pypower.makeYbus import branch_vectors
 from pandapower_vfb._adapter import checks
 from pandapower_vfb._adapter.charging import with_charging_in_branches
 from pandapower_vfb._adapter.model import Generators, Model
+from pandapower_vfb._adapter.three_phase.checks import check_for_three_phases
+from pandapower_vfb._adapter.three_phase.expansion import on_three_phases
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._linalg.rows import SparseRows
@@ -34,7 +36,7 @@ _OPTIONAL_FLAGS = (
 
 
 def convert(net: Any, options: dict[str, Any]) -> Model:
-    """The model that ``runpp`` would solve with these options."""
+    """The model that ``runpp``, or ``runpp_3ph``, would solve with these options."""
     if options["enforce_p_lims"] and not _HAS_P_LIMITS:
         raise InvalidArgument("enforce_p_lims needs a newer pandapower")
     work = _working_copy(net, options)
@@ -69,6 +71,8 @@ def _working_copy(net: Any, options: dict[str, Any]) -> Any:
     checks.check_structure(work)
     if options["distributed_slack"]:
         checks.check_slack_weights(work)
+    if options["mode"] == "pf_3ph":
+        check_for_three_phases(work, options)
     for name in (*checks.FACTS, *checks.DC_GRID):
         # These are all out of service. pandapower would still expand some of them into rows of other tables.
         if name in work and len(work[name]):
@@ -99,11 +103,14 @@ def _build(net: Any, options: dict[str, Any]) -> Model:
         lightsim2grid=False, **settings,
     )  # fmt: skip
     options = {**options, "calculate_voltage_angles": bool(net._options["calculate_voltage_angles"])}  # resolves "auto"
+    is_unbalanced = options["mode"] == "pf_3ph"
+    if is_unbalanced:
+        net._options.update(mode="pf_3ph", voltage_depend_loads=False)
     auxiliary._add_auxiliary_elements(net)
     lookups = ("bus", "bus_dc", "ext_grid", "gen", "branch", "branch_dc")
     net._pd2ppc_lookups = {name: np.array([], dtype=np.int64) for name in lookups}
     with np.errstate(all="ignore"):
-        ppc, ppci = _pd2ppc(net)
+        ppc, ppci = _pd2ppc(net, 1 if is_unbalanced else None)
         grid = _passive_grid(ppci, options)
     sn_mva = float(ppci["baseMVA"])
     bus_nodes = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
@@ -129,7 +136,18 @@ def _build(net: Any, options: dict[str, Any]) -> Model:
         grid, generators, options, sn_mva, buses, bus_nodes, demand, _by_bus(buses, load["bus"].to_numpy(), load_mw),
         ppci["bus"][:, idx_bus.BASE_KV].copy(), _branches(net, ppci),
     )  # fmt: skip
+    if is_unbalanced:
+        return on_three_phases(net, model, _zero_sequence(net, options))
     return with_charging_in_branches(model, net)
+
+
+def _zero_sequence(net: Any, options: dict[str, Any]) -> Grid:
+    """It follows the positive sequence, whose nodes and branches it shares."""
+    with np.errstate(all="ignore"):
+        grid = _passive_grid(_pd2ppc(net, 0)[1], options)
+    if not (np.isfinite(grid.currents.values).all() and np.isfinite(grid.shunts.values).all()):
+        raise ValueError("a zero-sequence admittance is not a usable number")
+    return grid
 
 
 def _passive_grid(ppci: dict, options: dict[str, Any]) -> Grid:

@@ -42,7 +42,7 @@ _CHOICES = {
     "calculate_voltage_angles": (True, False, "auto"),
     "enforce_q_lims": (True, False, 2),  # with 2, runpp limits one generator at a time
     "line_loading": ("current", "power"),
-    "mode": ("pf",),
+    "mode": ("pf", "pf_3ph"),
     "trafo3w_losses": ("hv", "mv", "lv", "star"),
     "trafo_loading": ("current", "power"),
     "trafo_model": ("t", "pi"),

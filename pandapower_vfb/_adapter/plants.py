@@ -11,13 +11,14 @@ import pandapower as pp
 import pandas as pd
 from pandapower.control import DERController
 
-from pandapower_vfb._adapter.changes import Change
+from pandapower_vfb._adapter.changes import Change, on_phase
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.q_models import NotModelled, QCurve
 from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._adapter.three_phase.components import PHASES
+from pandapower_vfb._adapter.three_phase.power_flow import add_q_model, is_prepared
 from pandapower_vfb._errors import InvalidArgument
 
-PHASES = ("a", "b", "c")
 LEAST_RATING = 1e-9  # MW; less is rounding
 NAME = "pandapower_vfb plant"
 
@@ -38,8 +39,7 @@ class Plant:
     def checked(cls, bus: int, sign: Any, power_factor: Any, q_model: Any, profile: Any, phase: Any) -> Plant:
         if not (isinstance(sign, str) and sign in ("generation", "load")):
             raise InvalidArgument(f"sign must be 'generation' or 'load', not {sign!r}")
-        if not (phase is None or (isinstance(phase, str) and phase in PHASES)):
-            raise InvalidArgument(f"phase must be 'a', 'b' or 'c', not {phase!r}")
+        checked_phase(phase)
         if q_model is not None and power_factor is not None:
             raise InvalidArgument("Give a plant a power_factor or a q_model, and not both")
         try:
@@ -60,30 +60,46 @@ class Plant:
     def changes(self) -> tuple[Change, ...]:
         """What one more MW of rating does at full output."""
         buses, demand = np.array([self.bus]), np.array([1.0 if self.sign == "load" else -1.0])
-        active = Change("bus", "p_mw", buses, buses, demand)
-        return (active, Change("bus", "q_mvar", buses, buses, demand * self.q_per_p)) if self.q_per_p else (active,)
+        active = Change("bus", on_phase("p_mw", self.phase), buses, buses, demand)
+        reactive = Change("bus", on_phase("q_mvar", self.phase), buses, buses, demand * self.q_per_p)
+        return (active, reactive) if self.q_per_p else (active,)
 
     def build(self, net: Any, rating: float, share: float = 1.0) -> None:
         """Add it to a net, in place, with this share of its rating as its output."""
         if rating < -LEAST_RATING:
             raise InvalidArgument(f"The plant at bus {self.bus} cannot have a negative rating, {rating:g} MW.")
         power = {"p_mw": rating * share, "q_mvar": rating * share * self.q_per_p, "sn_mva": max(rating, 0.0)}
-        if self.sign == "load":
-            element, row = (
-                "load",
-                pp.create_load(net, self.bus, name=NAME, **power, **_voltage_dependence(net, self.bus)),
-            )
-        else:
-            element, row = "sgen", pp.create_sgen(net, self.bus, name=NAME, **power)
-        if self.q_model is not None and rating > LEAST_RATING:
+        element, has_law = self.table_in(net), self.q_model is not None and rating > LEAST_RATING
+        if element.startswith("asymmetric"):
+            phases = PHASES if self.phase is None else (self.phase,)
+            for column in ("p_mw", "q_mvar"):
+                power |= dict.fromkeys((on_phase(column, phase) for phase in phases), power.pop(column) / len(phases))
+            row = getattr(pp, f"create_{element}")(net, self.bus, name=NAME, **power)
+            if self.q_model is not None and has_law:
+                add_q_model(net, element, row, phases, self.q_model)
+            return
+        shares = _voltage_dependence(net, self.bus) if element == "load" else {}
+        row = getattr(pp, f"create_{element}")(net, self.bus, name=NAME, **power, **shares)
+        if self.q_model is not None and has_law:
             levels = [np.max(level) for level in net.controller["level"][in_service(net.controller)]]
             DERController(net, row, element, self.q_model.as_q_model(), level=int(max(levels, default=0)))
+
+    def table_in(self, net: Any) -> str:
+        """Where `build` puts it. On three phases, a Q model gives each phase a power of its own."""
+        is_asymmetric = self.phase is not None or (self.q_model is not None and is_prepared(net))
+        return "asymmetric_" * is_asymmetric + ("load" if self.sign == "load" else "sgen")
 
 
 def checked_power_factor(power_factor: Any) -> float | None:
     if not (power_factor is None or (is_number(power_factor) and 0 < abs(float(power_factor)) <= 1)):
         raise InvalidArgument(f"power_factor must be between -1 and 1, and not 0; it is {power_factor!r}")
     return None if power_factor is None else float(power_factor)
+
+
+def checked_phase(phase: Any) -> str | None:
+    if not (phase is None or (isinstance(phase, str) and phase in PHASES)):
+        raise InvalidArgument(f"phase must be 'a', 'b' or 'c', not {phase!r}")
+    return phase
 
 
 def _checked_profile(profile: Any) -> pd.Series | None:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from pandapower_vfb._adapter.axis import Coordinate
-from pandapower_vfb._adapter.changes import FEEDS, Change
+from pandapower_vfb._adapter.changes import Change, entries_of
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
@@ -165,16 +165,6 @@ class TimeStep:
             changes = tuple(tuple(one * factor for one in axis) for axis, factor in zip(changes, factors, strict=True))
         grid = variant.grid.shifted(Direction.from_values(values, self.steps.nodes))
         return replace(variant, grid=grid, changes=changes)
-
-
-def entries_of(change: Change, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    if change.table.startswith("asymmetric"):
-        raise InvalidArgument(f"profiles: a profile of {change.table} is not modelled")
-    nodes, size, rows = model.nodes_of(change.buses), model.grid.size, np.arange(len(change.rows))
-    if change.column == "vm_pu":
-        return rows, 4 * size + nodes, change.amounts
-    slots = 2 * (nodes + size * (change.table == "gen")) + (change.column == "q_mvar")
-    return rows, slots, change.amounts * (1 if change.table == "gen" else -FEEDS[change.table]) / model.sn_mva
 
 
 def shares_at(steps: pd.Index, profile: pd.Series, name: str) -> np.ndarray:

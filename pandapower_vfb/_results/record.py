@@ -21,7 +21,7 @@ from pandapower_vfb._adapter.controllers.writing import hold_switched, write_con
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.model import state_index
 from pandapower_vfb._adapter.options import HONOURED, store_options
-from pandapower_vfb._adapter.three_phase.power_flow import prepare_for
+from pandapower_vfb._adapter.three_phase.power_flow import mark_for, prepare
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, describe
@@ -116,6 +116,7 @@ class Context:
         if not (is_net and net["bus"].index.sort_values().equals(pd.Index(self.buses).sort_values())):
             raise InvalidArgument("net must be the pandapower net that was traced")
         moved: Any = copy.deepcopy(net)
+        mark_for(self.runpp_options["mode"], moved)
         apply_settings(self.settings, moved)
         if self.profiles is not None:
             time_step = self.profiles.write(moved, time_step, profiles)
@@ -128,7 +129,7 @@ class Context:
         for coordinate, value in zip(self.coordinates, values, strict=False):
             coordinate.move(moved, value, time_step)
             if coordinate.plant and coordinate.changes[-1].table == PLANT:
-                element = "load" if coordinate.plant.sign == "load" else "sgen"
+                element = coordinate.plant.table_in(moved)
                 plants[int(coordinate.changes[-1].rows[0])] = element, max(moved[element].index, default=-1)
         if controls is not None:
             write_controls(moved, controls, plants, self.runpp_options["enforce_q_lims"])
@@ -141,7 +142,7 @@ class Context:
         moved.user_pf_options.pop("run_control", None)
         if has_q_models or self.controllers_act:
             moved.user_pf_options["run_control"] = True
-        prepare_for(self.runpp_options["mode"], moved)
+        prepare(moved, is_settled=controls is not None)
         return moved
 
     def _check(self) -> None:

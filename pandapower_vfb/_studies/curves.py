@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.axis import Axis, PlantAxis
+from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._continuation.conditions import Margin
 from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._continuation.nose import through_nose
@@ -90,28 +91,33 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         reach = intersection.bounds[:, int(direction > 0)]
         upper, nose, lower, end = through_nose(start, reach, lambda state: state.vm.min() < LOWEST_VM)
         tip = upper[-1].end if upper else lower[0].start
-        if bus is None:
-            bus = _most_moved(intersection, start.z, tip.z, lower[-1].end.z if lower else tip.z)
-        column = intersection.layout.vm.start + model.nodes_of([bus])[0]
-        edges, crossings, limit_values = _with_crossings(_smoothed(upper + lower, column, study.options.tolerance))
+        shown = _most_moved(intersection, bus, start.z, tip.z, lower[-1].end.z if lower else tip.z)
+        bus, node = int(model.index_buses[shown]), model.index_nodes[shown]
+        column, phase = intersection.layout.vm.start + node, model.phase_at(node)
+        smooth = _smoothed(upper + lower, column, study.options.tolerance)
+        edges, crossings, limit_values, phases = _with_crossings(smooth, model)
     nodes = [*(edge.start for edge in edges), edges[-1].end]
     last_upper = next((row + 1 for row, edge in enumerate(edges) if edge.end is tip), 0)
     vm, va = (
-        pd.DataFrame(part, columns=model.buses) for part in intersection.voltages(np.array([n.z for n in nodes]), 0)
+        pd.DataFrame(part, columns=model.index) for part in intersection.voltages(np.array([n.z for n in nodes]), 0)
     )
     x = study.base[0] + np.array([node.place[0] for node in nodes])
     found = [*crossings, *_switches(intersection, nodes)]
     listing = listing_of(study, (), intersection.cases[0].relaxed)
     top = _boundary_point(Met(intersection, start, direction, tip, nose), listing) if nose else None
     found += [(last_upper, Label(top.limit, top.element, top.element_index))] if top else []
+    phases |= {found[-1][1]: top.phase} if top else {}
     found.sort(key=lambda event: event[0])
-    events = [(row, x[row], vm[bus].iloc[row], *label) for row, label in found]
+    events = [
+        (row, x[row], vm.iat[row, shown], *label, *[phases.get(label)] * len(model.phase_columns))
+        for row, label in found
+    ]
     omissions = [NO_BASE_SOLUTION] * bool(start.place[0]) + [EVENTS_CUT_OFF] * (len(crossings) == MOST_LIMIT_EVENTS)
     points = pd.DataFrame(
-        {"x": x, "vm_pu": vm[bus], "branch": np.where(np.arange(len(x)) <= last_upper, "upper", "lower")}
+        {"x": x, "vm_pu": vm.iloc[:, shown], "branch": np.where(np.arange(len(x)) <= last_upper, "upper", "lower")}
     )
-    labels = study.coordinates[0].label, f"Voltage at bus {bus} [p.u.]"
-    events_table = table(events, ["point", "x", "vm_pu", *LABEL_COLUMNS])
+    labels = study.coordinates[0].label, f"Voltage at bus {bus}{'' if phase is None else f', phase {phase}'} [p.u.]"
+    events_table = table(events, ["point", "x", "vm_pu", *LABEL_COLUMNS, *model.phase_columns])
     return NoseCurve(
         bus,
         study.coordinates[0].base,
@@ -125,6 +131,7 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         stats_of(intersection, len(x), started),
         np.array([limit_values.get(label, np.nan) for _, label in found]),
         listing.context(study, [Label("", "bus", bus), *(label for _, label in found)], omissions=omissions),
+        phase=phase,
     )
 
 
@@ -167,10 +174,16 @@ def _boundary_point(met: Met, listing: Listing) -> BoundaryPoint:
     )
 
 
-def _most_moved(intersection: Intersection, start: np.ndarray, nose: np.ndarray, end: np.ndarray) -> int:
-    """Where generators hold every voltage up to the nose, the lower branch decides."""
-    to_nose, to_end = (np.abs(intersection.voltages(z, 0)[0] - intersection.voltages(start, 0)[0]) for z in (nose, end))
-    return int(intersection.study.model.buses[np.nanargmax(to_nose if np.nanmax(to_nose) > UNMOVED_VM else to_end)])
+def _most_moved(
+    intersection: Intersection, bus: int | None, start: np.ndarray, nose: np.ndarray, end: np.ndarray
+) -> int:
+    """A position in the model's index, among those of the bus if one is given.
+
+    Where generators hold every voltage up to the nose, the lower branch decides.
+    """
+    moves = np.abs(intersection.voltages(np.array([nose, end]), 0)[0] - intersection.voltages(start, 0)[0])
+    to_nose, to_end = moves if bus is None else np.where(intersection.study.model.index_buses == bus, moves, np.nan)
+    return int(np.nanargmax(to_nose if np.nanmax(to_nose) > UNMOVED_VM else to_end))
 
 
 def _smoothed(edges: list[Edge], column: int, tolerance: float) -> list[Edge]:
@@ -185,11 +198,14 @@ def _smoothed(edges: list[Edge], column: int, tolerance: float) -> list[Edge]:
     return split_until(edges, parts, check_limits=False)
 
 
-def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Label]], dict[Label, float]]:
-    """The edges with a node wherever a limit is first broken; those nodes' rows and labels; and the limits' values."""
+def _with_crossings(
+    edges: list[Edge], model: Model
+) -> tuple[list[Edge], list[tuple[int, Label]], dict[Label, float], dict[Label, str | None]]:
+    """The edges with a node wherever a limit is first broken; those nodes' rows and labels; their values and phases."""
     result: list[Edge] = []
     rows: dict[Label, int] = {}
     values: dict[Label, float] = {}
+    phases: dict[Label, str | None] = {}
     for edge in edges:
         manifold = cast(GridManifold, edge.start.manifold)
         before, after = (
@@ -208,8 +224,9 @@ def _with_crossings(edges: list[Edge]) -> tuple[list[Edge], list[tuple[int, Labe
                     result.append(Edge.between(start, node))
                     start, done = node, shares[index]
                 rows[limit.label(row)], values[limit.label(row)] = len(result), float(limit.thresholds[row])
+                phases[limit.label(row)] = model.phase_of(limit, row)
         result.append(Edge.between(start, edge.end))
-    return result, [(row, label) for label, row in rows.items()], values
+    return result, [(row, label) for label, row in rows.items()], values, phases
 
 
 def _switches(intersection: Intersection, nodes: list[Vertex]) -> list[tuple[int, Label]]:

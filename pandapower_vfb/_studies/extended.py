@@ -198,6 +198,8 @@ def extended_system(net: Any, x: Axis, y: Axis, **options: Any) -> ExtendedSyste
         Extended system of 1060 equations, 462 of them limits
     """
     study = Study.of(net, {"x": x, "y": y}, parse_options(options, refused=("nminus1_cases", "profiles")))
+    if study.model.wiring is not None:
+        raise InvalidArgument("mode='pf_3ph' does not apply to this function. Leave it out.")
     if study.model.grid.can_yield.any():
         raise InvalidArgument("enforce_q_lims does not apply to extended_system. Pass enforce_q_lims=False.")
     with failures_explained(study):

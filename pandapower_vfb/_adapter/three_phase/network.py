@@ -76,7 +76,7 @@ def earthed(grid: Grid) -> tuple[Grid, np.ndarray]:
     """The grid with one earth in each supplied area whose zero sequence has none, and which nodes are in such an area.
 
     That voltage is undetermined there, and J singular. The added earth holds it at zero, and carries no current as long
-    as nothing else in the area is connected to earth.
+    as nothing else in the area is connected to earth. Capacitance is no earth: it cannot carry a load's current.
     """
     count, ends = grid.size // 3, grid.ends[:, ::3] // 3
     rows = grid.currents.values[:, ::3].reshape(2, 3, 2, -1)  # by the voltage's end and phase, and the current's end
@@ -84,8 +84,8 @@ def earthed(grid: Grid) -> tuple[Grid, np.ndarray]:
     is_through = np.abs(zero[1, 0]) > NEGLIGIBLE * sizes
     links = sparse.csr_matrix((np.ones(is_through.sum()), ends[:, is_through]), shape=(count, count))
     area_count, areas = connected_components(links, directed=False)
-    to_earth = np.bincount(ends.ravel(), np.abs(zero.sum(axis=0)).ravel(), count)
-    to_earth = to_earth + np.abs(grid.shunts.values[:, ::3].sum(axis=0))
+    to_earth = np.bincount(ends.ravel(), np.maximum(-zero.sum(axis=0).imag, 0).ravel(), count)
+    to_earth = to_earth + np.maximum(-grid.shunts.values[:, ::3].sum(axis=0).imag, 0)
     largest = np.zeros(area_count)
     np.maximum.at(largest, areas[ends], np.array([sizes, sizes]))
     is_floating = np.bincount(areas, to_earth) <= NEGLIGIBLE * largest

@@ -3,25 +3,55 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.auxiliary import ppException
+from pandapower.control import run_control
 
+from pandapower_vfb._adapter.controllers.q_models import QCurve
 from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._adapter.three_phase.injections import spell_out_injections
+from pandapower_vfb._errors import warn
 
 MOST_ITERATIONS = 300  # it iterates on currents, which converges only linearly
+MOST_CONTROL_ROUNDS = 100
+SETTLED_Q = 1e-6  # of a plant's rating
 _MARK = "vfb_mode"  # runpp would take a mode in user_pf_options for its own, and solve nonsense
+_Q_MODELS = "vfb_q_models"  # no controller of pandapower's reads a phase's voltage, so plants' laws stand here
 
 
-def prepare_for(mode: str, net: Any) -> None:
-    """Make a net, in place, such that the power flow of this mode solves our model of it."""
-    net.pop(_MARK, None)
+def mark_for(mode: str, net: Any) -> None:
+    """Say, in place, which power flow is to solve a net."""
+    for key in (_MARK, _Q_MODELS):
+        net.pop(key, None)
     if mode == "pf_3ph":
-        spell_out_injections(net)
         net[_MARK] = mode
+
+
+def prepare(net: Any, is_settled: bool) -> None:
+    """Make a marked net, in place, such that its power flow solves our model of it.
+
+    ``runpp_3ph`` has no control loop, so unless taps and plants' Q ``is_settled`` already, they are settled here.
+    """
+    if not is_prepared(net):
+        return
+    spell_out_injections(net)
+    if net.user_pf_options.get("run_control") and not is_settled:
+        try:
+            solve(net)
+        except ppException:
+            warn("Taps and plants' Q models do not settle under runpp_3ph at this point, so the net's are not final.")
+
+
+def add_q_model(net: Any, element: str, row: int, phases: Sequence[str], curve: QCurve) -> None:
+    """Have each of these phases of an asymmetric element follow the curve, with an equal share of its rating."""
+    rating = float(net[element].at[row, "sn_mva"]) / len(phases)
+    net[_Q_MODELS] = [*net.get(_Q_MODELS, ()), *([element, int(row), one, rating, astuple(curve)] for one in phases)]
 
 
 def is_prepared(net: Any) -> bool:
@@ -29,12 +59,47 @@ def is_prepared(net: Any) -> bool:
 
 
 def solve(net: Any) -> pd.Series:
-    """Run ``runpp_3ph`` in place, and give the voltage magnitudes by bus and phase."""
-    pp.runpp_3ph(net, max_iteration=MOST_ITERATIONS, numba=False)
-    vm_pu = net.res_bus_3ph[[f"vm_{phase}_pu" for phase in PHASES]].to_numpy(float)
-    if np.isnan(vm_pu).all():  # it takes NaN for converged
-        raise pp.LoadflowNotConverged("runpp_3ph gives no voltages")
-    return pd.Series(vm_pu.ravel(), pd.MultiIndex.from_product([net.res_bus_3ph.index, PHASES], names=["bus", "phase"]))
+    """Run ``runpp_3ph`` in place, with the control loop if the net asks for it. Gives magnitudes by bus and phase."""
+    if net.user_pf_options.get("run_control") and net.controller["in_service"].any():
+        run_control(net, run=_run_for_taps, max_iter=MOST_CONTROL_ROUNDS)
+    else:
+        _run_with_q_models(net)
+    index = pd.MultiIndex.from_product([net.res_bus_3ph.index, PHASES], names=["bus", "phase"])
+    return pd.Series(_magnitudes(net).ravel(), index)
+
+
+def _magnitudes(net: Any) -> np.ndarray:
+    return net.res_bus_3ph[[f"vm_{phase}_pu" for phase in PHASES]].to_numpy(float)
+
+
+def _run_for_taps(net: Any, **_: Any) -> None:
+    """Tap controllers read ``res_bus``, which gets the mean of each bus's phases."""
+    _run_with_q_models(net)
+    net["res_bus"] = net.res_bus.reindex(net.res_bus_3ph.index).assign(vm_pu=_magnitudes(net).mean(axis=1))
+
+
+def _run_with_q_models(net: Any) -> None:
+    """Each plant's Q moves towards its curve, by a share that is halved whenever it overshoots."""
+    laws = [(*law[:-1], QCurve(*law[-1]).as_q_model()) for law in net.get(_Q_MODELS, ())]
+    shares, before = np.ones(len(laws)), np.zeros(len(laws))
+    for _ in range(MOST_CONTROL_ROUNDS):
+        pp.runpp_3ph(net, max_iteration=MOST_ITERATIONS, numba=False)
+        if np.isnan(_magnitudes(net)).all():  # it takes NaN for converged
+            raise pp.LoadflowNotConverged("runpp_3ph gives no voltages")
+        errors = np.nan_to_num([_q_error(net, *law) for law in laws])
+        if (np.abs(errors) <= SETTLED_Q).all():
+            return
+        shares[errors * before < -0.3 * before**2] /= 2
+        for (element, row, phase, rating, _), move in zip(laws, shares * errors, strict=True):
+            net[element].at[row, f"q_{phase}_mvar"] += move * rating
+        before = errors
+    raise pp.ControllerNotConverged("the plants' Q models do not settle")
+
+
+def _q_error(net: Any, element: str, row: int, phase: str, rating: float, model: Any) -> float:
+    bus, p_mw, q_mvar = (net[element].at[row, name] for name in ("bus", f"p_{phase}_mw", f"q_{phase}_mvar"))
+    vm_pu = net.res_bus_3ph.at[bus, f"vm_{phase}_pu"]
+    return float(np.ravel(model.step(vm_pu=np.array([vm_pu]), p_pu=np.array([p_mw / rating])))[0]) - q_mvar / rating
 
 
 def loading_percent(net: Any, element: str) -> pd.DataFrame:

@@ -1,0 +1,227 @@
+"""mode="pf_3ph" against runpp_3ph."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+import three_phase_nets as nets
+from three_phase_nets import is_allowed, solved, voltages
+
+import pandapower_vfb as pp_vfb
+from pandapower_vfb import Axis, InvalidArgument, InvalidNetwork
+
+LIMITS = {"min_vm_pu": 0.92, "max_vm_pu": 1.08, "max_loading_percent": 90.0, "max_unbalance_percent": 2.5}
+ON_TWO_PHASES = Axis.bus(4, phase="a"), Axis.bus(5, phase="b")
+
+
+def trace(net, axes=ON_TWO_PHASES, **options):
+    return pp_vfb.trace_axes(net, *axes, mode="pf_3ph", **{**LIMITS, **options})
+
+
+def point(net, axis, direction=1, **options):
+    return pp_vfb.boundary_point(net, axis, direction, mode="pf_3ph", **{**LIMITS, **options})
+
+
+def near_the_edge(boundary, rays):
+    """Points 0.5% inside and outside, with whether each is inside."""
+    base = np.array(boundary.base)
+    for angle in 0.3 + np.linspace(0, 2 * np.pi, rays, endpoint=False):
+        hit = boundary.headroom(np.cos(angle), np.sin(angle))
+        yield from ((base + share * ((hit.x, hit.y) - base), share < 1) for share in (0.995, 1.005))
+
+
+def with_demand(net, *demands):
+    """A copy with further MW at each (bus, phase)."""
+    net = copy.deepcopy(net)
+    for bus, phase, p_mw in demands:
+        pp.create_asymmetric_load(net, bus, **{f"p_{phase}_mw": p_mw})
+    return net
+
+
+def on_two_phases(net, boundary, place):
+    x, y = place - boundary.base
+    return with_demand(net, (4, "a", x), (5, "b", y))
+
+
+@pytest.mark.parametrize(("group", "connection"), [("Dyn", "wye"), ("YNyn", "wye"), ("Yzn", "wye"), ("Dyn", "delta")])
+def test_runpp_3ph_gives_the_same_verdicts(group, connection):
+    net = nets.feeder(group, connection)
+    boundary = trace(net)
+    for place, is_inside in near_the_edge(boundary, 4):
+        assert is_allowed(on_two_phases(net, boundary, place), **LIMITS) == is_inside
+
+
+@pytest.mark.parametrize("snapshot", ["on_peak_566", "off_peak_1", "off_peak_1440"])
+def test_the_european_feeder(snapshot):
+    net = pn.ieee_european_lv_asymmetric(snapshot)
+    found = pp_vfb.boundary_point(net, Axis.plant(899, phase="a"), mode="pf_3ph")
+    verdicts = [is_allowed(with_demand(net, (899, "a", -share * found.value))) for share in (0.995, 1.005)]
+    assert verdicts == [True, False]
+    assert (found.limit, found.element_index, found.phase) == ("max_vm_pu", 899, "a")
+
+
+def test_groups_in_delta_keep_their_phases():
+    net = nets.feeder(connection="delta")
+    boundary = trace(net, (Axis.group("asymmetric_load"), Axis.group("asymmetric_sgen")))
+    assert boundary.base == pytest.approx((0.014 + 0.8 * 0.006, 0.006))
+    for place, is_inside in near_the_edge(boundary, 3):
+        moved = copy.deepcopy(net)
+        moved.asymmetric_load["scaling"] *= place[0] / boundary.base[0]
+        moved.asymmetric_sgen["scaling"] *= place[1] / boundary.base[1]
+        assert is_allowed(moved, **LIMITS) == is_inside
+
+
+@pytest.mark.parametrize("group", ["Yy", "Yd", "Dy", "Dd"])
+def test_a_grid_without_earth_takes_only_delta(group):
+    net = nets.bare_feeder(group)
+    pp.create_loads(net, [4, 5], 0.02, 0.005, type="delta")
+    options = {"min_vm_pu": 0.92, "max_loading_percent": 200}
+    found = pp_vfb.boundary_point(net, Axis.group("load"), mode="pf_3ph", **options)
+    net.load[["p_mw", "q_mvar"]] *= found.value / 0.04
+    pp.runpp(net, numba=False)
+    assert net.res_bus["vm_pu"].min() == pytest.approx(0.92, abs=1e-6)
+    with pytest.raises(InvalidArgument, match="Bus 4 has no zero-sequence path"):
+        point(net, Axis.plant(4, phase="a"))
+
+
+def test_a_balanced_net_has_the_same_region_in_both_modes():
+    net, axes = nets.balanced_feeder(), (Axis.bus(4), Axis.bus(5, "q_mvar"))
+    limits = {name: value for name, value in LIMITS.items() if name != "max_unbalance_percent"}
+    one, three = (pp_vfb.trace_axes(net, *axes, mode=mode, **limits) for mode in ("pf", "pf_3ph"))
+    extent = np.ptp(one.points[["x", "y"]].to_numpy(), axis=0).max()
+    assert three.region.hausdorff_distance(one.region) < 1e-3 * extent
+    ends = [pp_vfb.boundary_point(net, axes[0], mode=mode, **limits).value for mode in ("pf", "pf_3ph")]
+    assert ends[0] == pytest.approx(ends[1], rel=1e-7)
+
+
+def test_each_limit_has_its_value_on_the_phase_that_is_named():
+    net = nets.feeder()
+    boundary = trace(net, max_unbalance_percent=1.6, min_vm_pu=0.9, max_vm_pu=1.1, max_loading_percent=45)
+    assert {"max_loading_percent", "max_unbalance_percent"} <= set(boundary.segments["limit"])
+    checks = pd.concat([boundary.verify(net, count=5), trace(net).verify(net, count=5)])
+    assert {"min_vm_pu", "max_vm_pu"} <= set(checks["limit"])
+    assert checks["phase"].isna().eq(checks["limit"] == "max_unbalance_percent").all()
+    assert checks["value"].to_numpy() == pytest.approx(checks["limit_value"].to_numpy(), rel=2e-5)
+    assert checks["vm_gap_pu"].max() < 1e-5
+
+
+def test_the_change_of_voltage_is_by_phase():
+    net = nets.feeder()
+    found = point(net, Axis.plant(4, phase="c"), max_vm_change_pu=0.02)
+    change = voltages(solved(with_demand(net, (4, "c", -found.value)))) - voltages(solved(net))
+    assert (change.idxmax(), change.max()) == ((found.element_index, found.phase), pytest.approx(0.02, abs=1e-6))
+
+
+def test_collapse_of_one_phase_has_its_closed_form():
+    """Without mutual impedance each phase is a source behind Z, which gives at most V² / (2 (|Z| + R))."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 0.4)
+    pp.create_ext_grid(net, 0, s_sc_max_mva=1e8, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1)
+    pp.create_line_from_parameters(net, 0, 1, 1.0, 0.3, 0.4, 0, 1, r0_ohm_per_km=0.3, x0_ohm_per_km=0.4, c0_nf_per_km=0)
+    most = 0.4**2 / 3 / (2 * (0.5 + 0.3))
+    axes = Axis.bus(1, phase="a"), Axis.bus(1, phase="b")
+    boundary = pp_vfb.trace_axes(net, *axes, mode="pf_3ph", kind="solvability", bounds=((0, 1), (0, 0.6 * most)))
+    assert boundary.headroom(1, 0.1).x == pytest.approx(most, rel=1e-5)
+    curve = pp_vfb.pv_curve(net, axes[1], mode="pf_3ph")
+    assert (curve.points["x"].max(), curve.phase) == (pytest.approx(most, rel=1e-5), "b")
+
+
+def test_the_region_holds_after_each_outage():
+    net, outages = nets.ring(), [("line", 2), ("line", 4), ("trafo", 1)]
+    boundary = trace(net, nminus1_cases={"line": {"index": [2, 4]}, "trafo": {"index": [1]}})
+    assert boundary.points["outage_element"].notna().any()
+
+    def is_secure(place):
+        for element, index in outages:
+            moved = on_two_phases(net, boundary, place)
+            moved[element].at[index, "in_service"] = False
+            if not is_allowed(moved, **LIMITS):
+                return False
+        return True
+
+    assert all(is_secure(place) == is_inside for place, is_inside in near_the_edge(boundary, 3))
+
+
+@pytest.mark.parametrize("connection", ["wye", "delta"])
+def test_profiles_move_single_phases(connection):
+    net = nets.feeder(connection=connection)
+    profiles = {
+        ("asymmetric_load", "p_a_mw"): pd.DataFrame({0: [0.008, 0.0, 0.012], 1: [0.0, 0.001, 0.003]}),
+        ("asymmetric_load", "q_b_mvar"): pd.DataFrame({1: [0.001, 0.004, -0.002]}),
+        ("asymmetric_sgen", "scaling"): pd.DataFrame({0: [1.0, 0.2, 1.5]}),
+    }
+    found = point(net, Axis.plant(4, phase="a"), profiles=profiles)
+
+    def holds_at(step, share):
+        moved = with_demand(net, (4, "a", -share * found.value))
+        for (element, column), table in profiles.items():
+            moved[element].loc[table.columns, column] = table.loc[step]
+        return is_allowed(moved, **LIMITS)
+
+    assert all(holds_at(step, 0.995) for step in range(3))
+    assert not holds_at(found.time_step, 1.005)
+
+
+def test_what_runpp_3ph_drops_is_included_and_said():
+    net, spelled = nets.feeder(), nets.feeder()
+    pp.create_sgen(net, 4, 0.01)
+    pp.create_storage(net, 5, 0.006, 1.0, 0.002)
+    pp.create_loads(spelled, [4, 5], [-0.01, 0.006], [0.0, 0.002], type="wye")
+    found = point(net, Axis.plant(4, phase="a"))
+    assert [is_allowed(with_demand(spelled, (4, "a", -k * found.value)), **LIMITS) for k in (0.995, 1.005)] == [1, 0]
+    assert any("1 row of net.sgen, 1 row of net.storage" in caveat for caveat in found.caveats)
+    assert found.verify(net)["vm_gap_pu"].max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda net: net.line.pop("x0_ohm_per_km"), r"line.*0.*x0_ohm_per_km is missing.*add_zero_impedance"),
+        (lambda net: net.ext_grid.update({"rx_max": [np.inf]}), "ext_grid.*rx_max is missing"),
+        (lambda net: net.trafo.update({"vector_group": ["Dyn5"]}), "without a clock number"),
+        (lambda net: pp.create_gen(net, 4, 0.01), "gen.*replace_gen_by_sgen"),
+        (lambda net: net.trafo.update({"vector_group": ["Yy"]}), "load.*no zero-sequence path"),
+    ],
+)
+def test_unfit_data_is_named(change, message):
+    net = nets.feeder()
+    change(net)
+    with pytest.raises(InvalidNetwork, match=message):
+        trace(net)
+
+
+def test_phases_need_the_mode():
+    net = nets.feeder()
+    with pytest.raises(InvalidArgument, match="needs mode='pf_3ph'"):
+        pp_vfb.boundary_point(net, Axis.plant(4, phase="a"))
+    with pytest.raises(InvalidArgument, match="needs mode='pf_3ph'"):
+        pp_vfb.boundary_point(net, Axis.plant(4), max_unbalance_percent=2)
+    with pytest.warns(pp_vfb.VfbWarning, match="pass mode='pf_3ph'"):
+        pp_vfb.boundary_point(net, Axis.plant(4))
+
+
+def test_sensitivities_are_by_phase():
+    net = nets.feeder()
+    boundary = trace(net)
+    row = int(boundary.segments.query("limit == 'min_vm_pu'")["point"].iloc[0]) + 1
+    (x, y), slopes = boundary.points.loc[row, ["x", "y"]], boundary.sensitivities(row)
+    fed = trace(with_demand(net, (3, "c", -1e-3)), tolerance=1e-5)
+    assert fed.margin(x, y) == pytest.approx(1e-3 * slopes.at[(3, "c"), "per_mw"], rel=0.03)
+
+
+def test_results_keep_their_phases_in_files_and_plots(tmp_path):
+    net, axis = nets.feeder(), Axis.plant(4, phase="b")
+    results = trace(net), point(net, axis), pp_vfb.pv_curve(net, axis, mode="pf_3ph")
+    for result in results:
+        result.to_json(tmp_path / "result.json")
+        read = pp_vfb.from_json(tmp_path / "result.json")
+        assert str(read) == str(result) and "phase b" in str(read)
+        assert read.verify(net, count=2)["vm_gap_pu"].min() < 1e-5
+        result.to_excel(tmp_path / "result.xlsx")
+        assert read.plot() is not None and read.plotly().data
+    results[0].to_csv(tmp_path / "points.csv")
+    assert {"a", "b"} <= set(pd.read_csv(tmp_path / "points.csv")["phase"])
+    assert "phase a" in " ".join(text.get_text() for text in results[0].plot().get_legend().get_texts())
