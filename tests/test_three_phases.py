@@ -8,10 +8,14 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 import three_phase_nets as nets
+from pandapower.control import ContinuousTapControl, DERController
+from pandapower.control.controller.DERController import DERBasics, QModels
+from scipy.optimize import brentq
 from three_phase_nets import is_allowed, solved, voltages
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis, InvalidArgument, InvalidNetwork
+from pandapower_vfb._cli.command import main
 
 LIMITS = {"min_vm_pu": 0.92, "max_vm_pu": 1.08, "max_loading_percent": 90.0, "max_unbalance_percent": 2.5}
 ON_TWO_PHASES = Axis.bus(4, phase="a"), Axis.bus(5, phase="b")
@@ -225,3 +229,61 @@ def test_results_keep_their_phases_in_files_and_plots(tmp_path):
     results[0].to_csv(tmp_path / "points.csv")
     assert {"a", "b"} <= set(pd.read_csv(tmp_path / "points.csv")["phase"])
     assert "phase a" in " ".join(text.get_text() for text in results[0].plot().get_legend().get_texts())
+
+
+def settled(net, law):
+    """Solved with the one setting that ``law`` asks for, found by Brent's method around runpp_3ph."""
+    table, row, column, low, high, error = law
+
+    def at(value):
+        net[table][column] = net[table][column].astype(float)
+        net[table].at[row, column] = value
+        return error(solved(net), value)
+
+    ends = at(low), at(high)
+    at(brentq(at, low, high, xtol=1e-6 * (high - low)) if ends[0] * ends[1] < 0 else (low, high)[np.argmin(np.abs(ends))])
+    return net
+
+
+@pytest.mark.parametrize(("group", "side", "direction"), [("Dyn", "hv", 1), ("YNyn", "lv", -1), ("Yzn", "lv", 1)])
+def test_a_tap_holds_the_mean_of_the_phases(group, side, direction):
+    net = nets.feeder(group)
+    net.trafo["tap_side"] = side
+    ContinuousTapControl(net, 0, 1.02, tol=1e-7)
+    options = {"controllers": "acting", "max_unbalance_percent": 10, "max_loading_percent": {"trafo": 55}}
+    found = point(net, Axis.bus(2 + (side == "hv"), phase="a"), direction, **options)
+    moved = with_demand(net, (2 + (side == "hv"), "a", found.value - found.base))
+    settled(moved, ("trafo", 0, "tap_pos", -4, 4, lambda net, _: voltages(net)[2].mean() - 1.02))
+    assert abs(moved.trafo.at[0, "tap_pos"] + 1) > 0.1
+    assert voltages(moved).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
+    checks = found.verify(net)
+    assert checks["value"].to_numpy() == pytest.approx(checks["limit_value"].to_numpy(), rel=1e-5)
+
+
+def test_a_plant_follows_the_voltage_of_its_own_phase():
+    net, curve = nets.feeder(), ([1.0, 1.1], [0.0, -0.45])
+    model = QModels.QModelQVCurve(DERBasics.QVCurve(*curve))
+    found = point(net, Axis.plant(4, phase="b", q_model=model), max_unbalance_percent=10)
+    moved, rating = with_demand(net, (4, "b", -found.value)), found.value
+    law = lambda net, drawn: drawn + rating * np.interp(voltages(net)[4, "b"], *curve)  # noqa: E731
+    settled(moved, ("asymmetric_load", 2, "q_b_mvar", 0, rating, law))
+    assert moved.asymmetric_load.at[2, "q_b_mvar"] > 0.1 * rating
+    assert voltages(moved).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
+    assert voltages(solved(found.net_at(net))).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
+    assert point(net, Axis.plant(4, q_model=model)).verify(net)["vm_gap_pu"].max() < 1e-6
+
+
+def test_other_controllers_are_refused_by_name():
+    net = nets.feeder()
+    DERController(net, pp.create_sgen(net, 4, 0.01, sn_mva=0.02), q_model=QModels.QModelConstQ(0.1))
+    with pytest.raises(InvalidNetwork, match=r"DERController.*only tap changers act"):
+        trace(net, controllers="acting")
+
+
+def test_the_command_takes_phases(tmp_path, capsys):
+    net, path = nets.feeder(), str(tmp_path / "net.json")
+    pp.to_json(net, path)
+    words = ["trace", path, "--x", "p_a_mw:4", "--y", "plant_b:5", "--mode", "pf_3ph", "--max-unbalance-percent", "2"]
+    assert main(words) == 0
+    axes = Axis.bus(4, phase="a"), Axis.plant(5, phase="b")
+    assert capsys.readouterr().out.strip() == str(pp_vfb.trace_axes(net, *axes, mode="pf_3ph", max_unbalance_percent=2))

@@ -10,8 +10,12 @@ from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._errors import InvalidArgument
 
 QUANTITIES = ("p_mw", "q_mvar", "vm_pu")
-AXIS_HELP = "a bus (p_mw:4), a new plant (plant:4), a group (load, sgen:1,2) or a transfer (gen:0 to load)"
-_GROUPS = ("load", "sgen", "gen", "storage")
+AXIS_HELP = (
+    "a bus (p_mw:4), a new plant (plant:4), a group (load, sgen:1,2) or a transfer (gen:0 to load); "
+    "on one phase, p_b_mw:4 or plant_b:4"
+)
+_GROUPS = ("load", "sgen", "gen", "storage", "asymmetric_load", "asymmetric_sgen")
+_ON_PHASE = re.compile(r"(p|q|plant)_([abc])(_mw|_mvar|)")
 
 
 def axis_of(flag: str, text: str, power_factor: float | None = None, profile: pd.Series | None = None) -> Axis:
@@ -22,10 +26,11 @@ def axis_of(flag: str, text: str, power_factor: float | None = None, profile: pd
     name, labels = selection(text)
     if name in _GROUPS:
         return Axis.group(name, labels)
+    name, phase = (match[1] + match[3], match[2]) if (match := _ON_PHASE.fullmatch(name or "")) else (name, None)
     if name == "plant" and labels is not None and len(labels) == 1:
-        return Axis.plant(labels[0], power_factor=power_factor, profile=profile)
+        return Axis.plant(labels[0], power_factor=power_factor, profile=profile, phase=phase)
     if name in QUANTITIES and labels is not None and len(labels) == 1:
-        return Axis.bus(labels[0], name, power_factor if name == "p_mw" else None)
+        return Axis.bus(labels[0], name, power_factor if name == "p_mw" else None, phase=phase)
     raise InvalidArgument(
         f"{flag} must be a bus such as p_mw:4, a new plant such as plant:4, a group of {', '.join(_GROUPS)} such as "
         f"load or sgen:1,2, or a transfer such as gen:0 to load:4; not {text.strip()!r}"
@@ -33,7 +38,7 @@ def axis_of(flag: str, text: str, power_factor: float | None = None, profile: pd
 
 
 def check_power_factor(power_factor: float | None, axes: str) -> None:
-    if power_factor is not None and not re.search("p_mw|plant", axes):
+    if power_factor is not None and not re.search("p(_[abc])?_mw|plant", axes):
         raise InvalidArgument("--power-factor needs a plant, or the p_mw of a bus. Groups keep their own.")
 
 

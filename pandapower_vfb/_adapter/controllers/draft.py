@@ -111,10 +111,11 @@ class Draft:
         self._readings.append((len(self._regulators) - 1, block, index, weight))
 
     def hold_voltage(self, source: Source, node: int, low: float, high: float) -> None:
-        """Make the error that of a voltage, against a set-point or a band."""
+        """Make the error that of a voltage, against a set-point or a band. On three phases, that of their mean."""
         self.claim_voltage(source, node)
         slot = int(self.add_inputs([(low + high) / 2])[0])
-        self.add_reading("vm", node, 1.0)
+        for own in self.model.on_phases(np.array(node)).tolist():
+            self.add_reading("vm", own, 1 / len(self.model.phases))
         self.add_reading("inputs", slot, -1.0)
         if low < high:
             self.bands.append(Band(*self._regulators[-1], slot, low, high))
@@ -147,8 +148,13 @@ class Draft:
 
     def add_branch_terms(self, branch: int, side: int, weight: complex | None = None) -> None:
         """What a tap adds at one end of its branch. With a weight: the real part of the weighted power, as an error."""
+        phases, actuators = range(len(self.model.phases)), list(enumerate(self._actuators))
+        taps = {own[8] + phase: number for number, own in actuators if own[9] == branch for phase in phases}
+        for phase in phases:
+            self._add_conductor_terms(branch + phase, side, weight, taps)
+
+    def _add_conductor_terms(self, branch: int, side: int, weight: complex | None, taps: dict[int, int]) -> None:
         grid = self.model.grid
-        taps = {own[8]: number for number, own in enumerate(self._actuators) if own[9] == branch}
         node, row = int(grid.ends[side, branch]), grid.currents[side * grid.ends.shape[1] + branch]
         for other, admittance in zip(row.columns.tolist(), row.values.conj().tolist(), strict=True):
             left, right = taps.get(node, NO_ACTUATOR), taps.get(other, NO_ACTUATOR)

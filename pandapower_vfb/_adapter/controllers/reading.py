@@ -46,8 +46,10 @@ def with_controllers(
     if not (sources or has_facts(net)):
         return replace(model, controls=replace(model.controls, are_acting=are_acting))
     if len(model.phases) > 1:
-        what = "controllers='acting'" if sources else f"An {', '.join(FACTS)} in service"
-        raise InvalidArgument(f"{what} cannot be combined with mode='pf_3ph': runpp_3ph gives them nothing to measure.")
+        if has_facts(net):
+            raise InvalidArgument(f"An {', '.join(FACTS)} in service cannot be combined with mode='pf_3ph'.")
+        for source in (own[0] for kind, own in sources.items() if kind != "taps"):
+            source.refuse("only tap changers act with mode='pf_3ph'")
 
     def is_steady(table: str, rows: np.ndarray) -> np.ndarray:
         moved = [row for change in changes if change.table == table for row in change.rows.tolist()]

@@ -73,7 +73,7 @@ def _taps_of(draft: Draft, source: Source) -> Iterator[_Tap]:
         branch = int(model.branches[table][1][winding, place])
         if branch < 0 or measured < 0:
             draft.idle(source, f"{name} is switched off or has no supply")
-        elif model.grid.is_slack[measured]:
+        elif model.grid.is_slack[measured if model.wiring is None else model.wiring.set_point_nodes[measured]]:
             draft.idle(source, f"a slack holds the voltage that {name} is to regulate")
         elif has_table or kind not in (None, "", "Ratio", "Symmetrical"):
             source.refuse(f"{name} has " + ("a tap_dependency_table" if has_table else f"tap_changer_type={kind!r}"))
@@ -85,6 +85,8 @@ def _taps_of(draft: Draft, source: Source) -> Iterator[_Tap]:
         else:
             if not low <= high or (is_discrete and low == high):
                 source.refuse(f"its band from {low:g} to {high:g} p.u. is empty")
+            if model.wiring is not None:
+                _check_sequences(draft, source, place, side, degree)
             step = percent / 100 * cmath.exp(1j * math.radians(np.nan_to_num(degree)))
             lowers = ((side == "hv") != (controller.side == "hv")) == (step.real > 0)
             # Discrete controllers take equal steps, and continuous ones make equal changes of voltage.
@@ -107,6 +109,15 @@ def _taps_of(draft: Draft, source: Source) -> Iterator[_Tap]:
                 exponent,
                 (-1 if lowers else 1) / size,
             )
+
+
+def _check_sequences(draft: Draft, source: Source, place: int, side: str, degree: float) -> None:
+    """On three phases, a tap must scale every sequence alike."""
+    name = f"trafo {draft.net.trafo.index[place]}"
+    if np.nan_to_num(degree) % 180:
+        source.refuse(f"{name} has a tap_step_degree, which is not modelled with mode='pf_3ph'")
+    if side == "lv" and np.nan_to_num([draft.column("trafo", own)[place] for own in ("rn_ohm", "xn_ohm")]).any():
+        source.refuse(f"{name} has its tap on the lv side and an earthing impedance, which the tap would scale")
 
 
 def _add_tap(draft: Draft, tap: _Tap) -> None:
