@@ -241,7 +241,11 @@ def settled(net, law):
         return error(solved(net), value)
 
     ends = at(low), at(high)
-    at(brentq(at, low, high, xtol=1e-6 * (high - low)) if ends[0] * ends[1] < 0 else (low, high)[np.argmin(np.abs(ends))])
+    at(
+        brentq(at, low, high, xtol=1e-6 * (high - low))
+        if ends[0] * ends[1] < 0
+        else (low, high)[np.argmin(np.abs(ends))]
+    )
     return net
 
 
@@ -249,11 +253,11 @@ def settled(net, law):
 def test_a_tap_holds_the_mean_of_the_phases(group, side, direction):
     net = nets.feeder(group)
     net.trafo["tap_side"] = side
-    ContinuousTapControl(net, 0, 1.02, tol=1e-7)
+    ContinuousTapControl(net, 0, 1.0, tol=1e-7)
     options = {"controllers": "acting", "max_unbalance_percent": 10, "max_loading_percent": {"trafo": 55}}
     found = point(net, Axis.bus(2 + (side == "hv"), phase="a"), direction, **options)
     moved = with_demand(net, (2 + (side == "hv"), "a", found.value - found.base))
-    settled(moved, ("trafo", 0, "tap_pos", -4, 4, lambda net, _: voltages(net)[2].mean() - 1.02))
+    settled(moved, ("trafo", 0, "tap_pos", -4, 4, lambda net, _: voltages(net)[2].mean() - 1))
     assert abs(moved.trafo.at[0, "tap_pos"] + 1) > 0.1
     assert voltages(moved).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
     checks = found.verify(net)
