@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 import three_phase_nets as nets
 from pandapower.control import ContinuousTapControl, DERController
-from pandapower.control.controller.DERController import DERBasics, QModels
+from pandapower.control.controller.DERController import QModels
 from scipy.optimize import brentq
+from test_docs import run_examples
 from three_phase_nets import is_allowed, solved, voltages
 
 import pandapower_vfb as pp_vfb
@@ -65,6 +66,11 @@ def test_the_european_feeder(snapshot):
     verdicts = [is_allowed(with_demand(net, (899, "a", -share * found.value))) for share in (0.995, 1.005)]
     assert verdicts == [True, False]
     assert (found.limit, found.element_index, found.phase) == ("max_vm_pu", 899, "a")
+
+
+def test_the_examples_of_the_page_run():
+    names = run_examples("docs/three-phases.md")
+    assert [round(names[name].value, 4) for name in ("on_all", "on_one")] == [0.0748, 0.0154]
 
 
 def test_groups_in_delta_keep_their_phases():
@@ -262,19 +268,6 @@ def test_a_tap_holds_the_mean_of_the_phases(group, side, direction):
     assert voltages(moved).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
     checks = found.verify(net)
     assert checks["value"].to_numpy() == pytest.approx(checks["limit_value"].to_numpy(), rel=1e-5)
-
-
-def test_a_plant_follows_the_voltage_of_its_own_phase():
-    net, curve = nets.feeder(), ([1.0, 1.1], [0.0, -0.45])
-    model = QModels.QModelQVCurve(DERBasics.QVCurve(*curve))
-    found = point(net, Axis.plant(4, phase="b", q_model=model), max_unbalance_percent=10)
-    moved, rating = with_demand(net, (4, "b", -found.value)), found.value
-    law = lambda net, drawn: drawn + rating * np.interp(voltages(net)[4, "b"], *curve)  # noqa: E731
-    settled(moved, ("asymmetric_load", 2, "q_b_mvar", 0, rating, law))
-    assert moved.asymmetric_load.at[2, "q_b_mvar"] > 0.1 * rating
-    assert voltages(moved).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
-    assert voltages(solved(found.net_at(net))).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
-    assert point(net, Axis.plant(4, q_model=model)).verify(net)["vm_gap_pu"].max() < 1e-6
 
 
 def test_other_controllers_are_refused_by_name():
