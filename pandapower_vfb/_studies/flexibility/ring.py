@@ -11,13 +11,15 @@ from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._results.labels import describe
 from pandapower_vfb._studies.cases import in_words
 from pandapower_vfb._studies.flexibility.operation import Operation, Problem
-from pandapower_vfb._studies.flexibility.optimizer import TIGHT, Found, Goal, Optimizer
+from pandapower_vfb._studies.flexibility.optimizer import TIGHT, Found, Goal, Optimizer, Step
 
 PRECISION = 0.15  # of the tolerance, for each optimum
 FLAT = 0.6  # of the tolerance, at an edge's middle
 SHORTEST_LABELLED = 0.01  # of the extent: a change of limit is located to within this, or exactly if it is a corner
 LEAST_RADIUS = 0.15
-MOST_ROUNDS = 6
+DENT = 0.03  # a vertex this deep, for the length of its shorter edge, may be a poor optimum
+MOST_ROUNDS = 60
+MOST_VERTICES = 30  # over the root of the tolerance
 NO_WIDTH = 1e-7
 UNITS, COLLAPSE, UNEXPLORED = -1, -2, -3
 """What bounds an edge where no margin does."""
@@ -55,20 +57,26 @@ class Ring:
 
     def trace(self) -> list[Vertex]:
         self.vertices = self._extremes()
-        for number in range(MOST_ROUNDS):
-            self._split_edges()
-            if number == MOST_ROUNDS - 1 or not (self._drop_covered() | self._raise_dents()):
+        for _ in range(MOST_ROUNDS):
+            is_raised = self._raise_dents()
+            self._drop_covered()
+            if not (self._split_edges() or is_raised):
                 break
         return self.vertices
 
     def _at(self, vertex: Vertex) -> np.ndarray:
         return vertex.operation.drawn / self.extent
 
-    def _goal(self, normal: np.ndarray, span: tuple[float, float] | None = None, leeway: float = 0.0) -> Goal:
-        """As far as possible along a normal, within a span of the tangent that has the normal on its right."""
-        frame = np.array([[-normal[1], normal[0]]])[: span is not None] / self.extent
-        low, high = np.reshape(span or (), (2, -1))
-        return Goal(normal / self.extent, frame, low, high, leeway, PRECISION * self.tolerance)
+    def _places(self) -> np.ndarray:
+        return np.array([vertex.operation.drawn for vertex in self.vertices]) / self.extent
+
+    def _goal(
+        self, direction: np.ndarray, outward: np.ndarray | None = None, span: tuple[float, ...] = (), leeway: float = 0
+    ) -> Goal:
+        """As far as possible in a direction, within a span of the line that has ``outward`` on its right."""
+        frame = np.zeros((0, 2)) if outward is None else _left(outward)[None] / self.extent
+        low, high = np.reshape(span, (2, -1))
+        return Goal(direction / self.extent, frame, low, high, leeway, PRECISION * self.tolerance)
 
     def _extremes(self) -> list[Vertex]:
         """The optima along the axes and the diagonals, which also give the extent."""
@@ -109,104 +117,118 @@ class Ring:
             f"{describe(cause, {}, value)}. Widen the limits or the units' ranges, or try existing_violations='relax'."
         )
 
-    def _split_edges(self) -> None:
-        vertices, row = self.vertices, 0
-        most = len(vertices) + 60 / np.sqrt(self.tolerance)
-        while row < len(vertices):
-            start, end = vertices[row], vertices[(row + 1) % len(vertices)]
-            if start.checked_to is not end:
-                start.limit, start.doubt = UNEXPLORED, self.tolerance
-                if len(vertices) < most and (between := self._probe(start, end)):
-                    vertices.insert(row + 1, between)
-                    continue
-            start.checked_to, row = end, row + 1
+    def _outwards(self) -> np.ndarray:
+        """For each edge, the normal of the side of the convex hull that spans it.
 
-    def _probe(self, start: Vertex, end: Vertex) -> Vertex | None:
+        An edge's own normal would not do: next to a poor local optimum, it turns round and points into the area.
+        """
+        places = self._places()
+        corners = shapely.get_coordinates(shapely.multipoints(places).convex_hull)
+        on_hull = np.flatnonzero((places[:, None] == corners).all(axis=2).any(axis=1))
+        sides = np.roll(places[on_hull], -1, axis=0) - places[on_hull]
+        normals = sides[:, ::-1] * [1, -1] / np.maximum(np.hypot(*sides.T), 1e-300)[:, None]
+        return normals[np.searchsorted(on_hull, np.arange(len(places)), "right") - 1]
+
+    def _split_edges(self) -> bool:
+        """Probe each new edge once, and say if there are new ones again."""
+        old, outwards, crossing = self.vertices, self._outwards(), self._crossing_edges()
+        may_grow, self.vertices = len(old) < MOST_VERTICES / np.sqrt(self.tolerance), []
+        for start, end, outward, crosses in zip(old, [*old[1:], old[0]], outwards, crossing, strict=True):
+            self.vertices.append(start)
+            if start.checked_to is not end or crosses:
+                start.limit, start.doubt, start.checked_to = UNEXPLORED, self.tolerance, end
+                if may_grow and (between := self._probe(start, end, outward, 0.0 if crosses else FLAT)):
+                    self.vertices.append(between)
+        return len(self.vertices) > len(old)
+
+    def _crossing_edges(self) -> np.ndarray:
+        """Where the area is thinner than the tolerance, a chord of one side can cross the other."""
+        places = self._places()
+        edges = shapely.linestrings(np.stack([places, np.roll(places, -1, axis=0)], axis=1))
+        return np.bincount(shapely.STRtree(edges).query(edges, "crosses")[0], minlength=len(edges)) > 0
+
+    def _probe(self, start: Vertex, end: Vertex, outward: np.ndarray, flat: float) -> Vertex | None:
         """A vertex between two; or else None, with the edge's limit and doubt set."""
-        chord, tolerance = self._at(end) - self._at(start), self.tolerance
-        if (length := float(np.hypot(*chord))) < 2 * tolerance:
+        origin, chord, tolerance = self._at(start), self._at(end) - self._at(start), self.tolerance
+        first, width = float(_left(outward) @ origin), float(_left(outward) @ chord)
+        if width < 2 * tolerance:
             start.limit = start.own
             return None
-        tangent = chord / length
-        normal, first = np.array([tangent[1], -tangent[0]]), float(tangent @ self._at(start))
-        across = self._goal(normal, (first + length / 2,) * 2, 0.2 * length)
+        normal = -_left(chord) / np.hypot(*chord)
+
+        def is_flat(drawn: np.ndarray, prices: dict[int, float], otherwise: int) -> bool:
+            rise, limit = normal @ (drawn / self.extent - origin), _limit_along(start, end, prices, otherwise, width)
+            if limit is None or abs(rise) >= flat * tolerance:
+                return False
+            start.limit, start.doubt = limit, 2 * max(-rise, 0) + PRECISION * tolerance
+            return True
+
+        across = self._goal(outward, outward, (first + width / 2,) * 2, 0.2 * width)
         places, watched = (start.operation.place, end.operation.place), {*start.prices, *end.prices}
         radius = np.clip(0.6 * np.abs(places[1] - places[0]), LEAST_RADIUS, 1.0)
-        starts = [start.operation, end.operation]
+        starts: list[tuple[Operation, Step | None]] = [(start.operation, None), (end.operation, None)]
         if middle := self.problem.operate((places[0] + places[1]) / 2, start.operation):
             step = self.optimizer.step(middle, across, radius, watched)
-            rise = normal @ (step.drawn / self.extent - self._at(start))
-            limit = self._limit_along(start, end, step.prices, length)
-            if abs(rise) <= FLAT * tolerance and step.shortfall <= 0 and limit is not None and start.own != COLLAPSE:
-                start.limit, start.doubt = limit, 2 * max(-rise, 0) + PRECISION * tolerance
+            # The linear model knows nothing of collapse.
+            if step.shortfall <= 0 and COLLAPSE not in (start.own, end.own) and is_flat(step.drawn, step.prices, UNITS):
                 return None
-            if rise > 0 and not (start.own >= 0 and end.binds(start.own)):
+            if normal @ (step.drawn / self.extent - origin) > 0 and not (start.own >= 0 and end.binds(start.own)):
                 # The farthest point is a corner, if the edge has one.
-                between = self._goal(normal, (first, first + length), 0.0 + 0.01 * length)
-                found = self.optimizer.optimize(middle, between, radius, watched)
-                share = (tangent @ (found.operation.drawn / self.extent) - first) / length
-                if found.is_feasible and min(share, 1 - share) * length > max(tolerance, 0.01 * length):
+                farthest = self._goal(normal, outward, (first, first + width), 0.01 * width)
+                found = self.optimizer.optimize(middle, farthest, radius, watched)
+                along = _left(outward) @ (found.operation.drawn / self.extent) - first
+                if found.is_feasible and min(along, width - along) > max(tolerance, 0.01 * width):
                     return Vertex.of(found)
-            if (found := self.optimizer.optimize(middle, across, radius, watched, step)).is_feasible:
-                return self._unless_flat(start, end, Vertex.of(found), normal, length)
-        for operation in filter(None, (self.problem.operate(one.place, one) for one in starts)):
-            if (found := self.optimizer.optimize(operation, across, radius, watched)).is_feasible:
-                return self._unless_flat(start, end, Vertex.of(found), normal, length)
+            starts.insert(0, (middle, step))
+        for operation, known in starts:
+            if (found := self.optimizer.optimize(operation, across, radius, watched, known)).is_feasible:
+                vertex = Vertex.of(found)
+                return None if is_flat(found.operation.drawn, found.prices, vertex.own) else vertex
         return None
-
-    def _unless_flat(
-        self, start: Vertex, end: Vertex, middle: Vertex, normal: np.ndarray, length: float
-    ) -> Vertex | None:
-        """The optimum across an edge's middle, if it is needed. On a gentle arc, both halves are then good too."""
-        rise = normal @ (self._at(middle) - self._at(start))
-        limit = (
-            start.own if start.own == middle.own == COLLAPSE else self._limit_along(start, end, middle.prices, length)
-        )
-        if limit is not None and abs(rise) <= FLAT * self.tolerance:
-            start.limit, start.doubt = limit, 2 * max(-rise, 0) + PRECISION * self.tolerance
-            return None
-        return middle
-
-    @staticmethod
-    def _limit_along(start: Vertex, end: Vertex, prices: dict[int, float], length: float) -> int | None:
-        """What binds along a whole edge, given what does at its middle. None if that changes on the way."""
-        shared = [row for row in prices if start.binds(row) and end.binds(row)]
-        if shared or not prices:
-            return max(shared, key=prices.__getitem__, default=UNITS)
-        return start.own if length < SHORTEST_LABELLED else None
 
     def _raise_dents(self) -> bool:
         """Where the edge bends inwards, optima are local. Seek better ones from the dispatches on either side."""
-        vertices, is_changed = self.vertices, False
+        vertices, outwards, is_changed = self.vertices, self._outwards(), False
         for way in (1, -1):
             for row in range(len(vertices))[::way]:
                 before, vertex, after = vertices[row - 1], vertices[row], vertices[(row + 1) % len(vertices)]
-                chord, rival = self._at(after) - self._at(before), before if way > 0 else after
-                normal = np.array([chord[1], -chord[0]]) / max(np.hypot(*chord), 1e-300)
-                if rival in vertex.rivals or normal @ (self._at(vertex) - self._at(before)) > -self.tolerance / 2:
-                    continue
-                vertex.rivals.add(rival)
-                if better := self._better(vertex, rival, normal):
-                    vertices[row], is_changed = better, True
+                into, out_of = self._at(vertex) - self._at(before), self._at(after) - self._at(vertex)
+                lengths, rival = np.hypot(*np.transpose([into, out_of])), before if way > 0 else after
+                depth = into @ _left(out_of) / lengths.sum()
+                if depth > max(self.tolerance / 2, DENT * lengths.min()) and rival not in vertex.rivals:
+                    vertex.rivals.add(rival)
+                    if better := self._better(vertex, rival, outwards[row]):
+                        vertices[row], is_changed = better, True
         return is_changed
 
-    def _better(self, vertex: Vertex, rival: Vertex, normal: np.ndarray) -> Vertex | None:
-        place = self._at(vertex)
-        goal = self._goal(normal, (normal[0] * place[1] - normal[1] * place[0],) * 2, self.tolerance)
-        start, radius = rival.operation, np.full(len(rival.operation.place), 0.5)
-        found = self.optimizer.optimize(start, goal, radius, {*vertex.prices, *rival.prices})
-        is_better = found.is_feasible and normal @ (found.operation.drawn / self.extent - place) > self.tolerance / 2
+    def _better(self, vertex: Vertex, rival: Vertex, outward: np.ndarray) -> Vertex | None:
+        place, start = self._at(vertex), rival.operation
+        goal = self._goal(outward, outward, (_left(outward) @ place,) * 2, self.tolerance)
+        found = self.optimizer.optimize(start, goal, np.full(len(start.place), 0.5), {*vertex.prices, *rival.prices})
+        is_better = found.is_feasible and outward @ (found.operation.drawn / self.extent - place) > self.tolerance / 2
         return Vertex.of(found) if is_better else None
 
-    def _drop_covered(self) -> bool:
-        """Where better optima have grown over others, the ring crosses itself. Drop what is inside."""
-        places = np.array([self._at(vertex) for vertex in self.vertices])
-        if len(places) < 4 or (polygon := shapely.Polygon(places)).is_valid:
-            return False
-        inner = shapely.make_valid(polygon, method="structure").buffer(-self.tolerance / 10)
-        is_covered = shapely.contains_xy(inner, *places.T)
-        self.vertices = [vertex for vertex, drop in zip(self.vertices, is_covered, strict=True) if not drop]
-        return bool(is_covered.any())
+    def _drop_covered(self) -> None:
+        """Where a better optimum has grown over another, an edge runs backwards. Drop its inner end."""
+        while len(self.vertices) > 3:
+            places, outwards = self._places(), self._outwards()
+            chords = np.roll(places, -1, axis=0) - places
+            if not len(backwards := np.flatnonzero((chords * _left(outwards)).sum(axis=1) <= 0)):
+                return
+            row = backwards[0]
+            del self.vertices[(row + (chords[row] @ outwards[row] < 0)) % len(places)]
+
+
+def _left(vectors: np.ndarray) -> np.ndarray:
+    return vectors[..., ::-1] * [-1, 1]
+
+
+def _limit_along(start: Vertex, end: Vertex, prices: dict[int, float], otherwise: int, length: float) -> int | None:
+    """What binds along a whole edge, given what does at its middle. None if that changes on the way."""
+    shared = [row for row in prices if start.binds(row) and end.binds(row)]
+    if shared or not prices:
+        return max(shared, key=prices.__getitem__, default=otherwise)
+    return start.own if length < SHORTEST_LABELLED else None
 
 
 def no_area() -> NoFeasibleRegion:
