@@ -16,11 +16,13 @@ from pandapower_vfb._plot.boundaries import plot_boundaries, plot_regions
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.contours import BoundarySurface, Contours
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
+from pandapower_vfb._results.flexibility import FlexibilityArea
 from pandapower_vfb._results.outline import BoundaryHit
 from pandapower_vfb._results.result import from_json
 from pandapower_vfb._studies.contours import trace_contours, trace_surface
 from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
 from pandapower_vfb._studies.extended import ExtendedSystem, extended_system
+from pandapower_vfb._studies.flexibility.area import flexibility_area
 from pandapower_vfb._studies.tracing import trace, trace_axes
 
 __version__ = "0.1.0"
@@ -32,6 +34,7 @@ __all__ = [
     "BoundarySurface",
     "Contours",
     "ExtendedSystem",
+    "FlexibilityArea",
     "InvalidArgument",
     "InvalidFile",
     "InvalidNetwork",
@@ -42,6 +45,7 @@ __all__ = [
     "VfbWarning",
     "boundary_point",
     "extended_system",
+    "flexibility_area",
     "from_json",
     "networks",
     "plot_boundaries",

@@ -54,13 +54,15 @@ def is_controllable(net: Any, element: str) -> np.ndarray:
     return is_unit & (column(net, element, "slack") != 1)
 
 
-def holding_voltages(net: Any) -> Any:
-    """A shallow copy whose controllable gens never give up their set-point. A dispatch must keep their Q limits."""
+def without_q_limits_of_units(net: Any) -> Any:
+    """A shallow copy for the power flow. A dispatch keeps these limits, so a gen never gives up its set-point."""
     other = copy.copy(net)
-    if "gen" in net and (is_unit := is_controllable(net, "gen")).any():
-        other["gen"] = net.gen.assign(
-            **{name: np.where(is_unit, np.nan, column(net, "gen", name)) for name in RANGE_COLUMNS[2:]}
-        )
+    for element in ("gen", "sgen"):
+        low, q_mvar, high = (column(net, element, name) for name in ("min_q_mvar", "q_mvar", "max_q_mvar"))
+        # An sgen that is beyond them needs them, for enforce_q_lims to cut its base case.
+        if (is_kept := is_controllable(net, element) & ~((q_mvar < low) | (q_mvar > high))).any():
+            limits = np.where(is_kept, np.nan, [low, high])
+            other[element] = net[element].assign(min_q_mvar=limits[0], max_q_mvar=limits[1])
     return other
 
 

@@ -14,7 +14,13 @@ from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.outages import read_outages
 from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
-from pandapower_vfb._adapter.units import RANGE_COLUMNS, UNIT_TABLES, holding_voltages, is_controllable, read_units
+from pandapower_vfb._adapter.units import (
+    RANGE_COLUMNS,
+    UNIT_TABLES,
+    is_controllable,
+    read_units,
+    without_q_limits_of_units,
+)
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.flexibility import Request
 from pandapower_vfb._studies.dispatch.defaults import with_loading
@@ -65,7 +71,7 @@ def problem_of(net: Any, request: Request) -> Problem:
     if options.pop("profiles", None):
         net = without_const_controls(net)
     net = _at_step(net, request.step)
-    study = Study.of(holding_voltages(net), {}, parse_options(options, refused=REFUSED))
+    study = Study.of(without_q_limits_of_units(net), {}, parse_options(options, refused=REFUSED))
     if study.model.wiring is not None:
         raise InvalidArgument("mode='pf_3ph' does not apply to flexibility_area. Leave it out.")
     check_interface(study.model, request.element, request.rows)

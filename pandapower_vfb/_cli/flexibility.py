@@ -1,0 +1,47 @@
+"""``pp-vfb flexibility``: the P and Q that a grid can draw at its interface."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from pandapower_vfb._cli.arguments import Subcommand
+from pandapower_vfb._cli.axes import selection
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._studies.flexibility.area import flexibility_area
+from pandapower_vfb._studies.flexibility.request import REFUSED
+
+
+def _add_arguments(add: Callable[..., Any]) -> None:
+    add("--at", metavar="INTERFACE", help="such as ext_grid:0 or trafo:0,1; default: all ext_grids")
+    add("--time-step", metavar="STEP", help="the step of --profiles to study: its number, name or time")
+
+
+def _interface(text: str) -> tuple[str, list[int]]:
+    element, rows = selection(text)
+    if element not in ("ext_grid", "trafo") or rows is None:
+        raise InvalidArgument(f"--at takes rows of ext_grid or trafo, such as trafo:0,1; not {text!r}")
+    return element, rows
+
+
+def _study_of(given: argparse.Namespace) -> Callable[..., Any]:
+    at, step = None if given.at is None else _interface(given.at), given.time_step
+    if step is not None and step.removeprefix("-").isdecimal():
+        step = int(step)
+    return lambda net, **options: flexibility_area(net, at, time_step=step, **options)
+
+
+SUBCOMMAND = Subcommand(
+    name="flexibility",
+    purpose="the P and Q that a grid can draw, with all its controllable units",
+    forms=("[--at INTERFACE]",),
+    example="case9 --plot area.png",
+    add_arguments=_add_arguments,
+    study_of=_study_of,
+    omitted=(*REFUSED, "progress", "mode", "max_unbalance_percent"),
+    option_help={
+        "max_loading_percent": "or 'net'; default: the tables' columns, or else 100",
+        "max_vm_change_pu": "the most that the units may move a voltage, such as 0.02",
+    },
+)
