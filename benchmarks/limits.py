@@ -1,45 +1,66 @@
-"""What loading limits and generators' reactive limits cost, against voltage limits alone on the same axes."""
+"""What loading limits and generators' reactive limits cost, against the same trace without them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import measure
-from measure import CASES, Case
+import pandapower.networks as pn
+from measure import CASES
 
 import pandapower_vfb as pp_vfb
 
-# The buses that pandapower's case118 labels 43 and 94.
-IEEE118 = Case(partial(pp_vfb.networks.ieee, 118), (44, 95), (0.9, 1.1))
+Trace = Callable[..., pp_vfb.Boundary]
+Q_LIMITS = {"enforce_q_lims": True}
 
 
-def compare(
-    name: str, case: Case, shared: dict[str, Any], extra: dict[str, Any], per_vertex: bool, target: float, repeats: int
-) -> list[dict[str, Any]]:
-    plain = partial(case.trace, case.load(), **shared)
-    label = ", ".join(f"{option}={value!r}" for option, value in extra.items())
-    timed = measure.race({"voltage alone": plain, label: partial(plain, **extra)}, repeats)
-    base, limited = (seconds / (len(boundary.points) if per_vertex else 1) for seconds, boundary in timed.values())
-    rows = [
-        {"Network": name, "Limits": limits, "Seconds": seconds, **measure.effort(boundary), "Ratio": "", "Target": ""}
-        for limits, (seconds, boundary) in timed.items()
-    ]
-    rows[1]["Ratio"] = f"{limited / base:.2f} per {'vertex' if per_vertex else 'boundary'}"
-    rows[1]["Target"] = measure.at_most(limited / base, target)
-    return rows
+def on_buses(name: str, **options: Any) -> Trace:
+    return partial(CASES[name].trace, CASES[name].load(), **options)
+
+
+def on_groups(name: str, min_vm_pu: float, max_vm_pu: float) -> Trace:
+    axes = pp_vfb.Axis.group("load"), pp_vfb.Axis.group("gen")
+    return partial(pp_vfb.trace_axes, getattr(pn, name)(), *axes, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
+
+
+# For each job: the plain trace, the further limits, and the most that they may cost, as a ratio and in MB.
+JOBS: dict[str, tuple[Callable[[], Trace], dict[str, Any], float | None, float | None]] = {
+    "loading_1354": (
+        partial(on_buses, "case1354pegase", existing_violations="relax"),
+        {"max_loading_percent": "net"},
+        1.5,
+        None,
+    ),
+    "q_solvability_1354": (partial(on_buses, "case1354pegase", kind="solvability"), Q_LIMITS, 5, None),
+    "q_groups_2869": (partial(on_groups, "case2869pegase", 0.85, 1.2), Q_LIMITS, 25, 600),
+    "q_groups_9241": (partial(on_groups, "case9241pegase", 0.75, 1.25), Q_LIMITS, None, 2000),
+}
+
+
+def row_of(name: str, repeats: int) -> dict[str, Any]:
+    make, extra, most_ratio, most_mb = JOBS[name]
+    trace = make()
+    plain, limited = measure.race({"plain": trace, "limited": partial(trace, **extra)}, repeats).values()
+    ratio, peak = limited.seconds / plain.seconds, measure.resident_mb(peak=True)
+    return {
+        "Job": name,
+        "Without [s]": plain.seconds,
+        "With [s]": limited.seconds,
+        "Ratio": ratio,
+        "Target": measure.at_most(ratio, most_ratio) if most_ratio else "",
+        **measure.effort(limited.result),
+        "Peak [MB]": peak,
+        "Memory target": measure.at_most(peak, most_mb) if most_mb else "",
+    }
 
 
 def main() -> None:
-    repeats = measure.arguments(__doc__, repeats=9).repeats
-    relax, loading = {"existing_violations": "relax"}, {"max_loading_percent": "net"}
-    rows = [
-        *compare("case1354pegase, relaxed", CASES["case1354pegase"], relax, loading, True, 1.5, repeats),
-        *compare("ieee118", IEEE118, {}, {"enforce_q_lims": True}, False, 4, repeats),
-    ]
-    note = "Each time is that of a whole trace. Its fixed part, such as the conversion, weighs more on fewer vertices."
-    measure.print_table("The cost of further limits", rows, note)
-    measure.print_setting(repeats)
+    options = measure.arguments(__doc__, repeats=3, only=list(JOBS))
+    rows = [measure.in_new_process(row_of, name, options.repeats) for name in options.only]
+    measure.print_table("The cost of further limits", rows, "Each job runs in a process of its own.")
+    measure.print_setting(options.repeats)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
 """Generators hold their voltage within their limits, or are at a limit on the matching side of their set-point."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandapower as pp
 import pytest
-from runpp_checks import assert_same_voltages, assert_vertices_agree, gap, solve, solved
+from judges.tracing import judge_trace
+from runpp_checks import BAND, assert_same_voltages, assert_vertices_agree, gap, solve, solved
 from small_nets import make_voltage_dependent, named, ring, two_bus
 
 import pandapower_vfb as pp_vfb
@@ -136,3 +139,14 @@ def test_set_point_axis_of_a_limited_generator():
     for row in boundary.points.index[:: len(boundary.points) // 4]:
         moved = solve(boundary.net_at(net, *boundary.points.loc[row, ["x", "y"]]))
         assert_same_voltages(moved, boundary.vm_pu.loc[row], boundary.va_degree.loc[row])
+
+
+@pytest.mark.parametrize("buses", [(37, 67), (8, 81)])
+def test_many_generators_switch_within_one_edge(buses):
+    net = named("case118")
+    arguments = {"quantity": "p_mw", "bus_a": buses[0], "bus_b": buses[1], "enforce_q_lims": True, **BAND}
+    boundary = pp_vfb.trace(net, **arguments)
+    limited = boundary.generators_at_limit.groupby("point").element_index.agg(set)
+    assert max(len(first ^ second) for first, second in pairwise(limited)) >= 3
+    assert judge_trace(net, boundary, **arguments).complete
+    assert_rule_holds(net, boundary)

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from pandapower_vfb._continuation.conditions import Margin
 from pandapower_vfb._continuation.edge import Edge, Vertex
-from pandapower_vfb._linalg.products import times
 
 MOST_VERTICES = 20_000
-CLOSING_SHARE = 0.03  # of an edge's length: how far a vertex may be from its cubic
+CLOSING_SHARES = 0.03, 0.3  # of an edge's length: how far a vertex may be from its cubic, or from a leap's chord
 ON_LIMIT = 1e-6
 
 
@@ -21,21 +19,20 @@ def edge_until(edge: Edge, vertex: Vertex) -> Edge | None:
     manifold, condition = edge.start.manifold, edge.start.condition
     if not (edge.length and _is_within_reach(edge, vertex.place)):
         return None
-    offset, chord = manifold.difference(vertex.z, edge.start.z), edge.end.z - edge.start.z
-    weighted = times(manifold.metric, chord)
-    fraction = (offset @ weighted) / (chord @ weighted)
-    if not -1e-6 <= fraction <= 1 + 1e-6 or vertex.tangent @ weighted <= 0:
+    z = edge.start.z + manifold.difference(vertex.z, edge.start.z)
+    fraction, ahead = edge.shares_of(np.array([z, z + edge.length * vertex.tangent]))
+    if not -1e-6 <= fraction <= 1 + 1e-6 or ahead <= fraction:
         return None
-    z = edge.start.z + offset
     # Along a long edge, the cubic's parameter is not quite the share of the chord.
-    fraction += ((z - edge.interpolate(fraction)) @ weighted) / (chord @ weighted)
-    if manifold.length(z - edge.interpolate(fraction)) > CLOSING_SHARE * edge.length:
+    fraction += fraction - edge.shares_of(edge.interpolate(fraction))
+    if manifold.length(z - edge.interpolate(fraction)) > CLOSING_SHARES[edge.is_leap] * edge.length:
         return None
     if isinstance(condition, Margin):
         is_same = abs(manifold.margin(manifold.state(z), condition.index)) < ON_LIMIT
     else:
         is_same = type(condition) is type(vertex.condition)
-    return Edge.between(edge.start, replace(edge.end, z=z, tangent=vertex.tangent)) if is_same else None
+    end = Vertex(vertex.manifold if edge.is_leap else edge.end.manifold, edge.end.condition, z, vertex.tangent)
+    return edge.part(edge.start, end) if is_same else None
 
 
 def _is_within_reach(edge: Edge, place: np.ndarray) -> bool:
@@ -52,7 +49,7 @@ def cut(edges: Sequence[Edge], vertex: Vertex) -> tuple[list[Edge], list[Edge]] 
     """The chain before and after the last time that it passes a vertex, if it does."""
     for number in reversed(range(len(edges))):
         if before := edge_until(edges[number], vertex):
-            after = Edge.between(before.end, edges[number].end)
+            after = edges[number].part(before.end, edges[number].end)
             parts = [[part] if part.length > 1e-6 * edges[number].length else [] for part in (before, after)]
             return [*edges[:number], *parts[0]], [*parts[1], *edges[number + 1 :]]
     return None

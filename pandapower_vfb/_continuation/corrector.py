@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from copy import copy
+from typing import cast
 
 import numpy as np
 
@@ -22,11 +24,13 @@ SLOW = 0.5  # a contraction worse than this is worth a new factorization
 MOST_FACTORIZATIONS = 7
 MOST_FACTORIZATIONS_FROM_AFAR = 40
 MOST_CHORD_STEPS = 8
+MOST_SWITCHING_ROUNDS = 8
+VIOLATED = 1e-8  # a margin below minus this is broken; tied margins differ by far less
 
 
 def correct(
     manifold: Manifold,
-    guess: np.ndarray,
+    guess: np.ndarray | None,
     conditions: Sequence[Condition],
     like: Point | None,
     near: float = NEAR,
@@ -35,11 +39,12 @@ def correct(
     """The solution near a guess, and the conditions linearized there.
 
     Raises ``Rejected`` if there is none, or as soon as it seems to be more than ``farthest`` away. With None for
-    that, the guess is a rough one, and Newton's steps need not shrink from the first.
+    that, the guess is a rough one, and Newton's steps need not shrink from the first. With None for the guess, the
+    start is ``like``, which must be newly made, and whose factors are used again.
     """
-    state = manifold.state(guess)
+    state = None if guess is None else manifold.state(guess)
     for count in range(MOST_FACTORIZATIONS_FROM_AFAR if farthest is None else MOST_FACTORIZATIONS):
-        point = Point(manifold, state, like)
+        point = Point(manifold, state, like) if state else copy(cast(Point, like))
         if count and point.alignment < LEAST_ALIGNMENT:
             raise Rejected("the curve turns back")
         rows = [condition.linearize(point) for condition in conditions]
@@ -51,6 +56,19 @@ def correct(
             break
         state, farthest = point.state, None if farthest is None else first
     raise Rejected("Newton's method does not converge")
+
+
+def correct_past_stops(
+    manifold: Manifold, guess: np.ndarray, conditions: Sequence[Condition], like: Point | None, near: float
+) -> tuple[Point, list[Linearization]]:
+    """As `correct`, but on the manifold beyond all the stops that the solution has passed."""
+    for _ in range(MOST_SWITCHING_ROUNDS):
+        point, rows = correct(manifold, guess, conditions, like, near)
+        seams = manifold.stops.seams
+        if not len(passed := seams[manifold.margins(point.state)[seams] < -VIOLATED]):
+            return point, rows
+        manifold, guess = manifold.beyond(passed), point.z
+    raise Rejected("the modes do not settle")
 
 
 def _iterate(point: Point, rows: list[Linearization], near: float) -> tuple[float, bool]:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pandapower_vfb._continuation.conditions import Condition, Fold, Margin, Sphere, Vanishing
-from pandapower_vfb._continuation.corrector import NEAR, correct
+from pandapower_vfb._continuation.corrector import NEAR, correct, correct_past_stops
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._linalg.products import largest, times
@@ -78,6 +78,8 @@ class Edge:
     gap: bool = False
     unexplored: bool = False
     """Whether this is a gap that only cuts off what was not explored, and no limit."""
+    path: np.ndarray | None = None
+    """The places at `FRACTIONS` of a *leap*: an edge that passes stops, and so has kinks and is no cubic."""
 
     @classmethod
     def between(cls, start: Vertex, end: Vertex) -> Edge:
@@ -90,17 +92,45 @@ class Edge:
         # The length of a circular arc with these tangents, nearly.
         return cls(start, end, square**0.5 * 3 / (2 + cosine))
 
+    @property
+    def is_leap(self) -> bool:
+        return self.path is not None
+
+    def shares_of(self, z: np.ndarray) -> np.ndarray:
+        """How far along the chord each row of z is."""
+        chord = self.end.z - self.start.z
+        weighted = times(self.start.manifold.metric, chord)
+        return (z - self.start.z) @ weighted / (chord @ weighted)
+
+    def following(self, shares: np.ndarray, places: np.ndarray) -> Edge:
+        """The leap through places at these shares of the chord, which are shifted to meet its ends."""
+        path = np.column_stack([np.interp(FRACTIONS, shares, column) for column in places.T])
+        ends = np.array([self.start.place, self.end.place])
+        return replace(self, path=path + np.column_stack([1 - FRACTIONS, FRACTIONS]) @ (ends - path[[0, -1]]))
+
+    def part(self, start: Vertex, end: Vertex) -> Edge:
+        edge = Edge.between(start, end)
+        if self.path is None or not edge.length:
+            return edge
+        first, last = self.shares_of(np.array([start.z, end.z]))
+        return edge.following((FRACTIONS - first) / max(last - first, 1e-12), self.path)
+
     def reversed(self) -> Edge:
-        return replace(self, start=self.end.reversed(), end=self.start.reversed())
+        path = None if self.path is None else self.path[::-1].copy()
+        return replace(self, start=self.end.reversed(), end=self.start.reversed(), path=path)
 
     def interpolate(self, fraction: float) -> np.ndarray:
+        if self.is_leap:
+            return (1 - fraction) * self.start.z + fraction * self.end.z
         a, b, c, d = hermite(fraction).tolist()
         start, end = self.start, self.end
         return np.dot((a, b, c * self.length, d * self.length), (start.z, end.z, start.tangent, end.tangent))
 
     @cached_property
     def outline(self) -> np.ndarray:
-        """Points of the plane along the cubic."""
+        """Points of the plane along the curve."""
+        if self.path is not None:
+            return self.path
         start, end, length = self.start, self.end, 0.0 if self.gap else self.length
         return SAMPLES.dot([start.place, end.place, length * start.velocity, length * end.velocity])
 
@@ -131,16 +161,17 @@ class Edge:
         # The sphere around the farther end cuts the curve more squarely.
         centre = start.z if fraction > 0.5 else self.end.z
         conditions = start.condition, condition or Sphere(centre, manifold.length(guess - centre))
-        point, (row, _) = correct(manifold, guess, conditions, None, nearness(manifold.size(chord)))
-        if manifold.length(point.z - guess) > (1.0 if condition else 0.2) * self.length:
+        solve = correct_past_stops if self.is_leap else correct
+        point, (row, _) = solve(manifold, guess, conditions, None, nearness(manifold.size(chord)))
+        if manifold.length(point.z - guess) > (1.0 if condition or self.is_leap else 0.2) * self.length:
             raise Rejected("the curve leaves its edge")
         heading = point.heading(row.gradient)
         sense = 1 if heading @ point.coframe @ chord > 0 else -1
-        return Vertex(manifold, row.condition, point.z, sense * heading @ point.frame)
+        return Vertex(point.manifold, row.condition, point.z, sense * heading @ point.frame)
 
     def split(self, parts: int) -> list[Edge]:
         vertices = [self.start, *(self.vertex_at(part / parts) for part in range(1, parts)), self.end]
-        return [Edge.between(vertices[part], vertices[part + 1]) for part in range(parts)]
+        return [self.part(vertices[part], vertices[part + 1]) for part in range(parts)]
 
     @property
     def on_collapse(self) -> bool:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from pandapower_vfb._continuation.corrector import VIOLATED
 from pandapower_vfb._continuation.edge import FRACTIONS, SAMPLES, Edge
 
-VIOLATED = 1e-8  # a margin below minus this is broken; tied margins differ by far less
 TOUCHING = 2e-9
 TIED = 1e-7
 HALTING = 0.3  # of the greater speed at the ends of a step

@@ -3,14 +3,34 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pandapower_vfb._linalg.blocks import BlockDiagonal
 from pandapower_vfb._linalg.lu import LinearSystem
 from pandapower_vfb._linalg.products import largest, times
+
+
+class Stops(NamedTuple):
+    """Seams that are end stops: beyond one, its margin stays at zero and one equation gives way instead.
+
+    That is ``F[row] = effect * s`` for a slip s from 0 to ``width``, where the seam ``onward`` is met.
+    """
+
+    seams: np.ndarray
+    onward: np.ndarray
+    rows: np.ndarray
+    effects: np.ndarray
+    widths: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable[tuple[Stops, int, int]]) -> Stops:
+        """Of several parts, each with the index of its first margin and of its first equation."""
+        moved = [(own.seams + first, own.onward + first, own.rows + row, *own[3:]) for own, first, row in parts]
+        return cls(*map(np.concatenate, zip([np.zeros(0, int)] * 5, *moved, strict=True)))
 
 
 class Manifold(ABC):
@@ -60,13 +80,17 @@ class Manifold(ABC):
 
     @abstractmethod
     def slopes(self, state: Any, direction: np.ndarray) -> np.ndarray:
-        """The derivatives of all margins in one direction of z."""
+        """The derivatives of all margins in one direction of z, or in each row of an array."""
 
     def margin(self, state: Any, index: int) -> float:
         return self.margins(state)[index]
 
-    def across(self, index: int) -> Manifold:
-        """The manifold beyond a seam. There, the margin with the same index leads back."""
+    @cached_property
+    def stops(self) -> Stops:
+        return Stops.joined([])
+
+    def beyond(self, seams: np.ndarray) -> Manifold:
+        """The manifold on the other side of all these seams. There, the margins with the same indices lead back."""
         raise NotImplementedError
 
     def size(self, change: np.ndarray) -> float:

@@ -23,7 +23,7 @@ def through_nose(
 ) -> tuple[list[Edge], Condition | None, list[Edge], str]:
     """The upper branch, the condition at the nose, the lower branch, and why it ends. Only seams are heeded."""
     scales, direction = Scales(start, 1.0, CAUTION), reach - start.place
-    upper = cast(start, direction, scales, Course(limits=False, goal=goal_at(reach, direction, scales)))
+    upper = cast(start, direction, scales, Course(limits=False, leaps=False, goal=goal_at(reach, direction, scales)))
     if upper.boundary is None:
         return upper.edges, None, [], "bounds"
     nose, point = upper.boundary.condition, upper.end

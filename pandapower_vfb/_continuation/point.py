@@ -96,7 +96,7 @@ class Point:
 
     def across(self, seam: int) -> Point:
         """The same z on the manifold beyond a seam. Its side is -1 if that manifold turns back in the parameters."""
-        manifold = self.manifold.across(seam)
+        manifold = self.manifold.beyond(np.array([seam]))
         other = Point(manifold, manifold.state(self.z))
         count = len(self.frame)
         bordered = np.zeros((count + 1, count + 1))

@@ -18,10 +18,11 @@ from pandapower_vfb._continuation.conditions import (
     Sphere,
     Vanishing,
 )
-from pandapower_vfb._continuation.corrector import NEAR, ROUNDING, correct
+from pandapower_vfb._continuation.corrector import NEAR, ROUNDING, VIOLATED, correct
 from pandapower_vfb._continuation.edge import Edge, Vertex, nearness
-from pandapower_vfb._continuation.events import VIOLATED, first_crossing, foresee, near_halt
+from pandapower_vfb._continuation.events import first_crossing, foresee, near_halt
 from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled, TooLong
+from pandapower_vfb._continuation.leaps import FEWEST_STOPS, MOST_STOPS, Leap
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
 
@@ -50,6 +51,8 @@ class Course:
 
     limits: bool = True
     folds: bool = True
+    leaps: bool = True
+    """Whether one step may pass many stops. If not, each gets a vertex."""
     goal: Line | None = None
     sense: int = 1
     """+1 keeps the inside on the left."""
@@ -93,6 +96,7 @@ class Walker:
         self._foresees = True
         self._room = 0.0
         """How far ahead a step was rejected."""
+        self._longest_leap = math.inf
         try:
             self._here = self._stand(point, row)
         except Rejected as error:
@@ -129,6 +133,8 @@ class Walker:
         vertex = self.vertex
         stride = vertex.manifold.stride(vertex.z, vertex.tangent)
         self.radius = min(self.radius, LONGEST_STRIDE * self.scales.caution / stride)
+        if len(vertex.manifold.stops.seams) and (leap := self._leap()):
+            return leap, None
         while True:
             try:
                 return self._attempt()
@@ -138,6 +144,36 @@ class Walker:
                     raise Stalled(str(error), vertex.place) from None
             self._room = self.radius if self._foresees else 0.0
             self.radius *= SHRINK
+
+    def _leap(self) -> Edge | None:
+        """Pass several stops in one step, if they lie ahead and nothing else does."""
+        here, vertex, course = self._here, self.vertex, self.course
+        if not (course.leaps and course.folds) or vertex.is_collapse or isinstance(vertex.condition, Sphere):
+            return None
+        seams = vertex.manifold.stops.seams
+        falling = seams[here.slopes[seams] < 0]
+        ahead = np.sort(here.margins[falling] / -here.slopes[falling])
+        length = min(self.radius, self._longest_leap, *ahead[MOST_STOPS : MOST_STOPS + 1])
+        self._longest_leap *= 1.3
+        if (ahead < length).sum() < FEWEST_STOPS:
+            return None
+        self._longest_leap = SHRINK * length
+        leap = Leap(here.point, vertex, np.vstack([here.row.gradient, here.cotangent]), course.limits)
+        try:
+            point, row, plan = leap.land(length, self.scales, course.goal)
+            there = self._stand(point, row)
+            edge = Edge.between(vertex, there.vertex)
+            self._check(edge, there, 2 * length)
+            if there.margins.min() < -VIOLATED or (isinstance(vertex.condition, Line) and near_halt(edge)):
+                raise Rejected("the leap has passed more than stops")
+        except Rejected:
+            return None
+        self._here, self._last, self._bends, self._turns, self._foresees, self._room = there, None, 0.0, 0, True, 0.0
+        there.linearized_within, self._longest_leap = NEAR, GROW * edge.length
+        self.radius = max(self.radius, self._longest_leap)
+        if not isinstance(vertex.condition, Line):
+            self.scales.include(edge.end.place)
+        return edge.following(edge.shares_of(plan), plan[:, vertex.manifold.parameters])
 
     def _turn(self, met: Condition) -> bool:
         """Leave the curve for the one that was met. Returns False if that was a seam, and the old curve goes on."""
@@ -160,7 +196,7 @@ class Walker:
     def _way_on(self, met: Condition) -> tuple[Point, Linearization]:
         point, old = self.point, self.vertex.condition
         if isinstance(met, FarFold):
-            point, rows = self._far_fold(point, point.z)
+            point, rows = self._far_fold(point, None)
             return point, rows[1]
         if isinstance(met, Fold):
             assert self._here.met is not None
@@ -183,7 +219,7 @@ class Walker:
     def _same_fold(self, beyond: Point, seam: Margin, fold: Fold) -> tuple[Point, Linearization] | None:
         """The fold beyond a seam, if the stretch of seam that leads to it is too short to matter."""
         try:
-            point, (_, row) = correct(beyond.manifold, beyond.z, (seam, fold), beyond)
+            point, (_, row) = correct(beyond.manifold, None, (seam, fold), beyond)
         except Rejected:
             return None
         manifold = point.manifold
@@ -283,7 +319,7 @@ class Walker:
         near = nearness(size, NEAR_ON_RAYS if is_passing else NEAR)
         farthest = max(1.5 * size, 2 * self._here.linearized_within, NEAR) if target else max(0.5 * size, NEAR)
         point, (row, met) = correct(manifold, guess, conditions, point, near, farthest)
-        if self.course.folds and point.side > 0 and point.factors.determinant_sign() != point.parity:
+        if self.course.folds and point.side * point.factors.determinant_sign() != point.parity:
             raise Rejected("the solution branches, or the step left the operating sheet")
         stand = self._stand(point, row, met)
         stand.linearized_within = 0.0 if isinstance(target, Fold) else near
@@ -299,7 +335,7 @@ class Walker:
         point = Point(manifold, manifold.state(here.vertex.z - row.value / rise * tangent), here.point)
         return self._stand(point, here.vertex.condition.linearize(point), target.linearize(point))
 
-    def _far_fold(self, point: Point, guess: np.ndarray) -> tuple[Point, list[Linearization]]:
+    def _far_fold(self, point: Point, guess: np.ndarray | None) -> tuple[Point, list[Linearization]]:
         far = point.across(self.vertex.seam)
         return correct(far.manifold, guess, (self.vertex.condition, Fold(self.scales.whitening)), far)
 

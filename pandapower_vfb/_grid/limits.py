@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
+from pandapower_vfb._continuation.manifold import Stops
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._linalg.rows import SparseRows
@@ -42,7 +43,7 @@ class Limit(ABC):
         """The entries of z on which each margin depends, and its derivatives by them: a column for each margin."""
 
     def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
-        """The derivative of every margin in one direction of z."""
+        """The derivative of every margin in one direction of z, or in each row of an array."""
         return SparseRows(*self.gradients(state)).dot(direction)
 
     def __len__(self) -> int:
@@ -185,6 +186,24 @@ class AffineLimit(Limit):
     def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
         own = self.factors * direction.take(self.columns, -1)
         return own + direction[..., state.layout.parameters].dot(self.by_parameters.T)
+
+
+@dataclass(frozen=True, eq=False)
+class EndStops(AffineLimit):
+    """Seams beyond which the equation ``slipping`` gives way by up to ``widths``. The second half mirrors the first.
+
+    Each margin's unknown and its equation are conjugate, like a node's reactive power and its voltage.
+    """
+
+    slipping: np.ndarray
+    widths: np.ndarray
+
+    @property
+    def stops(self) -> Stops:
+        rows = np.flatnonzero(self.factors)
+        return Stops(
+            rows, (rows + len(self) // 2) % len(self), self.slipping[rows], self.factors[rows], self.widths[rows]
+        )
 
 
 class Window(AffineLimit):

@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 
-from pandapower_vfb._continuation.manifold import Manifold
+from pandapower_vfb._continuation.manifold import Manifold, Stops
 from pandapower_vfb._grid.equations import Equations
-from pandapower_vfb._grid.limits import Limit
+from pandapower_vfb._grid.limits import EndStops, Limit
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._linalg.products import largest
 
@@ -36,11 +37,7 @@ class PowerFlows(Manifold):
         """The block and the limit behind a margin, and the margin's row in that limit."""
 
     @abstractmethod
-    def beyond(self, seams: np.ndarray) -> PowerFlows:
-        """The manifold on the other side of all these margins."""
-
-    def across(self, index: int) -> PowerFlows:
-        return self.beyond(np.array([index]))
+    def beyond(self, seams: np.ndarray) -> PowerFlows: ...
 
     def join(self, parts: Sequence[np.ndarray]) -> np.ndarray:
         """The inverse of `split`, with the parameters of the first part."""
@@ -96,12 +93,17 @@ class GridManifold(PowerFlows):
         return limit.margins(state, slice(row, row + 1))[0]
 
     def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
-        return np.concatenate([limit.slopes(state, direction) for limit in self._all] or [np.zeros(0)])
+        return np.concatenate([limit.slopes(state, direction) for limit in self._all] or [direction[..., :0]], -1)
 
     def gradient(self, state: State, index: int) -> np.ndarray:
         _, limit, row = self.locate(index)
         columns, values = limit.gradients(state, slice(row, row + 1))
         return np.bincount(columns.ravel(), values.ravel(), len(state.z))
+
+    @cached_property
+    def stops(self) -> Stops:
+        placed = zip(self._switching, self._starts[len(self.limits) :], strict=False)
+        return Stops.joined((own.stops, first, 0) for (_, own), first in placed if isinstance(own, EndStops))
 
     def beyond(self, seams: np.ndarray) -> GridManifold:
         modes = {device: device.modes for device in self.equations.devices}

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pandapower_vfb._continuation.manifold import Stops
 from pandapower_vfb._grid.limits import Limit
 from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
 from pandapower_vfb._grid.state import State
@@ -57,8 +58,8 @@ class Stack(PowerFlows):
         return other
 
     def split(self, z: np.ndarray) -> list[np.ndarray]:
-        place = z[self.parameters]
-        return [np.concatenate([z[own], place]) for own in self.system.rows]
+        place = z[..., self.parameters]
+        return [np.concatenate([z[..., own], place], -1) for own in self.system.rows]
 
     def locate(self, index: int) -> tuple[int, Limit, int]:
         number, index = self._block_of(index)
@@ -83,7 +84,7 @@ class Stack(PowerFlows):
 
     def slopes(self, state: StackState, direction: np.ndarray) -> np.ndarray:
         parts = zip(self._each(state), self.split(direction), strict=True)
-        return np.concatenate([block.slopes(part, own) for (block, part), own in parts])
+        return np.concatenate([block.slopes(part, own) for (block, part), own in parts], -1)
 
     def gradient(self, state: StackState, index: int) -> np.ndarray:
         number, index = self._block_of(index)
@@ -91,6 +92,11 @@ class Stack(PowerFlows):
         own = block.gradient(state.parts[number], index)
         gradient[self.system.rows[number]], gradient[self.parameters] = own[block.unknowns], own[block.parameters]
         return gradient
+
+    @property
+    def stops(self) -> Stops:  # type: ignore[override]
+        rows = (own.start for own in self.system.rows)
+        return Stops.joined(zip((block.stops for block in self.blocks), self._starts, rows, strict=True))
 
     def beyond(self, seams: np.ndarray) -> Stack:
         blocks = zip(self.blocks, self._starts, strict=True)

@@ -10,33 +10,36 @@ import numpy as np
 from pandapower_vfb._continuation import chains
 from pandapower_vfb._continuation.chains import edge_until
 from pandapower_vfb._continuation.conditions import Sphere
-from pandapower_vfb._continuation.edge import Edge
+from pandapower_vfb._continuation.edge import Edge, places
 from pandapower_vfb._continuation.failures import Lost, Stalled, TooLong
-from pandapower_vfb._continuation.rays import Ray
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.rays import Ray, cast
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._continuation.walker import Course, Walker
 
-MOST_DETOURS = 40
+MOST_DETOURS, MOST_APPROACHES = 40, 8
 MOST_DETOUR_STEPS = 100
-MOST_CUSPS = 200
+MOST_SWEEP = 16 * np.pi  # to and fro, as seen from the seed
+PAST_CORNER = 0.3  # of the tolerance
 FIRST_MARK = 128  # edges
 SMALLEST_DETOUR = 1e-5  # in strides
 
 
-def trace_loop(ray: Ray, scales: Scales) -> list[Edge]:
+def trace_loop(ray: Ray, seed: Point, scales: Scales) -> list[Edge]:
     """The closed boundary on which a ray ended, with the sheet on its left. Its gaps are detours."""
-    walker = walker_from(ray, scales)
+    walker, approaches = walker_from(ray, scales), 0
     edges: list[Edge] = []
     try:
-        for _ in range(MOST_DETOURS):
+        while sum(edge.gap for edge in edges) < MOST_DETOURS and approaches < MOST_APPROACHES:
             try:
-                return _welded(_until_closed(walker, edges))
+                return _welded(_until_closed(walker, edges, seed))
             except Stalled:
-                if onward := _detour(walker):
+                if onward := _past_corner(walker, edges, seed) or _detour(walker):
                     edges.append(Edge(walker.vertex, onward.vertex, 0.0, gap=True))
-                    walker = onward
+                    walker, approaches = onward, 0
                 else:  # get closer first
                     walker.radius, walker.negligible = walker.radius / 2, walker.negligible / 4
+                    approaches += 1
         raise Lost("the curve has singular points with no way round", walker.vertex.place)
     except Lost as lost:
         lost.edges = edges
@@ -51,9 +54,8 @@ def walker_from(ray: Ray, scales: Scales) -> Walker:
     return Walker(ray.end, ray.boundary, scales, Course(), radius)
 
 
-def _until_closed(walker: Walker, edges: list[Edge]) -> list[Edge]:
+def _until_closed(walker: Walker, edges: list[Edge], seed: Point) -> list[Edge]:
     """Add edges until the curve passes a vertex for the second time, and return the cycle."""
-    cusps = 0
     for edge, _ in walker:
         if not edge:
             continue
@@ -63,8 +65,7 @@ def _until_closed(walker: Walker, edges: list[Edge]) -> list[Edge]:
             if closing := edge_until(edge, edges[mark].start):
                 return [*edges[mark:], closing]
         edges.append(edge)
-        cusps += edge.start.velocity @ edge.end.velocity < 0
-        if cusps > MOST_CUSPS:
+        if len(edges) % FIRST_MARK == 0 and np.abs(_sweeps(edges, seed, walker.scales)).sum() > MOST_SWEEP:
             raise Lost("the sheet has too many layers", edge.end.place)
         if len(edges) > chains.MOST_VERTICES:
             break
@@ -78,6 +79,30 @@ def _welded(loop: list[Edge]) -> list[Edge]:
         edge if (edge.end.place == end).all() else replace(edge, end=edge.end.moved_to(end))
         for edge, end in zip(loop, ends, strict=True)
     ]
+
+
+def _sweeps(edges: list[Edge], seed: Point, scales: Scales) -> np.ndarray:
+    """The angle that each edge spans, as seen from the seed."""
+    sights = ((places(edges) - seed.place) / scales.extent) @ (1, 1j)
+    return np.angle(sights[1:] * sights[:-1].conj())
+
+
+def _past_corner(walker: Walker, edges: list[Edge], seed: Point) -> Walker | None:
+    """Go on from the end of a ray that just misses the point where a walk stalled, if that is within the tolerance.
+
+    Where the walk had slipped behind a fold by less than that, it is thus back on the layer in front.
+    """
+    scales, place = walker.scales, walker.vertex.place
+    sight = complex(*((place - seed.place) / scales.extent))
+    aside = PAST_CORNER * scales.tolerance / abs(sight)
+    if not edges or (angles := _sweeps(edges, seed, scales).cumsum())[-1] + aside <= max(angles.max(), 0.0):
+        return None
+    sight *= 1 + 1j * aside
+    try:
+        onward = walker_from(cast(seed, scales.extent * (sight.real, sight.imag), scales), scales)
+    except Lost:
+        return None
+    return onward if scales.share(onward.vertex.place - place) < scales.tolerance else None
 
 
 def _detour(walker: Walker) -> Walker | None:

@@ -81,7 +81,7 @@ class Projection:
         for own, other in shapely.STRtree(lines).query(lines, "crosses").T:
             edge, (a, b, offset) = edges[own], (chords[own], chords[other], ends[other, 0] - ends[own, 0])
             share = _cross(offset, b) / _cross(a, b)
-            if not 4 * share * (1 - share) * edge.sagitta(self.extent) > SLIT_WIDTH:
+            if not 4 * share * (1 - share) * (edge.sagitta(self.extent) + edge.is_leap * np.hypot(*a)) > SLIT_WIDTH:
                 continue
             curves = shapely.linestrings(self.scaled(np.array([edge.outline, edges[other].outline])))
             crossings = self.origin + self.extent * shapely.get_coordinates(shapely.intersection(*curves))
@@ -122,10 +122,10 @@ class Projection:
                 numbers = list(run)
                 start, end = (self._on(edges[row], corners[number]) for number in (numbers[0], numbers[-1] + 1))
                 if sense > 0 and not edges[row].gap:
-                    loop.append(Edge.between(start, end))
+                    loop.append(edges[row].part(start, end))
                 else:
                     start, end = (start.reversed(), end.reversed()) if sense < 0 else (start, end)
-                    loop.append(replace(edges[row], start=start, end=end, length=0.0, gap=True))
+                    loop.append(replace(edges[row], start=start, end=end, length=0.0, gap=True, path=None))
             loops += [loop] if len(loop) > 2 else []
         return loops
 

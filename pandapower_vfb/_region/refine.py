@@ -48,8 +48,8 @@ def _split(edge: Edge, parts: int, edges: list[Edge], check_limits: bool = True)
         pieces = edge.split(parts)
     except Rejected as error:
         raise Lost(str(error), edge.start.place, edges) from None
-    manifold = edge.start.manifold
     for piece in pieces[1:] if check_limits else ():
+        manifold = piece.start.manifold
         if manifold.margins(manifold.state(piece.start.z)).min(initial=0.0) < -MISSED:
             raise Lost("a step passed over a limit", piece.start.place, edges)
     return pieces
@@ -74,4 +74,4 @@ def split_beside(edge: Edge, spots: list[np.ndarray], extent: np.ndarray, loop: 
             vertices.append(edge.vertex_at(edge.fraction_beside(share, extent), Line(start + share * chord, normal)))
         except Rejected:
             return halves(edge, loop)
-    return [Edge.between(*pair) for pair in pairwise([*vertices, edge.end])] if len(vertices) > 1 else [edge]
+    return [edge.part(*pair) for pair in pairwise([*vertices, edge.end])] if len(vertices) > 1 else [edge]

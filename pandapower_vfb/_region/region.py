@@ -40,29 +40,30 @@ class Patch:
     """How often the trace left its ordinary course, by the words in which ``stats`` report it."""
 
 
-def trace_patch(seed: Point, tolerance: float) -> Patch:
+def trace_patch(seed: Point, tolerance: float, by_rays: bool = False) -> Patch:
     """Trace the region around a point that keeps every limit.
 
     A failure is tried again with shorter steps and other rays. The last resort is the part that rays alone reach.
     """
     failures: list[Lost] = []
-    for attempt, caution in enumerate(CAUTIONS):
+    known: list[Ray] = []
+    for attempt, caution in enumerate(() if by_rays else CAUTIONS):
         survey = _Survey(seed, Scales(seed, tolerance, caution))
         try:
             loops = survey.outline(FIRST_ANGLE * (attempt + 1))
         except TooLong:
             raise
         except Lost as lost:
-            failures.append(lost)
+            failures, known = [*failures, lost], survey.rays
             continue
         detours = sum(edge.gap for loop in survey.loops for edge in loop)
         fallbacks = +Counter({"singular points skirted": detours, "traces repeated": attempt})
         return Patch(loops, polygon_of(loops), seed, len(survey.rays), fallbacks)
     try:
-        loop = part_in_sight(seed, Scales(seed, tolerance), [ray.end.place for ray in survey.rays])
-    except Lost:
-        raise max(failures, key=lambda lost: len(lost.edges)) from None
-    fallbacks = Counter({"traces repeated": attempt, "traced by rays alone": 1})
+        loop = part_in_sight(seed, Scales(seed, tolerance), [ray.end.place for ray in known])
+    except Lost as last:
+        raise max([*failures, last], key=lambda lost: len(lost.edges)) from None
+    fallbacks = +Counter({"traces repeated": len(failures[1:]), "traced by rays alone": 1})
     return Patch([loop], polygon_of([loop]), seed, len(loop), fallbacks)
 
 
@@ -108,7 +109,7 @@ class _Survey:
         for ray in rays:
             if self._is_known(ray):
                 continue
-            loop = refine(trace_loop(ray, scales), scales.extent, scales.tolerance)
+            loop = refine(trace_loop(ray, self.seed, scales), scales.extent, scales.tolerance)
             samples = [edge.start for edge in loop[len(loop) // 6 :: 1 + len(loop) // 3]]
             if any(edge_until(edge, vertex) for known in self.loops for edge in known for vertex in samples):
                 raise Lost("a step has passed over a part of the curve", ray.end.place, self.loops[0])

@@ -29,7 +29,7 @@ def least_margin(point: Point) -> float:
 
 
 def find_patches(
-    start: Point, tolerance: float, hints: Sequence[np.ndarray] = (), is_thorough: bool = False
+    start: Point, tolerance: float, hints: Sequence[np.ndarray] = (), is_thorough: bool = False, by_rays: bool = False
 ) -> list[Patch]:
     """The region around ``start`` if that keeps every limit; otherwise, or if thorough, all that a search finds."""
     patches: list[Patch] = []
@@ -38,7 +38,7 @@ def find_patches(
         return not any(is_near(patch.polygon, place, 2 * tolerance) for patch in patches)
 
     for seed in find_seeds(start, hints, is_new):
-        patches.append(trace_patch(seed, tolerance))
+        patches.append(trace_patch(seed, tolerance, by_rays))
         if not is_thorough and least_margin(start) > -INSIDE and not is_new(start.place):
             break
     return sorted(patches, key=lambda patch: -patch.polygon.area)
@@ -155,7 +155,7 @@ def _edges_past_limits(start: Point, direction: np.ndarray, scales: Scales) -> I
         for edge, met in walker:
             if edge:
                 yield edge
-            full_steps += met is None
+            full_steps += met is None and not (edge and edge.is_leap)
             if full_steps == FAN_STEPS:
                 return
     except (Lost, Rejected):

@@ -122,7 +122,8 @@ def _vertices(
         label, case = intersection.label(named.manifold, named.condition)
         label, case = (Label(UNEXPLORED, None, None), 0) if edge.unexplored else (label, case)
         # No power flow converges on the very edge of collapse.
-        doubt = tolerance if edge.gap or edge.start.is_collapse else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
+        is_rough = edge.gap or edge.is_leap or edge.start.is_collapse
+        doubt = tolerance if is_rough else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
         limit_value = np.nan if edge.unexplored else intersection.threshold(named.manifold, named.condition)
         phase = None if edge.unexplored else intersection.phase(named.manifold, named.condition)
         vertices.append(_Vertex(curve, edge.start, label, case, phase, doubt, limit_value))

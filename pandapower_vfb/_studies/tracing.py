@@ -130,7 +130,9 @@ def _trace(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
         case, start = first_case(study, hint.start, opening_scenario(study))
         intersection = Intersection(study, [case], *window_around(study, start))
         tolerance = study.options.tolerance * (TRACED_SHARE if study.has_scenarios else 1.0)
-        patches = find_patches(intersection.joined([start]), tolerance, hint.places, hint.is_thorough)
+        # Layers behind a branch point would belong to the imperfection, and not to the grid.
+        by_rays = study.is_perturbed
+        patches = find_patches(intersection.joined([start]), tolerance, hint.places, hint.is_thorough, by_rays)
         others = _other_sheets(intersection, start, patches) if study.options.sheets == "all" else []
         if not (patches or others):
             raise no_region(study, case, start)

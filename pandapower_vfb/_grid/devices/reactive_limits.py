@@ -9,7 +9,7 @@ import numpy as np
 
 from pandapower_vfb._grid.devices.device import Device
 from pandapower_vfb._grid.equations import Equations
-from pandapower_vfb._grid.limits import AffineLimit
+from pandapower_vfb._grid.limits import EndStops
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.state import Layout, State
 
@@ -17,7 +17,7 @@ AT_MIN, HOLDING, AT_MAX = -1, 0, 1
 LEAST_RANGE = 1e-7  # p.u.; generators with a narrower range cannot hold a voltage
 
 
-class GeneratorSwitch(AffineLimit):
+class GeneratorSwitch(EndStops):
     """Where generators change their mode: first towards or from their minimum, then their maximum.
 
     While they hold the voltage, the margin is the reactive power that is left. At a limit it is the gap to the
@@ -100,7 +100,9 @@ class ReactiveLimits(Device):
         columns = np.where(holds, layout.indices(self.name), layout.vm.start + self.nodes)
         by_parameters = (sides * is_limited).ravel() * np.tile(equations.directions.vm_moves(self.nodes), 2)
         nodes = np.tile(self.nodes, 2)
-        return GeneratorSwitch(nodes, nodes, constants.ravel(), columns.ravel(), factors.ravel(), by_parameters.T)
+        margins = constants.ravel(), columns.ravel(), factors.ravel(), by_parameters.T
+        widths = np.where(holds, np.inf, self.max_q - self.min_q).ravel()
+        return GeneratorSwitch(nodes, nodes, *margins, layout.vm.start + nodes, widths)
 
     def modes_beyond(self, rows: np.ndarray) -> np.ndarray:
         upper, units = np.divmod(rows, len(self))
