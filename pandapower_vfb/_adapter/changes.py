@@ -11,6 +11,7 @@ import pandapower as pp
 import pandas as pd
 
 from pandapower_vfb._adapter.charging import switch_off_charging
+from pandapower_vfb._adapter.controllers.controls import PLANT
 from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model
 from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._errors import InvalidArgument
@@ -59,6 +60,15 @@ class Change:
 
 def entries_of(change: Change, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A change as a sparse matrix: positions in its rows, entries of `Direction.values`, and what is added there."""
+    parts = [] if change.table == PLANT else [_entries_in_grid(change, model)]
+    for positions, slots, factors in model.controls.inputs_of(change.table, change.column, change.rows):
+        parts.append((positions, 5 * model.grid.size + slots, change.amounts[positions] * factors))
+    positions, slots, amounts = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    return positions, slots, amounts
+
+
+def _entries_in_grid(change: Change, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Without the copies that devices read."""
     size, positions = model.grid.size, np.arange(len(change.rows))
     if change.column.startswith("vm_"):
         slots, amounts = 4 * size + model.on_phases(model.set_point_nodes(change.buses)), change.amounts
@@ -70,6 +80,8 @@ def entries_of(change: Change, model: Model) -> tuple[np.ndarray, np.ndarray, np
             slots = np.where(in_delta, 5 * size + model.wiring.delta_inputs[nodes], slots)
         slots = slots + change.column.startswith("q_")
         amounts = change.amounts * (1 if change.table == "gen" else -FEEDS[change.table]) / model.sn_mva / len(nodes)
+        if model.controls.overridden:
+            amounts = amounts * ~model.controls.is_overridden(change.table, change.column, change.rows)
     return np.tile(positions, len(slots)), slots.ravel(), np.tile(amounts, len(slots))
 
 

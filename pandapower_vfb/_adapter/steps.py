@@ -15,6 +15,7 @@ from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.changes import Change, entries_of
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
+from pandapower_vfb._adapter.controllers.controls import PLANT
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.profiles import POWER_COLUMNS, SET_POINT_TABLES, Positions, Profile, Profiles
 from pandapower_vfb._adapter.scenarios import Variant
@@ -22,6 +23,8 @@ from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Direction
 
 SAME_SET_POINT = 1e-8  # p.u.
+LEAST_SHARE = 1e-6
+"""Of a plant with a Q model. Its rating, which counts at night too, is found from its output and this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,17 @@ class _Feed:
 
 
 @dataclass(frozen=True, eq=False)
+class _Share:
+    """The output of a plant with a Q model, as a share of its rating. The model as given has 1."""
+
+    change: Change
+    shares: np.ndarray
+
+    def moves(self, positions: Positions) -> np.ndarray:
+        return np.broadcast_to(shares := self.shares[positions] - 1, (len(self.change.rows), len(shares)))
+
+
+@dataclass(frozen=True, eq=False)
 class Steps:
     """The steps of a study. Nothing here is as long as all steps times all values, but the user's own tables."""
 
@@ -79,25 +93,28 @@ class Steps:
     nodes: int
     size: int
     """The length of `Direction.values`."""
-    feeds: tuple[_Feed, ...]
+    feeds: tuple[_Feed | _Share, ...]
     maps: tuple[sparse.csr_array, ...]
     """For each feed, from its rows to the ``slots``."""
 
     @classmethod
     def of(cls, net: Any, model: Model, profiles: Profiles, coordinates: Sequence[Coordinate]) -> Steps:
-        feeds = (*_powers(net, model, profiles), *_set_points(net, model, profiles))
+        feeds: list[_Feed | _Share] = [*_powers(net, model, profiles), *_set_points(net, model, profiles)]
+        factors = np.ones((len(profiles.steps), len(coordinates)))
+        for axis, coordinate in enumerate(coordinates):
+            if coordinate.plant is not None and coordinate.plant.profile is not None:
+                factors[:, axis] = shares_at(profiles.steps, coordinate.plant.profile, coordinate.name)
+                if (rating := coordinate.changes[-1]).table == PLANT:
+                    factors[:, axis] = np.maximum(factors[:, axis], LEAST_SHARE)
+                    feeds.append(_Share(replace(rating, column="share"), factors[:, axis]))
         entries = [entries_of(feed.change, model) for feed in feeds]
         slots = np.unique(np.concatenate([np.zeros(0, int), *(own for _, own, _ in entries)]))
         maps = tuple(
             sparse.csr_array((amounts, (np.searchsorted(slots, own), rows)), (len(slots), len(feed.change.rows)))
             for feed, (rows, own, amounts) in zip(feeds, entries, strict=True)
         )
-        factors = np.ones((len(profiles.steps), len(coordinates)))
-        for axis, coordinate in enumerate(coordinates):
-            if coordinate.plant is not None and coordinate.plant.profile is not None:
-                factors[:, axis] = shares_at(profiles.steps, coordinate.plant.profile, coordinate.name)
         grid = model.grid
-        return cls(profiles, factors, slots, grid.size, 5 * grid.size + len(grid.inputs), feeds, maps)
+        return cls(profiles, factors, slots, grid.size, 5 * grid.size + len(grid.inputs), tuple(feeds), maps)
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -206,7 +223,17 @@ def _powers(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
         for name in names:
             if len(rows := _moving_rows(net, model, profiles, element, (name, "scaling"))):
                 cells, scaling = (_Cells.of(net, profiles, element, one, rows) for one in (name, "scaling"))
+                _check_scaling(net, model, element, scaling, rows)
                 yield _Feed(_change(net, element, name, rows), cells, scaling, _clip(net, model, element, name, rows))
+
+
+def _check_scaling(net: Any, model: Model, element: str, scaling: _Cells, rows: np.ndarray) -> None:
+    scaled = net[element].index[rows[scaling.places >= 0]]
+    if len(controlled := scaled.intersection(model.controls.rows_of(element))):
+        raise InvalidArgument(
+            f"profiles: a controller sets or reads {element} {controlled[0]}, so its scaling cannot have a profile. "
+            "Give its p_mw one."
+        )
 
 
 def _clip(net: Any, model: Model, element: str, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

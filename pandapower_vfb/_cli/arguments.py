@@ -86,7 +86,10 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
         "year or study-cases for SimBench's",
     },
     "sign": {"choices": ("load", "generation"), "help": "what counts as positive on a bus's axis; default: load"},
-    "controllers": {"choices": ("off", "frozen"), "help": "frozen: they act at the base case and stay; default: off"},
+    "controllers": {
+        "choices": ("off", "frozen", "acting"),
+        "help": "acting: at every point; frozen: at the base case; default: off",
+    },
     "n_jobs": {"type": int, "metavar": "N", "help": "workers for outages; -1 for all cores"},
     "progress": {**_SWITCH, "help": "default: a bar for long work on a terminal"},
 }

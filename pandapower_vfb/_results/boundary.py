@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
+from pandas.api.types import is_list_like
 
+from pandapower_vfb._adapter.controllers.controls import cell_index
 from pandapower_vfb._adapter.numbers import finite_number
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._results import caveats, views
@@ -126,6 +128,15 @@ class Boundary(Lists, Result, stored_as="Boundary"):
         return table(rows, ["point", *LABEL_COLUMNS])
 
     @cached_property
+    def controls(self) -> pd.DataFrame:
+        """What regulates, vertex by ``(element, index, column)``: tap positions, shunt steps and units' P and Q.
+
+        Taps and steps are continuous. A plant is listed as ``plant``, with the number of its axis.
+        """
+        controls = self._record.controls
+        return pd.DataFrame(index=self.points.index, columns=cell_index([])) if controls is None else controls.copy()
+
+    @cached_property
     def stats(self) -> Stats:
         """Points, Newton iterations, factorizations, rejected steps, audit rays, the linear solver and seconds."""
         return Stats(self._record.stats)
@@ -212,7 +223,8 @@ class Boundary(Lists, Result, stored_as="Boundary"):
     ) -> Any:
         """A copy of the traced net, moved to a point and ready for ``runpp``.
 
-        Options that shaped the trace are in its ``user_pf_options``, and controllers' settings in its tables.
+        Options that shaped the trace are in its ``user_pf_options``, and controllers' settings in its tables. If
+        they act, run it with ``run_control=True``. At a row of `points`, they start from that row's `controls`.
 
         Args:
             outage: An element to switch off, such as ``("line", 3)``. ``(None, None)`` is none, as in `points`.
@@ -220,7 +232,17 @@ class Boundary(Lists, Result, stored_as="Boundary"):
             profiles: Those of the trace. A result from a file needs them for a step that the file does not hold.
         """
         values = [finite_number("x", x), finite_number("y", y), self._record.level or 0.0]
-        return self._record.net_at(net, values, outage, time_step, profiles)
+        record, controls, limit = self._record, None, None
+        if record.controls is not None and (row := self._vertex_at(values[:2], outage, time_step)) is not None:
+            controls, limit = record.controls.iloc[row], self._outline.labels[row].limit
+        return record.net_at(net, values, outage, time_step, profiles, controls, limit)
+
+    def _vertex_at(self, place: list[float], outage: Any, time_step: Any) -> int | None:
+        """The row of `points` with this place and this case."""
+        given = tuple(outage) if is_list_like(outage) and not pd.isna(list(outage)).any() else None
+        rows = np.flatnonzero((self._record.points[["x", "y"]].to_numpy() == place).all(axis=1)).tolist()
+        labels = self._outline.labels
+        return next((row for row in rows if (labels[row].outage, labels[row].time_step) == (given, time_step)), None)
 
     def plot(self, ax: Any = None, label: str | None = None) -> Any:
         """Draw with Matplotlib, and return the Axes. With a ``label``, the boundary has one colour and legend entry."""

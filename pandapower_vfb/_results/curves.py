@@ -50,10 +50,13 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
     time_step: Any = None
     phase: str | None = None
     _context: Context = field(default_factory=no_context)
+    controls: pd.Series | None = None
+    """What regulates, by ``(element, index, column)``; None if nothing does."""
 
     def net_at(self, net: Any) -> Any:
         """A copy of the net, moved to this point and ready for ``runpp``."""
-        return self._context.net_at(net, [self.value], self._cause.outage, self.time_step)
+        outage = self._cause.outage
+        return self._context.net_at(net, [self.value], outage, self.time_step, None, self.controls, self.limit)
 
     @property
     def _cause(self) -> Cause:
@@ -123,10 +126,16 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
     _context: Context = field(default_factory=no_context)
     phase: str | None = None
     """On three phases, the one whose voltage is in ``points``."""
+    controls: pd.DataFrame | None = None
+    """What regulates, point by ``(element, index, column)``; None if nothing does."""
 
     def net_at(self, net: Any, x: float) -> Any:
         """A copy of the net, moved to a coordinate and ready for ``runpp``, which finds the upper branch."""
-        return self._context.net_at(net, [finite_number("x", x)])
+        x, controls = finite_number("x", x), None
+        rows = np.flatnonzero((self.points["x"] == x) & (self.points["branch"] == "upper"))
+        if self.controls is not None and len(rows):
+            controls = self.controls.iloc[rows[0]]
+        return self._context.net_at(net, [x], controls=controls)
 
     @property
     def _scale(self) -> Scale:

@@ -11,7 +11,7 @@ import numpy as np
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
-from pandapower_vfb._adapter.steps import TimeStep
+from pandapower_vfb._adapter.steps import LEAST_SHARE, TimeStep
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.point import Point
@@ -112,14 +112,18 @@ class Case:
         return replace(self, limits=limits, relaxed=[listed[violation.label] for violation in violations])
 
     def without_idle_limits(self, point: Point) -> Case:
-        """A voltage that sits on its limit and that no axis moves, as beside a slack, bounds nothing."""
+        """A voltage that sits on its limit and that no axis moves, as beside a slack, bounds nothing.
+
+        A regulator lets it go at an end stop, though. So with regulators it keeps a limit, just past its value.
+        """
         limits = []
         for limit in self.limits:
             is_idle = np.abs(limit.margins(point.state)) <= INSIDE
             if is_idle.any():
                 for direction in point.frame:
                     is_idle &= np.abs(limit.slopes(point.state, direction)) < VIOLATED
-                limit = limit.only(~is_idle)
+                past = np.where(is_idle, limit.just_past(limit.quantities(point.state)), limit.thresholds)
+                limit = replace(limit, thresholds=past) if self.model.controls.readouts else limit.only(~is_idle)
             limits.append(limit)
         return replace(self, limits=limits)
 
@@ -146,7 +150,7 @@ def opening_scenario(study: Study) -> Scenario:
 def case_alone(study: Study, scenario: Scenario) -> Case:
     """A case that needs no other to measure its parameters, though a plant may stand still in it."""
     step = scenario.find(TimeStep)
-    is_idle = step is not None and not step.steps.factors[step.position].all()
+    is_idle = step is not None and np.abs(step.steps.factors[step.position]).min() <= LEAST_SHARE
     point = solve_near(Case.of(study, study.first).unlimited, study.origin) if is_idle else None
     return Case.of(study, scenario, None if point is None else Scales(point, 1.0).unwhitening)
 

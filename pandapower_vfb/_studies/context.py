@@ -9,11 +9,24 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.controllers.variations import MOST_COMBINED
 from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._results import caveats
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
 from pandapower_vfb._results.stored_profiles import StoredProfiles
+from pandapower_vfb._studies.dead_bands import SAMPLED_STEPS
 from pandapower_vfb._studies.study import Study
+
+IN_THE_MIDDLE = "Each regulator holds the middle of its dead band. Resting elsewhere in it, it can meet a limit sooner."
+AT_EDGES = "Dead bands were checked at their edges. With Q(V), a voltage between them can load a branch a little more."
+AT_ONE_EDGE = (
+    "Dead bands were checked with all regulators at the lower edge, and with all at the upper one. "
+    "Regulators that rest at opposite edges can load a meshed grid more."
+)
+AT_SOME_STEPS = (
+    "Every time step was checked at the edges of the dead bands. Worse settings within them were sought at a sample "
+    "of the steps and at those closest to a limit, and then checked at every step."
+)
 
 
 def context_of(
@@ -55,10 +68,12 @@ def context_of(
 
 
 def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
-    for limit in limits:
-        low, high = f"{limit.thresholds.min():.4g}", f"{limit.thresholds.max():.4g}"
-        places = counted(_distinct_elements(limit), "bus" if limit.elements[0] == "bus" else "branch")
-        yield f"{limit.name} {low if low == high else f'{low} to {high}'} at {places}"
+    for name in dict.fromkeys(limit.name for limit in limits):
+        own = [limit for limit in limits if limit.name == name]  # regulated transformers have a class of their own
+        thresholds = np.concatenate([limit.thresholds for limit in own])
+        low, high = f"{thresholds.min():.4g}", f"{thresholds.max():.4g}"
+        places = counted(_distinct_elements(own), "bus" if own[0].elements[0] == "bus" else "branch")
+        yield f"{name} {low if low == high else f'{low} to {high}'} at {places}"
     if study.model.phase_columns:
         yield "on three phases"
     if not limits:
@@ -75,11 +90,12 @@ def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
     if study.model.options["run_control"]:
         yield "controllers frozen at the base case"
     if study.model.controls.are_acting:
-        yield "controllers acting" + ", with dead bands reserved" * bool(study.model.controls.bands)
+        is_reserved = bool(study.model.controls.bands) and study.dead_bands != "middle"
+        yield "controllers acting" + ", with dead bands reserved" * is_reserved
 
 
-def _distinct_elements(limit: Threshold) -> int:
-    return sum(len(np.unique(limit.indices[limit.elements == element])) for element in set(limit.elements))
+def _distinct_elements(limits: Sequence[Threshold]) -> int:
+    return len({pair for limit in limits for pair in zip(limit.elements.tolist(), limit.indices.tolist(), strict=True)})
 
 
 def _not_checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
@@ -89,3 +105,11 @@ def _not_checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
         yield caveats.NO_LOADING
     if not study.model.options["enforce_q_lims"] and study.about.has_q_limits:
         yield caveats.NO_Q_LIMITS
+    if not (count := len(study.model.controls.bands)):
+        return
+    if study.dead_bands == "middle":
+        yield IN_THE_MIDDLE
+    elif study.dead_bands == "edges":
+        yield AT_EDGES if count <= MOST_COMBINED else AT_ONE_EDGE
+    elif study.steps is not None and len(study.steps) > SAMPLED_STEPS:
+        yield AT_SOME_STEPS

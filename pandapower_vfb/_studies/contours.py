@@ -53,7 +53,7 @@ def trace_contours(net: Any, x: Axis, y: Axis, z: Axis, values: Sequence[float],
         levels = np.array([np.nan])
     if levels.ndim != 1 or not 0 < len(levels) <= MOST_SLICES or not np.isfinite(levels).all():
         raise InvalidArgument(f"values must be from 1 to {MOST_SLICES} finite numbers")
-    study = Study.of(net, {"x": x, "y": y, "z": z}, parse_options(options))
+    study = Study.of(net, {"x": x, "y": y, "z": z}, parse_options(options), "searched")
     results = in_batches(_slices, study, levels.tolist(), BATCH, "slices", [])
     boundaries = [result for result in results if isinstance(result, Boundary)]
     if not boundaries:
@@ -78,7 +78,7 @@ def trace_surface(net: Any, x: Axis, y: Axis, z: Axis, slices: int = 25, **optio
     """
     if not (isinstance(slices, int | np.integer) and 3 <= slices <= MOST_SLICES):
         raise InvalidArgument(f"slices must be a whole number from 3 to {MOST_SLICES}, not {slices!r}")
-    study = Study.of(net, {"x": x, "y": y, "z": z}, parse_options(options, axes=3))
+    study = Study.of(net, {"x": x, "y": y, "z": z}, parse_options(options, axes=3), "searched")
     (low, high), known = _extent(study)
     # Closer towards the ends, where the surface curves most.
     spread = (1 - 2 * CAP_SHARE) * -np.cos(np.linspace(0, np.pi, slices))

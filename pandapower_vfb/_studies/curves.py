@@ -50,7 +50,7 @@ def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> 
         >>> round(point.value, 6), point.limit
         (18.0, 'min_vm_pu')
     """
-    study = _study(net, axis, direction, options, refused=("sheets",))
+    study = _study(net, axis, direction, options, refused=("sheets",), dead_bands="searched")
     return despite_symmetry(study, lambda study: _first_met(study, direction))
 
 
@@ -74,7 +74,12 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
         'collapse'
     """
     started = time.perf_counter()
-    study = _study(net, axis, direction, options, refused=("nminus1_cases", "profiles", "sheets"))
+    study = _study(net, axis, direction, options, refused=("nminus1_cases", "profiles", "sheets"), dead_bands="middle")
+    if study.holds_taps:
+        raise InvalidArgument(
+            "max_vm_change_pu is measured with taps and shunts held, and on this curve they move. "
+            "Use boundary_point, or pass controllers='frozen'."
+        )
     return despite_symmetry(study, lambda study: _nose_curve(study, direction, bus, started))
 
 
@@ -132,6 +137,7 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         np.array([limit_values.get(label, np.nan) for _, label in found]),
         listing.context(study, [Label("", "bus", bus), *(label for _, label in found)], omissions=omissions),
         phase=phase,
+        controls=intersection.controls([node.z for node in nodes], [0] * len(nodes)),
     )
 
 
@@ -147,12 +153,14 @@ def qv_curve(net: Any, bus: int, **options: Any) -> NoseCurve:
     return pv_curve(net, Axis.bus(bus, "q_mvar"), bus=bus, **options)
 
 
-def _study(net: Any, axis: Axis, direction: Any, options: dict[str, Any], refused: Sequence[str]) -> Study:
+def _study(
+    net: Any, axis: Axis, direction: Any, options: dict[str, Any], refused: Sequence[str], dead_bands: str
+) -> Study:
     if not (np.isscalar(direction) and direction in (1, -1)):
         raise InvalidArgument(f"direction must be 1 or -1, not {direction!r}")
     if direction < 0 and isinstance(axis, PlantAxis):
         raise InvalidArgument("A plant's rating grows from 0, so direction must be 1. For demand, give it sign='load'.")
-    return Study.of(net, {"axis": axis}, parse_options(options, axes=1, refused=refused))
+    return Study.of(net, {"axis": axis}, parse_options(options, axes=1, refused=refused), dead_bands)
 
 
 def _boundary_point(met: Met, listing: Listing) -> BoundaryPoint:
@@ -160,6 +168,7 @@ def _boundary_point(met: Met, listing: Listing) -> BoundaryPoint:
     study = intersection.study
     vm, va = (pd.Series(part, study.model.index) for part in intersection.voltages(end.z, 0))
     base, cells = study.coordinates[0].base, met.scenario.labels()
+    controls = intersection.controls([end.z], [0])
     return BoundaryPoint(
         base + float(end.place[0]),
         *label,
@@ -171,6 +180,7 @@ def _boundary_point(met: Met, listing: Listing) -> BoundaryPoint:
         **{name: cells.get(name) for name in study.scenario_columns},
         phase=intersection.phase(end.manifold, met.condition),
         _context=listing.context(study, [label], [met.scenario], [NO_BASE_SOLUTION] * bool(met.start.place[0])),
+        controls=None if controls is None else controls.iloc[0].rename(None),
     )
 
 

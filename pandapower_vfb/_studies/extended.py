@@ -202,6 +202,8 @@ def extended_system(net: Any, x: Axis, y: Axis, **options: Any) -> ExtendedSyste
         raise InvalidArgument("mode='pf_3ph' does not apply to this function. Leave it out.")
     if study.model.grid.can_yield.any():
         raise InvalidArgument("enforce_q_lims does not apply to extended_system. Pass enforce_q_lims=False.")
+    if study.model.controls.readouts:
+        raise InvalidArgument("extended_system has no equations for acting controllers, FACTS elements or a q_model.")
     with failures_explained(study):
         needs_base = study.options.existing_violations == "relax" or "max_vm_change_pu" in study.options.limits
         return ExtendedSystem(study, first_case(study)[0] if needs_base else Case.of(study, study.first))

@@ -43,10 +43,19 @@ def listing_of(
     """With time steps, the ``findings`` hold all that was relaxed."""
     outages = outage_fates(study, dict.fromkeys(binding, "binding"), "not binding")
     if findings is None:
-        return Listing(relaxed_table(relaxed, [*study.scenario_columns, *study.model.phase_columns]), outages)
-    return Listing(
-        findings.relaxed(study), outages, findings.broken_steps(study), [RELAXED_CUT_OFF] * findings.is_cut_off
-    )
+        listed = relaxed_table(relaxed, [*study.scenario_columns, *study.model.phase_columns])
+        return Listing(_widest(study, listed), outages)
+    omissions = [RELAXED_CUT_OFF] * findings.is_cut_off
+    return Listing(_widest(study, findings.relaxed(study)), outages, findings.broken_steps(study), omissions)
+
+
+def _widest(study: Study, relaxed: pd.DataFrame) -> pd.DataFrame:
+    """A limit may be relaxed at several settings within the dead bands. It is listed with the worst of them."""
+    if not (study.model.controls.bands and len(relaxed)):
+        return relaxed
+    worst_first = (relaxed["value"] * np.where(relaxed["limit"] == "min_vm_pu", 1, -1)).sort_values(kind="stable").index
+    kept = relaxed.loc[worst_first].drop_duplicates([*LABEL_COLUMNS, *study.scenario_columns])
+    return kept.sort_index().reset_index(drop=True)
 
 
 def relaxed_table(violations: Sequence[Violation], columns: Sequence[str] = ()) -> pd.DataFrame:

@@ -29,15 +29,17 @@ from pandapower_vfb._studies.cases import (
     named,
     opening_scenario,
 )
+from pandapower_vfb._studies.dead_bands import BandSearch
 from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection
-from pandapower_vfb._studies.sieve import Probe, sieve_of
+from pandapower_vfb._studies.sieve import Probe, Sieve, sieve_of
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.window import window_around
 from pandapower_vfb._studies.workers import in_batches
 
 BATCH = 16
 DENSE_PLACES = 16
+SEARCHED_DEPTH = 0.1  # of the tolerance
 SOONER = 1 - 1e-9  # of the distance: a later scenario takes over only if it is not a tie
 _REMEDY = "Try existing_violations='relax', other limits or bounds, or kind='solvability'."
 
@@ -103,8 +105,8 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
         if first.start.place[0] and (sieve or study.scenarios):
             raise NoFeasibleRegion(f"The base case has no solution{in_words(opening)}, so there is no way from it.")
         relaxed = list(first.intersection.cases[0].relaxed)
-        scenarios = sieve.nominate(_probe(met)) if sieve else list(study.scenarios)
-        while scenarios:
+        bands, waiting = BandSearch(study), [] if sieve else list(study.scenarios)
+        while scenarios := waiting or _nominees(met, sieve, bands):
             near = first.intersection.first_part(first.start)
             walks = in_batches(_walks, study, scenarios, BATCH, "outages", *near, met.end.place)
             _refuse_outside(study, scenarios, walks)
@@ -114,9 +116,20 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
                 case, start, ray = _walk(study, scenarios[nearest], first.start, met.end.place)
                 assert start and ray and ray.boundary
                 met = Met(first.intersection.with_cases([case]), start, direction, ray.end, ray.boundary.condition)
-            scenarios = sieve.nominate(_probe(met)) if sieve else []
+            waiting = []
     binding = [] if met.label.limit == "bounds" else [met.scenario]
     return met, listing_of(study, binding, relaxed, sieve.findings if sieve else None)
+
+
+def _nominees(met: Met, sieve: Sieve | None, bands: BandSearch) -> list[Scenario]:
+    """The next scenarios that may meet a limit sooner."""
+    while not (nominees := sieve.nominate(_probe(met)) if sieve else []) and bands.applies:
+        rests = bands.nominate(_probe(met).dense * (1 - SEARCHED_DEPTH * bands.study.options.tolerance))
+        if not (sieve and rests):
+            return rests
+        sieve.include(rests, _probe(met))
+    bands.include(nominees)
+    return nominees
 
 
 def _probe(met: Met) -> Probe:

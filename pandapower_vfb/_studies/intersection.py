@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from pandapower_vfb._continuation.conditions import Condition, Fold, Margin, Vanishing
 from pandapower_vfb._continuation.manifold import Manifold
@@ -111,6 +112,18 @@ class Intersection:
         vm, va = (self.by_bus(self.block(z, name, case), case) for name in ("vm", "va"))
         turns = va / (2 * np.pi) + 0.5 * (vm < 0)
         return np.abs(vm), 360 * (turns - np.round(turns))
+
+    def controls(self, zs: Sequence[np.ndarray], cases: Sequence[int]) -> pd.DataFrame | None:
+        """What the devices have set at each z, in the case that goes with it. None if nothing regulates."""
+        controls = self.study.model.controls
+        if not controls.readouts:
+            return None
+        values = np.empty((len(zs), len(controls.readouts)))
+        for case in set(cases):
+            rows, equations = np.flatnonzero(np.equal(cases, case)), self.cases[case].equations
+            own = np.array([self.manifold.split(zs[row])[case] for row in rows])
+            values[rows] = controls.values(equations.devices, equations.state(own))
+        return pd.DataFrame(values, columns=controls.cells)
 
     def generator_modes(self, manifold: Manifold, case: int) -> np.ndarray:
         """For each generator, -1 or +1 if it is at its least or greatest reactive power."""

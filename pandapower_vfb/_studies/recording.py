@@ -69,6 +69,10 @@ def record_of(
     modes = cache(intersection.generator_modes)
     binding = [intersection.cases[number].scenario for number in sorted({vertex.case for vertex in vertices})]
     listing = listing or listing_of(study, binding, intersection.cases[0].relaxed)
+    doubt = (
+        np.array([vertex.doubt for vertex in vertices]) + study.has_scenarios * DEPTH_SHARE * study.options.tolerance
+    )
+    searched = bool(model.controls.bands) * study.options.tolerance  # a rest that cuts less may not have been found
     return Record(
         **vars(listing.context(study, (vertex.label for vertex in vertices), binding)),
         tolerance=float(study.options.tolerance),
@@ -77,8 +81,7 @@ def record_of(
         limit_values=np.array([vertex.limit_value for vertex in vertices]),
         points=table(rows, ["curve", "x", "y", *LABEL_COLUMNS, *extra_columns, *model.phase_columns]),
         curves=table([(number, *chain[1:]) for number, chain in enumerate(chains)], ["curve", "role", "closed"]),
-        doubt=np.array([vertex.doubt for vertex in vertices])
-        + study.has_scenarios * DEPTH_SHARE * study.options.tolerance,
+        doubt=np.maximum(doubt, searched),
         vm_pu=vm_pu,
         va_degree=va_degree,
         generators=table(
@@ -88,6 +91,7 @@ def record_of(
         generator_modes=np.array([modes(vertex.node.manifold, vertex.case)[limited] for vertex in vertices]),
         stats=stats_of(intersection, len(vertices), started, patches),
         sensitivities=Sensitivities(intersection, [_binding(vertex) for vertex in vertices]),
+        controls=intersection.controls([vertex.node.z for vertex in vertices], [vertex.case for vertex in vertices]),
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
@@ -20,6 +21,7 @@ from pandapower_vfb._region.clearing import SERVES_DOWN_TO, Route, _with_fewer_c
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import INSIDE, find_patches, find_seeds, is_near, least_margin
 from pandapower_vfb._studies.cases import Case, Violation, case_alone, further_case, in_words, named, opening_scenario
+from pandapower_vfb._studies.dead_bands import BandSearch
 from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.sieve import Probe, Sieve
@@ -27,6 +29,7 @@ from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.workers import in_batches
 
 TRACED_SHARE = 0.85  # of the tolerance; the rest is for scenarios that cut too little to be traced
+SEARCHED_DEPTH = 0.9  # of the tolerance
 BATCH = 16
 DIRECTIONS = 8
 MOST_BROKEN_AT_ONCE = 3
@@ -66,11 +69,17 @@ class _Verdict:
 def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve | None) -> Secured:
     """Cut the first scenario's region down until every scenario is either stacked or clear of the region."""
     study, cutter = first.study, _Cutter(first, start, patches)
-    if sieve is None:
-        cutter.screen(list(study.scenarios))
-    else:
-        while nominees := sieve.nominate(_probe(cutter.patches, study.options.tolerance)):
+    bands, tolerance, waiting = BandSearch(study), study.options.tolerance, list(study.scenarios)
+    while True:
+        if sieve is None:
+            cutter.screen(waiting)
+        while sieve and (nominees := sieve.nominate(_probe(cutter.patches, tolerance))):
             cutter.screen(nominees)
+            bands.include(nominees)
+        if not (bands.applies and (waiting := bands.nominate(_places_within(cutter.patches, tolerance)))):
+            break
+        if sieve:
+            sieve.include(waiting, _probe(cutter.patches, tolerance))
     relaxed = [*first.cases[0].relaxed, *chain.from_iterable(cutter.relaxed.values())]
     listing = listing_of(study, cutter.binding(), relaxed, sieve.findings if sieve else None)
     return Secured(cutter.intersection, cutter.patches, listing)
@@ -110,8 +119,9 @@ class _Cutter:
     def _stack(self, cutting: Sequence[Scenario]) -> None:
         first, start, study, before = self.first, self.start, self.study, self.patches
         cases, binding = self.intersection.cases, self.binding()
-        # One of a year's steps soon gives way to a worse one. It then bounds nothing, and would only cost time.
-        kept = [case for case in cases[1:] if study.steps is None or case.scenario in binding]
+        # A time step or a rest soon gives way to a worse one. It then bounds nothing, and would only cost time.
+        keeps_all = study.steps is None and not study.model.controls.bands
+        kept = [case for case in cases[1:] if keeps_all or case.scenario in binding]
         self.intersection = first.with_cases([cases[0], *kept, *(_case(study, one, start) for one in cutting)])
         point = _common_point(self.intersection, start)
         patches = find_patches(point, TRACED_SHARE * study.options.tolerance) if point else []
@@ -135,15 +145,29 @@ def _probe(patches: Sequence[Patch], tolerance: float) -> Probe:
     extent = np.ptp(outline, axis=0)
     hull = shapely.orient_polygons(shapely.MultiPoint(outline / extent).convex_hull.simplify(1e-9))
     corners = _with_fewer_corners(np.array(hull.exterior.coords[:-1]), GROWTH_PER_CORNER * hull.area)
-    dense = []
-    for patch in patches:
-        area = shapely.transform(Route.within(patch, tolerance).area, lambda xy: xy / extent)
-        low, high = np.reshape(area.bounds, (2, 2))
-        lattice = np.stack(np.meshgrid(*np.linspace(low, high, LATTICE + 2)[1:-1].T), axis=-1).reshape(-1, 2)
-        edge = np.unique(shapely.get_coordinates(area.segmentize(1 / EDGE_PARTS)), axis=0)
-        dense += [edge, lattice[shapely.contains_xy(area, *lattice.T)]]
+    areas = (shapely.transform(Route.within(patch, tolerance).area, lambda xy: xy / extent) for patch in patches)
+    dense = [_spread_over(area) for area in areas]
     # A corner on an axis is worth knowing as such: the power flows there may be those of the origin.
     return Probe(np.where(np.abs(corners) < 1e-8, 0.0, corners) * extent, np.concatenate(dense) * extent)
+
+
+def _spread_over(area: shapely.Geometry) -> np.ndarray:
+    """Places along the edge and inside, for an area whose extent is about 1."""
+    low, high = np.reshape(area.bounds, (2, 2))
+    lattice = np.stack(np.meshgrid(*np.linspace(low, high, LATTICE + 2)[1:-1].T), axis=-1).reshape(-1, 2)
+    edge = np.unique(shapely.get_coordinates(area.segmentize(1 / EDGE_PARTS)), axis=0)
+    return np.concatenate([edge, lattice[shapely.contains_xy(area, *lattice.T)]])
+
+
+def _places_within(patches: Sequence[Patch], tolerance: float) -> np.ndarray:
+    """As deep inside the polygons as the tolerance lets the true boundary lie."""
+    extent = np.ptp(np.reshape([patch.polygon.bounds for patch in patches], (-1, 2)), axis=0)
+    places = []
+    for patch in patches:
+        area = shapely.transform(patch.polygon, lambda xy: xy / extent)
+        inner = area.buffer(-SEARCHED_DEPTH * tolerance, join_style="mitre")
+        places.append(patch.seed.place[None] if inner.is_empty else _spread_over(inner) * extent)
+    return np.concatenate(places)
 
 
 def _sizes(patches: Sequence[Patch]) -> np.ndarray:
@@ -222,17 +246,17 @@ def _leave_regions(study: Study, scenarios: Sequence[Scenario], first: Intersect
 
 
 def _no_region(first: Intersection, intersection: Intersection, start: Point) -> NoFeasibleRegion:
-    study, scenarios = first.study, list(first.study.scenarios)
-    if study.steps is not None:
+    study, scenarios = first.study, [scenario for scenario in first.study.scenarios if scenario.find(Outage)]
+    if study.steps is not None or not any(case.scenario.find(Outage) for case in intersection.cases):
+        where = [in_words(case.scenario).strip() or "as given" for case in intersection.cases]
         return NoFeasibleRegion(
-            f"No point keeps every limit {named([in_words(case.scenario).strip() for case in intersection.cases])}. "
-            "Try existing_violations='relax', or wider limits."
+            f"No point keeps every limit {named(where)}. Try existing_violations='relax', or wider limits."
         )
     target = _Target(*first.first_part(start), [])
     leave = in_batches(_leave_regions, study, scenarios, BATCH, "outages", first, target)
     fatal = [scenario for scenario, leaves in zip(scenarios, leave, strict=True) if not leaves]
-    together = [case.scenario for case in intersection.cases[1:]]
-    culprits = fatal or together
+    together = [case.scenario for case in intersection.cases if case.scenario.find(Outage)]
+    culprits = list({scenario.find(Outage): Scenario(scenario[:1]) for scenario in fatal or together}.values())
     listed = ", ".join(map(str, culprits[:MOST_NAMED])) + f" and {len(culprits) - MOST_NAMED} more" * (
         len(culprits) > MOST_NAMED
     )

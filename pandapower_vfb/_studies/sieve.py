@@ -87,6 +87,13 @@ class Sieve:
         self._has_closest = True
         return self._scenarios(usage.pairs[np.union1d(closest, np.flatnonzero(np.isnan(highest)))])
 
+    def include(self, scenarios: Sequence[Scenario], probe: Probe) -> None:
+        """Further scenarios that must hold at every step."""
+        numbers = range(len(self.scenarios), len(self.scenarios) + len(scenarios))
+        self.scenarios = [*self.scenarios, *scenarios]
+        more = self._at_corners([(number, np.arange(len(self.steps))) for number in numbers], probe, is_new=True)
+        self._near, self._has_closest = np.concatenate([self._near, more.pairs]), False
+
     def explained(self, error: NoFeasibleRegion) -> NoFeasibleRegion:
         """The error with the steps that break a limit by themselves, since they are its usual cause."""
         while self._unseen:

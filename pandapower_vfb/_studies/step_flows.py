@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.changes import direction_of
+from pandapower_vfb._adapter.controllers.variations import TapsHeld, without
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._grid.batch.flows import Batch
@@ -39,6 +40,8 @@ class StepFlows:
                 break
         self.batch = Batch(anchor) if anchor else None
         self.anchor_values = self.steps.values(np.array([middle]))
+        self.regulated = StepFlows(study, without(TapsHeld, scenario), positions) if scenario.find(TapsHeld) else None
+        """If taps are held, the flows that tell where they stand at each step."""
         self.margin_count = 1 + sum(map(len, self.case.limits))
 
     def blocks(self, positions: np.ndarray) -> Iterator[StepBlock]:
@@ -75,6 +78,10 @@ class StepBlock:
         self.flows, self.positions = flows, positions
         self.values = flows.steps.values(positions)
         self.values -= flows.anchor_values
+        if flows.regulated and flows.batch:
+            own = flows.regulated
+            before = own.completed(own.solve(own.steps.values(positions) - own.anchor_values), positions)
+            flows.study.model.controls.hold(self.values, before, flows.batch.anchor.state)
         self.state = flows.completed(flows.solve(self.values), positions)
         self.given = [
             limit.relative_to(self.state) if isinstance(limit, VoltageChange) else limit for limit in flows.case.limits

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pandapower_vfb._adapter.changes import Change, direction_of
 from pandapower_vfb._adapter.control import Setting, run_controllers
 from pandapower_vfb._adapter.controllers.facts import without_facts
 from pandapower_vfb._adapter.controllers.reading import with_controllers, with_plants
+from pandapower_vfb._adapter.controllers.variations import Rest, TapsHeld
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.model import Model
@@ -24,10 +26,13 @@ from pandapower_vfb._adapter.outages import Outage, read_outages
 from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._adapter.steps import Steps, as_move
+from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Directions
 from pandapower_vfb._grid.equations import Equations
+from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.pattern import Pattern
+from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._linalg.lu import Work
 from pandapower_vfb._results.record import OUTAGE_COLUMNS
 from pandapower_vfb._studies.options import Options
@@ -54,9 +59,11 @@ class Study:
     """With ``profiles``: `first` and each of the `scenarios` must hold at every one of these."""
     level: float | None = None
     is_perturbed: bool = False
+    dead_bands: str = "edges"
+    """Where regulators rest: in the ``middle``; at the ``edges``; or also where `BandSearch` has ``searched``."""
 
     @classmethod
-    def of(cls, net: Any, axes: dict[str, Axis], options: Options) -> Study:
+    def of(cls, net: Any, axes: dict[str, Axis], options: Options, dead_bands: str = "edges") -> Study:
         """``axes`` are by the name of their argument."""
         if not isinstance(net, pandapowerNet):
             raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
@@ -96,7 +103,9 @@ class Study:
             raise InvalidArgument("sheets='all' cannot be combined with acting controllers, FACTS or a q_model")
         about = About.of(net, model, options.controllers)
         name = str(net.get("name") or "")
-        return cls(model, coordinates, limits, options, settings, name, about, Work(), outages, steps)
+        return cls(
+            model, coordinates, limits, options, settings, name, about, Work(), outages, steps, dead_bands=dead_bands
+        )
 
     @cached_property
     def base(self) -> np.ndarray:
@@ -110,12 +119,24 @@ class Study:
     @property
     def first(self) -> Scenario:
         """The scenario that is traced before all others."""
-        return Scenario()
+        return Scenario(self._rests[0])
 
     @cached_property
     def scenarios(self) -> Sequence[Scenario]:
         """The others in which the result must hold."""
-        return [Scenario([outage]) for outage in self.outages or ()]
+        outages = [(), *((outage,) for outage in self.outages or ())]
+        taps = [(), (TapsHeld(),)][: 1 + self.holds_taps]
+        return [Scenario(chain(*parts)) for parts in product(outages, taps, self._rests)][1:]
+
+    @cached_property
+    def _rests(self) -> list[tuple[Rest, ...]]:
+        count = len(self.model.controls.bands) * (self.dead_bands != "middle")
+        return [(rest,) for rest in Rest.at_edges(count)] if count else [()]
+
+    @property
+    def holds_taps(self) -> bool:
+        """Whether ``max_vm_change_pu`` has scenarios of its own, in which it is the only limit."""
+        return bool(self.model.controls.switched) and VoltageChange.name in self.options.limits
 
     @property
     def has_scenarios(self) -> bool:
@@ -169,10 +190,29 @@ class Study:
     def variant(self, scenario: Scenario) -> Variant:
         """The model's values in a scenario, at the level of a third axis."""
         variant = scenario.apply(self.as_given, self.model)
+        if self.holds_taps:
+            is_held = scenario.find(TapsHeld) is not None
+            own = tuple(limit for limit in variant.limits.intact if isinstance(limit, VoltageChange) == is_held)
+            variant = replace(self._frozen(variant) if is_held else variant, limits=Limits(own, own))
         if self.level is None:
             return variant
         rise = self.level - self.coordinates[2].base
         return replace(variant, grid=variant.grid.shifted(direction_of(variant.changes[2], self.model), rise))
+
+    def _frozen(self, variant: Variant) -> Variant:
+        """With taps and shunts fixed where the base case has them. If that has no solution, the case says so later."""
+        equations = self.equations(variant, np.eye(len(self.origin)))
+        if (point := solve_at(GridManifold(equations), self.origin)) is None:
+            return variant
+        devices = tuple(device.frozen_at(point.state) for device in variant.grid.devices)
+        return replace(variant, grid=replace(variant.grid, devices=devices))
+
+    def moves_to(self, scenario: Scenario, places: np.ndarray) -> np.ndarray:
+        """What each row of places adds to a scenario's `Direction.values`, together with the level of a third axis."""
+        changes = scenario.apply(self.as_given, self.model).changes
+        directions = np.array([direction_of(own, self.model).values for own in changes])
+        moves = places @ directions[:2]
+        return moves if self.level is None else moves + (self.level - self.coordinates[2].base) * directions[2]
 
     def equations(self, variant: Variant, parameter_scale: np.ndarray | None = None) -> Equations:
         grid, is_as_given = variant.grid, variant.changes is self.as_given.changes

@@ -80,6 +80,8 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
         nminus1_cases: Outages such as ``{"line": {"index": [1, 2]}}``, or ``"all"``.
         profiles: ``{(element, column): DataFrame}``, time step by row, or ``"net"`` for the net's ``ConstControl``s.
             The region then holds at every step, and the coordinates are moves from each step's own values.
+        controllers: ``"acting"`` lets the net's controllers regulate at every point, with their dead bands reserved.
+            ``"frozen"`` lets them act at the base case alone, and ``"off"`` ignores them.
         sign: ``"load"``, or ``"generation"`` to count a bus's injection as positive.
         n_jobs: Workers for outages, time steps and slices, as in joblib.
         progress: Whether to show a bar. By default, for long work on a terminal or in a notebook.
@@ -97,7 +99,7 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
         (315.0, 248.0)
     """
     started = time.perf_counter()
-    study = Study.of(net, {"x": x, "y": y}, parse_options(options))
+    study = Study.of(net, {"x": x, "y": y}, parse_options(options), "searched")
     return trace_study(study, started, Hint())[0]
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.devices.device import Device
+from pandapower_vfb._grid.devices.regulators import NAME
 from pandapower_vfb._grid.state import State
 
 Cell = tuple[str, int, str]
@@ -83,6 +84,8 @@ class Controls:
     overridden: tuple[Cell, ...] = ()
     """Cells that a regulator sets, whatever is scheduled."""
     bands: tuple[Band, ...] = ()
+    switched: tuple[tuple[int, int], ...] = ()
+    """For each tap and switched shunt, its number among the regulators' actuators, and the input that shifts it."""
     readouts: tuple[Readout, ...] = ()
     caveats: tuple[str, ...] = ()
     are_acting: bool = False
@@ -102,8 +105,20 @@ class Controls:
                     )
                 yield positions[is_moved], copies.slots[is_moved], copies.factors[is_moved]
 
+    def rows_of(self, table: str) -> list[int]:
+        """Those that a device sets or reads."""
+        copied = [row for copies in self.copies if copies.table == table for row in copies.rows.tolist()]
+        return copied + [row for element, row, _ in self.overridden if element == table]
+
     def is_overridden(self, table: str, column: str, rows: np.ndarray) -> np.ndarray:
         return np.isin(rows, [cell[1] for cell in self.overridden if cell[::2] == (table, column)])
+
+    def hold(self, values: np.ndarray, states: State, frozen: State) -> None:
+        """For a grid that is ``frozen`` in one state: make each row of `Direction.values` hold taps as in its state."""
+        actuators, slots = np.transpose(self.switched)
+        # The actuators' positions end the block.
+        columns = actuators - sum(readout.device == NAME for readout in self.readouts)
+        values[:, 5 * states.layout.nodes + slots] = states.block(NAME)[:, columns] - frozen.block(NAME)[columns]
 
     @property
     def cells(self) -> pd.MultiIndex:

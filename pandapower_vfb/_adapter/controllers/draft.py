@@ -50,6 +50,7 @@ class Draft:
     copies: list[Copies] = field(default_factory=list)
     overridden: list[Cell] = field(default_factory=list)
     bands: list[Band] = field(default_factory=list)
+    switched: list[tuple[int, int]] = field(default_factory=list)
     readouts: list[Readout] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
     _regulators: list[tuple[str, int]] = field(default_factory=list)
@@ -137,8 +138,10 @@ class Draft:
         owner, start = len(self._regulators) - 1, min(max(start, stops[0]), stops[1])
         offset, step, exponent = factor
         self.readouts.append(Readout(cell, NAME, len(self._actuators), thyristors=thyristors))
+        slot = int(self.add_inputs([0.0])[0])
+        self.switched += [(len(self._actuators), slot)] * is_switched
         self._actuators.append(
-            (owner, start, rate, *stops, offset + 0j, step + 0j, exponent, node, branch, is_switched)
+            (owner, start, rate, *stops, offset + 0j, step + 0j, exponent, node, branch, is_switched, slot)
         )
         return len(self._actuators) - 1
 
@@ -171,7 +174,7 @@ class Draft:
             terms = Terms(*_arrays(sorted(self._terms, key=lambda term: term[-1] >= 0)))
             parts = Actuators(*_arrays(self._actuators)), terms, Readings(*_arrays(self._readings))
             devices.append(Regulators.of(elements.astype(object), indices, *parts))
-        names = ("copies", "overridden", "bands", "readouts", "caveats")
+        names = ("copies", "overridden", "bands", "switched", "readouts", "caveats")
         controls = replace(controls, **{name: (*getattr(controls, name), *getattr(self, name)) for name in names})
         grid = replace(grid, inputs=np.concatenate([grid.inputs, self.inputs]), devices=(*grid.devices, *devices))
         return replace(self.model, grid=grid, controls=controls)

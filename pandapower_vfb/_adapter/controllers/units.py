@@ -185,7 +185,7 @@ def _inverters(draft: Draft, table: str, units: Sequence[_Unit]) -> Inverters:
 def with_q_models(model: Model, plants: Sequence[tuple[int, Any]]) -> Model:
     """The model with a device for the Q model of each of these plants, which come with their numbers.
 
-    A plant's rating is an input, which starts at zero. So is its output as a share of that, which starts at one.
+    A plant's output is an input, which starts at zero. So is the share of its rating that this is, which starts at one.
     """
     draft = Draft(None, model)
     for follows_vm, form in dict.fromkeys((plant.q_model.follows_vm, plant.q_model.form) for _, plant in plants):
@@ -200,9 +200,10 @@ def with_q_models(model: Model, plants: Sequence[tuple[int, Any]]) -> Model:
         draft.copies.append(Copies(PLANT, "share", numbers, slots[1], np.ones(count)))
         curves = Polylines.through([(plant.q_model.x, plant.q_model.y) for _, plant, _ in units])
         labels = np.full(count, "bus", object), np.array([plant.bus for _, plant, _ in units])
-        draft.devices.append(Inverters(name, *labels, np.concatenate(spread), *slots, curves, follows_vm, form))
+        nodes = np.concatenate(spread)
+        draft.devices.append(Inverters(name, *labels, nodes, *slots, curves, follows_vm, form, sized_at_p=True))
         for row, number in enumerate(numbers.tolist()):
-            phase = model.phase_at(int(np.concatenate(spread)[row]))
+            phase = model.phase_at(int(nodes[row]))
             for first, (power, unit) in ((0, ("p", "mw")), (count, ("q", "mvar"))):
                 cell = (PLANT, number, "_".join(filter(None, (power, phase, unit))))
                 draft.readouts.append(Readout(cell, name, first + row, signs[row] * model.sn_mva))

@@ -83,6 +83,8 @@ class Inverters(Units):
     """Whether saturation cuts p and not q. Then p is an unknown, as q may depend on it."""
     floors_p: bool = False
     """Whether p may be scheduled below zero, where the controller raises it to zero."""
+    sized_at_p: bool = False
+    """Whether the size is given at the scheduled p. A plant's is, as a time step scales all that its axis moves."""
 
     @property
     def changes_p(self) -> bool:
@@ -105,6 +107,7 @@ class Inverters(Units):
 
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
         vm, size, p_scheduled, q_scheduled = arguments[:4]
+        size = size / p_scheduled if self.sized_at_p else size
         p, q, *residual = self._output(kinks, vm, *arguments[2:])
         results = [self._as_demand(size * (self._clipped(kinks, q) - q_scheduled), vm, True)]
         if self.changes_p:
@@ -114,6 +117,7 @@ class Inverters(Units):
     def outputs(self, state: State) -> np.ndarray:
         """The active power that each unit draws, and then the reactive one."""
         vm, size, *rest = np.moveaxis(state.z.take(self.columns, -1), -2, 0)
+        size = size / rest[0] if self.sized_at_p else size
         p, q, *_ = self._output(Kinks(self._ramps, None), vm, *rest)
         return np.concatenate([size * p, size * q], axis=-1)
 

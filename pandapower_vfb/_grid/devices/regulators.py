@@ -39,6 +39,8 @@ class Actuators(NamedTuple):
     """A tap's branch, or -1."""
     is_switched: np.ndarray
     """Whether it moves mechanically, and so too slowly to follow a sudden change."""
+    slots: np.ndarray
+    """An input that is added to the position. It lets each point of a batch hold a frozen tap somewhere else."""
 
 
 class Terms(NamedTuple):
@@ -94,7 +96,7 @@ class Regulators(Device):
     is_live: np.ndarray = field(default_factory=lambda: NONE)
     """For each actuator, whether it and its regulator work in this variant of the grid."""
     columns: np.ndarray = field(default_factory=lambda: NONE)
-    """Those of the readings in z."""
+    """Those of the readings in z, and then of the actuators' inputs."""
 
     @classmethod
     def of(
@@ -124,11 +126,12 @@ class Regulators(Device):
         works |= ~has_flows
         works[readings.regulators[is_voltage]] = ~grid.is_dead[readings.indices[is_voltage]]
         is_live = works[actuators.regulators] & is_closed[actuators.branches] & ~grid.is_dead[actuators.nodes]
+        starts = [layout.blocks[block].start for block in readings.blocks]
         other = replace(
             self,
             terms=terms._replace(coefficients=terms.coefficients * is_closed[terms.branches]),
             is_live=is_live & (actuators.lows < actuators.highs),
-            columns=readings.indices + [layout.blocks[block].start for block in readings.blocks],
+            columns=np.append(readings.indices + starts, layout.inputs.start + actuators.slots),
         )
         low, high = other._range
         return replace(other, modes=self.pieces.at(np.clip(0.0, low + 1e-12, high - 1e-12)))
@@ -251,10 +254,11 @@ class Regulators(Device):
         moves = (stops[0] < inside[owners]) & (inside[owners] < stops[1])
         resting = actuators.starts + actuators.rates * np.clip(inside[owners], *stops) * ~moves
         drives, positions = np.arange(count), count + np.arange(len(owners))
+        ones = np.ones(len(owners))
         return (
-            np.concatenate([self.readings.regulators, drives, positions, positions]),
+            np.concatenate([self.readings.regulators, positions, drives, positions, positions]),
             np.concatenate([self.columns, drives, positions, owners]),
-            np.concatenate([self.readings.weights, overruns, np.ones(len(owners)), -actuators.rates * moves]),
+            np.concatenate([self.readings.weights, -ones, overruns, ones, -actuators.rates * moves]),
             -np.concatenate([np.clip(inside, low, high) * overruns, resting]),
         )
 

@@ -1,0 +1,267 @@
+"""Judges a region of a regulated grid by pandapower's own control loop, at points just inside and outside its edge."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandapower as pp
+import shapely
+from pandapower import control
+from pandapower.auxiliary import ppException
+
+from judges.verdicts import Evidence, JudgeFailed, Wrong, point_text
+
+OFFSET = 0.005  # of the extent
+TIGHT = 1e-6  # MW, Mvar or p.u.
+WALK = (0.0, 0.3, 0.55, 0.75, 0.87, 0.94, 0.98, 0.995, 1.0)
+INNER_SHARES = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875)
+ANGLE = "thyristor_firing_angle_degree"
+SWITCHING = (control.TrafoController, control.DiscreteShuntController)
+
+
+class Mover(NamedTuple):
+    """What an axis does, in the judge's own terms. It counts from the base case."""
+
+    kind: str
+    """``p_mw`` or ``q_mvar`` for more demand at a bus, ``plant``, or ``sgen`` for more power from that row."""
+    where: int
+    q_model: Any = None
+    shares: Sequence[float] | None = None
+    """A plant's output at each time step."""
+
+    def add_to(self, net: pp.pandapowerNet) -> int:
+        return self.where if self.kind == "sgen" else pp.create_sgen(net, self.where, 0.0)
+
+    def set(self, net: pp.pandapowerNet, given: pp.pandapowerNet, row: int, amount: float, step: int | None) -> None:
+        if self.kind == "sgen":
+            net.sgen.at[row, "p_mw"] = given.sgen.p_mw[row] + amount / given.sgen.scaling[row]
+        elif self.kind != "plant":
+            net.sgen.at[row, self.kind] = -amount
+        else:
+            share = 1.0 if self.shares is None else self.shares[step]
+            net.sgen.loc[row, ["p_mw", "sn_mva"]] = amount * share, max(amount, 1e-9)
+            if self.q_model is not None:
+                net.controller.drop(net.controller.index[net.controller.order == 100 + row], inplace=True)
+                control.DERController(
+                    net, row, q_model=self.q_model, max_p_error=TIGHT, max_q_error=TIGHT, order=100 + row
+                )
+
+
+class SmoothShunt(control.basic_controller.Controller):
+    """Holds a voltage with a fractional step, by the secant method."""
+
+    def __init__(self, net: pp.pandapowerNet, shunt: int, bus: int, vm_pu: float) -> None:
+        super().__init__(net)
+        self.shunt, self.bus, self.vm_pu = shunt, bus, vm_pu
+        net.shunt["step"] = net.shunt.step.astype(float)
+        probe = copy.deepcopy(net)
+        voltages = []
+        for step in (0.0, 1.0):
+            probe.shunt.at[shunt, "step"] = step
+            pp.runpp(probe, numba=False)
+            voltages.append(probe.res_bus.vm_pu[bus])
+        self.slope = voltages[1] - voltages[0]
+
+    def _wanted(self, net: pp.pandapowerNet) -> float:
+        step = net.shunt.step[self.shunt] + 0.8 * (self.vm_pu - net.res_bus.vm_pu[self.bus]) / self.slope
+        return float(np.clip(np.nan_to_num(step), 0, net.shunt.max_step[self.shunt]))
+
+    def is_converged(self, net: pp.pandapowerNet) -> bool:
+        return abs((self._wanted(net) - net.shunt.step[self.shunt]) * self.slope) < TIGHT
+
+    def control_step(self, net: pp.pandapowerNet) -> None:
+        net.shunt.at[self.shunt, "step"] = self._wanted(net)
+
+
+def bands_of(net: pp.pandapowerNet) -> list[int]:
+    kinds = control.DiscreteTapControl, control.DiscreteShuntController
+    return [row for row, one in net.controller.object.items() if isinstance(one, kinds)]
+
+
+def started_at(net: pp.pandapowerNet, start: str) -> pp.pandapowerNet:
+    """A copy with every discrete tap and shunt at its ``min``, ``neutral`` or ``max`` position."""
+    net = copy.deepcopy(net)
+    for one in net.controller.object[bands_of(net)]:
+        if isinstance(one, control.DiscreteTapControl):
+            table = net[one.element]
+            table.loc[one.element_index, "tap_pos"] = table.loc[one.element_index, f"tap_{start}"]
+        else:
+            highest = net.shunt.max_step[one.shunt_index]
+            net.shunt.at[one.shunt_index, "step"] = {"min": 0, "neutral": highest // 2, "max": highest}[start]
+    return net
+
+
+def resting_at(net: pp.pandapowerNet, shares: Sequence[float]) -> pp.pandapowerNet:
+    """A copy in which a continuous controller holds one voltage of each band, from 0 at its lower edge to 1."""
+    net, rows = copy.deepcopy(net), bands_of(net)
+    discrete = net.controller.object[rows].tolist()
+    net.controller.drop(rows, inplace=True)
+    for one, share in zip(discrete, shares, strict=True):
+        if isinstance(one, control.DiscreteTapControl):
+            vm_pu = float(np.mean(one.vm_lower_pu + share * (one.vm_upper_pu - one.vm_lower_pu)))
+            control.ContinuousTapControl(net, one.element_index, vm_pu, TIGHT, one.side, element=one.element)
+        else:
+            SmoothShunt(net, one.shunt_index, one.controlled_bus, one.vm_set_pu + (2 * share - 1) * one.tol)
+    return net
+
+
+@dataclass
+class LoopJudge:
+    """``options`` are those of the trace. Voltage limits must be numbers, and ``profiles`` have steps from 0."""
+
+    net: pp.pandapowerNet
+    movers: Sequence[Mover]
+    options: dict[str, Any]
+    evidence: Evidence = field(default_factory=Evidence)
+
+    def cases(self) -> list[tuple[Any, int | None]]:
+        listed = self.options.get("nminus1_cases", {})
+        outages = [None, *((table, row) for table, own in listed.items() for row in own["index"])]
+        profiles = self.options.get("profiles")
+        return list(product(outages, range(len(next(iter(profiles.values())))) if profiles else [None]))
+
+    def broken(self, net: pp.pandapowerNet, move: np.ndarray, case: tuple[Any, int | None]) -> str | None:
+        """What gives way at a move from the base case, if anything does."""
+        given, (outage, step) = copy.deepcopy(net), case
+        for (table, column), values in self.options.get("profiles", {}).items():
+            given[table].loc[values.columns, column] = values.loc[step]
+        if outage:
+            given[outage[0]].at[outage[1], "in_service"] = False
+        rows = [mover.add_to(given) for mover in self.movers]
+        self.evidence.runpp_verdicts += 1
+        net = self._solved(given, rows, move, step)
+        if net is None:
+            return "no solution"
+        if self.options.get("kind") == "solvability":
+            return None
+        vm = net.res_bus.vm_pu.drop([*net.ext_grid.bus])
+        if vm.min() < self.options["min_vm_pu"] or vm.max() > self.options["max_vm_pu"]:
+            return f"voltages from {vm.min():.5f} to {vm.max():.5f}"
+        loading = max(np.nanmax([0, *net[f"res_{table}"].loading_percent]) for table in ("line", "trafo", "trafo3w"))
+        if loading > (self.options.get("max_loading_percent") or np.inf):
+            return f"a loading of {loading:.3f}%"
+        if most := self.options.get("max_vm_change_pu"):
+            before = self._solved(given, rows, 0 * move, step)
+            for table, column in (("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step")):
+                given[table][column] = before[table][column]
+            given.controller["in_service"] = [
+                not isinstance(one, (*SWITCHING, SmoothShunt)) for one in given.controller.object
+            ]
+            after = self._solved(given, rows, move, step)
+            if after is None or (change := (after.res_bus.vm_pu - before.res_bus.vm_pu).abs().max()) > most:
+                return "no solution with taps held" if after is None else f"a change of {change:.5f} p.u."
+        return None
+
+    def _solved(self, given: pp.pandapowerNet, rows: Sequence[int], move: np.ndarray, step: int | None) -> Any:
+        """At once if the loop can; else in small moves, since its first power flow may lack the regulators' help."""
+        for shares in ((1.0,), WALK):
+            net = copy.deepcopy(given)
+            try:
+                for number, share in enumerate(shares):
+                    net.sgen["p_mw"] = given.sgen.p_mw if self._saturates(net) else net.sgen.p_mw
+                    for mover, row, amount in zip(self.movers, rows, share * move, strict=True):
+                        mover.set(net, given, row, amount, step)
+                    for one in net.controller.object if len(shares) > 1 else ():
+                        if isinstance(one, control.DERController):
+                            one.damping_coef = 5
+                    self._run(net, is_warm=number > 0)
+                return net
+            except ppException:
+                self.evidence.walks += len(shares) == 1
+        return None
+
+    @staticmethod
+    def _saturates(net: pp.pandapowerNet) -> bool:
+        """Power that such a controller has cut never comes back."""
+        inverters = (one for one in net.controller.object if isinstance(one, control.DERController))
+        return any(np.isfinite(np.array(one.saturate_sn_mva, float)).any() for one in inverters)
+
+    def _run(self, net: pp.pandapowerNet, is_warm: bool) -> None:
+        """runpp does not keep an svc's angle within its limits, so one that passes them is fixed there."""
+        enforces = self.options.get("enforce_q_lims", False)
+        options = {"enforce_q_lims": enforces, "max_iteration": 30, "numba": False, "lightsim2grid": False}
+        options |= {"init": "results"} if is_warm and not (len(net.svc) or len(net.ssc) or len(net.tcsc)) else {}
+        options |= {"run_control": True, "max_iter": 200}
+        if not (enforces and len(net.svc)):
+            return pp.runpp(net, **options)
+        for stop, sign in (("max_angle_degree", -1), ("min_angle_degree", 1)):
+            net.svc["controllable"], net.svc[ANGLE] = False, net.svc[stop]
+            trial = copy.deepcopy(net)
+            try:
+                pp.runpp(trial, **options)
+            except ppException:
+                continue
+            if sign * (trial.res_svc.vm_pu.iloc[0] - net.svc.set_vm_pu.iloc[0]) > 0:
+                return net.update(trial)
+        net.svc["controllable"], net.svc[ANGLE] = True, (net.svc.min_angle_degree + net.svc.max_angle_degree) / 2
+        return pp.runpp(net, **options)
+
+    def inside(self, move: np.ndarray, rng: np.random.Generator) -> None:
+        """With dead bands: from three starting positions, and with the regulators at random edges."""
+        nets = {"as given": self.net}
+        if count := len(bands_of(self.net)):
+            nets = {f"from the {start} position": started_at(self.net, start) for start in ("min", "neutral", "max")}
+            shares = rng.integers(2, size=count).tolist()
+            nets[f"resting at {shares}"] = resting_at(self.net, shares)
+        for (name, net), case in product(nets.items(), self.cases()):
+            if problem := self.broken(net, move, case):
+                raise Wrong(f"the move {point_text(move)} is inside, but has {problem} ({name}, case {case})")
+
+    def is_outside(self, move: np.ndarray) -> bool:
+        return any(self.broken(net, move, case) for net in self._rests() for case in self.cases())
+
+    def _rests(self) -> Iterator[pp.pandapowerNet]:
+        count = len(bands_of(self.net))
+        corners = sorted(product((0, 1), repeat=count), key=lambda shares: len(set(shares)))
+        inner = (
+            (*corner[:row], share, *corner[row + 1 :])
+            for share, row, corner in product(INNER_SHARES, range(count), corners)
+        )
+        return (resting_at(self.net, shares) for shares in dict.fromkeys([*corners, *inner]))
+
+    def judge(self, boundary: Any, pairs: int = 3, seed: int = 0) -> Evidence:
+        """So many pairs of points, on stretches with different limits first. ``boundary`` is None for no region."""
+        rng = np.random.default_rng(seed)
+        if boundary is None:
+            if not self.is_outside(np.zeros(2)):
+                raise Wrong("no region was found, but the base case keeps every limit")
+            return Evidence(empty=True)
+        for inner, outer in probes(boundary, rng, pairs):
+            self.inside(inner - boundary.base, rng)
+            if outer is not None and not self.is_outside(outer - boundary.base):
+                raise Wrong(f"{point_text(outer)} is outside, but keeps every limit")
+            self.evidence.places += 1 + (outer is not None)
+        if not self.evidence.places:
+            raise JudgeFailed("the region is too thin for any point")
+        self.evidence.complete = boundary.complete
+        return self.evidence
+
+
+def probes(boundary: Any, rng: np.random.Generator, count: int) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    """Points on both sides of the edge. Beyond the bounds, and beyond what was explored, there is no outer one."""
+    points, low, high = boundary.points, *np.reshape(boundary.region.bounds, (2, 2))
+    region = shapely.transform(boundary.region, lambda xy: xy / (high - low))
+    found: dict[str, list[tuple[np.ndarray, np.ndarray | None]]] = {}
+    for _, curve in points.groupby("curve"):
+        starts = curve[["x", "y"]].to_numpy() / (high - low)
+        for start, chord, limit in zip(starts, np.roll(starts, -1, axis=0) - starts, curve.limit, strict=True):
+            if not chord.any():
+                continue
+            place, normal = start + rng.uniform() * chord, np.array([-chord[1], chord[0]]) / np.hypot(*chord)
+            inner, outer = place + OFFSET * normal, place - OFFSET * normal
+            is_open = limit in ("bounds", "unexplored")
+            ends = shapely.points([inner, outer])
+            is_across = shapely.contains(region, ends).tolist() == [True, False]
+            if is_across and shapely.distance(region.boundary, ends).min() > 0.8 * OFFSET:
+                found.setdefault(limit, []).append((inner * (high - low), None if is_open else outer * (high - low)))
+    ranked = [
+        (rank + (limit == "bounds") * count + rng.uniform(), own[row])
+        for limit, own in found.items()
+        for rank, row in enumerate(rng.permutation(len(own)))
+    ]
+    return [pair for _, pair in sorted(ranked, key=lambda item: item[0])[:count]]
