@@ -114,14 +114,21 @@ class Batch:
             self._by_modes[key] = chord
         return self._by_modes[key]
 
-    def _switched(self, group: Group, is_wrong: np.ndarray, values: np.ndarray) -> Iterator[Group]:
+    def switched(
+        self, iteration: Iteration, x: np.ndarray, is_wrong: np.ndarray
+    ) -> Iterator[tuple[Iteration, np.ndarray]]:
+        """The iterations across the seams that rows of x are beyond, each with its rows."""
         alike: dict[bytes, list[int]] = {}
         for row in np.flatnonzero(is_wrong.any(axis=1)).tolist():
             alike.setdefault(is_wrong[row].tobytes(), []).append(row)
         for rows in alike.values():
-            if other := self.beyond(group.iteration, np.flatnonzero(is_wrong[rows[0]]), group.x[rows[0]]):
-                feed = other.feed(values[group.points[rows]])
-                yield Group(other, group.points[rows], other.start(other.state(group.x[rows]), feed), feed)
+            if other := self.beyond(iteration, np.flatnonzero(is_wrong[rows[0]]), x[rows[0]]):
+                yield other, np.array(rows)
+
+    def _switched(self, group: Group, is_wrong: np.ndarray, values: np.ndarray) -> Iterator[Group]:
+        for other, rows in self.switched(group.iteration, group.x, is_wrong):
+            feed = other.feed(values[group.points[rows]])
+            yield Group(other, group.points[rows], other.start(other.state(group.x[rows]), feed), feed)
 
 
 def _fastest(manifold: GridManifold, state: State) -> Iteration:
@@ -150,7 +157,7 @@ def converge(iteration: Iteration, x: np.ndarray, feed: np.ndarray, last_step: f
 
 
 def seam_margins(iteration: Iteration, state: State) -> np.ndarray:
-    return np.concatenate([seams.margins(state) for seams in iteration.seams], axis=1)
+    return np.concatenate([np.zeros((len(state.voltage), 0)), *(own.margins(state) for own in iteration.seams)], axis=1)
 
 
 def rows_of(rows: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:

@@ -42,6 +42,10 @@ class Iteration(ABC):
     @abstractmethod
     def state(self, x: np.ndarray) -> State: ...
 
+    @abstractmethod
+    def vector(self, state: State) -> np.ndarray:
+        """The inverse of `state`."""
+
     def size(self, change: np.ndarray) -> np.ndarray:
         """The largest move in each row, in p.u. of voltage or in radians."""
         return np.abs(change).max(axis=1)
@@ -80,6 +84,9 @@ class Chord(Iteration):
 
     def state(self, x: np.ndarray) -> State:
         return self.equations.state(x)
+
+    def vector(self, state: State) -> np.ndarray:
+        return state.z
 
     def size(self, change: np.ndarray) -> np.ndarray:
         return super().size(change * self._weights)
@@ -131,6 +138,9 @@ class FixedPoint(Iteration):
 
     def state(self, x: np.ndarray) -> State:
         return Voltages(self.equations, x.view(complex))
+
+    def vector(self, state: State) -> np.ndarray:
+        return np.ascontiguousarray(state.voltage).view(float)
 
 
 class Voltages(State):

@@ -1,0 +1,66 @@
+"""The margins of many points, each of which may have thresholds of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from pandapower_vfb._grid.limits import Threshold
+from pandapower_vfb._grid.state import State
+
+
+class Margins:
+    """The margins of some limits side by side. A field with two dimensions has a row for each point."""
+
+    def __init__(self, limits: Iterable[Threshold]) -> None:
+        self.limits = [limit for limit in limits if len(limit)]
+        self.starts = np.cumsum([0, *map(len, self.limits)])
+
+    def __len__(self) -> int:
+        return int(self.starts[-1])
+
+    def at(self, state: State) -> np.ndarray:
+        """Point by margin."""
+        parts = [limit.margins(state) for limit in self.limits]
+        return np.concatenate(parts, axis=1) if parts else np.zeros((len(state.voltage), 0))
+
+    def of_points(self, points: np.ndarray) -> Margins:
+        return Margins(
+            replace(limit, **{name: cells[points] for name, cells in _fields(limit).items() if _is_by_point(cells)})
+            for limit in self.limits
+        )
+
+    def only(self, columns: np.ndarray) -> Margins:
+        """Those in these ascending columns."""
+        parts = np.split(columns, np.searchsorted(columns, self.starts[1:-1]))
+        return Margins(
+            _only(limit, own - start)
+            for limit, own, start in zip(self.limits, parts, self.starts, strict=False)
+            if len(own)
+        )
+
+    def locate(self, column: int) -> tuple[Threshold, int]:
+        """The limit, and the margin's row in it."""
+        number = int(np.searchsorted(self.starts, column, "right")) - 1
+        return self.limits[number], column - int(self.starts[number])
+
+
+def dips(before: np.ndarray, after: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    """Whether (1 - s) before + s after - s (1 - s) bends is negative for some s between 0 and 1."""
+    return bends > (np.sqrt(np.maximum(before, 0.0)) + np.sqrt(np.maximum(after, 0.0))) ** 2
+
+
+def _fields(limit: Threshold) -> dict[str, Any]:
+    return {field.name: getattr(limit, field.name) for field in fields(limit)}
+
+
+def _is_by_point(cells: Any) -> bool:
+    return isinstance(cells, np.ndarray) and cells.ndim == 2
+
+
+def _only(limit: Threshold, rows: np.ndarray) -> Threshold:
+    picked = {name: cells[:, rows] if _is_by_point(cells) else cells[rows] for name, cells in _fields(limit).items()}
+    return replace(limit, **picked)
