@@ -17,8 +17,12 @@ from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.contours import BoundarySurface, Contours
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
 from pandapower_vfb._results.flexibility import FlexibilityArea
+from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.outline import BoundaryHit
 from pandapower_vfb._results.result import from_json
+from pandapower_vfb._results.series import BoundarySeries
+from pandapower_vfb._studies.capacity.hosting import hosting_capacity
+from pandapower_vfb._studies.capacity.series import boundary_series
 from pandapower_vfb._studies.contours import trace_contours, trace_surface
 from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
 from pandapower_vfb._studies.extended import ExtendedSystem, extended_system
@@ -31,10 +35,12 @@ __all__ = [
     "Boundary",
     "BoundaryHit",
     "BoundaryPoint",
+    "BoundarySeries",
     "BoundarySurface",
     "Contours",
     "ExtendedSystem",
     "FlexibilityArea",
+    "HostingCapacity",
     "InvalidArgument",
     "InvalidFile",
     "InvalidNetwork",
@@ -44,9 +50,11 @@ __all__ = [
     "VfbError",
     "VfbWarning",
     "boundary_point",
+    "boundary_series",
     "extended_system",
     "flexibility_area",
     "from_json",
+    "hosting_capacity",
     "networks",
     "plot_boundaries",
     "plot_regions",

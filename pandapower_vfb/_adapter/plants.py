@@ -46,7 +46,7 @@ class Plant:
             curve = None if q_model is None else QCurve.of(q_model)[0]
         except NotModelled as problem:
             raise InvalidArgument(f"q_model cannot be used, as {problem}") from None
-        profile = _checked_profile(profile)
+        profile = checked_profile(profile)
         if curve is not None and profile is not None and (profile < 0).any():
             raise InvalidArgument(
                 f"profile is negative at time step {profile.idxmin()}, which a q_model does not allow"
@@ -102,7 +102,7 @@ def checked_phase(phase: Any) -> str | None:
     return phase
 
 
-def _checked_profile(profile: Any) -> pd.Series | None:
+def checked_profile(profile: Any) -> pd.Series | None:
     if profile is None:
         return None
     if not (isinstance(profile, pd.Series) and pd.api.types.is_numeric_dtype(profile) and profile.index.is_unique):

@@ -99,7 +99,16 @@ class Steps:
 
     @classmethod
     def of(cls, net: Any, model: Model, profiles: Profiles, coordinates: Sequence[Coordinate]) -> Steps:
-        feeds: list[_Feed | _Share] = [*_powers(net, model, profiles), *_set_points(net, model, profiles)]
+        return cls._of(
+            [*_powers(net, model, profiles), *_set_points(net, model, profiles)], model, profiles, coordinates
+        )
+
+    def with_axes(self, model: Model, coordinates: Sequence[Coordinate]) -> Steps:
+        """For other axes on the same net. The model may have gained their plants' Q models."""
+        return self._of([feed for feed in self.feeds if isinstance(feed, _Feed)], model, self.profiles, coordinates)
+
+    @classmethod
+    def _of(cls, feeds: list[Any], model: Model, profiles: Profiles, coordinates: Sequence[Coordinate]) -> Steps:
         factors = np.ones((len(profiles.steps), len(coordinates)))
         for axis, coordinate in enumerate(coordinates):
             if coordinate.plant is not None and coordinate.plant.profile is not None:

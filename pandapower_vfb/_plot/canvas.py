@@ -103,15 +103,15 @@ def mark_base(ax: Any, x: float, y: float) -> None:
     ax.plot(x, y, "k*", markersize=12, markeredgecolor="white", markeredgewidth=0.6, zorder=4, label=BASE_CASE)
 
 
-def add_legend(ax: Any) -> None:
-    """Put the legend under the Axes, where it covers nothing, in as many columns as fit."""
+def add_legend(ax: Any, gap: float = 4.4) -> None:
+    """Put the legend under the Axes, where it covers nothing, in as many columns as fit. ``gap`` is in lines."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     if BASE_CASE in entries:
         entries[BASE_CASE] = entries.pop(BASE_CASE)
     if not entries:
         return
-    below_label = 4.4 + 1.6 * ax.get_xlabel().count("\n")
+    below_label = gap + 1.6 * ax.get_xlabel().count("\n")
     style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": below_label, "frameon": False}
     for columns in (3, 2, 1):
         legend = ax.legend(entries.values(), entries.keys(), ncols=columns, fontsize="small", **style, **_COMPACT)

@@ -50,7 +50,7 @@ def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> 
         >>> round(point.value, 6), point.limit
         (18.0, 'min_vm_pu')
     """
-    study = _study(net, axis, direction, options, refused=("sheets",), dead_bands="searched")
+    study = study_along(net, axis, direction, options, refused=("sheets",), dead_bands="searched")
     return despite_symmetry(study, lambda study: _first_met(study, direction))
 
 
@@ -74,7 +74,9 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
         'collapse'
     """
     started = time.perf_counter()
-    study = _study(net, axis, direction, options, refused=("nminus1_cases", "profiles", "sheets"), dead_bands="middle")
+    study = study_along(
+        net, axis, direction, options, refused=("nminus1_cases", "profiles", "sheets"), dead_bands="middle"
+    )
     if study.holds_taps:
         raise InvalidArgument(
             "max_vm_change_pu is measured with taps and shunts held, and on this curve they move. "
@@ -153,7 +155,7 @@ def qv_curve(net: Any, bus: int, **options: Any) -> NoseCurve:
     return pv_curve(net, Axis.bus(bus, "q_mvar"), bus=bus, **options)
 
 
-def _study(
+def study_along(
     net: Any, axis: Axis, direction: Any, options: dict[str, Any], refused: Sequence[str], dead_bands: str
 ) -> Study:
     if not (np.isscalar(direction) and direction in (1, -1)):

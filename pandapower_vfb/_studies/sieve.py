@@ -58,7 +58,7 @@ class Sieve:
         self.study, self.steps, self.scenarios = study, study.steps, [study.first, *study.scenarios]
         self.findings = Findings(study)
         count = len(self.steps)
-        first = _varied(self.steps.factors, FIRST_STEPS)
+        first = varied(self.steps.factors, FIRST_STEPS)
         self._unseen = [group for group in (first, np.setdiff1d(np.arange(count), first)) if len(group)]
         self._near, self._nominated, self._has_closest = np.zeros(0, int), [self.steps.fullest.position], False
 
@@ -158,7 +158,7 @@ def _worst(usage: _Usage) -> np.ndarray:
     return usage.pairs[rows[:MOST_NOMINEES]]
 
 
-def _varied(factors: np.ndarray, count: int) -> np.ndarray:
+def varied(factors: np.ndarray, count: int) -> np.ndarray:
     """About so many rows: those in which the axes move most, alone and together, and others from all over."""
     if len(factors) <= count:
         return np.arange(len(factors))
@@ -191,7 +191,7 @@ def _allowances(flows: StepFlows, positions: np.ndarray, corners: np.ndarray) ->
     sides = np.array(list(combinations(range(len(corners)), 2)), int).reshape(-1, 2)
     places = np.concatenate([corners, corners[sides].mean(axis=1)])
     sag = np.full(flows.margin_count, np.nan if len(sides) else 0.0)
-    for block in flows.blocks(positions[_varied(factors, GAUGING_STEPS)]) if len(sides) else ():
+    for block in flows.blocks(positions[varied(factors, GAUGING_STEPS)]) if len(sides) else ():
         margins = np.array(list(block.margins_at(places)))
         sags = margins[sides].mean(axis=1) - margins[len(corners) :]
         sag = np.fmax(sag, np.fmax.reduce(sags, axis=(0, 1)))

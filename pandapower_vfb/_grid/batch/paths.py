@@ -83,9 +83,9 @@ def is_clear_by_tangent(
 def _may_dip(first: np.ndarray, middle: np.ndarray, last: np.ndarray) -> np.ndarray:
     ends, may_dip = first + last, np.zeros(len(first), bool)
     # A margin can dip only if it bends by more than the sum of its ends, and few do.
-    rows, columns = some = np.nonzero((2 * BEND_ALLOWANCE - 1) * ends > 4 * BEND_ALLOWANCE * middle)
+    some = np.nonzero((2 * BEND_ALLOWANCE - 1) * ends > 4 * BEND_ALLOWANCE * middle)
     bends = 2 * BEND_ALLOWANCE * (ends[some] - 2 * middle[some])
-    may_dip[rows[dips(first[some], last[some], bends - VIOLATED)]] = True
+    may_dip[some[0][dips(first[some], last[some], bends - VIOLATED)]] = True
     return may_dip
 
 

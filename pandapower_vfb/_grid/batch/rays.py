@@ -38,7 +38,7 @@ class Ends(NamedTuple):
     """NaN where the stepper must decide."""
     columns: np.ndarray
     """The margin that is zero there, or `NO_LIMIT` if the ray has gone as far as it was to."""
-    vm: np.ndarray
+    x: np.ndarray
 
 
 class _Walk(NamedTuple):
@@ -95,9 +95,7 @@ class _Search:
     def __init__(self, rays: Rays) -> None:
         count = len(rays.owners)
         self.rays, self.batch = rays, rays.origins.batch
-        self.ends = Ends(
-            np.full(count, np.nan), np.full(count, NO_LIMIT), np.full((count, self.batch.first.layout.nodes), np.nan)
-        )
+        self.ends = Ends(np.full(count, np.nan), np.full(count, NO_LIMIT), np.empty((count, rays.origins.x.shape[1])))
         self.is_watched = np.zeros(len(rays.origins.limits), bool)
         self.is_doubtful = np.zeros(count, bool)
 
@@ -106,7 +104,8 @@ class _Search:
         for number in range(MOST_ROUNDS):
             waiting = _merged([rest for walk in waiting for rest in self._round(walk, number)])
         if len(points := np.flatnonzero(self.is_doubtful)):
-            is_clear = is_clear_by_samples(self.rays, points, self.ends.distances[points], self.ends.vm[points])
+            vm = self.batch.first.state(self.ends.x[points]).vm
+            is_clear = is_clear_by_samples(self.rays, points, self.ends.distances[points], vm)
             self.ends.distances[points[~is_clear]] = np.nan
         return self.ends
 
@@ -179,9 +178,7 @@ class _Search:
                 old, new = slopes[rows, first[rows]], own.slopes(end, own.margins(iteration, end.x))[rows, first[rows]]
                 is_settled[rows] &= np.abs(new - old) <= -SETTLED * new
             columns = np.append(own.columns, NO_LIMIT)[first]
-            parts = rows_of(
-                np.flatnonzero(is_done), columns, all_margins, state.vm, is_settled & (number < SETTLING_ROUNDS)
-            )
+            parts = rows_of(np.flatnonzero(is_done), columns, all_margins, is_settled & (number < SETTLING_ROUNDS))
             self._finish(end.only(is_done), *parts)
         # After a switch, or towards a new limit, a ray starts afresh.
         is_hopeful = has_converged | (sizes[-1] < CONTRACTION * sizes[-3]) | must_go_on
@@ -191,15 +188,13 @@ class _Search:
             rest.append(_Walk(other, *rows_of(rows, *walk[1:])))
         return [walk for walk in rest if len(walk.points)]
 
-    def _finish(
-        self, walk: _Walk, columns: np.ndarray, margins: np.ndarray, vm: np.ndarray, is_settled: np.ndarray
-    ) -> None:
+    def _finish(self, walk: _Walk, columns: np.ndarray, margins: np.ndarray, is_settled: np.ndarray) -> None:
         points, offsets = walk.points, self.rays.origins.offsets
         is_sound = margins.min(axis=1, initial=np.inf) > -10 * VIOLATED
         if offsets is not None:
             is_sound &= (columns == NO_LIMIT) | (offsets[self.rays.owners[points], columns] == 0)
         self.ends.distances[points] = np.where(is_sound, walk.t, np.nan)
-        self.ends.columns[points], self.ends.vm[points] = columns, vm
+        self.ends.columns[points], self.ends.x[points] = columns, walk.x
         is_clear = is_clear_by_tangent(self.rays, *walk[:3], walk.t[:, None] * walk.tangents, margins)
         self.is_doubtful[points] = is_sound & ~(is_settled & is_clear)
 

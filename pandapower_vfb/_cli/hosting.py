@@ -1,0 +1,52 @@
+"""``pp-vfb hosting``: the largest plant at each bus."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from pandapower_vfb._cli.arguments import Subcommand, number
+from pandapower_vfb._cli.profiles import add_plant_profile, plant_profiles
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._studies.capacity.hosting import hosting_capacity
+
+LOADING_HELP = "or 'net'; default: the tables' columns, or else 100"
+
+
+def add_plant(add: Callable[..., Any]) -> None:
+    add("--power-factor", **number("FACTOR", "negative for a generator that absorbs reactive power"))
+    add_plant_profile(add)
+
+
+def plant_profile(given: argparse.Namespace, net: Any) -> Any:
+    if len(given.profile or ()) > 1:
+        raise InvalidArgument("There is one plant, so give --profile once")
+    return next(iter(plant_profiles(given, net)), None)
+
+
+def _add_arguments(add: Callable[..., Any]) -> None:
+    add("buses", metavar="BUS", nargs="*", type=int, help="labels of net.bus.index; default: all")
+    add("--phase", choices=("a", "b", "c"), help="with --mode pf_3ph; default: a third on each")
+    add_plant(add)
+
+
+def _study_of(given: argparse.Namespace) -> Callable[..., Any]:
+    def study(net: Any, **options: Any) -> Any:
+        plant = {"power_factor": given.power_factor, "phase": given.phase, "profile": plant_profile(given, net)}
+        return hosting_capacity(net, given.buses or None, **plant, **options)
+
+    return study
+
+
+SUBCOMMAND = Subcommand(
+    name="hosting",
+    purpose="the largest plant that each bus can take, and what stops a larger one",
+    forms=("[BUS ...]",),
+    example="mv_oberrhein --max-vm-change-pu 0.02 --plot map.png --csv capacity.csv",
+    add_arguments=_add_arguments,
+    study_of=_study_of,
+    omitted=("sheets",),
+    option_help={"max_loading_percent": LOADING_HELP, "sign": "what the plant is; default: generation"},
+    axes=1,
+)

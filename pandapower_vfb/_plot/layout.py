@@ -1,0 +1,97 @@
+"""Where a map puts each bus and each branch: by the net's geodata, or else by a generated layout."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components, shortest_path
+
+from pandapower_vfb._adapter.sketch import Sketch
+
+LARGEST_RELAXED = 1000  # buses; a larger grid stays a tree
+RELAXING_STEPS = 100
+
+
+class Layout:
+    def __init__(self, sketch: Sketch) -> None:
+        self.sketch, links = sketch, sketch.links
+        self.ends = np.array([sketch.buses.index.get_indexer(links[end]) for end in ("from_bus", "to_bus")])
+        self.xy = sketch.buses[["x", "y"]].to_numpy(float, copy=True)
+        known = self.xy[~np.isnan(self.xy).any(axis=1)]
+        self.is_generated = len(np.unique(known, axis=0)) < 2 or 2 * len(known) < len(self.xy)
+        self._routes: dict[Any, np.ndarray] = {}
+        if self.is_generated:
+            self.xy = _generated(self.ends[:, links["closed"].to_numpy(bool)], sketch.buses["is_slack"].to_numpy(bool))
+        else:
+            self._place_the_rest()
+            points = sketch.routes[["x", "y"]].to_numpy(float)
+            self._routes = {line: points[rows] for line, rows in sketch.routes.groupby("line").indices.items()}
+
+    @property
+    def aspect(self) -> float:
+        """The length of a unit of y over that of x. Small coordinates far from the origin are taken as degrees."""
+        x, y = self.xy.T
+        is_in_degrees = np.abs(x).max() <= 180 and 2 * np.ptp(y) < abs(y.mean()) < 85 and not self.is_generated
+        return 1 / np.cos(np.radians(y.mean())) if is_in_degrees else 1.0
+
+    def place(self, buses: Any) -> np.ndarray:
+        return self.xy[self.sketch.buses.index.get_indexer(buses)]
+
+    def paths(self, is_wanted: Any) -> list[np.ndarray]:
+        """Those of some of the sketch's links."""
+        rows, links = np.flatnonzero(is_wanted), self.sketch.links
+        labels = zip(rows, links["element"].to_numpy()[rows], links["element_index"].to_numpy()[rows], strict=True)
+        return [
+            self._routes[index] if element == "line" and index in self._routes else self.xy[self.ends[:, row]]
+            for row, element, index in labels
+        ]
+
+    def paths_of(self, element: Any, index: Any) -> list[np.ndarray]:
+        return self.paths((self.sketch.links["element"] == element) & (self.sketch.links["element_index"] == index))
+
+    def _place_the_rest(self) -> None:
+        """A bus without geodata joins a neighbour that has some, or else the middle."""
+        start, end = np.hstack([self.ends, self.ends[::-1]])
+        while (can_move := np.isnan(self.xy[start]).any(axis=1) & ~np.isnan(self.xy[end]).any(axis=1)).any():
+            self.xy[start[can_move]] = self.xy[end[can_move]]
+        self.xy[np.isnan(self.xy).any(axis=1)] = np.nanmean(self.xy, axis=0)
+
+
+def _generated(ends: np.ndarray, is_slack: np.ndarray) -> np.ndarray:
+    """A tree that fans out from the slacks. A small grid then relaxes until distances are those along the grid."""
+    count = len(is_slack)
+    islands = connected_components(_graph(ends, count), directed=False)[1]
+    slacks_first = np.argsort(~is_slack, kind="stable")
+    roots = slacks_first[np.unique(islands[slacks_first], return_index=True)[1]]
+    graph = _graph(np.hstack([ends, [np.full(len(roots), count), roots]]), count + 1)
+    order, parents = breadth_first_order(graph, count, directed=False)
+    leaves, depths, firsts, taken = np.zeros((4, count + 1))
+    for node in order[:0:-1].tolist():
+        leaves[node] = max(leaves[node], 1)
+        leaves[parents[node]] += leaves[node]
+    for node, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
+        depths[node], firsts[node] = depths[parent] + 1, firsts[parent] + taken[parent]
+        taken[parent] += leaves[node]
+    places = (depths - (len(roots) == 1)) * np.exp(2j * np.pi * (firsts + leaves / 2) / leaves[count])
+    if count <= LARGEST_RELAXED:
+        places = _relaxed(places, shortest_path(graph, directed=False, unweighted=True))
+    return np.column_stack([places.real, places.imag])[:count]
+
+
+def _graph(ends: np.ndarray, count: int) -> sparse.csr_matrix:
+    return sparse.csr_matrix((np.ones(ends.shape[1]), ends), (count, count))
+
+
+def _relaxed(places: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Stress majorization, with places as complex numbers."""
+    np.fill_diagonal(distances, np.inf)
+    weights = distances**-2.0
+    solver = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / len(places))
+    places = places + 0.1 * np.exp(1j * np.arange(len(places)) ** 2)  # or a straight chain would stay straight
+    for _ in range(RELAXING_STEPS):
+        gaps = places[:, None] - places
+        pulls = (gaps / (np.maximum(np.abs(gaps), 1e-9) * distances)).sum(axis=1)
+        places = solver @ pulls.real + 1j * (solver @ pulls.imag)
+    return places

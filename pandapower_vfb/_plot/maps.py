@@ -1,0 +1,175 @@
+"""Hosting capacities on the grid's map."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pandapower_vfb._plot import interactive
+from pandapower_vfb._plot.canvas import add_legend, axes_for, joined, literal
+from pandapower_vfb._plot.layout import Layout
+from pandapower_vfb._plot.style import COLOUR_MAP, GREY
+from pandapower_vfb._results import views
+from pandapower_vfb._results.hosting import HostingCapacity
+from pandapower_vfb._results.labels import Cause, element_in_words
+
+BRANCH_COLOUR = "#9A9A9A"
+# These keep clear of the colour map, which runs from violet through green to yellow.
+_LOOKS = {
+    "max_loading_percent": ("#D55E00", "X", "x"),
+    "max_vm_pu": ("#000000", "^", "triangle-up-open"),
+    "min_vm_pu": ("#CC79A7", "v", "triangle-down-open"),
+}
+_OTHER_LOOK = "#882255", "D", "diamond-open"
+MOST_MARKED = 15  # elements of one kind; more get lighter marks
+WIDE_RANGE = 20.0  # the largest capacity over the least; beyond it the colours go by the logarithm
+
+
+class _Mark(NamedTuple):
+    """The elements at which one kind of limit binds."""
+
+    name: str
+    colour: str
+    marker: str
+    symbol: str
+    """Plotly's name for the marker."""
+    places: np.ndarray
+    words: list[str]
+    paths: list[np.ndarray]
+
+
+@views.draw_with_matplotlib.register(HostingCapacity)
+def draw_map(capacity: HostingCapacity, ax: Any = None) -> Any:
+    from matplotlib.colors import LogNorm, Normalize
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    ax, layout, scale = axes_for(ax), Layout(capacity._sketch), capacity._scale
+    size = float(np.clip(6000 / len(layout.xy), 3, 70))
+    for name, paths, style in _branches(layout):
+        ax.plot(*joined(paths), style, color=BRANCH_COLOUR, linewidth=0.8, zorder=1, label=name)
+    for mark in _marks(capacity, layout):
+        is_crowded, label = len(mark.places) > MOST_MARKED, literal(mark.name)
+        if mark.paths:
+            width, own = (1.3, label) if is_crowded else (2.4, None)
+            ax.plot(*joined(mark.paths), color=mark.colour, linewidth=width, zorder=1.5, label=own)
+            look: dict[str, Any] = {"markersize": 8, "markeredgecolor": "white", "markeredgewidth": 0.4, "zorder": 3}
+        else:
+            width, zorder = (0.6, 1.8) if is_crowded else (1.2, 3)
+            look = {"markersize": 6 + size**0.5, "markerfacecolor": "none", "markeredgewidth": width, "zorder": zorder}
+        if not (is_crowded and mark.paths):
+            ax.plot(*mark.places.T, mark.marker, color=mark.colour, label=label, **look)
+    rows, places = _shown(capacity), layout.place(capacity._table.index)
+    readings = capacity._values[rows] * scale.factor
+    if len(rows):
+        low, high = _colour_range(readings)
+        norm, extend = (LogNorm if _is_wide(low, high) else Normalize)(low, high), high < readings.max()
+        dots = ax.scatter(*places[rows].T, size, readings, cmap=COLOUR_MAP, norm=norm, linewidths=0, zorder=2)
+        title = literal(_title(capacity), 50)
+        bar = ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=title, extend="max" if extend else "neither")
+        if isinstance(norm, LogNorm):
+            bar.set_ticks(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+            bar.ax.yaxis.set(major_formatter=FuncFormatter(lambda x, _: f"{x:g}"), minor_formatter=NullFormatter())
+    if len(lost := places[(capacity._table["limit"] == "unsupplied").to_numpy()]):
+        ax.plot(*lost.T, "o", markersize=size**0.5, markerfacecolor="white", color=GREY, label="unsupplied")
+    slacks = layout.xy[capacity._sketch.buses["is_slack"].to_numpy(bool)]
+    ax.plot(*slacks.T, "s", markersize=6 + size**0.5, markerfacecolor="none", color=GREY, zorder=2.5, label="slack")
+    ax.set_aspect(layout.aspect, "datalim")
+    ax.set(xticks=[], yticks=[], xlabel="Generated layout" if layout.is_generated else "")
+    add_legend(ax, gap=2.0 if layout.is_generated else 0.6)
+    return ax
+
+
+@views.draw_with_plotly.register(HostingCapacity)
+def map_figure(capacity: HostingCapacity) -> Any:
+    figure, layout, scale = interactive.new_figure(), Layout(capacity._sketch), capacity._scale
+    size, named = float(np.clip(160 / len(layout.xy) ** 0.5, 4, 13)), {"hovertemplate": "%{text}<extra></extra>"}
+
+    def add_lines(paths: list[np.ndarray], line: dict[str, Any], **details: Any) -> None:
+        x, y = joined(paths)
+        figure.add_scatter(x=x, y=y, mode="lines", line=line, hoverinfo="skip", showlegend=False, **details)
+
+    def add_points(places: np.ndarray, name: str, marker: dict[str, Any], **details: Any) -> None:
+        figure.add_scatter(x=places[:, 0], y=places[:, 1], mode="markers", marker=marker, name=name, **details)
+
+    for _, paths, style in _branches(layout):
+        add_lines(paths, {"color": BRANCH_COLOUR, "width": 1, "dash": "solid" if style == "-" else "dot"})
+    for mark in _marks(capacity, layout):
+        if mark.paths:
+            add_lines(mark.paths, {"color": mark.colour, "width": 2}, legendgroup=mark.name)
+        own_size = size + 8 if not mark.paths else 4 if len(mark.places) > MOST_MARKED else 10
+        marker = {"symbol": mark.symbol, "color": mark.colour, "size": own_size}
+        # At a bus, the hover is the bus's own.
+        hover = {"text": list(map(interactive.literal, mark.words)), **named} if mark.paths else {"hoverinfo": "skip"}
+        add_points(mark.places, interactive.literal(mark.name), marker, legendgroup=mark.name, **hover)
+    rows, places, texts = _shown(capacity), layout.place(capacity._table.index), np.array(_hover_texts(capacity))
+    if len(others := np.flatnonzero(~np.isfinite(capacity._values))):
+        marker = {"symbol": "square-open", "color": GREY, "size": size + 8}
+        add_points(places[others], "slack or unsupplied", marker, text=texts[others], **named)
+    readings = capacity._values[rows] * scale.factor
+    bar: dict[str, Any] = {"title": {"text": interactive.literal(_title(capacity)), "side": "right"}}
+    low, high = _colour_range(readings) if len(rows) else (0.0, 1.0)
+    if _is_wide(low, high):
+        ticks = np.outer(10.0 ** np.arange(-9, 9), [1, 2, 5]).ravel()
+        ticks = ticks[(ticks >= low) & (ticks <= high)]
+        readings, low, high = np.log10(readings), np.log10(low), np.log10(high)
+        bar |= {"tickvals": np.log10(ticks), "ticktext": [f"{tick:g}" for tick in ticks]}
+    marker = {"size": size, "color": readings, "colorscale": COLOUR_MAP, "colorbar": bar, "cmin": low, "cmax": high}
+    add_points(places[rows], "buses", marker, text=texts[rows], showlegend=False, **named)
+    return figure.update_layout(
+        xaxis={"visible": False},
+        yaxis={"visible": False, "scaleanchor": "x", "scaleratio": layout.aspect},
+        legend={"orientation": "h", "y": 0, "yanchor": "top"},
+    )
+
+
+def _title(capacity: HostingCapacity) -> str:
+    return capacity._scale.label(capacity._context.coordinates[0].label)
+
+
+def _shown(capacity: HostingCapacity) -> np.ndarray:
+    """The rows with a value. The least comes last, so that it lies on top where buses share a place."""
+    rows = np.flatnonzero(np.isfinite(capacity._values))
+    return rows[np.argsort(-capacity._values[rows], kind="stable")]
+
+
+def _colour_range(readings: np.ndarray) -> tuple[float, float]:
+    """The few buses beside a substation take far more than the rest, and would use up the colours."""
+    low, high = float(readings.min()), float(np.quantile(readings, 0.95, method="higher"))
+    return (low, high) if high > 1.001 * low else (0.0, float(readings.max()) or 1.0)
+
+
+def _is_wide(low: float, high: float) -> bool:
+    return 0 < WIDE_RANGE * low < high
+
+
+def _branches(layout: Layout) -> list[tuple[str, list[np.ndarray], str]]:
+    is_closed = layout.sketch.links["closed"].to_numpy(bool)
+    kinds = ("_closed", layout.paths(is_closed), "-"), ("open", layout.paths(~is_closed), ":")
+    return [kind for kind in kinds if kind[1]]
+
+
+def _marks(capacity: HostingCapacity, layout: Layout) -> list[_Mark]:
+    found: dict[tuple[str, str, str], dict[Cause, list[np.ndarray]]] = {}
+    for cause in dict.fromkeys(Cause(*cause[:3]) for cause in capacity._limits[1]):
+        paths = [layout.place([cause.element_index])] if cause.element == "bus" else layout.paths_of(*cause[1:3])
+        if paths:
+            found.setdefault(_LOOKS.get(cause.limit, _OTHER_LOOK), {})[cause] = paths
+    marks = []
+    for look, own in found.items():
+        name = "limiting: " + ", ".join(dict.fromkeys(cause.limit for cause in own))
+        middles = [paths[0][[(len(paths[0]) - 1) // 2, len(paths[0]) // 2]].mean(axis=0) for paths in own.values()]
+        paths = [path for paths in own.values() for path in paths if len(path) > 1]
+        marks.append(_Mark(name, *look, np.array(middles), list(map(capacity._context.describe, own)), paths))
+    return marks
+
+
+def _hover_texts(capacity: HostingCapacity) -> list[str]:
+    context, scale, table = capacity._context, capacity._scale, capacity._table
+    texts = []
+    for bus, value, words, note in zip(table.index, capacity._values, capacity._all_words, table["note"], strict=True):
+        amount = f": {scale.amount(value)}" if np.isfinite(value) else ""
+        head = interactive.literal(element_in_words("bus", bus, context.names))
+        lines = map(interactive.literal, [words, note] if isinstance(note, str) else [words])
+        texts.append("<br>".join([f"<b>{head}{amount}</b>", *lines]))
+    return texts

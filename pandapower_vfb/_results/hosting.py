@@ -1,0 +1,118 @@
+"""The hosting capacity of many buses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter.numbers import finite_number, is_number
+from pandapower_vfb._adapter.sketch import Sketch
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results.labels import Cause, causes_of, element_in_words
+from pandapower_vfb._results.plain import require
+from pandapower_vfb._results.record import Context
+from pandapower_vfb._results.summary import checks, title
+from pandapower_vfb._results.tabular import ALREADY_BROKEN, Tabular
+
+ONE_AT_A_TIME = "Each capacity is for one plant alone. They cannot all be used at once."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HostingCapacity(Tabular, stored_as="HostingCapacity"):
+    """For each bus, the largest plant that it can take. ``table`` has its rated MW as ``p_mw``, and what stops more.
+
+    ``p_mw`` is 0 where a limit is already broken, and NaN at a slack or an unsupplied bus. `plot` and `plotly` draw
+    the grid's map.
+    """
+
+    _sketch: Sketch
+
+    _column = "p_mw"
+    _nouns = "bus", "buses"
+
+    def net_at(
+        self,
+        net: Any,
+        bus: int,
+        p_mw: float | None = None,
+        *,
+        outage: Any = None,
+        time_step: Any = None,
+        profiles: Any = None,
+    ) -> Any:
+        """A copy of the net with the plant at one bus, ready for ``runpp``.
+
+        Args:
+            net: The net that the result is of.
+            bus: A label of the table's index.
+            p_mw: The plant's rating; by default the bus's capacity.
+            outage: Such as ``("line", 3)``; by default the one that binds there. ``(None, None)`` is the intact grid.
+            time_step: By default the one that binds there.
+            profiles: The study's, if the result comes from a file that does not hold that step.
+
+        Example:
+            >>> import pandapower.networks as pn
+            >>> import pandapower_vfb as pp_vfb
+            >>> net = pn.create_cigre_network_lv()
+            >>> pp_vfb.hosting_capacity(net).net_at(net, 12, 0.05).sgen[["bus", "p_mw"]].to_dict("records")
+            [{'bus': 12, 'p_mw': 0.05}]
+        """
+        if not (is_number(bus) and bus in self._table.index):
+            raise InvalidArgument(f"bus must be a label of the table's index, not {bus!r}")
+        cause = self._cause_of(row := self._table.index.get_loc(bus))
+        if not np.isfinite(self._values[row]) and p_mw is None:
+            raise InvalidArgument(f"Bus {bus} has no capacity ({cause.limit}), so net_at needs p_mw.")
+        rating = self._values[row] if p_mw is None else finite_number("p_mw", p_mw)
+        case = cause.outage if outage is None else outage, cause.time_step if time_step is None else time_step
+        return self._context_of(row).net_at(net, [float(rating)], *case, profiles)
+
+    def _context_of(self, row: int) -> Context:
+        (coordinate,) = self._context.coordinates
+        assert coordinate.plant is not None
+        plant = replace(coordinate.plant, bus=int(self._table.index[row]))
+        return replace(self._context, coordinates=(replace(coordinate, plant=plant),))
+
+    def _cause_of(self, row: int) -> Cause:
+        return causes_of(self._table.iloc[[row]])[0]
+
+    def _own_caveats(self) -> Iterable[str]:
+        if len(broken := np.flatnonzero(self._table["note"] == ALREADY_BROKEN)):
+            remedy = " Try existing_violations='relax', or other limits."
+            yield (
+                f"Nothing fits, since a limit is already broken: {self._words(broken[0])}."
+                + remedy * (self._cause_of(broken[0]).limit != "collapse")
+            )
+        yield from super()._own_caveats()
+        if (self._values > 0).sum() > 1:
+            yield ONE_AT_A_TIME
+
+    def _summary(self) -> list[str]:
+        context, scale, values = self._context, self._scale, self._values
+        lines = [
+            title("Hosting capacity", context),
+            f"  {context.coordinates[0].name}, at {self._counted(len(values))}",
+        ]
+        if len(rows := np.flatnonzero(np.isfinite(values))):
+            for word, row in (("least", rows[values[rows].argmin()]), ("most", rows[values[rows].argmax()])):
+                bus = element_in_words("bus", self._table.index[row], context.names)
+                lines.append(f"  {word + ':':7} {scale.amount(values[row])} at {bus}; {self._words(row)}")
+            lines.insert(-1, f"  median: {scale.amount(float(np.median(values[rows])))}")
+        if len(others := self._table["limit"][~np.isfinite(values)]):
+            lines.append(f"  without a value: {', '.join(f'{n} {why}' for why, n in others.value_counts().items())}")
+        return [*lines, *self._limiting(), *checks(context)]
+
+    def _meanings(self) -> dict[str, str]:
+        return {"plant": self._context.coordinates[0].label}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"capacity": self._table}
+
+    def _check(self) -> None:
+        super()._check()
+        require(self._table.index.isin(self._context.buses).all() and not (self._values < 0).any(), "table")
+        require(self._context.coordinates[0].plant is not None, "coordinates")
+        require(np.array_equal(self._sketch.buses.index, self._context.buses), "map")

@@ -1,0 +1,124 @@
+"""Results that are a table of first limits, with a row for each bus or each time step."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._results.labels import UNEXPLORED, Cause, causes_of
+from pandapower_vfb._results.lists import Lists
+from pandapower_vfb._results.plain import require
+from pandapower_vfb._results.record import LABEL_COLUMNS, Context
+from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.units import Scale, scale_of
+from pandapower_vfb._results.verification import Sample, spread
+
+NO_LIMIT = "none"
+ALREADY_BROKEN = "already broken with nothing added"
+MOST_LINES = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tabular(Lists, Result):
+    _table: pd.DataFrame
+    _voltages: pd.DataFrame
+    """For some rows, a column under the row's number, in the order of the context's index."""
+    _controls: pd.DataFrame | None
+    """With the same columns, by ``(element, index, column)``; None if nothing regulates."""
+    _context: Context
+
+    _column: ClassVar[str]
+    """The one that holds the coordinate."""
+    _nouns: ClassVar[tuple[str, str]]
+    """What one row is, and what several are."""
+
+    @abstractmethod
+    def _context_of(self, row: int) -> Context: ...
+
+    @abstractmethod
+    def _cause_of(self, row: int) -> Cause: ...
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The coordinate at the first limit, then ``limit``, ``element``, ``element_index`` and ``limit_value``.
+
+        Where the study has them, ``outage_element``, ``outage_index``, ``time_step`` and ``phase`` follow. ``note``
+        says why a row is 0, NaN or incomplete.
+        """
+        return self._table.copy()
+
+    @property
+    def _values(self) -> np.ndarray:
+        return self._table[self._column].to_numpy()
+
+    @property
+    def _scale(self) -> Scale:
+        return scale_of(self._context.coordinates[0].unit, self._values)
+
+    def _words(self, row: int) -> str:
+        return self._context.describe(self._cause_of(row), self._table["limit_value"].iloc[row])
+
+    @property
+    def _all_words(self) -> list[str]:
+        return list(map(self._context.describe, causes_of(self._table), self._table["limit_value"].tolist()))
+
+    def _counted(self, count: int) -> str:
+        return f"{count:,} {self._nouns[int(count != 1)]}"
+
+    @cached_property
+    def _limits(self) -> tuple[np.ndarray, list[Cause]]:
+        """The distinct limits, the commonest first and without their time steps; and the number of each row's."""
+        causes = np.fromiter(causes_of(self._table.drop(columns="time_step", errors="ignore")), object)
+        codes, distinct = pd.factorize(causes)
+        order = np.argsort(-np.bincount(codes), kind="stable")
+        return np.argsort(order)[codes], distinct[order].tolist()
+
+    def _limiting(self) -> list[str]:
+        codes, causes = self._limits
+        counts = np.bincount(codes[np.isfinite(self._values)], minlength=len(causes))
+        ranks = np.flatnonzero(counts)
+        lines = [f"  {counts[rank]:7,}  {self._context.describe(causes[rank])}" for rank in ranks[:MOST_LINES]]
+        rest = [f"  and {len(ranks) - MOST_LINES} more (see .table)"] * (len(ranks) > MOST_LINES)
+        return [f"Limited by (number of {self._nouns[1]}):", *lines, *rest] if lines else []
+
+    def _own_caveats(self) -> Iterable[str]:
+        if count := int((self._table["limit"] == UNEXPLORED).sum()):
+            yield (
+                f"The search stopped early at {self._counted(count)}, whose limit is 'unexplored': the value is safe, "
+                "and the true one may lie beyond it (see the column note)."
+            )
+
+    def _samples(self, count: int) -> Iterator[Sample]:
+        """Rows whose voltages are known come first."""
+        known = self._voltages.columns.tolist()
+        rows = spread(known, count)
+        if self._controls is None:  # the control loop would otherwise rest elsewhere in its dead bands
+            rows += spread(np.setdiff1d(self._checkable(), known).tolist(), count - len(rows))
+        for row in sorted(rows):
+            context, cause, value = self._context_of(row), self._cause_of(row), float(self._values[row])
+            net_at = partial(context.net_at, outage=cause.outage, time_step=cause.time_step)
+            vm_pu = self._voltages[row].set_axis(context.index) if row in known else None
+            # In the table of checks, "value" is pandapower's.
+            name = "x" if self._column == "value" else self._column
+            place = {self._table.index.name or "time_step": self._table.index[row], name: value}
+            limit_value = self._table["limit_value"].iloc[row]
+            controls = None if self._controls is None else self._controls[row]
+            moved = partial(net_at, values=[value], controls=controls, limit=cause.limit)
+            yield Sample(place, moved, vm_pu, cause, limit_value, net_at_base=net_at)
+
+    def _checkable(self) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(self._values) & (self._table["limit"] != "bounds"))
+
+    def _check(self) -> None:
+        own, voltages = self._table, self._voltages
+        require({self._column, *LABEL_COLUMNS, "limit_value", "note"} <= set(own) and own.index.is_unique, "table")
+        require(self._values.dtype == float and all(isinstance(limit, str) for limit in own["limit"]), "table")
+        require(len(voltages) == len(self._context.index) and voltages.columns.isin(range(len(own))).all(), "voltages")
+        require(self._controls is None or self._controls.columns.equals(voltages.columns), "controls")
+        require(len(self._context.coordinates) == 1, "coordinates")

@@ -1,0 +1,78 @@
+"""The first limit along one axis, at each time step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results.series import BoundarySeries
+from pandapower_vfb._studies.capacity.common import context_for, farthest_of
+from pandapower_vfb._studies.capacity.reach import Reach
+from pandapower_vfb._studies.capacity.starts import Starts, Ways
+from pandapower_vfb._studies.curves import study_along
+from pandapower_vfb._studies.dispatch.defaults import with_loading
+from pandapower_vfb._studies.step_findings import Findings
+from pandapower_vfb._studies.step_flows import StepFlows
+from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.workers import in_batches
+
+STEPS_PER_TASK = 4096
+
+
+def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, **options: Any) -> BoundarySeries:
+    """The first limit along one axis at each time step, such as the schedule of a flexible connection.
+
+    Args:
+        net: A pandapower net. It is left as it is.
+        axis: What moves. Its coordinate counts from each step's own value, and a plant's is its rated MW.
+        direction: 1 towards larger coordinates, -1 towards smaller ones.
+        profiles: ``{(element, column): DataFrame}``, time step by row, or ``"net"`` for the net's ``ConstControl``s.
+        **options: Those of `boundary_point`. Loading is checked by default: against the tables' columns, or else 100%.
+
+    Example:
+        >>> import pandapower.networks as pn
+        >>> import pandas as pd
+        >>> net = pn.create_cigre_network_mv()
+        >>> day = {("load", "scaling"): pd.DataFrame({row: [0.3, 0.8, 0.6] for row in net.load.index})}
+        >>> series = boundary_series(net, Axis.plant(5), profiles=day)
+        >>> series.table["value"].round(2).tolist()
+        [5.72, 6.15, 5.98]
+        >>> round(series.curtailment(6.0), 3)
+        0.017
+    """
+    if profiles is None:
+        raise InvalidArgument("boundary_series needs profiles. For the net as it is, use boundary_point.")
+    options = {**with_loading(net, options), "profiles": profiles}
+    study = study_along(net, axis, direction, options, refused=["sheets"], dead_bands="edges")
+    assert study.steps is not None
+    count, findings = len(study.steps), Findings(study)
+    reach = Reach.up_to(farthest_of(study, direction), count)
+    parts = np.array_split(np.arange(count), -(-count // STEPS_PER_TASK))
+    items = [(positions, reach[positions]) for positions in parts]
+    results = in_batches(_solve, study, items, 1, "blocks of time steps", direction)
+    for positions, (found, own) in zip(parts, results, strict=True):
+        reach.shorten(positions, found)
+        findings.include(own)
+    labels, steps = reach.labels(study).drop(columns="time_step"), study.steps.labels
+    labels.insert(0, "value", direction * reach.distances + 0.0)
+    context = context_for(study, reach, steps[reach.is_kept], findings=findings)
+    index = steps.rename("time_step") if steps.nlevels == 1 else steps
+    return BoundarySeries(labels.set_axis(index), *reach.kept(study), context, int(direction))
+
+
+def _solve(study: Study, items: Sequence[tuple[np.ndarray, Reach]], direction: int) -> list[tuple[Reach, Findings]]:
+    ((positions, reach),), findings = items, Findings(study)
+    with np.errstate(all="ignore"):
+        for scenario in (study.first, *study.scenarios):
+            offer = Ways.along(study, scenario, direction)
+            for block in StepFlows(study, scenario, positions).blocks(positions):
+                findings.add(block)
+                starts, rows = Starts.of_steps(block), block.positions - positions[0]
+                broken, sound = np.flatnonzero(starts.is_broken), np.flatnonzero(~starts.is_broken)
+                starts.stop_broken(reach, rows[broken], broken)
+                starts.cast(reach, rows[sound], sound, 0 * sound, offer)
+    return [(reach, findings)]
