@@ -18,6 +18,12 @@ def vm_responses(grid: Grid, feeds: np.ndarray) -> np.ndarray:
     return Laplacian(grid).solve(weights, 0 * weights, is_given, np.zeros(grid.size), feeds)
 
 
+def va_responses(grid: Grid, feeds: np.ndarray) -> np.ndarray:
+    """How the angles move when the nodes are fed active power."""
+    weights, is_given = np.abs(grid.susceptance), grid.is_reference | grid.is_dead
+    return Laplacian(grid).solve(weights, 0 * weights, is_given, np.zeros(grid.size), feeds)
+
+
 def own_impedances(grid: Grid, nodes: np.ndarray) -> np.ndarray:
     """By how much each of these nodes' magnitudes moves for one p.u. that is fed there."""
 

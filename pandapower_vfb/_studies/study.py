@@ -30,6 +30,7 @@ from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Directions
 from pandapower_vfb._grid.equations import Equations
+from pandapower_vfb._grid.estimates import va_responses
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.pattern import Pattern
 from pandapower_vfb._grid.powerflow import solve_at
@@ -39,6 +40,7 @@ from pandapower_vfb._studies.options import Options
 
 MOST_BUSES = 500_000
 ALIKE = 1e-9
+SATURATED_LENGTH = 0.1  # of the angle that the power would cause
 IMPERFECTION = 1e-7  # of each demand; stats say when it is used
 
 
@@ -219,10 +221,20 @@ class Study:
         pattern = self.pattern if self.pattern.fits(grid) else Pattern(grid, self._moves_given, self.work)
         directions = self._directions if is_as_given else self._directions_of(variant.changes[:2])
         # A set-point moves nothing once its generator is at a Q limit.
-        if (may_idle := directions.vm_moves(np.flatnonzero(grid.can_yield)).any(axis=1)).any():
-            own = np.diag(may_idle.astype(float))
+        lengths = directions.vm_moves(np.flatnonzero(grid.can_yield)).any(axis=1) + self.saturating
+        if lengths.any():
+            own = np.diag(lengths)
             parameter_scale = own if parameter_scale is None else np.vstack([parameter_scale, own])
         return Equations(grid, directions, pattern, parameter_scale)
+
+    @cached_property
+    def saturating(self) -> np.ndarray:
+        """For each parameter, a length of its own if a controller may cut what it moves to nothing; otherwise 0."""
+        lengths = np.zeros(len(self.origin))
+        for axis, (coordinate, direction) in enumerate(zip(self.coordinates, self._directions, strict=False)):
+            if coordinate.plant is None and self.model.controls.copies and direction.inputs.any():
+                lengths[axis] = SATURATED_LENGTH * va_responses(self.model.grid, np.abs(direction.demand)).max()
+        return lengths
 
     @cached_property
     def _directions(self) -> Directions:

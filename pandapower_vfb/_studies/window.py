@@ -13,7 +13,7 @@ from pandapower_vfb._studies.study import Study
 
 # The default window, in moves that would change a voltage by 1 p.u. or an angle by 1 radian if all were linear.
 WINDOW = 1000.0
-WINDOW_FOR_ENDLESS_Q = 10.0
+WINDOW_IF_ENDLESS = 10.0  # for Q without a voltage limit, and for a unit that may saturate
 SET_POINTS = (0.5, 1.5)
 _ANGLES = np.linspace(0, np.pi, 8, endpoint=False)
 
@@ -28,7 +28,7 @@ def window_around(study: Study, point: Point) -> tuple[np.ndarray, Window]:
         is_endless = (
             study.options.kind == "solvability" and direction.demand.imag.any() and not direction.demand.real.any()
         )
-        width = reach[axis] * (WINDOW_FOR_ENDLESS_Q if is_endless else WINDOW)
+        width = reach[axis] * (WINDOW_IF_ENDLESS if is_endless or study.saturating[axis] else WINDOW)
         window[axis] = point.place[axis] - width, point.place[axis] + width
         if direction.vm.any():
             window[axis] = np.array(SET_POINTS) - manifold.equations.grid.vm[direction.vm.argmax()]
