@@ -17,7 +17,7 @@ from pandapower.auxiliary import ppException
 from judges.verdicts import Evidence, JudgeFailed, Wrong, point_text
 
 OFFSET = 0.005  # of the extent
-TIGHT = 1e-6  # MW, Mvar or p.u.
+TIGHT_PU, TIGHT_MW = 3e-6, 3e-4  # far less than the offset makes
 WALK = (0.0, 0.3, 0.55, 0.75, 0.87, 0.94, 0.98, 0.995, 1.0)
 INNER_SHARES = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875)
 ANGLE = "thyristor_firing_angle_degree"
@@ -48,7 +48,7 @@ class Mover(NamedTuple):
             if self.q_model is not None:
                 net.controller.drop(net.controller.index[net.controller.order == 100 + row], inplace=True)
                 control.DERController(
-                    net, row, q_model=self.q_model, max_p_error=TIGHT, max_q_error=TIGHT, order=100 + row
+                    net, row, q_model=self.q_model, max_p_error=TIGHT_MW, max_q_error=TIGHT_MW, order=100 + row
                 )
 
 
@@ -72,7 +72,7 @@ class SmoothShunt(control.basic_controller.Controller):
         return float(np.clip(np.nan_to_num(step), 0, net.shunt.max_step[self.shunt]))
 
     def is_converged(self, net: pp.pandapowerNet) -> bool:
-        return abs((self._wanted(net) - net.shunt.step[self.shunt]) * self.slope) < TIGHT
+        return abs((self._wanted(net) - net.shunt.step[self.shunt]) * self.slope) < TIGHT_PU
 
     def control_step(self, net: pp.pandapowerNet) -> None:
         net.shunt.at[self.shunt, "step"] = self._wanted(net)
@@ -104,7 +104,7 @@ def resting_at(net: pp.pandapowerNet, shares: Sequence[float]) -> pp.pandapowerN
     for one, share in zip(discrete, shares, strict=True):
         if isinstance(one, control.DiscreteTapControl):
             vm_pu = float(np.mean(one.vm_lower_pu + share * (one.vm_upper_pu - one.vm_lower_pu)))
-            control.ContinuousTapControl(net, one.element_index, vm_pu, TIGHT, one.side, element=one.element)
+            control.ContinuousTapControl(net, one.element_index, vm_pu, TIGHT_PU, one.side, element=one.element)
         else:
             SmoothShunt(net, one.shunt_index, one.controlled_bus, one.vm_set_pu + (2 * share - 1) * one.tol)
     return net

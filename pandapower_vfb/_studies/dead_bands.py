@@ -104,8 +104,9 @@ def breaking_rests(flows: RestFlows, moves: np.ndarray, known: Sequence[Rest]) -
     while waiting:
         sizes = np.cumsum([len(trials) for *_, trials in waiting])
         block = [waiting.pop(0) for _ in range(max(np.count_nonzero(sizes <= flows.block_size), 1))]
-        shares = np.concatenate([trials for *_, trials in block])
-        margins = flows.margins(shares, moves[[place for place, _, trials in block for _ in trials]])
+        points = np.concatenate([np.insert(trials, 0, place, axis=1) for place, _, trials in block])
+        points, which = _distinct(points)
+        margins = flows.margins(points[:, 1:], moves[points[:, 0].astype(int)])[which]
         for (place, search, trials), own in zip(block, np.split(margins, sizes[: len(block) - 1]), strict=True):
             least = np.nan_to_num(own.min(axis=1), nan=-np.inf)
             for row in np.flatnonzero(least < worst[place].margin).tolist():
@@ -119,6 +120,13 @@ def breaking_rests(flows: RestFlows, moves: np.ndarray, known: Sequence[Rest]) -
 class _Worst(NamedTuple):
     margin: float
     rest: Rest | None
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """The distinct rows, and the place of each row among them. ``np.unique`` takes far longer on a few."""
+    places: dict[tuple[float, ...], int] = {}
+    which = [places.setdefault(row, len(places)) for row in map(tuple, rows.tolist())]
+    return np.array(list(places)), which
 
 
 def _around(shares: np.ndarray, regulators: np.ndarray, step: float) -> np.ndarray:
@@ -156,17 +164,18 @@ def _explore(count: int, start: Callable[[Search], None]) -> Search:
 def _descend(row: int, shares: np.ndarray, regulators: np.ndarray, bends: np.ndarray) -> Search:
     """A compass search on one margin: among the corners first, and then inside the bands over which it sags."""
     step = 1.0 if len(regulators) > 1 else 0.25
-    while step >= FINEST_STEP and len(regulators):
-        trials = np.vstack([shares, _around(shares, regulators, step)])
-        trials, which = np.unique(trials, axis=0, return_inverse=True)
-        margins = (yield trials)[which.ravel(), row]
+    while step >= FINEST_STEP:
+        trials = np.vstack([shares, _around(shares, regulators, step), _around(shares, regulators, FINEST_STEP)])
+        margins = (yield trials)[:, row]
         if np.isnan(margins).any():
             return
-        if margins.min() < margins[0] - BROKEN:
-            shares = trials[which.ravel()[margins.argmin()]]
+        far, near = margins[1:].reshape(2, 2, -1) - margins[0]
+        if far.min() < -BROKEN:
+            shares = trials[1 + far.argmin()]
             continue
-        # Between the trials, a convex margin sags by no more than it rises towards them.
-        sags = np.minimum(bends[regulators], margins[1:].reshape(2, -1).max(axis=0) - margins[0])
+        # A convex margin that rises at once is least here. Otherwise it sags by no more than it rises further on.
+        is_least = (near.min(axis=0) >= 0) & (near.max(axis=0) > BROKEN)
+        sags = np.where(is_least, 0.0, np.minimum(bends[regulators], far.max(axis=0)))
         if sags.sum() <= max(margins[0], -0.05 * margins[0]):
             return
         regulators, step = regulators[sags >= SLIGHT * sags.max()], min(step / 2, 0.25)

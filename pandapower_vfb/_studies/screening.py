@@ -66,10 +66,21 @@ class _Verdict:
     relaxed: Sequence[Violation] = ()
 
 
+def with_upper_edge(first: Intersection, start: Point) -> tuple[Intersection, Point]:
+    """What is traced first, and a solution of it. Both edges of a dead band mostly bind, so both are stacked."""
+    study = first.study
+    if study.model.controls.bands and study.steps is None:
+        both = first.with_cases([*first.cases, _case(study, study.scenarios[0], start)])
+        if point := _common_point(both, start):
+            return both, point
+    return first, first.joined([start])
+
+
 def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve | None) -> Secured:
     """Cut the first scenario's region down until every scenario is either stacked or clear of the region."""
     study, cutter = first.study, _Cutter(first, start, patches)
-    bands, tolerance, waiting = BandSearch(study), study.options.tolerance, list(study.scenarios)
+    bands, tolerance = BandSearch(study), study.options.tolerance
+    waiting = list(study.scenarios[len(first.cases) - 1 :])
     while True:
         if sieve is None:
             cutter.screen(waiting)
@@ -80,7 +91,7 @@ def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve
             break
         if sieve:
             sieve.include(waiting, _probe(cutter.patches, tolerance))
-    relaxed = [*first.cases[0].relaxed, *chain.from_iterable(cutter.relaxed.values())]
+    relaxed = list(chain(*(case.relaxed for case in first.cases), *cutter.relaxed.values()))
     listing = listing_of(study, cutter.binding(), relaxed, sieve.findings if sieve else None)
     return Secured(cutter.intersection, cutter.patches, listing)
 

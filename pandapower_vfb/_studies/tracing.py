@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -17,10 +17,10 @@ from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFailed
 from pandapower_vfb._grid.limits import MinVoltage
-from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
 from pandapower_vfb._grid.scatter import scattered_solutions
 from pandapower_vfb._region.region import Patch
-from pandapower_vfb._region.search import find_patches, find_seeds
+from pandapower_vfb._region.search import find_patches, find_seeds, least_margin
 from pandapower_vfb._region.sheets import Curve, other_curves
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.record import table
@@ -28,7 +28,7 @@ from pandapower_vfb._studies.cases import Case, first_case, named, opening_scena
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.recording import record_of
-from pandapower_vfb._studies.screening import TRACED_SHARE, secure
+from pandapower_vfb._studies.screening import TRACED_SHARE, secure, with_upper_edge
 from pandapower_vfb._studies.sieve import sieve_of
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.window import window_around
@@ -130,14 +130,18 @@ def despite_symmetry(study: Study, attempt: Callable[[Study], Result]) -> Result
 def _trace(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
     with failures_explained(study), sieve_of(study) as sieve:
         case, start = first_case(study, hint.start, opening_scenario(study))
-        intersection = Intersection(study, [case], *window_around(study, start))
+        intersection, joined = with_upper_edge(Intersection(study, [case], *window_around(study, start)), start)
         tolerance = study.options.tolerance * (TRACED_SHARE if study.has_scenarios else 1.0)
         # Layers behind a branch point would belong to the imperfection, and not to the grid.
         by_rays = study.is_perturbed
-        patches = find_patches(intersection.joined([start]), tolerance, hint.places, hint.is_thorough, by_rays)
+        patches = find_patches(joined, tolerance, hint.places, hint.is_thorough, by_rays)
         others = _other_sheets(intersection, start, patches) if study.options.sheets == "all" else []
         if not (patches or others):
-            raise no_region(study, case, start)
+            manifold = cast(PowerFlows, joined.manifold)
+            points = map(Point.first, manifold.blocks, manifold.split(joined.z))
+            raise no_region(
+                study, *min(zip(intersection.cases, points, strict=True), key=lambda own: least_margin(own[1]))
+            )
         listing = None
         if study.has_scenarios:
             intersection, patches, listing = secure(intersection, start, patches, sieve)
