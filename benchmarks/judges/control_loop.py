@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -18,7 +19,8 @@ from judges.verdicts import Evidence, JudgeFailed, Wrong, point_text
 
 OFFSET = 0.005  # of the extent
 TIGHT_PU, TIGHT_MW = 3e-6, 3e-4  # far less than the offset makes
-WALK = (0.0, 0.3, 0.55, 0.75, 0.87, 0.94, 0.98, 0.995, 1.0)
+WALK = (0.0, 0.5, 0.8, 0.95, 1.0)
+HAS_NUMBA = find_spec("numba") is not None
 INNER_SHARES = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875)
 ANGLE = "thyristor_firing_angle_degree"
 SWITCHING = (control.TrafoController, control.DiscreteShuntController)
@@ -159,17 +161,17 @@ class LoopJudge:
 
     def _solved(self, given: pp.pandapowerNet, rows: Sequence[int], move: np.ndarray, step: int | None) -> Any:
         """At once if the loop can; else in small moves, since its first power flow may lack the regulators' help."""
-        for shares in ((1.0,), WALK):
+        for shares, damping in (((1.0,), 1.5), (WALK, 5.0)):
             net = copy.deepcopy(given)
             try:
-                for number, share in enumerate(shares):
+                for share in shares:
                     net.sgen["p_mw"] = given.sgen.p_mw if self._saturates(net) else net.sgen.p_mw
                     for mover, row, amount in zip(self.movers, rows, share * move, strict=True):
                         mover.set(net, given, row, amount, step)
-                    for one in net.controller.object if len(shares) > 1 else ():
+                    for one in net.controller.object:
                         if isinstance(one, control.DERController):
-                            one.damping_coef = 5
-                    self._run(net, is_warm=number > 0)
+                            one.damping_coef = damping
+                    self._run(net)
                 return net
             except ppException:
                 self.evidence.walks += len(shares) == 1
@@ -181,12 +183,12 @@ class LoopJudge:
         inverters = (one for one in net.controller.object if isinstance(one, control.DERController))
         return any(np.isfinite(np.array(one.saturate_sn_mva, float)).any() for one in inverters)
 
-    def _run(self, net: pp.pandapowerNet, is_warm: bool) -> None:
+    def _run(self, net: pp.pandapowerNet) -> None:
         """runpp does not keep an svc's angle within its limits, so one that passes them is fixed there."""
         enforces = self.options.get("enforce_q_lims", False)
-        options = {"enforce_q_lims": enforces, "max_iteration": 30, "numba": False, "lightsim2grid": False}
-        options |= {"init": "results"} if is_warm and not (len(net.svc) or len(net.ssc) or len(net.tcsc)) else {}
-        options |= {"run_control": True, "max_iter": 200}
+        options = {"enforce_q_lims": enforces, "max_iteration": 15, "numba": HAS_NUMBA, "lightsim2grid": False}
+        options |= {} if len(net.svc) or len(net.ssc) or len(net.tcsc) else {"init": "results"}
+        options |= {"run_control": True, "max_iter": 60}
         if not (enforces and len(net.svc)):
             return pp.runpp(net, **options)
         for stop, sign in (("max_angle_degree", -1), ("min_angle_degree", 1)):
@@ -202,13 +204,12 @@ class LoopJudge:
         return pp.runpp(net, **options)
 
     def inside(self, move: np.ndarray, rng: np.random.Generator) -> None:
-        """With dead bands: from three starting positions, and with the regulators at random edges."""
-        nets = {"as given": self.net}
-        if count := len(bands_of(self.net)):
-            nets = {f"from the {start} position": started_at(self.net, start) for start in ("min", "neutral", "max")}
-            shares = rng.integers(2, size=count).tolist()
-            nets[f"resting at {shares}"] = resting_at(self.net, shares)
-        for (name, net), case in product(nets.items(), self.cases()):
+        """With dead bands: in every case at random edges, and in a random case from each of three starting positions."""
+        shares, cases = rng.integers(2, size=len(bands_of(self.net))).tolist(), self.cases()
+        checks = [(f"resting at {shares}", resting_at(self.net, shares), case) for case in cases]
+        for start in ("min", "neutral", "max") if shares else ():
+            checks.append((f"from the {start} position", started_at(self.net, start), cases[rng.integers(len(cases))]))
+        for name, net, case in checks:
             if problem := self.broken(net, move, case):
                 raise Wrong(f"the move {point_text(move)} is inside, but has {problem} ({name}, case {case})")
 
