@@ -110,12 +110,12 @@ def _controllers(net: Any, model: Model) -> Iterator[str]:
     if model.options["run_control"]:
         yield (
             f"Regulation is left out: the result has {counted(count, 'controller')} frozen at the base case "
-            "(controllers='frozen'). Regulation can move the limits either way."
+            "(controllers='frozen'). Regulation can move the limits either way: pass controllers='acting'."
         )
     else:
         yield (
             f"Regulation is left out: the result ignores {counted(count, 'controller')} in service "
-            "(controllers='off'). Regulation can move the limits either way."
+            "(controllers='off'). Regulation can move the limits either way: pass controllers='acting'."
         )
 
 

@@ -259,12 +259,17 @@ class Boundary(Lists, Result, stored_as="Boundary"):
     def _tables(self) -> dict[str, pd.DataFrame]:
         outline = self._outline
         segments = outline.segments()
-        return {
+        tables = {
             "points": self._record.points.assign(limit_value=outline.limit_values),
             "segments": segments.assign(limit_value=outline.limit_values[segments["point"]]),
             "corners": outline.corners(),
             "curves": self._record.curves,
         }
+        if (controls := self._record.controls) is not None:
+            cells = controls.columns.tolist()
+            rows = [(point, *cells[column], value) for (point, column), value in np.ndenumerate(controls.to_numpy())]
+            tables["controls"] = table(rows, ["point", *LABEL_COLUMNS[1:], "column", "value"])
+        return tables
 
     def _samples(self, count: int) -> Iterable[Sample]:
         """The middle of each stretch, the longest first, and then other vertices."""

@@ -31,7 +31,7 @@ from pandapower_vfb._results.stored_profiles import StoredProfiles
 LABEL_COLUMNS = ["limit", "element", "element_index"]
 OUTAGE_COLUMNS = ["outage_element", "outage_index"]
 OUTAGE_TABLE_COLUMNS = [*LABEL_COLUMNS[1:], "fate", "cut_off_buses", "cut_off_load_mw", "cuts_off_axis"]
-_TEXT = ("limit", "element", "role", "fate", "cut_off_buses", "time_step", "phase", "note")
+_TEXT = ("limit", "element", "role", "fate", "cut_off_buses", "time_step", "phase", "note", "column")
 _FLAGS = ("closed", "cuts_off_axis", "converged")
 
 

@@ -177,7 +177,8 @@ def _movers(net: pp.pandapowerNet, rng: np.random.Generator, options: dict[str, 
         shares = [[1.0, pick(rng, [0.0, 0.6])], [0.7, 1.0]] if "profiles" in options else [None, None]
         return [Mover("plant", *own) for own in zip(buses, (_q_model(rng), _q_model(rng)), shares, strict=True)]
     if rng.random() < 0.3:
-        options["bounds"] = (None, None), (0.0 if "profiles" in options else 0.1, None)
+        # The loop's first power flow has all of the unit's power, even if a controller then cuts it.
+        options["bounds"] = (None, None), (0.0 if "profiles" in options else 0.1, 12.0)
         return [Mover("p_mw", buses[0]), Mover("sgen", 1)]
     return [Mover("p_mw", buses[0]), Mover(pick(rng, ["p_mw", "p_mw", "q_mvar"]), buses[1])]
 

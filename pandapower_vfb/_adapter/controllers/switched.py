@@ -48,6 +48,11 @@ def read_taps(draft: Draft, sources: Sequence[Source]) -> None:
         _check_effect(draft, [first, *others])
         for tap in (first, *others):
             _add_tap(draft, tap)
+        if len({draft.column(tap.table, "tap_pos")[tap.place] for tap in (first, *others)}) > 1:
+            draft.caveats.append(
+                f"The taps that hold bus {draft.model.bus_of(node)} differ in tap_pos. They move together from there, "
+                "and keep the current that circulates between them."
+            )
 
 
 def _taps_of(draft: Draft, source: Source) -> Iterator[_Tap]:
