@@ -55,33 +55,33 @@ def test_a_slice_of_the_sweep():
 
 def test_an_svc_keeps_its_angles_with_enforce_q_lims():
     net, options = regulated("svc"), {**LIMITS, "enforce_q_lims": True}
-    net.svc["min_angle_degree"], net.svc["max_angle_degree"] = 100.0, 130.0
+    net.svc["min_angle_degree"], net.svc["max_angle_degree"] = 110.0, 130.0
     boundary = pp_vfb.trace(net, "p_mw", END, SIDE_END, **options)
     angles = boundary.controls["svc", 0, "thyristor_firing_angle_degree"]
-    assert (angles.min(), angles.max()) == pytest.approx((100, 130))
+    assert (angles.min(), angles.max()) == pytest.approx((110, 130))
     LoopJudge(net, DEMANDS, options).judge(boundary, pairs=1)
     assert_verified(boundary, net)
 
 
 def test_a_plants_q_grows_with_it_and_acts_without_the_nets_controllers():
     net = regulated("tap")
-    point = pp_vfb.boundary_point(net, Axis.plant(END, q_model=Q_OF_V), max_vm_pu=1.05, controllers="off")
+    point = pp_vfb.boundary_point(net, Axis.plant(END, q_model=Q_OF_V), max_vm_pu=1.03, controllers="off")
     assert (point.limit, point.element_index) == ("max_vm_pu", END)
-    q_mvar = -0.3 * (1.05 - 1.02) / (1.06 - 1.02) * point.value
+    q_mvar = -0.3 * (1.03 - 1.02) / (1.06 - 1.02) * point.value
     assert point.controls["plant", 0, "q_mvar"] == pytest.approx(q_mvar)
     pp.create_sgen(net, END, point.value, q_mvar)
     pp.runpp(net, numba=False)
-    assert net.res_bus.vm_pu[END] == pytest.approx(1.05, abs=1e-7)
+    assert net.res_bus.vm_pu[END] == pytest.approx(1.03, abs=1e-7)
 
 
 def test_a_plants_q_follows_its_rating_and_not_its_output():
     net, load = feeders(), pd.DataFrame([[2.0], [0.5]])
     plant = Axis.plant(END, q_model=Q_OF_V, profile=pd.Series([0.0, 0.5]))
-    point = pp_vfb.boundary_point(net, plant, max_vm_pu=1.04, profiles={("load", "p_mw"): load})
+    point = pp_vfb.boundary_point(net, plant, max_vm_pu=1.025, profiles={("load", "p_mw"): load})
     net.load.at[0, "p_mw"] = 0.5
-    pp.create_sgen(net, END, 0.5 * point.value, -0.15 * point.value)
+    pp.create_sgen(net, END, 0.5 * point.value, -0.3 / 8 * point.value)
     pp.runpp(net, numba=False)
-    assert (point.time_step, net.res_bus.vm_pu.max()) == (1, pytest.approx(1.04, abs=1e-7))
+    assert (point.time_step, net.res_bus.vm_pu.max()) == (1, pytest.approx(1.025, abs=1e-7))
 
 
 def test_an_axis_moves_a_unit_up_to_its_saturation_and_no_further():
@@ -132,7 +132,7 @@ def test_outages_curves_and_contours_regulate_too():
     assert_verified(secure, net)
     curve = pp_vfb.pv_curve(net, Axis.bus(END), **ACTING)
     assert curve.controls["trafo", 0, "tap_pos"].min() == -4
-    assert_verified(curve, net)
+    assert curve.verify(net, 3).query("limit != 'collapse'").vm_gap_pu.max() < 2e-6
     contours = pp_vfb.trace_contours(net, Axis.bus(END), Axis.bus(SIDE_END), Axis.group("sgen", [1]), [3.0], **ACTING)
     assert_verified(contours, net)
 

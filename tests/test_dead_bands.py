@@ -75,14 +75,14 @@ def test_opposite_edges_are_found_at_every_time_step_and_after_an_outage():
 
 
 def test_a_kink_of_q_of_v_can_make_a_voltage_inside_the_band_the_worst():
-    net, curve = banded(), QModels.QModelQVCurve(DERBasics.QVCurve([1.0, 1.03], [0, -0.45]))
+    net, curve = banded(), QModels.QModelQVCurve(DERBasics.QVCurve([0.985, 1.01], [0, -0.45]))
     net.line.at[2, "max_i_ka"] = 0.2
     plant = Axis.plant(END, q_model=curve)
     values = [pp_vfb.boundary_point(resting_at(net, [share]), plant, **ACTING).value for share in np.linspace(0, 1, 11)]
     assert min(values) < 0.995 * min(values[0], values[-1])
     point = pp_vfb.boundary_point(net, plant, **ACTING)
     assert 0.997 * min(values) < point.value < 1.0001 * min(values)
-    assert point.vm_pu[END] == pytest.approx(1.03, abs=2e-4)
+    assert point.vm_pu[END] == pytest.approx(1.01, abs=2e-4)
     assert point.verify(net).value.item() == pytest.approx(100)
 
 
@@ -110,7 +110,7 @@ def test_the_work_grows_in_proportion_to_the_regulators(monkeypatch):
 
 def test_a_limit_that_the_band_alone_breaks_is_named_or_relaxed_once():
     net, high = banded(), pd.Series({MV: 1.02, HV: 1.1})
-    with pytest.raises(pp_vfb.NoFeasibleRegion, match="bus 2 at the upper edge of the dead band is at 1.025"):
+    with pytest.raises(pp_vfb.NoFeasibleRegion, match=r"bus 2 at the upper edge of the dead band is at 1\.025"):
         pp_vfb.boundary_point(net, Axis.bus(END), **ACTING | {"max_vm_pu": high})
     relaxed = region(net, max_vm_pu=high.replace(1.02, 0.99), existing_violations="relax").relaxed
     assert relaxed.value.tolist() == pytest.approx([1.025], abs=1e-6)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from importlib.util import find_spec
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -20,7 +19,6 @@ from judges.verdicts import Evidence, JudgeFailed, Wrong, point_text
 OFFSET = 0.005  # of the extent
 TIGHT_PU, TIGHT_MW = 3e-6, 3e-4  # far less than the offset makes
 WALK = (0.0, 0.5, 0.8, 0.95, 1.0)
-HAS_NUMBA = find_spec("numba") is not None
 INNER_SHARES = (0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875)
 ANGLE = "thyristor_firing_angle_degree"
 SWITCHING = (control.TrafoController, control.DiscreteShuntController)
@@ -119,6 +117,7 @@ class LoopJudge:
     net: pp.pandapowerNet
     movers: Sequence[Mover]
     options: dict[str, Any]
+    numba: bool = False
     evidence: Evidence = field(default_factory=Evidence)
 
     def cases(self) -> list[tuple[Any, int | None]]:
@@ -186,7 +185,7 @@ class LoopJudge:
     def _run(self, net: pp.pandapowerNet) -> None:
         """runpp does not keep an svc's angle within its limits, so one that passes them is fixed there."""
         enforces = self.options.get("enforce_q_lims", False)
-        options = {"enforce_q_lims": enforces, "max_iteration": 15, "numba": HAS_NUMBA, "lightsim2grid": False}
+        options = {"enforce_q_lims": enforces, "max_iteration": 15, "numba": self.numba, "lightsim2grid": False}
         options |= {} if len(net.svc) or len(net.ssc) or len(net.tcsc) else {"init": "results"}
         options |= {"run_control": True, "max_iter": 60}
         if not (enforces and len(net.svc)):
@@ -204,7 +203,7 @@ class LoopJudge:
         return pp.runpp(net, **options)
 
     def inside(self, move: np.ndarray, rng: np.random.Generator) -> None:
-        """With dead bands: in every case at random edges, and in a random case from each of three starting positions."""
+        """With dead bands: every case at random edges, and a random case from each of three starting positions."""
         shares, cases = rng.integers(2, size=len(bands_of(self.net))).tolist(), self.cases()
         checks = [(f"resting at {shares}", resting_at(self.net, shares), case) for case in cases]
         for start in ("min", "neutral", "max") if shares else ():

@@ -29,7 +29,7 @@ from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.workers import in_batches
 
 TRACED_SHARE = 0.85  # of the tolerance; the rest is for scenarios that cut too little to be traced
-SEARCHED_DEPTH = 0.9  # of the tolerance
+SEARCHED_DEPTH = 0.75  # of the tolerance
 BATCH = 16
 DIRECTIONS = 8
 MOST_BROKEN_AT_ONCE = 3
@@ -176,7 +176,7 @@ def _places_within(patches: Sequence[Patch], tolerance: float) -> np.ndarray:
     places = []
     for patch in patches:
         area = shapely.transform(patch.polygon, lambda xy: xy / extent)
-        inner = area.buffer(-SEARCHED_DEPTH * tolerance, join_style="mitre")
+        inner = area.buffer(-SEARCHED_DEPTH * tolerance, join_style="mitre").simplify(0.2 * tolerance)
         places.append(patch.seed.place[None] if inner.is_empty else _spread_over(inner) * extent)
     return np.concatenate(places)
 
