@@ -30,6 +30,7 @@ LATTICE = 40  # places inside each part of the region
 # Samples from one start of a walk along the outline to the next. On small grids, many walks at once are cheap.
 SHORT_STRIDE, LONG_STRIDE, MOST_NODES_AT_SHORT_STRIDE = 5, 25, 30
 MOST_NODES_TO_FLOOD = 15  # on larger grids, further layers are sought only to clear a doubt
+SKIMMED_SAMPLES = 8
 ACROSS = 1.02  # tolerances; a walk across an edge starts and ends just beyond where the curve may be
 OTHER_DEPTHS = np.array([1, -1, 0.3, -0.3, 0.02])  # of the usual one, for a sample that is in doubt
 
@@ -163,10 +164,22 @@ class _RegionCheck:
         yield survey.nearest(place[None], 4)[0]
         if self.depth[sample] < self.tolerance or self.samples.is_vertex[sample]:
             yield crawl(survey, np.hypot(*(survey.places - place).T).argmin(keepdims=True), sample)
+        yield from (self._skim(sample, way) for way in (self.samples.previous, np.argsort(self.samples.previous)))
         starts = place - OTHER_DEPTHS[:, None] * self.depth[sample] * normal
         yield from (survey.reach_by_all_means(start[None]) for start in starts)
         if self._flood():
             yield from self._other_starts(sample)
+
+    def _skim(self, sample: int, neighbours: np.ndarray) -> np.ndarray:
+        """Come to a sample just below the outline, from its neighbours. A thin layer may lie over a thick one there."""
+        way, rows = [sample], np.zeros(0, int)
+        for _ in range(SKIMMED_SAMPLES):
+            way.append(neighbours[way[-1]])
+        for step in reversed(way):
+            place = self.samples.place[step] - OTHER_DEPTHS[-1] * self.depth[step] * self.samples.normal[step]
+            rows = np.setdiff1d([*rows, self.rows[step]], -1)
+            rows = self.survey.walk(rows, np.tile(place, (len(rows), 1)))[0]
+        return np.setdiff1d(rows, -1)
 
     def _look_closer(self, sample: int) -> None:
         """Try a sample from both sides and on every layer of the sheet, and raise if it stays in doubt."""
