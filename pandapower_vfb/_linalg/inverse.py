@@ -19,12 +19,12 @@ class Inverse:
         self._transposed: np.ndarray | None = None
 
     @classmethod
-    def of_complex(cls, matrix: sparse.csr_array, work: Work) -> Inverse:
-        """For complex vectors that are viewed as pairs of real numbers."""
+    def of_conjugate(cls, matrix: sparse.csr_array, work: Work) -> Inverse:
+        """Solves Ax = conj(b), for complex vectors that are viewed as pairs of real numbers."""
         entries = matrix.tocoo()
         real, imaginary = entries.data.real, entries.data.imag
         rows, columns = 2 * entries.row + np.array([[0], [0], [1], [1]]), 2 * entries.col + np.array([[0], [1]] * 2)
-        values = np.concatenate([real, -imaginary, imaginary, real])
+        values = np.concatenate([real, -imaginary, -imaginary, -real])
         pairs = sparse.csc_array((values, (rows.ravel(), columns.ravel())), (2 * matrix.shape[0],) * 2)
         return cls(LinearSystem(pairs.indptr, pairs.indices, work).factor(pairs.data))
 

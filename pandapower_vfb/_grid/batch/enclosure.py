@@ -1,12 +1,13 @@
 """How much a plant can add at a time step without any doubt, from that step's power flow alone.
 
 It holds where all powers are constant, so that V = V0 + Z J + Z e. J is the plant's current, and e the change of the
-other currents. With the plant at a share s of its size, a radius r >= |dV/ds| follows from the inequality
+currents of the other powers S. With the plant at a share s of its size, a radius r >= |dV/ds| follows from
 
     r >= |Z| (|plant| (1/u + r/u²) + |S| r/u²),  u = |V0| - r,
 
-which also makes the power flow a contraction, so that no fold is passed. J is then found from the plant's own nodes,
-to within what e can do to them. Each limit is on some |a V|, and its room is at least a parabola in s.
+which also makes the power flow a contraction, so that no fold is passed. The part of e that is of first order in J is
+the *echo* -conj(S Z J / V0²), and the rest is bounded. J is found from the plant's own nodes, to within what that rest
+can do to them. Each limit is on some |a V|, and its room is then at least a parabola in s.
 """
 
 from __future__ import annotations
@@ -28,18 +29,18 @@ THEVENIN_STEPS = 2
 
 
 class _Ball(NamedTuple):
-    """Bounds for all steps of a block, with a row for each plant."""
+    """Bounds for all steps of a block, with a row for each plant. The last four are by margin, in the unit of a V."""
 
     is_proven: np.ndarray
     moves: np.ndarray
-    """By margin, on the change of a V."""
+    echoes: np.ndarray
     errors: np.ndarray
-    """By margin, on the error of that change as it is estimated."""
+    """Of the move as it is estimated, echo included."""
     bends: np.ndarray
 
 
 class Enclosure:
-    """For some plants, each of which feeds equally many nodes."""
+    """For some plants, each of which feeds equally many nodes. Arrays of columns of Z have a row for each column."""
 
     def __init__(
         self, iteration: FixedPoint, limits: Margins, senses: np.ndarray, loaded: np.ndarray, pushes: np.ndarray
@@ -48,85 +49,101 @@ class Enclosure:
 
         ``loaded`` are the nodes that may have power at any step. ``pushes`` are the plants' feeds for each MW.
         """
-        self.iteration, self.loaded, size = iteration, np.setdiff1d(loaded, iteration.sources), pushes.shape[1]
+        self.iteration, self.senses, self.loaded = iteration, senses, np.setdiff1d(loaded, iteration.sources)
+        pushes, size = pushes.view(complex), iteration.layout.nodes
         self.nodes = np.argsort(pushes == 0, axis=1, kind="stable")[:, : max(np.count_nonzero(pushes, 1).max(), 1)]
         self.powers = np.take_along_axis(pushes, self.nodes, 1)
         self.rows = sparse.csr_array(sparse.vstack([_rows_of(limit, size) for limit in limits.limits]))
-        self.senses = senses
         self.limit_nodes = np.concatenate([limit.nodes for limit in limits.limits])
-        others, own = self._columns(self.loaded), self._columns(self.nodes.ravel())
-        self.by_others, self.limits_by_others = np.abs(others), np.abs(self.rows @ others.T).T
+        self.others, own = self._columns(self.loaded), self._columns(self.nodes.ravel())
+        self.limits_by_others = self.rows @ self.others.T
         self.limits_by_own = (self.rows @ own.T).T.reshape(*self.nodes.shape, -1)
         own = own.reshape(*self.nodes.shape, size)
-        self.by_own, self.thevenin = np.abs(own), np.take_along_axis(own, self.nodes[:, None], 2)
+        self.thevenin, self.spread = np.take_along_axis(own, self.nodes[:, None], 2), own[..., self.loaded].conj()
+        self._sizes = np.abs(own), np.abs(self.others), np.abs(self.limits_by_own), np.abs(self.limits_by_others).T
 
     def safe_sizes(self, origins: Origins, shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Plant by step: up to which size, of at most ``sizes``, every limit is sure to be kept."""
-        voltages, fullest = origins.x.view(complex), np.abs(shares).max()
-        rooms = origins.margins.copy()
+        voltages, powers = origins.x.view(complex).T, origins.feed.view(complex).T[self.loaded]
+        rooms, fullest = origins.margins.T.copy(), np.abs(shares).max()
         for limit, start in zip(origins.limits.limits, origins.limits.starts, strict=False):
             if isinstance(limit, MaxLoading):
-                rooms[:, start : start + len(limit)] *= limit.thresholds
-        powers = np.abs((origins.feed + self.iteration.own_feed)[:, self.loaded]).max(axis=0)
-        ball = self._ball(np.abs(voltages).min(axis=0), powers, np.abs(self.powers) * (fullest * sizes)[:, None])
-        safe = np.repeat(np.where(ball.is_proven, 1.0, 0.0)[:, None], len(shares), 1)
-        plants, columns = np.nonzero((ball.moves > rooms.min(axis=0)) & ball.is_proven[:, None])
-        distinct, which = np.unique(columns, return_inverse=True)
-        before = self.rows[distinct] @ voltages.T
-        rooms, sizes_before = np.ascontiguousarray(rooms[:, distinct].T), np.abs(before)
-        currents, weights = self._currents(voltages, shares, sizes), np.abs(shares) / fullest
+                rooms[start : start + len(limit)] *= np.atleast_2d(limit.thresholds).T
+        plant_powers = np.abs(self.powers) * (fullest * sizes)[:, None]
+        ball = self._ball(np.abs(voltages).min(axis=1), np.abs(powers).max(axis=1, initial=0), plant_powers)
+        plants, columns = np.nonzero((ball.moves > rooms.min(axis=1)) & ball.is_proven[:, None])
+        answers, weights = -(powers / voltages[self.loaded] ** 2).conj(), np.abs(shares) / fullest
+        currents = self._currents(voltages, answers, np.multiply.outer(self.powers * sizes[:, None], shares))
+        before, safe = self.rows @ voltages, np.ones((len(sizes), len(shares)))
+        sizes_before = np.abs(before)
+
+        def used(after: np.ndarray, column: np.ndarray, allowances: np.ndarray) -> np.ndarray:
+            return self.senses[column, None] * (np.abs(after) - sizes_before[column]) + np.outer(allowances, weights)
+
         count = max(AT_ONCE // len(shares), 1)
-        for part in (slice(first, first + count) for first in range(0, len(plants), count)):
-            plant, column, row = plants[part], columns[part], which[part]
-            after = before[row]
+        for first in range(0, len(plants), count):
+            pairs = plant, column = plants[first : first + count], columns[first : first + count]
+            after = before[column]
             for node in range(self.nodes.shape[1]):
                 after += self.limits_by_own[plant, node, column, None] * currents[plant, node]
-            errors, bends = ball.errors[plant, column], ball.bends[plant, column]
-            used = np.abs(after)
-            used -= sizes_before[row]
-            used *= self.senses[column, None]
-            used += np.outer(errors + bends, weights)
-            pairs, steps = np.nonzero(used > rooms[row])
-            # The first zero of room - used s + bend s².
-            room, used, bend = rooms[row[pairs], steps], used[pairs, steps], bends[pairs] * weights[steps]
-            np.fmin.at(safe, (plant[pairs], steps), 2 * room / (used + np.sqrt(used**2 - 4 * room * bend)))
+            # The echo costs a product with every other power, so it is found only where it could matter.
+            allowances = ball.errors[pairs] + ball.bends[pairs]
+            is_close = (used(after, column, allowances + ball.echoes[pairs]) > rooms[column]).any(axis=1)
+            plant, column, after, allowances = (part[is_close] for part in (plant, column, after, allowances))
+            for node in range(self.nodes.shape[1]):
+                echo = (self.limits_by_others[column] * self.spread[plant, node]) @ answers
+                after += echo * currents[plant, node].conj()
+            close, steps = np.nonzero((use := used(after, column, allowances)) > rooms[column])
+            # The first zero of room - use s + bend s². It is NaN if there is none.
+            plant, column, use = plant[close], column[close], use[close, steps]
+            room, bend = rooms[column, steps], ball.bends[plant, column] * weights[steps]
+            np.fmin.at(safe.ravel(), plant * len(shares) + steps, 2 * room / (use + np.sqrt(use**2 - 4 * room * bend)))
         return np.where(ball.is_proven[:, None], safe * sizes[:, None], 0.0)
 
     def _columns(self, nodes: np.ndarray) -> np.ndarray:
-        """A row for each of these columns of Z."""
         units = np.zeros((len(nodes), self.iteration.layout.nodes), complex)
         units[np.arange(len(nodes)), nodes] = 1.0
         return self.iteration.inverse.times(units.view(float)).view(complex) if len(nodes) else units
 
     def _ball(self, lowest: np.ndarray, powers: np.ndarray, plants: np.ndarray) -> _Ball:
+        """From the least magnitudes at all nodes, and the largest powers at the loaded nodes and of the plants."""
+        own, others, limits_by_own, limits_by_others = self._sizes
         following = np.zeros((len(plants), len(lowest)))
         for _ in range(RADIUS_STEPS):
             radii = INFLATION * following
             floors = lowest - radii
             own_radii, own_floors = (np.take_along_axis(part, self.nodes, 1) for part in (radii, floors))
-            others = powers * (radii / floors**2)[:, self.loaded]
-            gains, by_others = plants / own_floors**2, others @ self.by_others
-            following = np.einsum("km,kmn->kn", gains * (own_floors + own_radii), self.by_own) + by_others
+            gains, answers = plants / own_floors**2, powers / floors[:, self.loaded] ** 2
+            by_others = (answers * radii[:, self.loaded]) @ others
+            following = np.einsum("km,kmn->kn", gains * (own_floors + own_radii), own) + by_others
             if (is_proven := ((following <= radii) & (floors > 0)).all(axis=1)).all():
                 break
-        rate = np.einsum("km,kmn->kn", gains, np.abs(self.thevenin)).max(axis=1)
-        is_proven &= rate < 1
-        disturbance = np.take_along_axis(by_others, self.nodes, 1).max(axis=1)
+        rests, echoes = (
+            answers * (by_others + radii**2 / floors)[:, self.loaded],
+            answers[:, None] * np.abs(self.spread),
+        )
+        thevenin = np.abs(self.thevenin) + np.take_along_axis(echoes @ others, self.nodes[:, None], 2)
+        rate = np.einsum("km,kmn->kn", gains, thevenin).max(axis=1)
+        disturbance = np.take_along_axis(rests @ others, self.nodes, 1).max(axis=1)
         own_error = (disturbance + rate**THEVENIN_STEPS * own_radii.max(axis=1)) / (1 - rate)
         amounts = np.array([plants / own_floors, gains * own_error[:, None], gains * own_radii])
-        moves, errors, bends = np.einsum("akm,kmj->akj", amounts, np.abs(self.limits_by_own))
-        by_others = others @ self.limits_by_others
+        echoes, rests = echoes @ limits_by_others, rests @ limits_by_others
+        moves, errors, bends = np.einsum("akm,kmj->akj", amounts, limits_by_own + echoes)
         # A magnitude lies below its chord as the voltage turns, which matters for a lower limit.
         bends += (self.senses < 0) * (radii**2 / (2 * floors))[:, self.limit_nodes]
-        return _Ball(is_proven, moves + by_others, errors + by_others, bends)
+        echoes = np.einsum("km,kmj->kj", amounts[0], echoes)
+        return _Ball(is_proven & (rate < 1), moves + rests, echoes, errors + rests, bends)
 
-    def _currents(self, voltages: np.ndarray, shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """As (plant, node, step), if all other currents stayed as they are."""
-        before, powers = voltages.T[self.nodes], (self.powers * sizes[:, None])[..., None] * shares
-        currents = powers / before.conj()
+    def _currents(self, voltages: np.ndarray, answers: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        """J as (plant, node, step), by the fixed point at the plant's own nodes."""
+        before = voltages[self.nodes]
+        ways = self.spread[:, :, None] * self.others.T[self.nodes][:, None]
+        echoes = (ways.reshape(self.thevenin.size, -1) @ answers).reshape(*self.thevenin.shape, -1)
+        conjugates = powers / before
         for _ in range(THEVENIN_STEPS):
-            currents = powers / (before + (self.thevenin[..., None] * currents[:, :, None]).sum(axis=1)).conj()
-        return currents
+            moves = self.thevenin[..., None] * conjugates.conj()[:, :, None] + echoes * conjugates[:, :, None]
+            conjugates = powers / (before + moves.sum(axis=1))
+        return conjugates.conj()
 
 
 def _rows_of(limit: Threshold, size: int) -> sparse.csr_array:

@@ -89,7 +89,7 @@ class Batch:
             for _ in range(MOST_SWITCHING_ROUNDS):
                 switched: list[Group] = []
                 for iteration, points, guess, feed in waiting:
-                    solved, has_converged = converge(iteration, guess, feed, last_step)
+                    solved, has_converged = converge(iteration, guess, iteration.whole(feed), last_step)
                     group = Group(iteration, *rows_of(np.flatnonzero(has_converged), points, solved, feed))
                     if len(iteration.manifold.seams) and len(group.points):
                         is_wrong = seam_margins(iteration, iteration.state(group.x)) < -VIOLATED

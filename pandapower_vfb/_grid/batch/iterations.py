@@ -28,6 +28,10 @@ class Iteration(ABC):
     def feed(self, values: np.ndarray) -> np.ndarray:
         """From rows of `Direction.values`. It is linear in them."""
 
+    def whole(self, feed: np.ndarray) -> np.ndarray:
+        """What `step` takes for a feed. Further feeds can be added to it."""
+        return feed
+
     @abstractmethod
     def start(self, state: State, feed: np.ndarray) -> np.ndarray:
         """The x of a state of one point, or of one for each feed."""
@@ -95,21 +99,21 @@ class Chord(Iteration):
 class FixedPoint(Iteration):
     """V <- V - Z conj(F / V), which is Z conj(S / V), for constant powers S behind sources of given voltage.
 
-    Z is the inverse of Y with a row of the identity for each source. x is V as pairs of real numbers, and the feed is
-    conj(S), or a source's voltage. It needs no angle and no product with Y, and contracts faster than `Chord`.
+    Z is the inverse of Y with a row of the identity for each source. x is V, and the feed is S or a source's conj(V),
+    both as pairs of real numbers. It needs no angle and no product with Y, and contracts faster than `Chord`.
     """
 
     def __init__(self, manifold: GridManifold) -> None:
         super().__init__(manifold)
         equations, grid = self.equations, self.equations.grid
         is_source = equations.is_given[self.layout.va]
-        self.sources, self._phasors = np.flatnonzero(is_source), np.exp(1j * grid.va[is_source])
+        self.sources, self._phasors = np.flatnonzero(is_source), np.exp(-1j * grid.va[is_source])
         entries, n = equations.admittance.tocoo(), grid.size
         kept = ~is_source[entries.row]
         places = np.append(entries.row[kept], self.sources), np.append(entries.col[kept], self.sources)
         matrix = sparse.csr_array((np.append(entries.data[kept], np.ones(len(self.sources))), places), (n, n))
-        self.inverse = Inverse.of_complex(matrix, manifold.system.work).checked()
-        self.own_feed = (grid.generation - grid.demand).conj()
+        self.inverse = Inverse.of_conjugate(matrix, manifold.system.work).checked()
+        self.own_feed = grid.generation - grid.demand
         self.own_feed[self.sources] = grid.vm[is_source] * self._phasors
 
     @staticmethod
@@ -121,20 +125,22 @@ class FixedPoint(Iteration):
     def feed(self, values: np.ndarray) -> np.ndarray:
         n = self.layout.nodes
         feed = (values[:, 2 * n : 4 * n] - values[:, : 2 * n]).view(complex)
-        np.conjugate(feed, out=feed)
         feed[:, self.sources] = values[:, 4 * n + self.sources] * self._phasors
-        return feed
+        return feed.view(float)
+
+    def whole(self, feed: np.ndarray) -> np.ndarray:
+        return feed + self.own_feed.view(float)
 
     def start(self, state: State, feed: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(state.voltage, feed.shape).copy().view(float)
+        return np.broadcast_to(state.voltage, (len(feed), self.layout.nodes)).copy().view(float)
 
     def step(self, x: np.ndarray, feed: np.ndarray) -> np.ndarray:
-        return self.lift(x, feed + self.own_feed)
+        powers = feed.view(complex)
+        currents = powers / x.view(complex)
+        currents[:, self.sources] = powers[:, self.sources]
+        return self.inverse.times(currents.view(float))
 
-    def lift(self, x: np.ndarray, feed: np.ndarray) -> np.ndarray:
-        currents = x.view(complex).conj()
-        currents[:, self.sources] = 1.0
-        return self.inverse.times(np.divide(feed, currents, out=currents).view(float))
+    lift = step
 
     def state(self, x: np.ndarray) -> State:
         return Voltages(self.equations, x.view(complex))

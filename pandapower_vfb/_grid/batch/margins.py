@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,13 +26,22 @@ class Margins:
     def at(self, state: State) -> np.ndarray:
         """Point by margin."""
         parts = [limit.margins(state) for limit in self.limits]
-        return np.concatenate(parts, axis=1) if parts else np.zeros((len(state.voltage), 0))
+        if len(parts) == 1:
+            return parts[0]
+        margins = np.empty((len(state.voltage), len(self)))
+        return np.concatenate(parts, axis=1, out=margins) if parts else margins
 
     def of_points(self, points: np.ndarray) -> Margins:
+        if not any(self._by_point):
+            return self
         return Margins(
-            replace(limit, **{name: cells[points] for name, cells in _fields(limit).items() if _is_by_point(cells)})
-            for limit in self.limits
+            replace(limit, **{name: cells[points] for name, cells in own.items()}) if own else limit
+            for limit, own in zip(self.limits, self._by_point, strict=True)
         )
+
+    @cached_property
+    def _by_point(self) -> list[dict[str, np.ndarray]]:
+        return [{name: one for name, one in _fields(limit).items() if _is_by_point(one)} for limit in self.limits]
 
     def only(self, columns: np.ndarray) -> Margins:
         """Those in these ascending columns."""

@@ -18,7 +18,7 @@ BEND_ALLOWANCE = 2.0
 KINK_ALLOWANCE = 4.0  # a kink midway between two samples is this much deeper than their parabola
 SAMPLES = 8
 MOST_SAMPLINGS = 3
-SAME_VM = 1e-6
+SAME_VM = 1e-5
 
 
 class Origins:
@@ -26,7 +26,8 @@ class Origins:
 
     def __init__(self, batch: Batch, values: np.ndarray, state: State, limits: Margins, margins: np.ndarray) -> None:
         self.batch, self.values, self.limits = batch, values, limits
-        self.x, self.feed = batch.first.vector(state), batch.first.feed(values)
+        self.are_many = len(values) > 1
+        self.x, self.feed = batch.first.vector(state), batch.first.whole(batch.first.feed(values))
         self.offsets = np.maximum(LEAST_MARGIN - margins, 0.0) if (margins < LEAST_MARGIN).any() else None
         """Added to margins that start at zero. As a rule nothing moves these, and rounding must not break them."""
         self.margins = margins if self.offsets is None else margins + self.offsets
@@ -49,12 +50,13 @@ class Rays:
         return batch.can_take(self.origins.values)[self.owners] & batch.can_take(self.directions)[self.ways]
 
     def starts(self, points: np.ndarray) -> np.ndarray:
-        return self.origins.x[self.owners[points]]
+        return _picked(self.origins.x, self.owners[points])
 
     def feeds(self, iteration: Iteration, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At the origin, and for each unit of t."""
         origins, owners = self.origins, self.owners[points]
-        feed = origins.feed[owners] if iteration is origins.batch.first else iteration.feed(origins.values[owners])
+        is_first = iteration is origins.batch.first
+        feed = _picked(origins.feed, owners) if is_first else iteration.whole(iteration.feed(origins.values[owners]))
         ways, which = np.unique(self.ways[points], return_inverse=True)
         return feed, iteration.feed(self.directions[ways])[which] * self.shares[points, None]
 
@@ -62,6 +64,13 @@ class Rays:
         origins, owners = self.origins, self.owners[points]
         margins = origins.limits.of_points(owners).at(state)
         return margins if origins.offsets is None else margins + origins.offsets[owners]
+
+
+def _picked(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Without a copy if the rows are all, or if there is only one."""
+    if len(array) == 1:
+        return np.broadcast_to(array, (len(rows), array.shape[1]))
+    return array if len(rows) == len(array) and (np.diff(rows) == 1).all() else array[rows]
 
 
 def is_clear_by_tangent(
@@ -73,7 +82,7 @@ def is_clear_by_tangent(
     bends = (moves - tangents) / 4
     is_clear = iteration.size(bends) <= GENTLE * iteration.size(moves)
     middle = iteration.state(x - moves / 2 + bends)
-    is_clear &= ~_may_dip(rays.origins.margins[rays.owners[points]], rays.margins(points, middle), margins)
+    is_clear &= ~_may_dip(_picked(rays.origins.margins, rays.owners[points]), rays.margins(points, middle), margins)
     if iteration.seams:
         first, *others = (seam_margins(iteration, one) for one in (iteration.state(starts), middle, iteration.state(x)))
         is_clear &= (first > LEAST_MARGIN).all(axis=1) & ~_may_dip(first, *others)
@@ -81,12 +90,11 @@ def is_clear_by_tangent(
 
 
 def _may_dip(first: np.ndarray, middle: np.ndarray, last: np.ndarray) -> np.ndarray:
-    ends, may_dip = first + last, np.zeros(len(first), bool)
+    ends = first + last
     # A margin can dip only if it bends by more than the sum of its ends, and few do.
-    some = np.nonzero((2 * BEND_ALLOWANCE - 1) * ends > 4 * BEND_ALLOWANCE * middle)
-    bends = 2 * BEND_ALLOWANCE * (ends[some] - 2 * middle[some])
-    may_dip[some[0][dips(first[some], last[some], bends - VIOLATED)]] = True
-    return may_dip
+    some = np.flatnonzero((ends > 4 * BEND_ALLOWANCE / (2 * BEND_ALLOWANCE - 1) * middle).any(axis=0))
+    bends = 2 * BEND_ALLOWANCE * (ends[:, some] - 2 * middle[:, some])
+    return dips(first[:, some], last[:, some], bends - VIOLATED).any(axis=1)
 
 
 def is_clear_by_samples(rays: Rays, points: np.ndarray, distances: np.ndarray, vm: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from pandapower_vfb._adapter.plants import Plant
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._grid.batch.rays import Memory
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._studies.capacity.common import context_for, farthest_of
 from pandapower_vfb._studies.capacity.reach import NO_STEP, Reach, objects
@@ -159,4 +160,4 @@ def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, list[Violat
 
 def _ways(bare: Study, sites: Sites) -> Ways:
     directions = sites.directions(bare.model)
-    return Ways(lambda ways: directions[ways].toarray(), lambda way: sites.study_of(bare, way))
+    return Ways(lambda ways: directions[ways].toarray(), lambda way: sites.study_of(bare, way), Memory())

@@ -16,7 +16,7 @@ from pandapower_vfb._errors import NoFeasibleRegion, TraceFailed
 from pandapower_vfb._grid.batch.flows import Batch
 from pandapower_vfb._grid.batch.margins import Margins
 from pandapower_vfb._grid.batch.paths import Origins, Rays
-from pandapower_vfb._grid.batch.rays import NO_LIMIT, first_limits
+from pandapower_vfb._grid.batch.rays import NO_LIMIT, Memory, first_limits
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._grid.state import State
@@ -37,6 +37,8 @@ class Ways(NamedTuple):
     """For some of them, a row of `Direction.values` each."""
     study: Callable[[int], Study]
     """The study that has one of them as its axis."""
+    memory: Memory
+    """It serves one scenario."""
     sense: int = 1
     """The stepper's direction on that axis."""
 
@@ -44,7 +46,7 @@ class Ways(NamedTuple):
     def along(cls, study: Study, scenario: Scenario, sense: int = 1) -> Ways:
         """The study's own axis."""
         values = sense * direction_of(study.variant(scenario).changes[0], study.model).values
-        return cls(lambda ways: np.tile(values, (len(ways), 1)), lambda way: study, sense)
+        return cls(lambda ways: np.tile(values, (len(ways), 1)), lambda way: study, Memory(), sense)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +125,7 @@ class Starts:
         """Returns which rays are left."""
         found, (distinct, which) = reach[rows], np.unique(ways, return_inverse=True)
         rays = Rays(self.origins, offer.values(distinct), owners, which, self.shares[owners], found.distances.copy())
-        ends = first_limits(rays)
+        ends = first_limits(rays, distinct, offer.memory)
         limited = np.flatnonzero(np.isfinite(ends.distances) & (ends.columns != NO_LIMIT))
         found.distances[limited], found.positions[:] = ends.distances[limited], self.positions[owners]
         self._name(found, limited, owners[limited], ends.columns[limited], ends.x[limited])

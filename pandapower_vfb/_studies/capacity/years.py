@@ -12,10 +12,11 @@ from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._studies.capacity.reach import Reach
 from pandapower_vfb._studies.capacity.starts import Starts, Ways
 from pandapower_vfb._studies.step_findings import Findings
-from pandapower_vfb._studies.step_flows import StepFlows
+from pandapower_vfb._studies.step_flows import StepBlock, StepFlows
 
 FEWEST_ENCLOSED = 8  # steps; fewer do not repay the dense matrices
-MOST_ENTRIES = 8_000_000  # of those
+MOST_ENTRIES = 4_000_000  # of those
+BLOCKS_AT_ONCE = 4  # of the batch, since the bound leaves few rays in each
 MOST_LEADS = 3
 MUCH_NEARER = 0.9
 
@@ -24,7 +25,8 @@ def search_steps(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: W
     """Shorten each plant's reach by these steps of one scenario. The plants are the directions on offer."""
     plants = np.arange(len(reach))
     enclosure = _enclosure(flows, offer, plants) if len(positions) >= FEWEST_ENCLOSED else None
-    for block in flows.blocks(positions):
+    size = (flows.batch.block_size if flows.batch else 1) * (BLOCKS_AT_ONCE if enclosure else 1)
+    for block in (StepBlock(flows, positions[first : first + size]) for first in range(0, len(positions), size)):
         if findings is not None:
             findings.add(block)
         starts = Starts.of_steps(block)
