@@ -20,7 +20,8 @@ from pandapower_vfb._grid.batch.paths import Rays, is_clear_by_samples, is_clear
 
 REACH = 0.2  # p.u. or radians: the longest move of one round
 NUDGE = 1e-3  # of t, for differences
-LAST_SHARE = 1e-5  # of t and of the move: their last change. The error that is left is as a rule far smaller
+LAST_SHARE = 1e-5  # of t and of the move: their last change
+NEXT_SHARE = 4e-7  # the same for the change that would follow, which is about the error
 MOST_ROUNDS = 14
 STEPS_PER_ROUND = 8
 TANGENT_STEPS = 2  # the first of a round, in which the tangent is iterated too
@@ -43,7 +44,7 @@ class Ends(NamedTuple):
 
 
 class Memory(dict[int, "_Trail"]):
-    """By direction, a ray that has ended well. Later rays in that direction start like it, and save their first round."""
+    """By direction, a ray that has ended well. Later rays in that direction start like it, without a rough round."""
 
 
 class _Trail(NamedTuple):
@@ -208,7 +209,9 @@ class _Search:
                 slopes = own.slopes(walk, margins)
             walk, first = own.to_first_limit(walk, margins, slopes)
             sizes.append(np.maximum(iteration.size(walk.x - before.x) / speeds, np.abs(walk.t - before.t)))
-            has_converged = (sizes[-1] <= LAST_SHARE * walk.t) & (step >= tangent_steps)
+            rates = np.fmin(sizes[-1] / sizes[-2], 1.0) if step else 1.0
+            has_converged = sizes[-1] <= np.minimum(LAST_SHARE, NEXT_SHARE / rates) * walk.t
+            has_converged &= step >= tangent_steps
             if has_converged.mean() >= 1 - UNFINISHED_SHARE:
                 break
         state = iteration.state(walk.x)
