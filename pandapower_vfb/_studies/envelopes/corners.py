@@ -1,0 +1,209 @@
+"""Seeks the worst corners of the envelopes in one scenario, and turns each limit there into a linear bound.
+
+A corner holds *shares*: 1 for a customer at its full export, and -1 at its full import. Where a margin sags between
+corners, as when a voltage rises and then falls with the export, shares in between come up too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from pandapower_vfb._studies.envelopes.estimates import Estimate
+from pandapower_vfb._studies.envelopes.responses import Probe, Responses
+
+MOST_ENUMERATED = 10  # customers for whom every corner is solved
+NEAR, CLOSE = 0.12, 0.03  # a margin that is left, as a share of its fall from the base case
+MOST_SWEEPS = 12
+STEPS_BETWEEN = 16
+FROM_COLLAPSE = 0.005  # the share of the way that is kept clear, as no power flow converges on the very edge
+COLLAPSE = -1
+"""The row of a bound that is no limit's."""
+
+Pair = tuple[int, bytes]
+"""A margin's row, and the shares of a corner."""
+
+
+class Bounds(NamedTuple):
+    """harms @ sizes <= room, with a row for each margin at one corner. No harm is negative."""
+
+    rows: np.ndarray
+    shares: np.ndarray
+    harms: np.ndarray
+    room: np.ndarray
+    at_base: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Iterable[Bounds], count: int) -> Bounds:
+        none = cls(np.zeros(0, int), np.zeros((0, count)), np.zeros((0, 2 * count)), np.zeros(0), np.zeros(0))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    def only(self, rows: np.ndarray) -> Bounds:
+        return Bounds(*(part[rows] for part in self))
+
+
+class Unsolved(Exception):
+    """A corner has no solution. The envelopes must shrink to ``share`` of their size."""
+
+    def __init__(self, share: float) -> None:
+        self.share = share
+
+
+def places_of(shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.maximum(shares, 0), np.maximum(-shares, 0)], axis=-1) * sizes
+
+
+class Search:
+    """``watched`` are the margins and corners that have bound the envelopes, at this time step or the one before."""
+
+    def __init__(self, responses: Responses, estimate: Estimate, watched: Iterable[Pair], tolerance: float) -> None:
+        self.responses, self.estimate, self.watched, self.tolerance = responses, estimate, set(watched), tolerance
+        self.count = len(responses.base.place) // 2
+        self._collapses: list[Bounds] = []
+
+    def bounds(self, sizes: np.ndarray, is_thorough: bool) -> Bounds:
+        """From the watched corners; or, if thorough, also from all that the estimate proposes."""
+        self._sizes, self._probes = sizes, dict[bytes, Probe]()
+        self._least, self._worst = self.responses.at_base.copy(), np.full(len(self.responses.at_base), -1)
+        waiting, proposed = set(self.watched), self._proposed() if is_thorough else {}
+        alike = [np.full(self.count, share).tobytes() for share in (-1.0, 1.0)] * is_thorough
+        self._solve([*alike, *sorted(key for _, key in waiting), *proposed])
+        if is_thorough and self.count <= MOST_ENUMERATED:
+            self._solve_all()
+        for key, rows in proposed.items():
+            waiting |= {
+                (row, key) for row in rows[self._is_within(CLOSE, self._probes[key].margins[rows], rows)].tolist()
+            }
+        done: set[Pair] = set()
+        parts = list(self._collapses)
+        for _ in range(MOST_SWEEPS):
+            keys = list(self._probes)
+            near = np.flatnonzero(self._is_within(NEAR if is_thorough else CLOSE, self._least, slice(None)))
+            waiting |= {
+                (row, keys[worst]) for row, worst in zip(near.tolist(), self._worst[near].tolist(), strict=True)
+            }
+            if not (waiting := waiting - done):
+                break
+            done |= waiting
+            bounds, waiting = self._descend(sorted(waiting))
+            parts.append(bounds)
+        else:
+            parts.append(self._linearized(sorted(waiting | self._broken()))[0])
+        return Bounds.joined(parts, self.count)
+
+    def _broken(self) -> set[Pair]:
+        keys, floors = list(self._probes), self.tolerance * self.responses.at_base
+        return {(row, keys[self._worst[row]]) for row in np.flatnonzero(self._least < floors).tolist()}
+
+    def _is_within(self, share: float, margins: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        return margins < share * (self.responses.at_base[rows] - margins)
+
+    def _proposed(self) -> dict[bytes, np.ndarray]:
+        rows, exports = self.estimate.corners(self.responses.base, self.responses.at_base, self._sizes)
+        packed = np.packbits(exports, axis=1)
+        _, firsts, which = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
+        groups = np.split(rows[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which))[:-1])
+        return {(2.0 * exports[first] - 1).tobytes(): own for first, own in zip(firsts, groups, strict=False)}
+
+    def _solved(self, keys: list[bytes]) -> Iterable[tuple[bytes, Probe]]:
+        shares = np.frombuffer(b"".join(keys)).reshape(len(keys), self.count)
+        for first in range(0, len(keys), 64):
+            probes = self.responses.solve(places_of(shares[first : first + 64], self._sizes))
+            for number, probe in enumerate(probes, first):
+                if probe is None:
+                    raise Unsolved(self._retreat(shares[number]))
+                yield keys[number], probe
+
+    def _solve(self, keys: Iterable[bytes]) -> None:
+        for key, probe in self._solved([key for key in dict.fromkeys(keys) if key not in self._probes]):
+            self._keep(key, probe)
+
+    def _solve_all(self) -> None:
+        keys = [corner.tobytes() for corner in np.array(list(product((-1.0, 1.0), repeat=self.count)))]
+        for key, probe in self._solved([key for key in keys if key not in self._probes]):
+            if ((probe.margins < self._least) & self._is_within(CLOSE, probe.margins, slice(None))).any():
+                self._keep(key, probe)
+
+    def _keep(self, key: bytes, probe: Probe) -> None:
+        self._worst[probe.margins < self._least] = len(self._probes)
+        np.minimum(self._least, probe.margins, out=self._least)
+        self._probes[key] = probe
+
+    def _linearized(self, pairs: list[Pair]) -> tuple[Bounds, np.ndarray, np.ndarray]:
+        """The bounds, each margin, and by how much each customer could still lower it if the grid were linear."""
+        rows, by_key = np.array([row for row, _ in pairs], int), dict[bytes, list[int]]()
+        for number, (_, key) in enumerate(pairs):
+            by_key.setdefault(key, []).append(number)
+        margins, slopes = np.empty(len(rows)), np.empty((len(rows), 2 * self.count))
+        shares = np.empty((len(rows), self.count))
+        for key, own in by_key.items():
+            probe, shares[own] = self._probes[key], np.frombuffer(key)
+            margins[own], slopes[own] = probe.margins[rows[own]], probe.slopes(rows[own])
+        harms = np.maximum(-slopes, 0).reshape(len(rows), 2, self.count)
+        # With a Q model, export and import can both do harm. A customer does only one at a time.
+        falls = harms * (self._sizes.reshape(2, -1) + 1e-30)
+        harms = (harms * (falls >= falls[:, ::-1])).reshape(slopes.shape)
+        gains = (harms * self._sizes + slopes * places_of(shares, self._sizes)).reshape(falls.shape).sum(axis=1)
+        room = margins + harms @ self._sizes
+        return Bounds(rows, shares, harms, room, self.responses.at_base[rows]), margins, gains
+
+    def _descend(self, pairs: list[Pair]) -> tuple[Bounds, set[Pair]]:
+        """The bounds of those that are at their worst, or clear of zero; and worse corners for the others."""
+        bounds, margins, gains = self._linearized(pairs)
+        gain, slight = gains.sum(axis=1), self.tolerance / 20 * bounds.at_base
+        goes = (gain > np.maximum(slight, -0.1 * margins)) & (margins - 2 * gain < self.tolerance * bounds.at_base)
+        bounds.room[~goes] -= gain[~goes]
+        moving = np.flatnonzero(goes)
+        exports, imports = np.split(bounds.harms[moving], 2, axis=1)
+        starts = bounds.shares[moving]
+        ends = np.where(gains[moving] > slight[moving, None] / self.count, np.sign(exports - imports), starts) + 0.0
+        rows, before, gain = bounds.rows[moving].tolist(), margins[moving], gain[moving]
+        after = self._margins_at(rows, ends)
+        if len(sagging := np.flatnonzero(after > before - gain / 2)):
+            way = (gain / (2 * (after - before + gain)))[sagging, None]  # to the lowest point of the parabola
+            between = self._between(starts[sagging], ends[sagging], np.ceil(way * STEPS_BETWEEN) / STEPS_BETWEEN)
+            lower = self._margins_at([rows[number] for number in sagging], between)
+            is_lower = lower < after[sagging]
+            ends[sagging[is_lower]], after[sagging[is_lower]] = between[is_lower], lower[is_lower]
+        is_worse = after < before - slight[moving]
+        goes[moving[~is_worse]] = False
+        return bounds.only(~goes), {(rows[number], ends[number].tobytes()) for number in np.flatnonzero(is_worse)}
+
+    def _between(self, starts: np.ndarray, ends: np.ndarray, way: np.ndarray) -> np.ndarray:
+        exports, imports = np.split(self._sizes + 1e-30, 2)
+        first, last = (shares * np.where(shares > 0, exports, imports) for shares in (starts, ends))
+        power = first + way * (last - first)
+        return np.where(starts == ends, starts, power / np.where(power > 0, exports, imports))
+
+    def _margins_at(self, rows: list[int], shares: np.ndarray) -> np.ndarray:
+        keys = [corner.tobytes() for corner in shares]
+        self._solve(keys)
+        return np.array([self._probes[key].margins[row] for row, key in zip(rows, keys, strict=True)])
+
+    def _retreat(self, shares: np.ndarray) -> float:
+        """The share of the way to a corner at which a limit is broken, or else at which collapse is near.
+
+        There every voltage moves mostly along the same normal, which gives a bound that stays.
+        """
+        place, low, high = places_of(shares, self._sizes), 0.0, 1.0
+        flow, last = self.responses.flow, self.responses.base
+        while high - low > FROM_COLLAPSE / 4 * high and high > 1e-9:
+            middle = (low + high) / 2
+            if (solution := flow.solve(middle * place, last)) is None:
+                high = middle
+            elif solution.margins.min(initial=1) < -1e-6:
+                return middle
+            else:
+                low, last = middle, solution
+        lifts = last.lifts()[:, : last.state.layout.vm.stop]
+        moves = place @ lifts
+        normal = lifts[:, (most := np.abs(moves).argmax())] / moves[most]
+        # A collapse at a device's stop has no such normal, and the customers share it as they stand.
+        harms = np.maximum(normal, 0) * (place > 0)
+        harms /= harms @ place * high
+        room = np.array([low / high * (1 - FROM_COLLAPSE)])
+        self._collapses.append(Bounds(np.array([COLLAPSE]), shares[None], harms[None], room, np.ones(1)))
+        return low * (1 - FROM_COLLAPSE)
