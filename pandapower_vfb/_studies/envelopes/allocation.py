@@ -11,8 +11,8 @@ import numpy as np
 from pandapower_vfb._studies.envelopes.corners import COLLAPSE, Bounds, Search, Unsolved
 from pandapower_vfb._studies.envelopes.fairness import RULES
 
-AIM, SAFE, TIGHT = 0.4, 0.2, 1.2
-"""What is left of a margin, in tolerances of its value at the base case: as planned, at least, and if it binds."""
+AIM, SAFE = 0.4, 0.2
+"""What is left of a margin, as planned and at least, in tolerances of its value at the base case."""
 MOST_ROUNDS = 60
 FAIR_ROUNDS = 45  # later ones only shrink the envelopes
 SETTLING, LARGE = 0.02, 0.25  # relative moves
@@ -53,7 +53,7 @@ def allocate(
         move = (better - sizes) / np.maximum(np.maximum(better, sizes), 1e-3 * max(sizes.mean(), 1e-12))
         gain = (better.sum() - sizes.sum()) / max(better.sum(), 1e-12) if rule == "total" else move.max() / 2
         if is_safe and is_thorough:
-            limiting, is_held = _limiting(bounds, left, sizes >= caps)
+            limiting, is_held = _limiting(harms, (1 - harms @ sizes) / tolerance, sizes >= caps)
             found = Allocation(sizes, bounds, owners, limiting, is_held and gain <= tolerance / 2 and not is_late)
             safe = found if safe is None or found.is_settled or _is_better(rule, sizes, safe.sizes) else safe
             if found.is_settled or is_late:
@@ -92,15 +92,18 @@ def _scaled(bounds: Bounds, used: np.ndarray, sizes: np.ndarray, tolerance: floa
     return harms
 
 
-def _limiting(bounds: Bounds, left: np.ndarray, is_capped: np.ndarray) -> tuple[np.ndarray, bool]:
-    """For each size, the bound that its rise would break first; and whether each is held by a bound or its cap."""
-    if not len(left):
+def _limiting(harms: np.ndarray, spare: np.ndarray, is_capped: np.ndarray) -> tuple[np.ndarray, bool]:
+    """For each size, the bound that its rise would break first; and whether each is held by a bound or its cap.
+
+    ``spare`` is each bound's unused room, in tolerances.
+    """
+    if not len(spare):
         return np.full(len(is_capped), CAP), bool(is_capped.all())
-    rates = bounds.harms / bounds.at_base[:, None]
-    rates = rates * (rates > 1e-7 * rates.max(axis=1, keepdims=True))
-    is_held = is_capped | (rates[left <= TIGHT] > 0).any(axis=0)
-    nearness = rates / (np.maximum(left, 0) + 1)[:, None] + (rates > 0) * (left <= TIGHT)[:, None] * rates * 1e9
-    return np.where(is_capped, CAP, nearness.argmax(axis=0)), bool(is_held.all())
+    nearness = harms / (np.maximum(spare, 0) + 1)[:, None]
+    holding = nearness * (spare <= 1)[:, None]
+    is_held = holding.any(axis=0)
+    rows = np.where(is_held, holding.argmax(axis=0), nearness.argmax(axis=0))
+    return np.where(is_capped, CAP, rows), bool((is_held | is_capped).all())
 
 
 def _is_better(rule: str, sizes: np.ndarray, others: np.ndarray) -> bool:

@@ -18,6 +18,9 @@ from pandapower_vfb._studies.envelopes.responses import Probe, Responses
 MOST_ENUMERATED = 10  # customers for whom every corner is solved
 NEAR, CLOSE = 0.12, 0.03  # a margin that is left, as a share of its fall from the base case
 MOST_SWEEPS = 12
+RANDOM_CORNERS = 6  # and their opposites
+MOST_BENT = 60
+STARTS, MOST_STARTS = 3, 16  # for each bent margin, and in one sweep
 STEPS_BETWEEN = 16
 FROM_COLLAPSE = 0.005  # the share of the way that is kept clear, as no power flow converges on the very edge
 COLLAPSE = -1
@@ -71,8 +74,8 @@ class Search:
         waiting, proposed = set(self.watched), self._proposed() if is_thorough else {}
         alike = [np.full(self.count, share).tobytes() for share in (-1.0, 1.0)] * is_thorough
         self._solve([*alike, *sorted(key for _, key in waiting), *proposed])
-        if is_thorough and self.count <= MOST_ENUMERATED:
-            self._solve_all()
+        if is_thorough and (self._least > -NEAR * self.responses.at_base).all():
+            waiting |= self._among_bends()
         for key, rows in proposed.items():
             waiting |= {
                 (row, key) for row in rows[self._is_within(CLOSE, self._probes[key].margins[rows], rows)].tolist()
@@ -110,30 +113,73 @@ class Search:
 
     def _solved(self, keys: list[bytes]) -> Iterable[tuple[bytes, Probe]]:
         shares = np.frombuffer(b"".join(keys)).reshape(len(keys), self.count)
-        for first in range(0, len(keys), 64):
-            probes = self.responses.solve(places_of(shares[first : first + 64], self._sizes))
-            for number, probe in enumerate(probes, first):
-                if probe is None:
-                    raise Unsolved(self._retreat(shares[number]))
-                yield keys[number], probe
+        for key, own, probe in zip(keys, shares, self.responses.solve(places_of(shares, self._sizes)), strict=True):
+            if probe is None:
+                raise Unsolved(self._retreat(own))
+            yield key, probe
 
     def _solve(self, keys: Iterable[bytes]) -> None:
         for key, probe in self._solved([key for key in dict.fromkeys(keys) if key not in self._probes]):
             self._keep(key, probe)
 
-    def _solve_all(self) -> None:
-        keys = [corner.tobytes() for corner in np.array(list(product((-1.0, 1.0), repeat=self.count)))]
-        for key, probe in self._solved([key for key in keys if key not in self._probes]):
-            if ((probe.margins < self._least) & self._is_within(CLOSE, probe.margins, slice(None))).any():
+    def _try(self, corners: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        """These margins at each corner. Only corners that are the worst so far for a margin near zero are kept."""
+        found = []
+        for key, probe in self._solved([corner.tobytes() for corner in corners]):
+            is_worst = (probe.margins < self._least) & self._is_within(NEAR, probe.margins, slice(None))
+            if is_worst.any() and key not in self._probes:
                 self._keep(key, probe)
+            found.append(probe.margins[rows])
+        return np.array(found)
+
+    def _among_bends(self) -> set[Pair]:
+        """The worst corners of margins that are far from linear: all are solved if they are few."""
+        corners = np.random.default_rng(0).choice([-1.0, 1.0], (RANDOM_CORNERS, self.count))
+        corners = np.vstack([corners, -corners])
+        margins, powers = self._try(corners, slice(None)), np.subtract(*np.split(places_of(corners, self._sizes), 2, 1))
+        rows = self.estimate.bent(self.responses.at_base, self._sizes, powers, margins)[:MOST_BENT]
+        corners = np.vstack([corners, *map(np.frombuffer, self._probes)])
+        margins = np.vstack([margins[:, rows], *(probe.margins[rows] for probe in self._probes.values())])
+        if self.count <= MOST_ENUMERATED:
+            corners = np.array(list(product((-1.0, 1.0), repeat=self.count)))
+            margins = self._try(corners, rows)
+        elif len(rows):
+            corners, margins = self._flip(rows, corners, margins)
+        pairs = {(row, corners[worst].tobytes()) for row, worst in zip(rows.tolist(), margins.argmin(axis=0), strict=True)}
+        self._solve(sorted(key for _, key in pairs))
+        return pairs
+
+    def _flip(self, rows: np.ndarray, corners: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From each margin's few worst corners, send each customer to its other end, alone and with all that help.
+
+        Slopes cannot tell this: where a margin bends down, both ends of a customer's range look like its worst.
+        """
+        done: set[bytes] = set()
+        for _ in range(MOST_SWEEPS):
+            worst = np.argsort(margins, axis=0)[:STARTS]
+            depths = np.take_along_axis(margins, worst, 0) / self.responses.at_base[rows]
+            ranked = dict.fromkeys(worst.ravel()[np.argsort(depths, axis=None)].tolist())
+            if not (starts := [start for start in ranked if corners[start].tobytes() not in done][:MOST_STARTS]):
+                break
+            for start in starts:
+                corner, helps = corners[start], (worst == start).any(axis=0)
+                done.add(corner.tobytes())
+                others = np.where(corner > 0, -1.0, 1.0)
+                singles = np.where(np.eye(self.count, dtype=bool), others, corner)
+                own = self._try(singles, rows)
+                jumps = np.unique(np.where((own < margins[start]).T[helps], others, corner), axis=0)
+                corners, margins = np.vstack([corners, singles, jumps]), np.vstack([margins, own, self._try(jumps, rows)])
+            corners, firsts = np.unique(corners, axis=0, return_index=True)
+            margins = margins[firsts]
+        return corners, margins
 
     def _keep(self, key: bytes, probe: Probe) -> None:
         self._worst[probe.margins < self._least] = len(self._probes)
         np.minimum(self._least, probe.margins, out=self._least)
         self._probes[key] = probe
 
-    def _linearized(self, pairs: list[Pair]) -> tuple[Bounds, np.ndarray, np.ndarray]:
-        """The bounds, each margin, and by how much each customer could still lower it if the grid were linear."""
+    def _linearized(self, pairs: list[Pair]) -> tuple[Bounds, np.ndarray, np.ndarray, np.ndarray]:
+        """The bounds and margins; and by the slopes, how much lower each customer can make each, and at which share."""
         rows, by_key = np.array([row for row, _ in pairs], int), dict[bytes, list[int]]()
         for number, (_, key) in enumerate(pairs):
             by_key.setdefault(key, []).append(number)
@@ -145,21 +191,22 @@ class Search:
         harms = np.maximum(-slopes, 0).reshape(len(rows), 2, self.count)
         # With a Q model, export and import can both do harm. A customer does only one at a time.
         falls = harms * (self._sizes.reshape(2, -1) + 1e-30)
+        targets = np.sign(falls[:, 0] - falls[:, 1]) + 0.0
         harms = (harms * (falls >= falls[:, ::-1])).reshape(slopes.shape)
         gains = (harms * self._sizes + slopes * places_of(shares, self._sizes)).reshape(falls.shape).sum(axis=1)
+        harms[np.tile(shares % 1 != 0, 2)] = 0.0  # where the worst lies between the ends, their places do not matter
         room = margins + harms @ self._sizes
-        return Bounds(rows, shares, harms, room, self.responses.at_base[rows]), margins, gains
+        return Bounds(rows, shares, harms, room, self.responses.at_base[rows]), margins, gains, targets
 
     def _descend(self, pairs: list[Pair]) -> tuple[Bounds, set[Pair]]:
         """The bounds of those that are at their worst, or clear of zero; and worse corners for the others."""
-        bounds, margins, gains = self._linearized(pairs)
+        bounds, margins, gains, targets = self._linearized(pairs)
         gain, slight = gains.sum(axis=1), self.tolerance / 20 * bounds.at_base
         goes = (gain > np.maximum(slight, -0.1 * margins)) & (margins - 2 * gain < self.tolerance * bounds.at_base)
         bounds.room[~goes] -= gain[~goes]
         moving = np.flatnonzero(goes)
-        exports, imports = np.split(bounds.harms[moving], 2, axis=1)
         starts = bounds.shares[moving]
-        ends = np.where(gains[moving] > slight[moving, None] / self.count, np.sign(exports - imports), starts) + 0.0
+        ends = np.where(gains[moving] > slight[moving, None] / self.count, targets[moving], starts)
         rows, before, gain = bounds.rows[moving].tolist(), margins[moving], gain[moving]
         after = self._margins_at(rows, ends)
         if len(sagging := np.flatnonzero(after > before - gain / 2)):

@@ -18,6 +18,7 @@ ERROR = 1.35  # how many times the estimate a margin's true fall may be
 TURNS = np.exp(1j * np.array([0.0, -0.1, 0.1]))  # of a voltage
 BEARINGS = np.exp(2j * np.pi * np.arange(8) / 8)  # of a phasor, from which its largest sizes are sought
 SLIGHT = 0.03  # of the largest effect on a phasor
+BENT = 0.5  # of a margin's linear fall
 NO_EFFECT = 1e-7
 WIDEST_MOVE = 0.2  # p.u.
 
@@ -55,6 +56,19 @@ class Estimate:
     def level(self, at_base: np.ndarray) -> float:
         """A first guess at the MW that all customers can have in both directions."""
         return 1 / max((self.sizes.sum(axis=1) / at_base).max(initial=0), self._widest / WIDEST_MOVE, 1e-12)
+
+    def bent(self, at_base: np.ndarray, sizes: np.ndarray, powers: np.ndarray, margins: np.ndarray) -> np.ndarray:
+        """The margins whose curvature may take them to zero somewhere else, the most doubtful first.
+
+        ``margins`` are the true ones at random ``powers``. A quadratic form reaches at most n times its mean over
+        the corners of n customers. In a high-voltage grid, it is most of what P does to a voltage.
+        """
+        rows, (exports, imports) = np.flatnonzero(~self.is_round), np.split(sizes, 2)
+        slopes = self.effects.real[rows]
+        bends = len(exports) * np.abs(margins.mean(axis=0)[rows] - at_base[rows] - slopes @ powers.mean(axis=0))
+        falls = np.maximum(-slopes, 0) @ exports + np.maximum(slopes, 0) @ imports
+        doubts = (falls + bends) / at_base[rows] * (bends > BENT * falls)
+        return rows[np.argsort(-doubts)[: np.count_nonzero(ERROR * doubts > 1)]]
 
     def corners(self, base: Solution, at_base: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Margins that may come near zero, and for each the corner where it would: which customers export there."""

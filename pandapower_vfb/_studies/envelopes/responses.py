@@ -5,7 +5,7 @@ A *place* holds each customer's export and then each one's import, in MW. At mos
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ NOISE = 1e-7  # added to every margin, so that a voltage which sits on its limit
 LAST_STEP = 1e-10  # p.u.
 MOST_PORTS = 200  # beyond this, dense matrices cost more than the grid's sparse ones
 VOLTAGES_AT_ONCE = 1 << 15
+MOST_AT_ONCE = 256
 
 
 class Probe(NamedTuple):
@@ -36,16 +37,15 @@ class Responses:
     def __init__(self, base: Solution) -> None:
         self.flow, self.base, self.at_base = base.flow, base, base.margins + NOISE
 
-    def solve(self, places: np.ndarray) -> list[Probe | None]:
-        """None where there is no operating solution."""
-        size, probes = max(VOLTAGES_AT_ONCE // self.base.state.layout.nodes, 4), []
-        for block in np.split(places, range(size, len(places), size)):
+    def solve(self, places: np.ndarray) -> Iterator[Probe | None]:
+        """None where there is no operating solution. To show that takes long, so each is solved when asked for."""
+        size = min(max(VOLTAGES_AT_ONCE // self.base.state.layout.nodes, 4), MOST_AT_ONCE)
+        for block in (places[first : first + size] for first in range(0, len(places), size)):
             with np.errstate(all="ignore"):
                 state, is_solved, slopes = self._solve_together(block)
                 margins = [np.zeros((len(block), 0)), *(limit.margins(state) for limit in self.flow.limits)]
             for row, own in enumerate(np.concatenate(margins, axis=1) + NOISE):
-                probes.append(Probe(own, partial(slopes, row)) if is_solved[row] else self._solve_alone(block[row]))
-        return probes
+                yield Probe(own, partial(slopes, row)) if is_solved[row] else self._solve_alone(block[row])
 
     def _solve_together(self, places: np.ndarray) -> tuple[State, np.ndarray, Callable[..., np.ndarray]]:
         def slopes(row: int, rows: np.ndarray) -> np.ndarray:
