@@ -16,6 +16,7 @@ from pandapower_vfb._plot.boundaries import plot_boundaries, plot_regions
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.contours import BoundarySurface, Contours
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
+from pandapower_vfb._results.envelopes import Envelopes
 from pandapower_vfb._results.flexibility import FlexibilityArea
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.outline import BoundaryHit
@@ -25,6 +26,7 @@ from pandapower_vfb._studies.capacity.hosting import hosting_capacity
 from pandapower_vfb._studies.capacity.series import boundary_series
 from pandapower_vfb._studies.contours import trace_contours, trace_surface
 from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
+from pandapower_vfb._studies.envelopes.envelopes import envelopes
 from pandapower_vfb._studies.extended import ExtendedSystem, extended_system
 from pandapower_vfb._studies.flexibility.area import flexibility_area
 from pandapower_vfb._studies.tracing import trace, trace_axes
@@ -38,6 +40,7 @@ __all__ = [
     "BoundarySeries",
     "BoundarySurface",
     "Contours",
+    "Envelopes",
     "ExtendedSystem",
     "FlexibilityArea",
     "HostingCapacity",
@@ -51,6 +54,7 @@ __all__ = [
     "VfbWarning",
     "boundary_point",
     "boundary_series",
+    "envelopes",
     "extended_system",
     "flexibility_area",
     "from_json",

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import three_phase_nets as nets
 from pandapower.control import ContinuousTapControl, DERController
-from pandapower.control.controller.DERController import QModels
+from pandapower.control.controller.DERController import DERBasics, QModels
 from scipy.optimize import brentq
 from test_docs import run_examples
 from three_phase_nets import is_allowed, solved, voltages
@@ -268,6 +268,29 @@ def test_a_tap_holds_the_mean_of_the_phases(group, side, direction):
     assert voltages(moved).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
     checks = found.verify(net)
     assert checks["value"].to_numpy() == pytest.approx(checks["limit_value"].to_numpy(), rel=1e-5)
+
+
+def test_a_plant_follows_the_voltage_of_its_own_phase():
+    net, curve = nets.feeder(), ([1.0, 1.1], [0.0, -0.45])
+    model = QModels.QModelQVCurve(DERBasics.QVCurve(*curve))
+    found = point(net, Axis.plant(4, phase="b", q_model=model), max_unbalance_percent=10)
+    moved, rating = with_demand(net, (4, "b", -found.value)), found.value
+    law = lambda net, drawn: drawn + rating * np.interp(voltages(net)[4, "b"], *curve)  # noqa: E731
+    settled(moved, ("asymmetric_load", 2, "q_b_mvar", 0, rating, law))
+    assert moved.asymmetric_load.at[2, "q_b_mvar"] > 0.1 * rating
+    assert voltages(moved).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
+    assert voltages(solved(found.net_at(net))).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
+    assert point(net, Axis.plant(4, q_model=model)).verify(net)["vm_gap_pu"].max() < 1e-6
+
+
+def test_hosting_capacity_and_series_are_by_phase():
+    net, profiles = nets.feeder(), {("asymmetric_load", "p_c_mw"): pd.DataFrame({0: [0.0, 0.009]})}
+    for bus, row in pp_vfb.hosting_capacity(net, [2, 5], phase="c", mode="pf_3ph", **LIMITS).table.iterrows():
+        assert [is_allowed(with_demand(net, (bus, "c", -k * row["p_mw"])), **LIMITS) for k in (0.995, 1.005)] == [1, 0]
+    series = pp_vfb.boundary_series(net, Axis.plant(4, phase="c"), profiles=profiles, mode="pf_3ph", **LIMITS)
+    for step, value in series.table["value"].items():
+        net.asymmetric_load.at[0, "p_c_mw"] = profiles["asymmetric_load", "p_c_mw"].at[step, 0]
+        assert [is_allowed(with_demand(net, (4, "c", -k * value)), **LIMITS) for k in (0.995, 1.005)] == [1, 0]
 
 
 def test_other_controllers_are_refused_by_name():

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from pandapower_vfb._cli import arguments, flexibility, hosting, outputs, profiles, pv, series, trace
+from pandapower_vfb._cli import arguments, envelopes, flexibility, hosting, outputs, profiles, pv, series, trace
 from pandapower_vfb._errors import InvalidArgument, VfbError
 from pandapower_vfb._interrupts import INTERRUPTED, postponed
 from pandapower_vfb._io.networks import read_net
@@ -21,6 +21,7 @@ SUBCOMMANDS = (
     hosting.SUBCOMMAND,
     series.SUBCOMMAND,
     flexibility.SUBCOMMAND,
+    envelopes.SUBCOMMAND,
 )  # fmt: skip
 FAILED, BAD_ARGUMENT = 1, 2
 LONGEST_MESSAGE = 900

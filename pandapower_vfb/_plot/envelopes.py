@@ -16,8 +16,8 @@ from pandapower_vfb._results import views
 from pandapower_vfb._results.envelopes import SIDES, Envelopes
 from pandapower_vfb._results.units import Scale
 
-MOST_TICKS = 28
-_POWER = "Export (+) and import (\N{MINUS SIGN}) of a customer [MW]"
+MOST_TICKS = 12
+_POWER = "Export (+) and import (\N{MINUS SIGN}) [MW]"
 _PLAIN = Scale("", "", 1)
 
 
@@ -74,7 +74,7 @@ def draw_envelopes(result: Envelopes, ax: Any = None) -> Any:
         for entry, colour, places, heights in _bars(result):
             ax.bar(places % len(names), heights, color=colour, label=literal(entry, ENTRY_WIDTH))
         every = -(-len(names) // MOST_TICKS)
-        ax.set_xticks(range(0, len(names), every), names[::every], rotation=90 * (len(names) > 10), fontsize="small")
+        ax.set_xticks(range(0, len(names), every), names[::every], fontsize="small")
     ax.axhline(0, color="black", linewidth=0.8)
     label_axes(ax, [_x_label(result), result._scale.label(_POWER)])
     read_in(ax.yaxis, result._scale)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandapower_vfb._studies.envelopes.corners import COLLAPSE, Bounds, Search, Unsolved
+from pandapower_vfb._studies.envelopes.corners import COLLAPSE, Bounds, Effort, Search, Unsolved
 from pandapower_vfb._studies.envelopes.fairness import RULES
 
 AIM, SAFE = 0.4, 0.2
@@ -36,13 +36,13 @@ def allocate(
     """The envelopes are safe even if they do not settle. None if no safe ones were found."""
     level = min(search.estimate.level(search.responses.at_base) for search in searches)
     sizes = np.minimum(caps, level if guess is None else guess)
-    reach, before, is_thorough = 2 * np.maximum(sizes, level), np.zeros(len(caps)), guess is None
-    safe = None
+    reach, before = 2 * np.maximum(sizes, level), np.zeros(len(caps))
+    effort, safe = Effort.PROPOSED if guess is None else Effort.WATCHED, None
     for number in range(MOST_ROUNDS):
         try:
-            bounds, owners = _bounds(searches, sizes, is_thorough)
+            bounds, owners = _bounds(searches, sizes, effort)
         except Unsolved as failure:
-            sizes, reach, is_thorough = sizes * failure.share, reach * min(failure.share, 0.7), True
+            sizes, reach, effort = sizes * failure.share, reach * min(failure.share, 0.7), max(effort, Effort.PROPOSED)
             continue
         used = bounds.harms @ sizes
         left = (bounds.room - used) / (tolerance * bounds.at_base)
@@ -50,9 +50,10 @@ def allocate(
         harms = _scaled(bounds, used, sizes, tolerance)
         is_late = number >= FAIR_ROUNDS
         better = RULES[rule](harms, np.minimum(caps, sizes + reach * (not is_late)), tolerance)
+        better = np.where(better > caps * (1 - tolerance / 100), caps, better)
         move = (better - sizes) / np.maximum(np.maximum(better, sizes), 1e-3 * max(sizes.mean(), 1e-12))
         gain = (better.sum() - sizes.sum()) / max(better.sum(), 1e-12) if rule == "total" else move.max() / 2
-        if is_safe and is_thorough:
+        if is_safe and effort == Effort.ALL:
             limiting, is_held = _limiting(harms, (1 - harms @ sizes) / tolerance, sizes >= caps)
             found = Allocation(sizes, bounds, owners, limiting, is_held and gain <= tolerance / 2 and not is_late)
             safe = found if safe is None or found.is_settled or _is_better(rule, sizes, safe.sizes) else safe
@@ -65,13 +66,13 @@ def allocate(
         swings = (step * before < 0) & (np.abs(step) > 0.3 * np.abs(before))
         reach = np.where(swings, np.abs(step) / 2, np.where((step >= 0.99 * reach) & (before > 0), 2 * reach, reach))
         largest = abs(gain) * 10 if rule == "total" else np.abs(move).max()
-        is_thorough = is_late or not SETTLING < largest < LARGE
+        effort = Effort.ALL if is_late or largest < SETTLING else Effort.PROPOSED if largest > LARGE else Effort.WATCHED
         sizes, before = better * (0.9 ** (number - FAIR_ROUNDS) if is_late else 1.0), step
     return safe
 
 
-def _bounds(searches: Sequence[Search], sizes: np.ndarray, is_thorough: bool) -> tuple[Bounds, np.ndarray]:
-    parts = [search.bounds(sizes, is_thorough) for search in searches]
+def _bounds(searches: Sequence[Search], sizes: np.ndarray, effort: Effort) -> tuple[Bounds, np.ndarray]:
+    parts = [search.bounds(sizes, effort) for search in searches]
     owners = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
     return Bounds.joined(parts, len(sizes) // 2), owners
 

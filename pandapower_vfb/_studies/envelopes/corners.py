@@ -7,6 +7,7 @@ corners, as when a voltage rises and then falls with the export, shares in betwe
 from __future__ import annotations
 
 from collections.abc import Iterable
+from enum import IntEnum
 from itertools import product
 from typing import NamedTuple
 
@@ -28,6 +29,14 @@ COLLAPSE = -1
 
 Pair = tuple[int, bytes]
 """A margin's row, and the shares of a corner."""
+
+
+class Effort(IntEnum):
+    """Which corners a search starts from. Each includes those before it."""
+
+    WATCHED = 0
+    PROPOSED = 1
+    ALL = 2
 
 
 class Bounds(NamedTuple):
@@ -67,14 +76,14 @@ class Search:
         self.count = len(responses.base.place) // 2
         self._collapses: list[Bounds] = []
 
-    def bounds(self, sizes: np.ndarray, is_thorough: bool) -> Bounds:
-        """From the watched corners; or, if thorough, also from all that the estimate proposes."""
+    def bounds(self, sizes: np.ndarray, effort: Effort) -> Bounds:
+        is_thorough = effort > Effort.WATCHED
         self._sizes, self._probes = sizes, dict[bytes, Probe]()
         self._least, self._worst = self.responses.at_base.copy(), np.full(len(self.responses.at_base), -1)
         waiting, proposed = set(self.watched), self._proposed() if is_thorough else {}
         alike = [np.full(self.count, share).tobytes() for share in (-1.0, 1.0)] * is_thorough
         self._solve([*alike, *sorted(key for _, key in waiting), *proposed])
-        if is_thorough and (self._least > -NEAR * self.responses.at_base).all():
+        if effort == Effort.ALL and (self._least > -NEAR * self.responses.at_base).all():
             waiting |= self._among_bends()
         for key, rows in proposed.items():
             waiting |= {
@@ -145,7 +154,9 @@ class Search:
             margins = self._try(corners, rows)
         elif len(rows):
             corners, margins = self._flip(rows, corners, margins)
-        pairs = {(row, corners[worst].tobytes()) for row, worst in zip(rows.tolist(), margins.argmin(axis=0), strict=True)}
+        pairs = {
+            (row, corners[worst].tobytes()) for row, worst in zip(rows.tolist(), margins.argmin(axis=0), strict=True)
+        }
         self._solve(sorted(key for _, key in pairs))
         return pairs
 
@@ -168,7 +179,10 @@ class Search:
                 singles = np.where(np.eye(self.count, dtype=bool), others, corner)
                 own = self._try(singles, rows)
                 jumps = np.unique(np.where((own < margins[start]).T[helps], others, corner), axis=0)
-                corners, margins = np.vstack([corners, singles, jumps]), np.vstack([margins, own, self._try(jumps, rows)])
+                corners, margins = (
+                    np.vstack([corners, singles, jumps]),
+                    np.vstack([margins, own, self._try(jumps, rows)]),
+                )
             corners, firsts = np.unique(corners, axis=0, return_index=True)
             margins = margins[firsts]
         return corners, margins

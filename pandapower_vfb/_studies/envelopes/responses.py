@@ -19,7 +19,7 @@ from pandapower_vfb._grid.state import State
 from pandapower_vfb._studies.dispatch.flows import Flow, Solution
 
 NOISE = 1e-7  # added to every margin, so that a voltage which sits on its limit and never moves keeps it
-LAST_STEP = 1e-10  # p.u.
+LAST_STEP = 1e-9  # p.u.
 MOST_PORTS = 200  # beyond this, dense matrices cost more than the grid's sparse ones
 VOLTAGES_AT_ONCE = 1 << 15
 MOST_AT_ONCE = 256
