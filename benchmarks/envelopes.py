@@ -50,7 +50,7 @@ def _margins(vm_pu: np.ndarray, *loadings: np.ndarray) -> np.ndarray:
 
 
 def feeder_margins(net: Any, phases: np.ndarray) -> Margins:
-    """The two tools differ in the transformer's zero-sequence magnetizing branch, so a shunt stands for pandapower's."""
+    """The tools differ in a transformer's zero-sequence magnetizing branch, so a shunt stands for pandapower's."""
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.ERROR))
     bare, trafo = copy.deepcopy(net), net.trafo.iloc[0]
     bare.trafo["mag0_percent"] = 1e9
@@ -89,7 +89,7 @@ def simbench_margins(net: Any, buses: list[int]) -> Margins:
 
 
 def corners(grid: str, result: Any, margins: Margins) -> dict[str, Any]:
-    """Each limit's worst corner is found by differences: which customers lower its margin by going to their other end."""
+    """A limit's worst corner is found by differences: which customers lower its margin by going to their other end."""
     exports, imports = result.table[["export_mw", "import_mw"]].to_numpy().T
     count, seen = len(exports), {}
 
