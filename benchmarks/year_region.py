@@ -16,7 +16,7 @@ from grid_model import GridModel
 import pandapower_vfb as pp_vfb
 
 CODE = "1-MV-rural--0-sw"
-PLANTS = {40: "PV3", 64: "PV4"}
+PLANTS = {40: "PV3", 64: "PV7"}
 LIMITS = {"min_vm_pu": 0.9, "max_vm_pu": 1.1, "max_loading_percent": 100.0}
 MOST_YEARS, MOST_GROWTH, MOST_MB = 1.5, 11.0, 500.0
 INSIDE, OUTSIDE = 0.997, 1.003
