@@ -137,7 +137,8 @@ def _scenario(
     grid: Grid = equations.grid
     is_supplied = np.array([bus in grid.node.index for bus, _ in ends])
     ends = [end if supplied else (grid.node.index[0], P) for end, supplied in zip(ends, is_supplied, strict=True)]
-    judge, limits = Judge(grid, ends, equations), grid.limits(**given)
+    # The judge has two axes, so a lone one stands for both.
+    judge, limits = Judge(grid, [ends[0], ends[-1]], equations), grid.limits(**given)
     if existing == "relax":
         limits = grid.relaxed(limits, grid.readings(judge.base.voltage))
     return _Scenario(judge, limits, factors * is_supplied)
@@ -162,7 +163,7 @@ def _point(scenarios: dict[Any, _Scenario], direction: int, point: Any) -> Evide
         if scenario.room < -ON_LIMIT:
             raise Wrong(f"the base case breaks a limit in {key}")
         if factor := scenario.factors[0]:
-            stop = scenario.judge.walk(scenario.judge.base, [2 * direction * point.distance * factor], scenario.limits)
+            stop = scenario.judge.walk(scenario.judge.base, [2 * direction * point.distance * factor, 0], scenario.limits)
             reaches[key] = abs(stop.state.point[0] / factor)
     nearest = min(reaches, key=reaches.__getitem__)
     for key in (nearest, _named(point)):
