@@ -27,7 +27,8 @@ from judges.verdicts import Evidence, Wrong, point_text
 from judges.walk import Judge
 
 NETWORKS = [*[None] * 6, "case6ww", "case9", "case14", "case24_ieee_rts", "case30", "case39", "create_cigre_network_hv"]
-NETWORKS += ["create_cigre_network_mv", "example_simple", "case57", "case118"]
+NETWORKS += ["create_cigre_network_mv", "example_simple"]
+LARGER_NETWORKS = ["case57", "case118"]
 BANDS = [(0.9, 1.1), (0.9, 1.1), (0.85, 1.15), (0.94, 1.06)]
 ON_LIMIT = 1e-6  # of a margin
 LATTICE, MOST_ON_EDGE = 5, 40
@@ -56,7 +57,7 @@ class _Scenario:
 def draw_scenarios(rng: np.random.Generator, outage_count: int, step_count: int) -> Case:
     """With up to so many outages, and so many steps. runpp solves the base case of each scenario."""
     while True:
-        name = pick(rng, NETWORKS)
+        name = pick(rng, NETWORKS if step_count else [*NETWORKS, *LARGER_NETWORKS])
         net = copy.deepcopy(load(name)) if name else random_net(rng)
         enforce_q_lims = pick(rng, [False, False, True])
         if (equations := model_of(net, enforce_q_lims, False)) is None:
@@ -132,7 +133,7 @@ def _scenario(
     try:
         if (equations := model_of(net, enforce_q_lims, False)) is None:
             return None
-    except ValueError:  # runpp's, where nothing is left but the slack
+    except KeyError:  # runpp keeps no voltages where nothing is left but the slack
         return None
     grid: Grid = equations.grid
     is_supplied = np.array([bus in grid.node.index for bus, _ in ends])

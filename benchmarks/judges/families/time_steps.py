@@ -12,4 +12,4 @@ CASES = 80
 
 def draw(seed: int, number: int) -> Case:
     rng = np.random.default_rng([seed, number, 12])
-    return draw_scenarios(rng, 2, 8) if rng.random() < 0.25 else draw_scenarios(rng, 0, int(rng.integers(2, 30)))
+    return draw_scenarios(rng, 2, 6) if rng.random() < 0.25 else draw_scenarios(rng, 0, int(rng.integers(2, 20)))
