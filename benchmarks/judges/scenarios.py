@@ -164,7 +164,9 @@ def _point(scenarios: dict[Any, _Scenario], direction: int, point: Any) -> Evide
         if scenario.room < -ON_LIMIT:
             raise Wrong(f"the base case breaks a limit in {key}")
         if factor := scenario.factors[0]:
-            stop = scenario.judge.walk(scenario.judge.base, [2 * direction * point.distance * factor, 0], scenario.limits)
+            stop = scenario.judge.walk(
+                scenario.judge.base, [2 * direction * point.distance * factor, 0], scenario.limits
+            )
             reaches[key] = abs(stop.state.point[0] / factor)
     nearest = min(reaches, key=reaches.__getitem__)
     for key in (nearest, _named(point)):

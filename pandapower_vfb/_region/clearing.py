@@ -36,7 +36,7 @@ class Route:
         outline = np.concatenate([edge.outline for edge in patch.loops[0]])
         centre, extent = outline.mean(axis=0), np.ptp(outline, axis=0)
         hull = shapely.orient_polygons(shapely.MultiPoint((outline - centre) / extent).convex_hull.simplify(1e-4))
-        corners = _with_fewer_corners(np.array(hull.exterior.coords[:-1]), MOST_GROWTH * hull.area)
+        corners = with_fewer_corners(np.array(hull.exterior.coords[:-1]), MOST_GROWTH * hull.area)
         ring = centre + 1.002 * corners * extent
         return cls([ring], shapely.Polygon(ring))
 
@@ -89,10 +89,10 @@ def linear_reach(point: Point, moves: Sequence[np.ndarray]) -> np.ndarray:
     return 1 / np.maximum(np.maximum(rates.max(axis=1, initial=0.0), strides), 1e-12)
 
 
-def _with_fewer_corners(corners: np.ndarray, most_growth: float) -> np.ndarray:
+def with_fewer_corners(corners: np.ndarray, most_growth: float, fewest: int = FEWEST_CORNERS) -> np.ndarray:
     """Drop sides of a convex polygon by extending their neighbours, those that add the least area first."""
     points = corners.copy().view(complex).ravel()
-    while len(points) > FEWEST_CORNERS:
+    while len(points) > fewest:
         sides = np.roll(points, -1) - points
         before, after = np.roll(sides, 1), np.roll(sides, -1)
         turns = (before.conj() * after).imag

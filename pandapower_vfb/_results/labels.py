@@ -73,6 +73,6 @@ def describe(cause: Cause, names: Mapping[tuple[str, int], Any], limit_value: fl
         text += f", phase {cause.phase}"
     if cause.outage:
         text += f", {element_in_words(*cause.outage, names)} out"
-    if cause.time_step is not None:
+    if cause.time_step is not None and cause.limit != "bounds":
         text += f", time step {cause.time_step}"
     return text

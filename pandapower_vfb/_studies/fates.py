@@ -28,6 +28,9 @@ class Listing(NamedTuple):
     broken_steps: pd.DataFrame | None = None
     omissions: Sequence[str] = ()
 
+    def leaving_out(self, omissions: Sequence[str]) -> Listing:
+        return self._replace(omissions=[*self.omissions, *omissions])
+
     def context(
         self, study: Study, labels: Iterable[Label], binding: Iterable[Scenario] = (), omissions: Sequence[str] = ()
     ) -> Context:
@@ -74,7 +77,7 @@ def outage_fates(study: Study, known: Mapping[Scenario, str], otherwise: str) ->
         model.nodes_of(np.concatenate([change.buses for change in axis.changes])) for axis in study.coordinates
     ]
     for outage in study.outages:
-        is_dead = outage.apply(study.as_given, model).grid.is_dead
+        is_dead = _dead_nodes(study, outage)
         is_lost = (model.bus_nodes >= 0) & is_dead[model.bus_nodes]
         cuts_off_axis = any(is_dead[nodes].all() for nodes in axis_nodes)
         if cuts_off_axis or is_lost.any():
@@ -84,3 +87,11 @@ def outage_fates(study: Study, known: Mapping[Scenario, str], otherwise: str) ->
         lost = model.buses[is_lost].tolist(), model.bus_load_mw[is_lost].sum()
         rows.append((*outage, fates.get(outage, fate), *lost, cuts_off_axis))
     return table(rows, COLUMNS)
+
+
+def _dead_nodes(study: Study, outage: Outage) -> np.ndarray:
+    if len(branches := outage.branches(study.model)) != 1:
+        return outage.apply(study.as_given, study.model).grid.is_dead
+    is_dead = study.model.grid.is_dead.copy()
+    is_dead[study.nodes_behind.get(int(branches[0]), [])] = True
+    return is_dead

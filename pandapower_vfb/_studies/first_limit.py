@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at
+from pandapower_vfb._region.cover import Cover
 from pandapower_vfb._region.search import climb, least_margin
 from pandapower_vfb._studies.cases import (
     Case,
@@ -32,6 +34,7 @@ from pandapower_vfb._studies.cases import (
 from pandapower_vfb._studies.dead_bands import BandSearch
 from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection
+from pandapower_vfb._studies.outage_sieve import OutageSieve
 from pandapower_vfb._studies.sieve import Probe, Sieve, sieve_of
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.window import window_around
@@ -104,21 +107,31 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
         first = met = first_limit_in(study, opening, direction)
         if first.start.place[0] and (sieve or study.scenarios):
             raise NoFeasibleRegion(f"The base case has no solution{in_words(opening)}, so there is no way from it.")
-        relaxed = list(first.intersection.cases[0].relaxed)
-        bands, waiting = BandSearch(study), [] if sieve else list(study.scenarios)
-        while scenarios := waiting or _nominees(met, sieve, bands):
-            near = first.intersection.first_part(first.start)
-            walks = in_batches(_walks, study, scenarios, BATCH, "outages", *near, met.end.place)
-            _refuse_outside(study, scenarios, walks)
-            relaxed += [violation for walk in walks for violation in walk.relaxed]
-            nearest = int(np.argmin([walk.distance for walk in walks]))
-            if walks[nearest].distance < SOONER * met.distance:
+        bands, outages, walks = BandSearch(study), OutageSieve(study), {}
+        near = first.intersection.first_part(first.start)
+
+        def look() -> tuple[Point, Cover]:
+            return first.start, Cover.of_way(met.end.place)
+
+        rounds = outages.rounds([] if sieve else study.scenarios, look)
+        while True:
+            if not (scenarios := next(rounds, None)):
+                _refuse_outside(study, walks)
+                if not (scenarios := _nominees(met, sieve, bands)):
+                    break
+            found = in_batches(_walks, study, scenarios, BATCH, "outages", *near, met.end.place)
+            walks |= zip(scenarios, found, strict=True)
+            nearest = int(np.argmin([np.inf if walk.problem else walk.distance for walk in found]))
+            if not found[nearest].problem and found[nearest].distance < SOONER * met.distance:
                 case, start, ray = _walk(study, scenarios[nearest], first.start, met.end.place)
                 assert start and ray and ray.boundary
                 met = Met(first.intersection.with_cases([case]), start, direction, ray.end, ray.boundary.condition)
-            waiting = []
+    by_scenario = (
+        dict.fromkeys(study.scenarios, ()) | {one: walk.relaxed for one, walk in walks.items()} | outages.cleared
+    )
+    relaxed = [*first.intersection.cases[0].relaxed, *chain.from_iterable(by_scenario.values())]
     binding = [] if met.label.limit == "bounds" else [met.scenario]
-    return met, listing_of(study, binding, relaxed, sieve.findings if sieve else None)
+    return met, listing_of(study, binding, relaxed, sieve.findings if sieve else None).leaving_out(outages.omissions)
 
 
 def _nominees(met: Met, sieve: Sieve | None, bands: BandSearch) -> list[Scenario]:
@@ -162,8 +175,8 @@ def _walks(
     return walks
 
 
-def _refuse_outside(study: Study, scenarios: Sequence[Scenario], walks: Sequence[_Walk]) -> None:
-    outside = {scenario: walk.problem for scenario, walk in zip(scenarios, walks, strict=True) if walk.problem}
+def _refuse_outside(study: Study, walks: Mapping[Scenario, _Walk]) -> None:
+    outside = {scenario: walk.problem for scenario, walk in walks.items() if walk.problem}
     if outside:
         fates = outage_fates(study, dict.fromkeys(outside, "leaves no region"), "leaves a region")
         is_complete = study.steps is None

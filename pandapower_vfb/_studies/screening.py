@@ -17,13 +17,15 @@ from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at, solve_near
-from pandapower_vfb._region.clearing import SERVES_DOWN_TO, Route, _with_fewer_corners, linear_reach
+from pandapower_vfb._region.clearing import SERVES_DOWN_TO, Route, linear_reach, with_fewer_corners
+from pandapower_vfb._region.cover import Cover
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import INSIDE, find_patches, find_seeds, is_near, least_margin
 from pandapower_vfb._studies.cases import Case, Violation, case_alone, further_case, in_words, named, opening_scenario
 from pandapower_vfb._studies.dead_bands import BandSearch
 from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection
+from pandapower_vfb._studies.outage_sieve import OutageSieve
 from pandapower_vfb._studies.sieve import Probe, Sieve
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.workers import in_batches
@@ -79,11 +81,11 @@ def with_upper_edge(first: Intersection, start: Point) -> tuple[Intersection, Po
 def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve | None) -> Secured:
     """Cut the first scenario's region down until every scenario is either stacked or clear of the region."""
     study, cutter = first.study, _Cutter(first, start, patches)
-    bands, tolerance = BandSearch(study), study.options.tolerance
+    bands, outages, tolerance = BandSearch(study), OutageSieve(study), study.options.tolerance
     waiting = list(study.scenarios[len(first.cases) - 1 :])
     while True:
-        if sieve is None:
-            cutter.screen(waiting)
+        for scenarios in outages.rounds(waiting, cutter.look) if sieve is None else ():
+            cutter.screen(scenarios)
         while sieve and (nominees := sieve.nominate(_probe(cutter.patches, tolerance))):
             cutter.screen(nominees)
             bands.include(nominees)
@@ -91,9 +93,10 @@ def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve
             break
         if sieve:
             sieve.include(waiting, _probe(cutter.patches, tolerance))
-    relaxed = list(chain(*(case.relaxed for case in first.cases), *cutter.relaxed.values()))
+    by_scenario = dict.fromkeys(study.scenarios, ()) | cutter.relaxed | outages.cleared
+    relaxed = list(chain(*(case.relaxed for case in first.cases), *by_scenario.values()))
     listing = listing_of(study, cutter.binding(), relaxed, sieve.findings if sieve else None)
-    return Secured(cutter.intersection, cutter.patches, listing)
+    return Secured(cutter.intersection, cutter.patches, listing.leaving_out(outages.omissions))
 
 
 class _Cutter:
@@ -122,6 +125,10 @@ class _Cutter:
                 self._stack(cutting)
                 waiting += self._no_longer_clear()
 
+    def look(self) -> tuple[Point, Cover]:
+        start = _first_point(self.intersection, self.patches[0].seed)
+        return start, Cover.of_patches(self.patches, self.study.options.tolerance)
+
     def binding(self) -> set[Scenario]:
         starts = [edge.start for patch in self.patches for loop in patch.loops for edge in loop]
         cases, label = self.intersection.cases, self.intersection.label
@@ -129,7 +136,7 @@ class _Cutter:
 
     def _stack(self, cutting: Sequence[Scenario]) -> None:
         first, start, study, before = self.first, self.start, self.study, self.patches
-        cases, binding = self.intersection.cases, self.binding()
+        cases, binding, earlier = self.intersection.cases, self.binding(), self.intersection
         # A time step or a rest soon gives way to a worse one. It then bounds nothing, and would only cost time.
         keeps_all = study.steps is None and not study.model.controls.bands
         kept = [case for case in cases[1:] if keeps_all or case.scenario in binding]
@@ -139,7 +146,7 @@ class _Cutter:
         near = 2 * study.options.tolerance
         self.patches = [new for new in patches if any(is_near(old.polygon, new.seed.place, near) for old in before)]
         if not self.patches:
-            raise _no_region(first, self.intersection, start)
+            raise _no_region(first, self.intersection, start, _first_point(earlier, before[0].seed))
 
     def _no_longer_clear(self) -> list[Scenario]:
         """Those that were cleared by a route that runs too deep inside for the region as it is now."""
@@ -151,11 +158,17 @@ class _Cutter:
         return again
 
 
+def _first_point(intersection: Intersection, point: Point) -> Point:
+    """The first scenario's part of a solution of all."""
+    z, modes = intersection.first_part(point)
+    return Point.first(intersection.cases[0].unlimited.in_modes(modes), z)
+
+
 def _probe(patches: Sequence[Patch], tolerance: float) -> Probe:
     outline = np.concatenate([edge.outline for patch in patches for edge in patch.loops[0]])
     extent = np.ptp(outline, axis=0)
     hull = shapely.orient_polygons(shapely.MultiPoint(outline / extent).convex_hull.simplify(1e-9))
-    corners = _with_fewer_corners(np.array(hull.exterior.coords[:-1]), GROWTH_PER_CORNER * hull.area)
+    corners = with_fewer_corners(np.array(hull.exterior.coords[:-1]), GROWTH_PER_CORNER * hull.area, 4)
     areas = (shapely.transform(Route.within(patch, tolerance).area, lambda xy: xy / extent) for patch in patches)
     dense = [_spread_over(area) for area in areas]
     # A corner on an axis is worth knowing as such: the power flows there may be those of the origin.
@@ -256,7 +269,8 @@ def _leave_regions(study: Study, scenarios: Sequence[Scenario], first: Intersect
     return results
 
 
-def _no_region(first: Intersection, intersection: Intersection, start: Point) -> NoFeasibleRegion:
+def _no_region(first: Intersection, intersection: Intersection, start: Point, inside: Point) -> NoFeasibleRegion:
+    """``inside`` is the first scenario's solution at a place that keeps its limits."""
     study, scenarios = first.study, [scenario for scenario in first.study.scenarios if scenario.find(Outage)]
     if study.steps is not None or not any(case.scenario.find(Outage) for case in intersection.cases):
         where = [in_words(case.scenario).strip() or "as given" for case in intersection.cases]
@@ -264,6 +278,7 @@ def _no_region(first: Intersection, intersection: Intersection, start: Point) ->
             f"No point keeps every limit {named(where)}. Try existing_violations='relax', or wider limits."
         )
     target = _Target(*first.first_part(start), [])
+    scenarios = OutageSieve(study).sift(scenarios, inside, Cover.of_place(inside.place))
     leave = in_batches(_leave_regions, study, scenarios, BATCH, "outages", first, target)
     fatal = [scenario for scenario, leaves in zip(scenarios, leave, strict=True) if not leaves]
     together = [case.scenario for case in intersection.cases if case.scenario.find(Outage)]

@@ -17,6 +17,7 @@ from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._studies.cases import Case, widened
+from pandapower_vfb._studies.options import Options
 from pandapower_vfb._studies.study import Study
 
 MOST_ANCHORS = 4
@@ -89,7 +90,7 @@ class StepBlock:
         """The limits before any is relaxed."""
         self.limits = self.given
         if flows.study.options.existing_violations == "relax":
-            self.limits = [self._relaxed(limit) for limit in self.given]
+            self.limits = [relaxed_at(limit, self.state, flows.study.options) for limit in self.given]
         self.margins = margins_of(self.limits, self.state)
 
     def margins_at(self, places: np.ndarray) -> Iterator[np.ndarray]:
@@ -102,18 +103,17 @@ class StepBlock:
             else:
                 yield self.margins
 
-    def _relaxed(self, limit: Threshold) -> Threshold:
-        """As in `Case.from_base`: all rows of an element get the threshold of its worst."""
-        margins = limit.margins(self.state)
-        if not (margins < 0).any():
-            return limit
-        elements = element_numbers(limit)
-        steps, rows = worst_broken(margins, elements)
-        values = np.full((len(margins), len(limit)), np.nan)
-        values[steps, elements[rows]] = widened(
-            limit, limit.quantities(self.state)[steps, rows], self.flows.study.options
-        )
-        return replace(limit, thresholds=np.where(np.isnan(values[:, elements]), limit.thresholds, values[:, elements]))
+
+def relaxed_at(limit: Threshold, state: State, options: Options) -> Threshold:
+    """As in `Case.from_base`, for each of many states: all rows of an element get the threshold of its worst."""
+    margins = limit.margins(state)
+    if not (margins < 0).any():
+        return limit
+    elements = element_numbers(limit)
+    steps, rows = worst_broken(margins, elements)
+    values = np.full((len(margins), len(limit)), np.nan)
+    values[steps, elements[rows]] = widened(limit, limit.quantities(state)[steps, rows], options)
+    return replace(limit, thresholds=np.where(np.isnan(values[:, elements]), limit.thresholds, values[:, elements]))
 
 
 def margins_of(limits: Sequence[Threshold], state: State) -> np.ndarray:

@@ -28,6 +28,7 @@ from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._adapter.steps import Steps, as_move
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._grid.bridges import nodes_behind
 from pandapower_vfb._grid.directions import Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.estimates import va_responses
@@ -163,6 +164,11 @@ class Study:
     def moves_vm(self) -> np.ndarray:
         """For each node, whether an axis moves its set-point."""
         return self._directions_of(self.as_given.changes).moves_given[: self.model.grid.size]
+
+    @cached_property
+    def nodes_behind(self) -> dict[int, np.ndarray]:
+        """The nodes that the loss of a single branch cuts off, by branch, if there are any."""
+        return nodes_behind(self.model.grid)
 
     def at_level(self, level: float | None) -> Study:
         other = replace(self, level=level)
