@@ -16,6 +16,7 @@ import numpy as np
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.voltage_change import VoltageChange
+from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.batch.outages import Compensation
 from pandapower_vfb._grid.limits import MaxLoading, Threshold
@@ -34,7 +35,10 @@ VOLTAGES_AT_ONCE, FEWEST_AT_ONCE = 1 << 15, 8
 BUSIEST_PER_SAMPLE = 2
 MOST_UNSOLVED_NOMINEES = 4
 ALLOWANCE = 0.5  # of the effect's range over the samples; a quadratic dips by at most a quarter of it
-LAST_STEP, LAST_STEP_AT_BASE = 1e-6, 1e-10  # p.u.
+LAST_STEPS = 1e-7, 5e-4  # p.u.; the range for a sample's
+LAST_STEP_SHARE = 0.2  # of the least floor
+LAST_STEP_AT_BASE = 1e-10
+LEAST_ROOM = 1e-6
 MOST_LOSSES_KEPT = 256
 SAMPLED = (
     "{} were cleared by power flows at points round the result, with a measured allowance for what lies between them."
@@ -214,7 +218,7 @@ class _OutageFlows:
         relaxed: list[Sequence[Violation]] = [()] * len(branches)
         is_solved = np.ones(len(branches), bool)
         if self.base:
-            state = self.base.solve(branches, opens, LAST_STEP_AT_BASE)
+            state = self.base.solve(branches, opens, LAST_STEP_AT_BASE)[0]
             is_solved = ~np.isnan(state.vm[:, 0])
             limits = [limit.relative_to(state) if isinstance(limit, VoltageChange) else limit for limit in limits]
             if study.options.existing_violations == "relax":
@@ -224,17 +228,19 @@ class _OutageFlows:
                 ]
         seams = [np.ones((len(branches), len(own)), bool) for own in self.samples[0].seams]
         is_void = ~np.hstack([np.zeros((len(branches), 0), bool), *applying, *seams])
+        last_step = np.clip(LAST_STEP_SHARE * np.abs(floors).min(initial=np.inf), *LAST_STEPS)
         least, most, usage, room = np.inf, -np.inf, [], None
         for sample, intact in zip(self.samples[::-1], self.intact[::-1], strict=True):
-            state = sample.solve(branches, opens, LAST_STEP)
+            state, earlier = sample.solve(branches, opens, last_step)
             margins = _margins(limits, sample, state)
+            margins -= np.abs(margins - _margins(limits, sample, earlier))
             margins[is_void] = 1.0
-            room = np.fmax(margins, LAST_STEP) if room is None else room
+            room = np.fmax(margins, LEAST_ROOM) if room is None else room
             usage.append(1 - (margins / room).min(axis=1, initial=1.0) + 0 * state.vm[:, 0])
             margins -= intact
             least, most = np.minimum(least, margins), np.maximum(most, margins)
         usages = np.where(is_solved, usage, np.nan).T
-        losses = np.where(is_void, -np.inf, ALLOWANCE * (most - least) - least + LAST_STEP)
+        losses = np.where(is_void, -np.inf, ALLOWANCE * (most - least) - least + VIOLATED)
         for own, shares, widened in zip(losses, usages, relaxed, strict=True):
             rows = np.flatnonzero(~(own < floors))[: MOST_LOSSES_KEPT + 1]
             is_known = len(rows) <= MOST_LOSSES_KEPT and not np.isnan(shares).any()

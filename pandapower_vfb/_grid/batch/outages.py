@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from pandapower_vfb._grid.batch.flows import converge
 from pandapower_vfb._grid.batch.iterations import Chord
 from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
 from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
+from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._grid.state import State
+from pandapower_vfb._grid.state import State, unit_phasors
 
 
 class Compensation(Chord):
@@ -28,7 +30,7 @@ class Compensation(Chord):
 
     def __init__(self, manifold: GridManifold, state: State) -> None:
         super().__init__(manifold, state)
-        self.anchor = state
+        self.anchor, self._earlier = state, state.z
         self._terms = self.equations.terms_of(self.equations.directions.along(state.place).values[None])
 
     @staticmethod
@@ -37,22 +39,24 @@ class Compensation(Chord):
         has_one_reference = not grid.slack_weight.any() or grid.is_slack.sum() == 1
         return has_one_reference and all(isinstance(one, ReactiveLimits | DistributedSlack) for one in grid.devices)
 
-    def solve(self, branches: np.ndarray, opens: np.ndarray, last_step: float) -> State:
-        """A row for each branch, with NaN unless the steps contracted to a solution with every device in its mode.
+    def solve(self, branches: np.ndarray, opens: np.ndarray, last_step: float) -> tuple[State, State]:
+        """The solutions, and the states one step earlier, which differ from them by more than their errors.
 
-        ``opens`` is branch by end, and False at an end that is cut off.
+        A row is NaN unless its steps contracted to a solution with every device in its mode. ``opens`` is branch by
+        end, and False at an end that is cut off.
         """
         other, numbers = copy.copy(self), np.arange(len(branches))
         x, is_regular = other._take(branches, opens)
+        other._earlier = x.copy()
         x[is_regular], has_converged = converge(other, x[is_regular], numbers[is_regular], last_step)
         x[np.setdiff1d(numbers, numbers[is_regular][has_converged])] = np.nan
-        state = self.state(x)
         for seams in self.seams:
-            x[(seams.margins(state) < 0).any(axis=1)] = np.nan
-        return self.state(x) if self.seams else state
+            x[(seams.margins(_Sparing(self.equations, x)) < 0).any(axis=1)] = np.nan
+        return _Sparing(self.equations, x), _Sparing(self.equations, other._earlier)
 
     def step(self, x: np.ndarray, feed: np.ndarray) -> np.ndarray:
         state, points, ends = self.state(x), np.arange(len(x))[:, None], self._ends[feed]
+        self._earlier[feed] = x
         state.drawn[points, ends] -= _times(self._admittances[feed], state.voltage[points, ends]).conj()
         y = self.inverse.times(self.equations.residuals(state, self._terms))
         weights = _times(self._gains[feed], y[points, self._columns[feed]])
@@ -98,6 +102,25 @@ class Compensation(Chord):
         if len(used := np.unique(owners)):
             units[used] = self.inverse.times(units[used])
         return units[places.reshape(balances.shape)]
+
+
+class _Sparing(State):
+    """A state that finds no more than is asked for. Limits on the voltage need no phasors."""
+
+    def __init__(self, equations: Equations, z: np.ndarray) -> None:
+        self._equations, self.layout, self.z, self.vm = equations, equations.layout, z, z[:, equations.layout.vm]
+
+    @cached_property
+    def phasor(self) -> np.ndarray:  # type: ignore[override]
+        return unit_phasors(self.z[:, self.layout.va])
+
+    @cached_property
+    def voltage(self) -> np.ndarray:  # type: ignore[override]
+        return self.vm * self.phasor
+
+    @cached_property
+    def drawn(self) -> np.ndarray:  # type: ignore[override]
+        return self._equations.state(self.z).drawn
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
