@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -35,6 +35,8 @@ class Limits:
     after_outage: tuple[Threshold, ...] = ()
     unchecked: tuple[tuple[str, int], ...] = ()
     """Branches whose loading was to be checked, and that have no rating or no limit."""
+    unmonitored: Mapping[tuple[str, int], float] = field(default_factory=dict)
+    """Those that ``min_ptdf`` leaves out, with their largest share of an axis."""
 
     def after_an_outage(self) -> Limits:
         return replace(self, intact=self.after_outage)

@@ -64,6 +64,7 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
     "min_vm_pu": number("PU", "default: the buses' own limits, or else 0.9"),
     "max_vm_pu": number("PU", "default: the buses' own limits, or else 1.1"),
     "max_loading_percent": {"type": _loading, "metavar": "PERCENT", "help": "or 'net'; default: not checked"},
+    "min_ptdf": number("SHARE", "do not monitor branches that carry less of each axis's MW, such as 0.05"),
     "max_vm_change_pu": number("PU", "the most that the axes may move a voltage, such as 0.02"),
     "max_unbalance_percent": number("PERCENT", "with --mode pf_3ph"),
     "existing_violations": {"choices": ("enforce", "relax"), "help": "relax widens limits that the base case breaks"},

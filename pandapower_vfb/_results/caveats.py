@@ -13,6 +13,7 @@ NO_VOLTAGE_LIMIT = "No voltage limit was checked."
 NO_LOADING = "Branch loading was not checked, so lines and transformers may be overloaded."
 NO_Q_LIMITS = "Generators' Q limits were not enforced."
 UNEXPLORED_EDGES = "The region is incomplete: it is safe up to its unexplored edges, and may go on beyond them."
+SAMPLED = "had power flows only at sample points, with an allowance in between that is measured, not proven."
 UNLABELLED_CUTS = (
     "The region is incomplete: straight edges that are labelled as collapse cut off what lies behind an inner fold, "
     "and the region may go on beyond them."
@@ -67,7 +68,13 @@ def _outages(context: Context) -> Iterator[str]:
 
 
 def _unchecked(context: Context) -> Iterator[str]:
-    if count := len(context.unchecked):
+    by_ptdf = int(context.unchecked["ptdf"].notna().sum()) if "ptdf" in context.unchecked else 0
+    if by_ptdf:
+        yield (
+            f"Loading was not checked at {counted(by_ptdf, 'element')} whose share of each axis's MW in the intact grid "
+            "is below min_ptdf (see .unchecked)."
+        )
+    if count := len(context.unchecked) - by_ptdf:
         yield (
             f"Loading was not checked at {counted(count, 'element')} without a rating, a limit or a known current "
             "(see .unchecked)."

@@ -21,7 +21,10 @@ class Lists:
 
     @cached_property
     def unchecked(self) -> pd.DataFrame:
-        """The branches whose loading was to be checked, but that have no rating or no limit."""
+        """The branches whose loading was to be checked, but that have no rating or no limit.
+
+        With ``min_ptdf``, those that it leaves out are listed too, with their share in the column ``ptdf``.
+        """
         return self._context.unchecked.copy()
 
     @cached_property

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.controllers.variations import MOST_COMBINED
+from pandapower_vfb._adapter.limits import Limits
 from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._results import caveats
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
@@ -43,7 +44,7 @@ def context_of(
     ``time_steps`` are the labels of the steps whose values the result's file must keep, for ``net_at`` and ``verify``.
     """
     relaxed = table([], [*LABEL_COLUMNS, "value", "relaxed_to"]) if relaxed is None else relaxed
-    elements = [*elements, *study.limits.unchecked]
+    elements = [*elements, *study.limits.unchecked, *study.limits.unmonitored]
     for listed in (relaxed, outages, broken_steps):
         if listed is not None and len(listed):
             elements += listed[LABEL_COLUMNS[1:]].drop_duplicates().to_numpy(object, na_value=None).tolist()
@@ -57,7 +58,7 @@ def context_of(
         buses=study.model.buses.to_numpy(),
         checked=list(_checked(study, limits)),
         relaxed=relaxed,
-        unchecked=table(study.limits.unchecked, LABEL_COLUMNS[1:]),
+        unchecked=_unchecked(study.limits),
         outages=outages,
         omissions=[*study.about.caveats, *omissions, *_not_checked(study, limits)],
         names=study.about.names_of((element, index) for element, index in elements),
@@ -65,6 +66,13 @@ def context_of(
         broken_steps=broken_steps,
         controllers_act=study.model.controls.are_acting,
     )
+
+
+def _unchecked(limits: Limits) -> pd.DataFrame:
+    if not limits.unmonitored:
+        return table(limits.unchecked, LABEL_COLUMNS[1:])
+    shares = dict.fromkeys(limits.unchecked, np.nan) | dict(limits.unmonitored)
+    return table([(*element, share) for element, share in shares.items()], [*LABEL_COLUMNS[1:], "ptdf"])
 
 
 def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
@@ -80,8 +88,8 @@ def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
         yield "collapse only; no voltage limit"
     if study.options.kind == "solvability" or study.options.max_loading_percent is None:
         yield "loading not checked"
-    elif study.limits.unchecked:
-        yield f"loading unchecked at {len(study.limits.unchecked)}"
+    elif count := len({*study.limits.unchecked, *study.limits.unmonitored}):
+        yield f"loading unchecked at {count}"
     elif not any(isinstance(limit, MaxLoading) for limit in limits):
         yield "loading not checked: there is no line or transformer"
     yield f"generator Q limits {'enforced' if study.model.options['enforce_q_lims'] else 'not enforced'}"

@@ -131,7 +131,8 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
     )
     relaxed = [*first.intersection.cases[0].relaxed, *chain.from_iterable(by_scenario.values())]
     binding = [] if met.label.limit == "bounds" else [met.scenario]
-    return met, listing_of(study, binding, relaxed, sieve.findings if sieve else None).leaving_out(outages.omissions)
+    listing = listing_of(study, binding, relaxed, sieve.findings if sieve else None)
+    return met, listing.leaving_out((sieve or outages).omissions)
 
 
 def _nominees(met: Met, sieve: Sieve | None, bands: BandSearch) -> list[Scenario]:

@@ -36,6 +36,7 @@ class Options:
     min_vm_pu: Any = None
     max_vm_pu: Any = None
     max_loading_percent: Any = None
+    min_ptdf: float | None = None
     existing_violations: str = "enforce"
     relax_by_pu: float | None = None
     relax_by_percent: float | None = None
@@ -72,6 +73,8 @@ def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[s
     for name in _RELAXING:
         if own.get(name) is not None and own.get("existing_violations") != "relax":
             raise InvalidArgument(f"{name} needs existing_violations='relax'")
+    if own.get("min_ptdf") is not None and (own.get("max_loading_percent") is None or own.get("kind") == "solvability"):
+        raise InvalidArgument("min_ptdf needs max_loading_percent, and kind='feasibility'")
     own["bounds"] = _bounds(own.get("bounds"), axes)
     runpp = {name: value for name, value in given.items() if name in runpp_options.NAMES}
     if (controllers := own.get("controllers")) is not None:
@@ -113,6 +116,8 @@ def _problem(name: str, value: Any) -> str | None:
     if name in _RELAXING:
         highest, example = _RELAXING[name]
         return None if is_number(value) and 0 < value < highest else f"above 0, such as {example}"
+    if name == "min_ptdf":
+        return None if is_number(value) and 0 <= value <= 1 else "a share between 0 and 1, such as 0.05"
     if name == "n_jobs":
         return None if isinstance(value, Integral) and value != 0 else "a number of workers, or -1 for all cores"
     if name == "progress":

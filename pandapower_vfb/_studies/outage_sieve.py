@@ -13,6 +13,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.voltage_change import VoltageChange
@@ -24,6 +25,7 @@ from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._region.cover import Cover, points_at
+from pandapower_vfb._results.caveats import SAMPLED
 from pandapower_vfb._studies.cases import Case, Violation
 from pandapower_vfb._studies.step_flows import relaxed_at
 from pandapower_vfb._studies.study import Study
@@ -40,9 +42,6 @@ LAST_STEP_SHARE = 0.2  # of the least floor
 LAST_STEP_AT_BASE = 1e-10
 LEAST_ROOM = 1e-6
 MOST_LOSSES_KEPT = 256
-SAMPLED = (
-    "{} were cleared by power flows at points round the result, with a measured allowance for what lies between them."
-)
 
 Look = Callable[[], tuple[Point, Cover]]
 """The intact grid's solution inside the region as it is now, and that region."""
@@ -77,8 +76,7 @@ class OutageSieve:
 
     @property
     def omissions(self) -> list[str]:
-        count = len(self.cleared)
-        return [SAMPLED.format(f"{count:,} outages")] * bool(count)
+        return [f"{counted(len(self.cleared), 'outage')} {SAMPLED}"] * bool(self.cleared)
 
     def rounds(self, scenarios: Sequence[Scenario], look: Look) -> Iterator[list[Scenario]]:
         """All that the stepper must take, those first that may cut most. The region may only shrink in between."""

@@ -96,7 +96,7 @@ def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve
     by_scenario = dict.fromkeys(study.scenarios, ()) | cutter.relaxed | outages.cleared
     relaxed = list(chain(*(case.relaxed for case in first.cases), *by_scenario.values()))
     listing = listing_of(study, cutter.binding(), relaxed, sieve.findings if sieve else None)
-    return Secured(cutter.intersection, cutter.patches, listing.leaving_out(outages.omissions))
+    return Secured(cutter.intersection, cutter.patches, listing.leaving_out((sieve or outages).omissions))
 
 
 class _Cutter:
@@ -109,8 +109,8 @@ class _Cutter:
         self._only_just_clear: dict[Scenario, np.ndarray] = {}
 
     def screen(self, waiting: list[Scenario]) -> None:
-        """Stack or clear each of these. The first round only ranks them."""
-        are_walked = False
+        """Stack or clear each of these. The first round only ranks them, unless they are few and come late."""
+        are_walked = len(waiting) <= BATCH and self.intersection is not self.first
         while waiting:
             targets = [_target(self.intersection, patch, are_walked) for patch in self.patches]
             found = in_batches(_screen, self.study, waiting, BATCH, "outages", targets)
@@ -137,9 +137,8 @@ class _Cutter:
     def _stack(self, cutting: Sequence[Scenario]) -> None:
         first, start, study, before = self.first, self.start, self.study, self.patches
         cases, binding, earlier = self.intersection.cases, self.binding(), self.intersection
-        # A time step or a rest soon gives way to a worse one. It then bounds nothing, and would only cost time.
-        keeps_all = study.steps is None and not study.model.controls.bands
-        kept = [case for case in cases[1:] if keeps_all or case.scenario in binding]
+        # A case that has given way to a worse one bounds no part of this region, and would only be traced again.
+        kept = [case for case in cases[1:] if case.scenario in binding]
         self.intersection = first.with_cases([cases[0], *kept, *(_case(study, one, start) for one in cutting)])
         point = _common_point(self.intersection, start)
         patches = find_patches(point, TRACED_SHARE * study.options.tolerance) if point else []

@@ -17,6 +17,8 @@ import numpy as np
 
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._grid.batch.flows import LAST_STEP
+from pandapower_vfb._results.caveats import SAMPLED
 from pandapower_vfb._studies.step_findings import Findings
 from pandapower_vfb._studies.step_flows import StepFlows
 from pandapower_vfb._studies.study import Study
@@ -30,6 +32,10 @@ SUSPECTS_PER_CORNER = 12
 MOST_NOMINEES = 8
 ROUNDING = 1e-8  # of a margin
 LEAST_ROOM = 1e-6
+ROUGH_STEP, ROUGH_ERROR = (
+    3e-5,
+    1e-3,
+)  # in p.u., where the iteration ends at a corner; and what a margin must keep for that
 
 
 class Probe(NamedTuple):
@@ -86,6 +92,11 @@ class Sieve:
         closest = np.argsort(-highest, kind="stable")[: 0 if self._has_closest else MOST_NOMINEES]
         self._has_closest = True
         return self._scenarios(usage.pairs[np.union1d(closest, np.flatnonzero(np.isnan(highest)))])
+
+    @property
+    def omissions(self) -> list[str]:
+        is_sampled = len(self._nominated) < len(self.steps) * len(self.scenarios)
+        return [f"Time steps that stay clear of the result {SAMPLED}"] * is_sampled
 
     def include(self, scenarios: Sequence[Scenario], probe: Probe) -> None:
         """Further scenarios that must hold at every step."""
@@ -213,4 +224,8 @@ def _usage(
         rows = slice(done, done := done + len(block.positions))
         needed = -ROUNDING + (0.0 if allowances is None else np.outer(allowances[0][rows], allowances[1]))
         room = np.fmax(block.margins, LEAST_ROOM)
-        yield np.array([1 - ((margins - needed) / room).min(axis=1) for margins in block.margins_at(places)]).T
+        # A relaxed limit leaves too little room for a rough solution.
+        is_rough = allowances is not None and np.fmin.reduce(room, axis=None) > ROUGH_ERROR
+        needed, last_step = (needed + ROUGH_ERROR, ROUGH_STEP) if is_rough else (needed, LAST_STEP)
+        found = block.margins_at(places, last_step)
+        yield np.array([1 - ((margins - needed) / room).min(axis=1) for margins in found]).T

@@ -12,7 +12,7 @@ from pandapower_vfb._adapter.changes import direction_of
 from pandapower_vfb._adapter.controllers.variations import TapsHeld, without
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.voltage_change import VoltageChange
-from pandapower_vfb._grid.batch.flows import Batch
+from pandapower_vfb._grid.batch.flows import LAST_STEP, Batch
 from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._grid.state import State
@@ -49,10 +49,10 @@ class StepFlows:
         size = self.batch.block_size if self.batch else 1
         return (StepBlock(self, positions[first : first + size]) for first in range(0, len(positions), size))
 
-    def solve(self, values: np.ndarray, start: State | None = None) -> State:
+    def solve(self, values: np.ndarray, start: State | None = None, last_step: float = LAST_STEP) -> State:
         """With NaN where the batch finds no solution."""
         if self.batch:
-            return self.batch.solve(values, start).state
+            return self.batch.solve(values, start, last_step).state
         equations = self.case.equations
         return equations.state(np.full((len(values), equations.layout.size + len(equations.directions)), np.nan))
 
@@ -93,13 +93,15 @@ class StepBlock:
             self.limits = [relaxed_at(limit, self.state, flows.study.options) for limit in self.given]
         self.margins = margins_of(self.limits, self.state)
 
-    def margins_at(self, places: np.ndarray) -> Iterator[np.ndarray]:
+    def margins_at(self, places: np.ndarray, last_step: float = LAST_STEP) -> Iterator[np.ndarray]:
         """For each place, step by margin."""
         flows, factors = self.flows, self.flows.steps.factors[self.positions]
         for place in places:
             amounts = factors * [*place, *flows.rise]
             if amounts.any():
-                yield margins_of(self.limits, flows.solve(self.values + amounts @ flows.directions, self.state))
+                yield margins_of(
+                    self.limits, flows.solve(self.values + amounts @ flows.directions, self.state, last_step)
+                )
             else:
                 yield self.margins
 

@@ -21,6 +21,7 @@ from pandapower_vfb._adapter.controllers.variations import Rest, TapsHeld
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.monitoring import only_monitored
 from pandapower_vfb._adapter.options import merge_options
 from pandapower_vfb._adapter.outages import Outage, read_outages
 from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
@@ -97,6 +98,8 @@ class Study:
             limits = read_limits(
                 net, model, options.min_vm_pu, options.max_vm_pu, options.max_loading_percent, options.limits
             )
+        if options.min_ptdf is not None:
+            limits = only_monitored(limits, model, coordinates, options.min_ptdf)
         outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
         if options.sheets == "all" and (outages is not None or steps or runpp_options["enforce_q_lims"]):
             raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases, profiles or enforce_q_lims")
