@@ -21,7 +21,7 @@ def net():
 
 def solved(net, **options):
     net = copy.deepcopy(net)
-    pp.runpp(net, numba=False, **options)
+    pp.runpp(net, numba=False, lightsim2grid=False, **options)
     return net
 
 

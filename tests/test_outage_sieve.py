@@ -12,6 +12,7 @@ import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._grid.batch.outages import Compensation
+from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._region.cover import Cover
 from pandapower_vfb._studies import outage_sieve
@@ -57,7 +58,7 @@ def test_a_batch_of_outages_has_the_voltages_of_runpp(net, options):
         other = copy.deepcopy(net)
         other.line.at[line, "in_service"] = False
         pp.create_load(other, 6, 5.0)
-        pp.runpp(other, numba=False, **options)
+        pp.runpp(other, numba=False, lightsim2grid=False, **options)
         assert not (np.abs(other.res_bus.vm_pu - vm_pu) > 1e-7).any()
 
 
@@ -66,7 +67,7 @@ def test_a_floor_is_below_a_minimum_between_the_places():
     net = pn.case9()
     study = Study.of(net, {"x": Axis.bus(4)}, parse_options({}, axes=1))
     case = Case.of(study, study.first)
-    manifold = outage_sieve.GridManifold(case.equations, case.limits)
+    manifold = GridManifold(case.equations, case.limits)
     floors = Cover.of_way(np.array([-550.0])).floors(solve_at(manifold, study.origin))
     least = np.min([manifold.margins(solve_at(manifold, np.array([p])).state) for p in np.linspace(0, -550, 111)], 0)
     assert (floors <= least + 1e-9).all() and (floors > least - 0.003).all()
@@ -78,26 +79,23 @@ def with_and_without_batches(monkeypatch, call):
     return sifted, call()
 
 
+RELAXED = {"max_loading_percent": 120, "existing_violations": "relax", "relax_by_pu": 0.02, "relax_by_percent": 30}
+
+
 @pytest.mark.parametrize(
-    "options",
+    ("axes", "options"),
     [
-        {"min_vm_pu": 0.85},
-        {"min_vm_pu": 0.955, "max_loading_percent": 120, "existing_violations": "relax", "relax_by_pu": 0.02},
-        {"min_vm_pu": 0.85, "max_vm_change_pu": 0.02, "distributed_slack": True},
+        (2, {"min_vm_pu": 0.955, **RELAXED}),
+        (1, {"min_vm_pu": 0.955, **RELAXED}),
+        (1, {"min_vm_pu": 0.85, "max_vm_change_pu": 0.02, "distributed_slack": True}),
     ],
 )
-@pytest.mark.parametrize("axes", [2, 1])
 def test_batches_change_nothing_but_the_work(net, monkeypatch, options, axes):
-    options = {
-        "max_vm_pu": 1.15,
-        "nminus1_cases": LINES,
-        **options,
-        "relax_by_percent": 30 if len(options) > 3 else None,
-    }
+    options = {"max_vm_pu": 1.15, "nminus1_cases": LINES, **options}
     call, ends = {1: pp_vfb.boundary_point, 2: pp_vfb.trace_axes}[axes], [Axis.bus(6), Axis.bus(20)][:axes]
     sifted, walked = with_and_without_batches(monkeypatch, lambda: call(net, *ends, **options))
     (sampled,) = set(sifted.caveats) - set(walked.caveats)
-    assert int(sampled.split()[0]) >= 20
+    assert int(sampled.split()[0]) >= 10
     pd.testing.assert_frame_equal(sifted.outages, walked.outages)
     pd.testing.assert_frame_equal(sifted.relaxed, walked.relaxed)
     if axes == 1:

@@ -71,8 +71,8 @@ def _unchecked(context: Context) -> Iterator[str]:
     by_ptdf = int(context.unchecked["ptdf"].notna().sum()) if "ptdf" in context.unchecked else 0
     if by_ptdf:
         yield (
-            f"Loading was not checked at {counted(by_ptdf, 'element')} whose share of each axis's MW in the intact grid "
-            "is below min_ptdf (see .unchecked)."
+            f"Loading was not checked at {counted(by_ptdf, 'element')} whose share of each axis's MW in the intact "
+            "grid is below min_ptdf (see .unchecked)."
         )
     if count := len(context.unchecked) - by_ptdf:
         yield (
