@@ -91,7 +91,7 @@ def test_a_transfer_capability_over_outages_and_monitored_lines(net):
 def test_a_broken_limit_may_get_worse_by_what_is_allowed(net):
     base = solved(net)
     for options, read, allowed in (
-        ({"max_loading_percent": 40, "relax_by_percent": 5, **WIDE}, by_branch, 5),
+        ({"max_loading_percent": 1, "relax_by_percent": 5, **WIDE}, by_branch, 5),
         ({"min_vm_pu": 1.02, "max_vm_pu": 1.2, "relax_by_pu": 0.004}, lambda net: net.res_bus.vm_pu, -0.004),
     ):
         point = pp_vfb.boundary_point(net, Axis.bus(7), existing_violations="relax", **options)

@@ -15,7 +15,7 @@ from pandapower_vfb._grid.batch.outages import Compensation
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._region.cover import Cover
-from pandapower_vfb._studies import outage_sieve
+from pandapower_vfb._studies import outage_sieve, screening
 from pandapower_vfb._studies.cases import Case
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.study import Study
@@ -109,9 +109,17 @@ def test_all_outages_that_leave_no_region_are_named(net, monkeypatch, axes):
     def fates():
         call, ends = {1: pp_vfb.boundary_point, 2: pp_vfb.trace_axes}[axes], [Axis.bus(2), Axis.bus(3)][:axes]
         with pytest.raises(pp_vfb.NoFeasibleRegion) as error:
-            call(net, *ends, min_vm_pu=0.945, max_vm_pu=1.1, nminus1_cases=LINES)
+            call(net, *ends, min_vm_pu=0.945, max_vm_pu=1.1, nminus1_cases={"line": {"index": range(24)}})
         return error.value.outages
 
     sifted, walked = with_and_without_batches(monkeypatch, fates)
     pd.testing.assert_frame_equal(sifted, walked)
     assert (sifted["fate"] == "leaves no region").sum() > 1
+
+
+def test_the_search_for_a_region_in_each_outage_has_a_budget(net, monkeypatch):
+    monkeypatch.setattr(screening, "SEARCHED_NODES", 0)
+    monkeypatch.setattr(screening, "FEWEST_SEARCHED", 1)
+    with pytest.raises(pp_vfb.NoFeasibleRegion, match="line [89]. Another one may do so too") as error:
+        pp_vfb.trace(net, "p_mw", 2, 3, min_vm_pu=0.945, max_vm_pu=1.1, nminus1_cases={"line": {"index": [0, 8, 9]}})
+    assert sorted(error.value.outages["fate"]) == ["leaves a region", "leaves no region", "may leave no region"]

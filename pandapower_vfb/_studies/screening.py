@@ -36,6 +36,7 @@ BATCH = 16
 DIRECTIONS = 8
 MOST_BROKEN_AT_ONCE = 3
 MOST_NAMED = 5
+SEARCHED_NODES, FEWEST_SEARCHED = 6000, 4  # outages times nodes: a search that finds no region costs several traces
 GROWTH_PER_CORNER = 0.08  # of the area: each corner of the polygon round the region costs a power flow for every step
 EDGE_PARTS = 12  # to the extent
 LATTICE = 4
@@ -256,7 +257,10 @@ def _common_point(intersection: Intersection, start: Point) -> Point | None:
     return intersection.with_cases(cases).joined(solved)
 
 
-def _leave_regions(study: Study, scenarios: Sequence[Scenario], first: Intersection, target: _Target) -> list[bool]:
+def _leave_regions(
+    study: Study, scenarios: Sequence[Scenario], first: Intersection, target: _Target, searches: bool
+) -> list[bool]:
+    """For each, whether it keeps every limit together with the first: at the target, or wherever a search leads."""
     case = replace(case_alone(study, opening_scenario(study)), limits=first.cases[0].limits)
     results = []
     with np.errstate(all="ignore"):
@@ -264,7 +268,8 @@ def _leave_regions(study: Study, scenarios: Sequence[Scenario], first: Intersect
         for scenario in scenarios:
             both = Intersection(study, [case, _case(study, scenario, start)], first.bounds, first.window)
             point = _common_point(both, start)
-            results.append(point is not None and next(find_seeds(point), None) is not None)
+            is_inside = point is not None and least_margin(point) > INSIDE
+            results.append(is_inside or (searches and point is not None and any(find_seeds(point))))
     return results
 
 
@@ -276,11 +281,16 @@ def _no_region(first: Intersection, intersection: Intersection, start: Point, in
         return NoFeasibleRegion(
             f"No point keeps every limit {named(where)}. Try existing_violations='relax', or wider limits."
         )
-    target = _Target(*first.first_part(start), [])
-    scenarios = OutageSieve(study).sift(scenarios, inside, Cover.of_place(inside.place))
-    leave = in_batches(_leave_regions, study, scenarios, BATCH, "outages", first, target)
-    fatal = [scenario for scenario, leaves in zip(scenarios, leave, strict=True) if not leaves]
+    at_start, at_inside = (_Target(*first.first_part(point), []) for point in (start, inside))
     together = [case.scenario for case in intersection.cases if case.scenario.find(Outage)]
+    scenarios = OutageSieve(study).sift(scenarios, inside, Cover.of_place(inside.place))
+    leave = in_batches(_leave_regions, study, scenarios, BATCH, "outages", first, at_inside, False)
+    suspects = [scenario for scenario, leaves in zip(scenarios, leave, strict=True) if not leaves]
+    count = max(SEARCHED_NODES // study.model.grid.size, FEWEST_SEARCHED)
+    chosen = set(sorted(suspects, key=lambda scenario: scenario not in together)[:count])
+    searched, doubtful = [one for one in suspects if one in chosen], [one for one in suspects if one not in chosen]
+    leave = in_batches(_leave_regions, study, searched, 1, "outages", first, at_start, True)
+    fatal = [scenario for scenario, leaves in zip(searched, leave, strict=True) if not leaves]
     culprits = list({scenario.find(Outage): Scenario(scenario[:1]) for scenario in fatal or together}.values())
     listed = ", ".join(map(str, culprits[:MOST_NAMED])) + f" and {len(culprits) - MOST_NAMED} more" * (
         len(culprits) > MOST_NAMED
@@ -290,8 +300,13 @@ def _no_region(first: Intersection, intersection: Intersection, start: Point, in
         if fatal
         else f"These outages together leave no region: {listed}"
     )
+    if doubtful:
+        others = "Another one" if len(doubtful) == 1 else f"{len(doubtful):,} others"
+        problem += f". {others} may do so too, but only {count} were searched"
+    fates = dict.fromkeys(doubtful, "may leave no region")
+    fates |= dict.fromkeys(culprits, "leaves no region" if fatal else "binding")
     return NoFeasibleRegion(
         f"{problem}. The error's .outages lists them all. Leave them out of nminus1_cases, set wider N-1 limits, or "
         "try existing_violations='relax'.",
-        outage_fates(study, dict.fromkeys(culprits, "leaves no region" if fatal else "binding"), "leaves a region"),
+        outage_fates(study, fates, "leaves a region"),
     )
