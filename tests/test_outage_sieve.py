@@ -120,6 +120,6 @@ def test_all_outages_that_leave_no_region_are_named(net, monkeypatch, axes):
 def test_the_search_for_a_region_in_each_outage_has_a_budget(net, monkeypatch):
     monkeypatch.setattr(screening, "SEARCHED_NODES", 0)
     monkeypatch.setattr(screening, "FEWEST_SEARCHED", 1)
-    with pytest.raises(pp_vfb.NoFeasibleRegion, match="line [89]. Another one may do so too") as error:
+    with pytest.raises(pp_vfb.NoFeasibleRegion, match=r"line [89]\. Another one may do so too") as error:
         pp_vfb.trace(net, "p_mw", 2, 3, min_vm_pu=0.945, max_vm_pu=1.1, nminus1_cases={"line": {"index": [0, 8, 9]}})
     assert sorted(error.value.outages["fate"]) == ["leaves a region", "leaves no region", "may leave no region"]
