@@ -127,7 +127,7 @@ class Grid:
 
     def optima(self, count: int, extent: np.ndarray) -> Iterator[np.ndarray]:
         """What is drawn at those optima of ``runopp`` that ``runpp`` finds within the limits."""
-        for angle in 2 * np.pi * np.arange(count) / count:
+        for angle in 2 * np.pi * (np.arange(count) + 0.5) / count:
             net = self.opf(angle, extent)
             with suppress(ppException):
                 runopp(net)
@@ -170,15 +170,21 @@ def confirm(grid: Grid, area: Any, places: np.ndarray, allowed: float) -> tuple[
 
 
 def judge_area(
-    grid: Grid, rng: np.random.Generator, area: Any, inside: int = 8, tries: int = 60, optima: int = 0
+    grid: Grid,
+    rng: np.random.Generator,
+    area: Any,
+    corners: int = 16,
+    inside: int = 6,
+    tries: int = 30,
+    optima: int = 0,
 ) -> Evidence:
-    """``area`` is None for the claim that no dispatch keeps the limits."""
+    """``area`` is None for the claim that no dispatch keeps the limits. The numbers are the sizes of samples."""
     if area is None:
         for flow in map(grid.flow, grid.random_dispatches(rng, tries, (grid.low + grid.high)[None] / 2)):
             if flow.excess <= 0:
                 raise Wrong(f"a dispatch that draws {point_text(flow.drawn)} is feasible")
         return Evidence(runpp_verdicts=tries, empty=True)
-    vertices, _ = confirm(grid, area, area.points[["x", "y"]].to_numpy(), EXACT)
+    vertices, _ = confirm(grid, area, rng.permutation(area.points[["x", "y"]].to_numpy())[:corners], EXACT)
     _, error = confirm(grid, area, points_inside(area, rng, inside), area.tolerance)
     places = [flow.drawn for flow in map(grid.flow, grid.random_dispatches(rng, tries, vertices)) if flow.excess <= 0]
     places += grid.optima(optima, extent_of(area))

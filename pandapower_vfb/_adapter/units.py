@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,8 @@ class Units:
     """Infinite where it cuts nothing off the range."""
     band: np.ndarray
     """A gen's own least and greatest voltage, or NaN."""
+    readouts: np.ndarray
+    """If a controller sets its Q, where that is among the model's controls; or else -1. Its Q is then zero here."""
     caveats: tuple[str, ...]
 
     def __len__(self) -> int:
@@ -72,15 +74,16 @@ def read_units(net: Any, model: Model) -> Units:
         is_unit, is_live = is_controllable(net, element), model.nodes_of(net[element]["bus"]) >= 0
         unsupplied += int((is_unit & ~is_live).sum())
         parts.append(_read_table(net, model, element, np.flatnonzero(is_unit & is_live)))
-    elements, indices, buses, base, low, high, sn_mva, band = map(np.concatenate, zip(*parts, strict=True))
-    if not len(indices):
+    fields = list(map(np.concatenate, zip(*parts, strict=True)))
+    if not (count := len(fields[0])):
         raise InvalidNetwork(
             "The net has no controllable unit that is in service and supplied. Set controllable to True in rows of "
             f"net.sgen, net.gen, net.storage or net.load, and fill their {_FILL}."
         )
-    if len(indices) > MOST_UNITS:
-        raise InvalidNetwork(f"net has {len(indices):,} controllable units, and at most {MOST_UNITS:,} are supported")
-    return Units(elements, indices, buses, base, low, high, sn_mva, band, tuple(_caveats(unsupplied, sn_mva)))
+    if count > MOST_UNITS:
+        raise InvalidNetwork(f"net has {count:,} controllable units, and at most {MOST_UNITS:,} are supported")
+    units = Units(*fields, caveats=())  # type: ignore[misc]
+    return replace(units, caveats=tuple(_caveats(units, unsupplied)))
 
 
 def _read_table(net: Any, model: Model, element: str, rows: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -88,6 +91,8 @@ def _read_table(net: Any, model: Model, element: str, rows: np.ndarray) -> tuple
         return np.column_stack([column(net, element, name)[rows] for name in names])
 
     labels, ranges = net[element].index.to_numpy()[rows], cells(*RANGE_COLUMNS)
+    readouts = _reactive_readouts(model, element, labels, cells("scaling")[:, 0])
+    ranges[readouts >= 0, 2:] = 0.0
     low, high = ranges[:, ::2], ranges[:, 1::2]
     for row in np.flatnonzero(~(np.abs(ranges) < UNLIMITED).all(axis=1)):
         missing = [name for name, cell in zip(RANGE_COLUMNS, ranges[row], strict=True) if not abs(cell) < UNLIMITED]
@@ -106,15 +111,38 @@ def _read_table(net: Any, model: Model, element: str, rows: np.ndarray) -> tuple
     if element in ("sgen", "gen"):
         is_clipped = [model.options["enforce_p_lims"], model.options["enforce_q_lims"]]
         base = np.where(is_clipped, np.clip(base, low, high), base) * [1, element != "gen"]
+    base[readouts >= 0, 1] = 0.0
     buses, band = net[element]["bus"].to_numpy(int)[rows], cells("min_vm_pu", "max_vm_pu")
-    return np.full(len(rows), element, object), labels, buses, base * cells("scaling"), low, high, sn_mva, band
+    elements = np.full(len(rows), element, object)
+    return elements, labels, buses, base * cells("scaling"), low, high, sn_mva, band, readouts
 
 
-def _caveats(unsupplied: int, sn_mva: np.ndarray) -> Iterator[str]:
+def _reactive_readouts(model: Model, element: str, labels: np.ndarray, scalings: np.ndarray) -> np.ndarray:
+    """A controller may set a unit's Q, and cut its P to make room for that. It must set nothing else."""
+    numbers, readouts = np.full(len(labels), -1), model.controls.readouts
+    places = {label: place for place, label in enumerate(labels.tolist())}
+    reactive = {(*one.cell[:2], one.device) for one in readouts if one.cell[2] == "q_mvar"}
+    for number, ((table, label, name), device, *_) in enumerate(readouts):
+        if table == element and label in places:
+            if (table, label, device) not in reactive:
+                refuse(element, label, f"it is controllable, and a controller sets its {name}. Leave one of them out.")
+            if scalings[places[label]] != 1:
+                refuse(element, label, "it is controllable and has a controller, so its scaling must be 1.")
+            if name == "q_mvar":
+                numbers[places[label]] = number
+    return numbers
+
+
+def _caveats(units: Units, unsupplied: int) -> Iterator[str]:
     if unsupplied:
         yield f"The result leaves out {counted(unsupplied, 'controllable unit')} without supply."
-    if count := int(np.isfinite(sn_mva).sum()):
+    if count := int(np.isfinite(units.sn_mva).sum()):
         yield f"sn_mva cuts the range of P and Q of {counted(count, 'unit')}. Set it to NaN where it is no limit."
+    if count := int((units.readouts >= 0).sum()):
+        yield (
+            f"A controller sets the Q of {counted(count, 'controllable unit')}. Only P is dispatched there, and Q is "
+            "not checked against min_q_mvar, max_q_mvar or sn_mva."
+        )
 
 
 def write_set_points(net: Any, set_points: pd.DataFrame) -> None:

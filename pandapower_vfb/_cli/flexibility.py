@@ -39,7 +39,7 @@ SUBCOMMAND = Subcommand(
     example="case9 --plot area.png",
     add_arguments=_add_arguments,
     study_of=_study_of,
-    omitted=(*REFUSED, "progress", "mode", "max_unbalance_percent"),
+    omitted=(*REFUSED, "progress", "max_unbalance_percent"),
     option_help={
         "max_loading_percent": "or 'net'; default: the tables' columns, or else 100",
         "max_vm_change_pu": "the most that the units may move a voltage, such as 0.02",

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,15 @@ from pandapower_vfb._results.verification import Sample, limited_value
 SET_POINT_COLUMNS = ["p_mw", "q_mvar", "vm_pu"]
 ON_EDGE = 1e-9  # of the extent
 
-Dispatcher = Callable[["FlexibilityArea", np.ndarray], np.ndarray]
-"""From an area and a point of it to the set-points, by unit and column."""
+
+class Dispatch(NamedTuple):
+    set_points: np.ndarray
+    """By unit and `SET_POINT_COLUMNS`."""
+    controls: np.ndarray
+    """What the controllers set with it, in the order of the record's ``controls``."""
+
+
+Dispatcher = Callable[["FlexibilityArea", np.ndarray], Dispatch]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +57,8 @@ class Offer:
     units: pd.DataFrame
     """``element`` and ``element_index`` of each unit."""
     set_points: np.ndarray
-    """By vertex, unit and `SET_POINT_COLUMNS`."""
+    controls: np.ndarray
+    """Both have a row for each vertex, with the parts of its `Dispatch` in the intact grid."""
     without_grid: np.ndarray
 
     def _check(self) -> None:
@@ -72,11 +80,16 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
 
     @cached_property
     def controls(self) -> pd.DataFrame:
-        """The dispatch of each vertex, by ``(element, index, column)``: each unit's P and Q, and a gen's voltage."""
+        """The dispatch of each vertex, by ``(element, index, column)``: each unit's P and Q, and a gen's voltage.
+
+        What controllers set follows, after the vertex's outage if it has one.
+        """
         offer = self._offer
         labels = [(*unit, name) for unit in offer.units.to_numpy().tolist() for name in SET_POINT_COLUMNS]
         columns = pd.MultiIndex.from_tuples(labels, names=["element", "index", "column"])
-        return pd.DataFrame(offer.set_points.reshape(-1, len(labels)), columns=columns).dropna(axis=1).copy()
+        own = pd.DataFrame(offer.set_points.reshape(-1, len(labels)), columns=columns, copy=True).dropna(axis=1)
+        others = self._record.controls
+        return own if others is None else pd.concat([own, others.loc[:, ~others.columns.isin(columns)]], axis=1)
 
     @cached_property
     def without_grid(self) -> shapely.Geometry:
@@ -93,20 +106,22 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
             A row for each unit: ``element``, ``element_index``, ``p_mw``, ``q_mvar``, and for a gen ``vm_pu``. Powers
             are in their table's own sign and after scaling, as in its ``res_`` table.
         """
-        target, outline = np.array([finite_number("x", x), finite_number("y", y)]), self._outline
+        return self._table(self._dispatch(x, y, net).set_points)
+
+    def _dispatch(self, x: float, y: float, net: Any) -> Dispatch:
+        target, outline, offer = np.array([finite_number("x", x), finite_number("y", y)]), self._outline, self._offer
         gaps = np.abs((outline.xy - target) / outline.extent).max(axis=1)
         if gaps.min() <= ON_EDGE:
-            values = self._offer.set_points[gaps.argmin()]
-        elif not self.region.dwithin(shapely.Point(target), ON_EDGE * outline.extent.max()):
+            return Dispatch(offer.set_points[gaps.argmin()], offer.controls[gaps.argmin()])
+        if not self.region.dwithin(shapely.Point(target), ON_EDGE * outline.extent.max()):
             hit = self.closest(x, y)
             raise InvalidArgument(f"({x:g}, {y:g}) is outside the area. Its nearest point is ({hit.x:g}, {hit.y:g}).")
-        elif self._dispatcher is not None:
-            values = self._dispatcher(self, target)
-        elif net is None:
+        if self._dispatcher is None and net is None:
             raise InvalidArgument("A file holds the dispatches of the vertices only. Pass the area's net as net=.")
-        else:
-            values = type(self)._dispatcher_on(net, self._offer.request)(self, target)
-        return self._offer.units.assign(**dict(zip(SET_POINT_COLUMNS, values.T, strict=True)))
+        return (self._dispatcher or type(self)._dispatcher_on(net, offer.request))(self, target)
+
+    def _table(self, set_points: np.ndarray) -> pd.DataFrame:
+        return self._offer.units.assign(**dict(zip(SET_POINT_COLUMNS, set_points.T, strict=True)))
 
     def net_at(
         self,
@@ -119,14 +134,21 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
     ) -> Any:
         """A copy of the net with the `dispatch` of a point, ready for ``runpp``. The units' scaling becomes 1.
 
+        If controllers act, they start where the dispatch has them. Run it with ``run_control=True``.
+
         Args:
             outage: An element to switch off, such as ``("line", 3)``.
             time_step: Not needed, and neither is ``profiles``: the copy has the values of the area's own step.
         """
         if time_step is not None or profiles is not None:
             raise InvalidArgument("An area is of one time step, whose values net_at sets. Leave both arguments out.")
-        moved = self._record.net_at(net, outage=outage)
-        write_set_points(moved, self.dispatch(x, y, net))
+        return self._net_with(net, self._dispatch(x, y, net), outage)
+
+    def _net_with(self, net: Any, dispatch: Dispatch, outage: Any, limit: str | None = None) -> Any:
+        record = self._record
+        controls = None if record.controls is None else pd.Series(dispatch.controls, record.controls.columns)
+        moved = record.net_at(net, outage=outage, controls=controls, limit=limit)
+        write_set_points(moved, self._table(dispatch.set_points))
         return moved
 
     def _summary(self) -> list[str]:
@@ -142,9 +164,13 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
         return super()._tables() | {"dispatch": dispatches}
 
     def _samples(self, count: int) -> Iterable[Sample]:
+        """Each in the case in which its limit binds."""
+        controls = self._offer.controls if self._record.controls is None else self._record.controls.to_numpy()
         for sample in super()._samples(count):
-            x, y = sample.place["x"], sample.place["y"]
-            yield replace(sample, net_at=partial(self.net_at, x=x, y=y, outage=sample.cause.outage), value=_value)
+            row, cause = sample.place["point"], sample.cause
+            dispatch = Dispatch(self._offer.set_points[row], controls[row])
+            net_at = partial(self._net_with, dispatch=dispatch, outage=cause.outage, limit=cause.limit)
+            yield replace(sample, net_at=net_at, value=_value)
 
     def _to_plain(self) -> dict[str, Any]:
         return super()._to_plain() | {"offer": fields_to_plain(self._offer)}
@@ -155,6 +181,8 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
         offer = fields_from_plain(Offer, parts.pop("offer"))
         record = Boundary._from_plain(parts)._record
         require(len(offer.set_points) == len(record.points), "set-points")
+        cells = 0 if record.controls is None else len(record.controls.columns)
+        require(offer.controls.shape == (len(record.points), cells), "controls")
         return cls(record, offer)
 
 

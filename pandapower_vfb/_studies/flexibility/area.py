@@ -5,19 +5,21 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._linalg.lu import solver_name
 from pandapower_vfb._results import labels
-from pandapower_vfb._results.flexibility import FlexibilityArea, Offer, Request
+from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea, Offer, Request
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
 from pandapower_vfb._studies.context import context_of
-from pandapower_vfb._studies.fates import outage_fates, relaxed_table
+from pandapower_vfb._studies.fates import listing_of
 from pandapower_vfb._studies.flexibility import ring
 from pandapower_vfb._studies.flexibility.dispatching import Dispatcher
 from pandapower_vfb._studies.flexibility.operation import Problem
@@ -27,7 +29,7 @@ from pandapower_vfb._studies.flexibility.settings import VM
 
 LOCAL = "Each vertex is a local optimum over the units, so the true area may reach further."
 SAME_BASE = 1e-6  # of the extent
-_OTHER_LIMITS = {ring.UNITS: "units", ring.COLLAPSE: "collapse", ring.UNEXPLORED: labels.UNEXPLORED}
+_OTHER_LIMITS = {ring.UNITS: "units", ring.UNEXPLORED: labels.UNEXPLORED}
 
 
 def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **options: Any) -> FlexibilityArea:
@@ -61,13 +63,15 @@ def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **optio
         problem = problem_of(net, request)
         vertices = Ring(problem, problem.study.options.tolerance).trace()
     # Start at a corner, so that no stretch is cut in two.
-    first = next((row for row, vertex in enumerate(vertices) if vertex.limit != vertices[row - 1].limit), 0)
+    causes, _ = _causes(problem, vertices)
+    first = next((row for row, cause in enumerate(causes) if cause != causes[row - 1]), 0)
     vertices = vertices[first:] + vertices[:first]
     units = problem.settings.units
     offer = Offer(
         request,
         table(list(zip(units.elements, units.indices, strict=True)), LABEL_COLUMNS[1:]),
         np.array([vertex.operation.set_points() for vertex in vertices]),
+        np.array([vertex.operation.controls() for vertex in vertices]),
         problem.settings.without_grid(problem.base.drawn, problem.base.set_points()[:, :VM], _are_behind(problem)),
     )
     return FlexibilityArea(_record(problem, vertices, request, notes, started), offer, Dispatcher(problem))
@@ -82,20 +86,16 @@ def _are_behind(problem: Problem) -> np.ndarray:
 
 def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: Sequence[str], started: float) -> Record:
     study, units = problem.study, problem.settings.units
-    causes, values = zip(*(_cause(problem, vertex.limit) for vertex in vertices), strict=True)
-    blocks = [problem.locate(max(vertex.limit, 0))[0] if vertex.limit >= 0 else 0 for vertex in vertices]
+    causes, values = _causes(problem, vertices)
+    blocks = [problem.locate(vertex.limit)[0] if vertex.limit >= 0 else 0 for vertex in vertices]
     solutions = [vertex.operation.solutions[block] for vertex, block in zip(vertices, blocks, strict=True)]
     vm_pu, va_degree = np.array([solution.voltages() for solution in solutions]).transpose(1, 0, 2)
     places, columns = np.array([vertex.operation.drawn for vertex in vertices]), LABEL_COLUMNS + study.scenario_columns
     relaxed = [one for block in (*problem.stacked, *problem.waiting) for one in block.flow.case.relaxed]
-    binding = {problem.stacked[block].flow.case.scenario: "binding" for block in blocks}
-    context = context_of(
-        study,
-        [*(cause[1:3] for cause in causes), *zip(units.elements, units.indices, strict=True)],
-        relaxed_table(relaxed, study.scenario_columns),
-        outage_fates(study, binding, "not binding"),
-        [*notes, *units.caveats, *_caveats(problem)],
-    )
+    listing = listing_of(study, [solution.flow.case.scenario for solution in solutions], relaxed)
+    named = [*(cause[1:3] for cause in causes), *zip(units.elements, units.indices, strict=True)]
+    context = context_of(study, named, listing.relaxed, listing.outages, [*notes, *units.caveats, *_caveats(problem)])
+    controls = [vertex.operation.controls(block) for vertex, block in zip(vertices, blocks, strict=True)]
     where = f"{request.element} {', '.join(map(str, request.rows))}"
     coordinates = tuple(
         Coordinate(f"{letter} drawn at {where}", unit, base, ())
@@ -123,11 +123,25 @@ def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: S
             points=len(vertices), **vars(study.work), linear_solver=solver_name(), seconds=time.perf_counter() - started
         ),
         sensitivities=None,
+        controls=pd.DataFrame(controls, columns=study.model.controls.cells) if study.model.controls.readouts else None,
     )
 
 
-def _cause(problem: Problem, limit: int) -> tuple[labels.Cause, float]:
-    return problem.cause(limit) if limit >= 0 else (labels.Cause(_OTHER_LIMITS[limit]), np.nan)
+def _causes(problem: Problem, vertices: list[Vertex]) -> Iterator[tuple[Any, ...]]:
+    return zip(*map(partial(_cause, problem), vertices, [*vertices[1:], vertices[0]]), strict=True)
+
+
+def _cause(problem: Problem, start: Vertex, end: Vertex) -> tuple[labels.Cause, float]:
+    """What binds along an edge, and its value. At a controllable gen, a bus's band is the range of a variable."""
+    if start.limit >= 0:
+        return problem.cause(start.limit)
+    settings, places = problem.settings, np.array([start.operation.place, end.operation.place])
+    for unit in np.flatnonzero((settings.variables[:, VM] >= 0) & (start.limit == ring.UNITS)):
+        own = settings.variables[unit, VM]
+        for name, bounds in (("min_vm_pu", settings.low), ("max_vm_pu", settings.high)):
+            if np.allclose(places[:, own], bounds[own], rtol=0, atol=1e-6):
+                return labels.Cause(name, "bus", int(settings.units.buses[unit])), settings.set_points(bounds)[unit, VM]
+    return labels.Cause(_OTHER_LIMITS[start.limit]), np.nan
 
 
 def _caveats(problem: Problem) -> Iterator[str]:
@@ -137,6 +151,8 @@ def _caveats(problem: Problem) -> Iterator[str]:
             f"The Q limits and sn_mva of {counted(count, 'controllable gen')} are not checked, since another generator "
             "holds the voltage of the same bus."
         )
+    if problem.study.model.controls.bands:
+        yield "P and Q are drawn with each regulator in the middle of its dead band. Elsewhere, they differ a little."
     yield LOCAL
 
 
@@ -144,7 +160,7 @@ def _dispatcher_on(net: Any, request: Request) -> Any:
     """For an area from a file."""
     problem = problem_of(net, request)
 
-    def dispatch(area: FlexibilityArea, target: np.ndarray) -> np.ndarray:
+    def dispatch(area: FlexibilityArea, target: np.ndarray) -> Dispatch:
         units, stored = problem.settings.units, area._offer.units
         is_same = list(zip(units.elements, units.indices, strict=True)) == list(map(tuple, stored.to_numpy()))
         if not (is_same and (np.abs(problem.base.drawn - area.base) <= SAME_BASE * area._outline.extent).all()):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pandapower_vfb._errors import TraceFailed
-from pandapower_vfb._results.flexibility import FlexibilityArea
+from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea
 from pandapower_vfb._studies.flexibility.operation import Problem
 from pandapower_vfb._studies.flexibility.optimizer import Goal, Optimizer
 
@@ -23,7 +23,7 @@ class Dispatcher:
 
     problem: Problem
 
-    def __call__(self, area: FlexibilityArea, target: np.ndarray) -> np.ndarray:
+    def __call__(self, area: FlexibilityArea, target: np.ndarray) -> Dispatch:
         # Each call starts from the same scenarios, so that its answer does not depend on earlier ones.
         problem, extent = self.problem.copy(), area._outline.extent
         optimizer, weights = Optimizer(problem), problem.settings.weights
@@ -36,7 +36,7 @@ class Dispatcher:
                 if start := problem.operate(place, problem.base):
                     found = optimizer.optimize(start, attempt, np.full(len(place), radius), set())
                     if found.is_feasible:
-                        return found.operation.set_points()
+                        return Dispatch(found.operation.set_points(), found.operation.controls())
         x, y = target.tolist()
         reason = "no dispatch was found"
         raise TraceFailed(f"No dispatch was found for ({x:g}, {y:g}). The area may have a hole there.", reason, (x, y))

@@ -90,18 +90,20 @@ class Block:
 class Problem:
     """The scenarios that a dispatch has broken so far are ``stacked``, and the others are checked at each vertex.
 
+    The first is the intact grid, with its regulators in the middle of their dead bands. It tells what is drawn.
     Margins are numbered through the stacked blocks. Blocks are only ever appended, so a margin keeps its number.
     """
 
     def __init__(self, study: Study, settings: Settings, at: tuple[str, list[int]]) -> None:
         self.settings, self.study = settings, settings.parameters.as_axis_of(study)
-        first, base = self._block(self.study.first, None)
+        first, base = self._block(Scenario(), None)
         if base is None:
             raise NoFeasibleRegion(
                 "The power flow has no solution at the base case. Give the units set-points with one."
             )
         self.stacked, self.starts = [first], [0, len(first.flow) + len(first.gens)]
-        self.waiting = [self._block(scenario, base)[0] for scenario in self.study.scenarios]
+        others = [scenario for scenario in (self.study.first, *self.study.scenarios) if scenario]
+        self.waiting = [self._block(scenario, base)[0] for scenario in others]
         self.interface = interface_powers(first.flow, *at)
         self.base = Operation(self, [base])
 
@@ -202,4 +204,11 @@ class Operation:
         if is_gen.any():
             values[gens.rows, Q] = gens.outputs(first)[1]
             values[is_gen, VM] = first.state.vm[self.problem.study.model.nodes_of(settings.units.buses[is_gen])]
+        readouts = settings.units.readouts
+        values[readouts >= 0, Q] = self.controls()[readouts[readouts >= 0]]
         return values
+
+    def controls(self, block: int = 0) -> np.ndarray:
+        """What the controllers have set."""
+        solution = self.solutions[block]
+        return self.problem.study.model.controls.values(solution.equations.devices, solution.state)

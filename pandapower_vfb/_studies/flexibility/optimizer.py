@@ -15,6 +15,7 @@ TIGHT = 1e-5  # a limit with a smaller margin binds
 LIMIT_PENALTY = 1e5
 GOAL_PENALTY = 1e2
 MOST_STEPS = 80
+MOST_FAILURES = 5
 MOST_NEW_ROWS = 12
 NEAR = 0.01
 LEAST_MOVE = 1e-10
@@ -58,7 +59,8 @@ class Found(NamedTuple):
     operation: Operation
     prices: dict[int, float]
     is_feasible: bool
-    is_collapse: bool = False
+    is_stopped: bool = False
+    """Whether the search ended at power flows without a solution, and not at an optimum."""
 
 
 class Optimizer:
@@ -76,7 +78,7 @@ class Optimizer:
             place, step = found.operation.place, None
             ways = (place + share * (self.settings.nearest_to_base() - place) for share in (0, 0.25, 0.5, 0.75, 1))
             if (again := next(filter(None, (self.problem.operate(one, start) for one in ways)), None)) is None:
-                return found._replace(is_feasible=False, is_collapse=True)
+                return found._replace(is_feasible=False, is_stopped=True)
             start = again
 
     def _optimize_stacked(
@@ -91,7 +93,7 @@ class Optimizer:
                     optimal, repairs = step, 0
             if optimal is not None:
                 if self._is_settled(current, goal, optimal.prices):
-                    return Found(current, optimal.prices, True, failures > 2 and not optimal.prices)
+                    return Found(current, optimal.prices, True)
                 step, repairs = self.step(current, goal, radius + 0.01, watched, optimal.prices), repairs + 1
                 if step.shortfall > AIM or repairs > 3:
                     optimal, step, radius = None, None, radius * NARROWER
@@ -99,14 +101,16 @@ class Optimizer:
             assert step is not None
             move = step.move
             if _holds(current) and goal.miss(current.drawn) <= goal.leeway:
-                best = Found(current, _binding(current, step.prices), True, failures > 2)
+                best = Found(current, _binding(current, step.prices), True)
             if np.abs(move).max() < LEAST_MOVE or (step.shortfall > AIM and step.gain < goal.precision):
                 break
             if (moved := self.problem.operate(current.place + move, current)) is None:
                 radius, failures, optimal = np.minimum(radius, NARROWER * np.abs(move).max()), failures + 1, None
+                if failures > MOST_FAILURES:
+                    return (best or Found(current, {}, False))._replace(is_stopped=True)
             else:
                 if optimal is None:
-                    is_held = (move * last > 0) & (np.abs(move) > 0.99 * radius) & (not failures)
+                    is_held = (move * last > 0) & (np.abs(move) > 0.99 * radius)
                     radius = np.where(move * last < 0, NARROWER * np.abs(move), np.where(is_held, WIDER, 1) * radius)
                     radius, last = np.clip(radius, 1e-6, 1.0), np.where(move != 0, move, last)
                 current = moved

@@ -11,12 +11,15 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
+from pandapower_vfb._adapter.options import merge_options
 from pandapower_vfb._adapter.outages import read_outages
 from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
 from pandapower_vfb._adapter.units import (
     RANGE_COLUMNS,
     UNIT_TABLES,
+    UNLIMITED,
     is_controllable,
     read_units,
     without_q_limits_of_units,
@@ -36,11 +39,14 @@ FINEST = 1e-5
 
 
 def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> tuple[Request, list[str]]:
-    """The request, and caveats about its time step."""
+    """The request, and its caveats."""
     if not isinstance(net, pandapowerNet):
         raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
     options = with_loading(net, given)
-    if parse_options(options, refused=REFUSED).tolerance < FINEST:
+    parsed = parse_options(options, refused=REFUSED)
+    if merge_options(net, parsed.runpp, with_outages=False)["mode"] != "pf":
+        raise InvalidArgument("flexibility_area needs a balanced grid, and mode is 'pf_3ph'. Pass mode='pf'.")
+    if parsed.tolerance < FINEST:
         raise InvalidArgument(f"tolerance must be at least {FINEST:g} for a flexibility area")
     profiles, step, notes = options.pop("profiles", None), [], []
     if profiles is not None:
@@ -61,7 +67,10 @@ def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> t
     if isinstance(loading, Mapping):
         options["max_loading_percent"] = {name: one for name, one in loading.items() if name not in by_table}
     by_bus = {name: options.pop(name).copy() for name in list(options) if isinstance(options[name], pd.Series)}
-    return Request(*read_interface(net, at), options, by_bus, copy.deepcopy(by_table), step), notes
+    element, rows = read_interface(net, at)
+    if element == "ext_grid" and any((abs(column(net, element, name)) < UNLIMITED).any() for name in RANGE_COLUMNS):
+        notes.append("The limits on P and Q in net.ext_grid are not applied.")
+    return Request(element, rows, options, by_bus, copy.deepcopy(by_table), step), notes
 
 
 def problem_of(net: Any, request: Request) -> Problem:
@@ -72,8 +81,6 @@ def problem_of(net: Any, request: Request) -> Problem:
         net = without_const_controls(net)
     net = _at_step(net, request.step)
     study = Study.of(without_q_limits_of_units(net), {}, parse_options(options, refused=REFUSED))
-    if study.model.wiring is not None:
-        raise InvalidArgument("mode='pf_3ph' does not apply to flexibility_area. Leave it out.")
     check_interface(study.model, request.element, request.rows)
     settings = Settings.of(study, read_units(_at_step(net, study.settings), study.model))
     if (settings.high > settings.low).sum() < 2:

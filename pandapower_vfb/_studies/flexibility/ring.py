@@ -18,10 +18,11 @@ FLAT = 0.6  # of the tolerance, at an edge's middle
 SHORTEST_LABELLED = 0.01  # of the extent: a change of limit is located to within this, or exactly if it is a corner
 LEAST_RADIUS = 0.15
 DENT = 0.03  # a vertex this deep, for the length of its shorter edge, may be a poor optimum
+ROUGH = 0.0, 0.02, 0.25  # of the extent: the longest unexplored edge, by how many of its ends are near collapse
 MOST_ROUNDS = 60
 MOST_VERTICES = 30  # over the root of the tolerance
 NO_WIDTH = 1e-7
-UNITS, COLLAPSE, UNEXPLORED = -1, -2, -3
+UNITS, UNEXPLORED = -1, -2
 """What bounds an edge where no margin does."""
 
 
@@ -40,8 +41,8 @@ class Vertex:
 
     @classmethod
     def of(cls, found: Found) -> Vertex:
-        otherwise = COLLAPSE if found.is_collapse else UNITS
-        return cls(found.operation, found.prices, max(found.prices, key=found.prices.__getitem__, default=otherwise))
+        own = UNEXPLORED if found.is_stopped else max(found.prices, key=found.prices.__getitem__, default=UNITS)
+        return cls(found.operation, found.prices, own)
 
     def binds(self, row: int) -> bool:
         return row < len(self.operation.margins) and self.operation.margins[row] < 5 * TIGHT
@@ -62,6 +63,8 @@ class Ring:
             self._drop_covered()
             if not (self._split_edges() or is_raised):
                 break
+        if len(self.vertices) < 3 or shapely.Polygon(self._places()).area < self.tolerance / 2:
+            raise no_area()
         return self.vertices
 
     def _at(self, vertex: Vertex) -> np.ndarray:
@@ -90,7 +93,7 @@ class Ring:
             if number >= 3:
                 self.extent = np.maximum(np.ptp([one.operation.drawn for one in found], axis=0), NO_WIDTH)
         vertices = [Vertex.of(one) for one in found[1:]]
-        if self.extent.min() <= NO_WIDTH * max(self.extent.max(), 1):
+        if len(vertices) < 2 or self.extent.min() <= NO_WIDTH * max(self.extent.max(), 1):
             raise no_area()
         places = np.array([self._at(vertex) for vertex in vertices])
         hull = shapely.simplify(shapely.multipoints(places).convex_hull, self.tolerance)
@@ -106,7 +109,7 @@ class Ring:
             found = self.optimizer.optimize(start, self._goal(np.zeros(2)), np.ones(len(nearest)), set())
             if found.is_feasible:
                 return found
-        if found is None or found.is_collapse:
+        if found is None or found.is_stopped:
             raise NoFeasibleRegion(
                 f"The power flow has no solution{in_words(problem.unsolved.case.scenario)}, with the units as near to "
                 "the base case as their limits allow."
@@ -145,20 +148,23 @@ class Ring:
         """Where the area is thinner than the tolerance, a chord of one side can cross the other."""
         places = self._places()
         edges = shapely.linestrings(np.stack([places, np.roll(places, -1, axis=0)], axis=1))
-        return np.bincount(shapely.STRtree(edges).query(edges, "crosses")[0], minlength=len(edges)) > 0
+        crossings = np.bincount(shapely.STRtree(edges).query(edges, "crosses")[0], minlength=len(edges))
+        return (crossings > 0) & (shapely.length(edges) > np.sqrt(self.tolerance))
 
     def _probe(self, start: Vertex, end: Vertex, outward: np.ndarray, flat: float) -> Vertex | None:
         """A vertex between two; or else None, with the edge's limit and doubt set."""
         origin, chord, tolerance = self._at(start), self._at(end) - self._at(start), self.tolerance
         first, width = float(_left(outward) @ origin), float(_left(outward) @ chord)
+        if width < ROUGH[stopped := [start.own, end.own].count(UNEXPLORED)] and stopped:
+            return None
         if width < 2 * tolerance:
             start.limit = start.own
             return None
         normal = -_left(chord) / np.hypot(*chord)
 
-        def is_flat(drawn: np.ndarray, prices: dict[int, float], otherwise: int) -> bool:
-            rise, limit = normal @ (drawn / self.extent - origin), _limit_along(start, end, prices, otherwise, width)
-            if limit is None or abs(rise) >= flat * tolerance:
+        def is_flat(drawn: np.ndarray, prices: dict[int, float]) -> bool:
+            rise, limit = normal @ (drawn / self.extent - origin), _limit_along(start, end, prices, width)
+            if stopped or limit is None or abs(rise) >= flat * tolerance:
                 return False
             start.limit, start.doubt = limit, 2 * max(-rise, 0) + PRECISION * tolerance
             return True
@@ -169,8 +175,7 @@ class Ring:
         starts: list[tuple[Operation, Step | None]] = [(start.operation, None), (end.operation, None)]
         if middle := self.problem.operate((places[0] + places[1]) / 2, start.operation):
             step = self.optimizer.step(middle, across, radius, watched)
-            # The linear model knows nothing of collapse.
-            if step.shortfall <= 0 and COLLAPSE not in (start.own, end.own) and is_flat(step.drawn, step.prices, UNITS):
+            if step.shortfall <= 0 and is_flat(step.drawn, step.prices):
                 return None
             if normal @ (step.drawn / self.extent - origin) > 0 and not (start.own >= 0 and end.binds(start.own)):
                 # The farthest point is a corner, if the edge has one.
@@ -182,8 +187,8 @@ class Ring:
             starts.insert(0, (middle, step))
         for operation, known in starts:
             if (found := self.optimizer.optimize(operation, across, radius, watched, known)).is_feasible:
-                vertex = Vertex.of(found)
-                return None if is_flat(found.operation.drawn, found.prices, vertex.own) else vertex
+                is_needed = found.is_stopped or not is_flat(found.operation.drawn, found.prices)
+                return Vertex.of(found) if is_needed else None
         return None
 
     def _raise_dents(self) -> bool:
@@ -195,7 +200,11 @@ class Ring:
                 into, out_of = self._at(vertex) - self._at(before), self._at(after) - self._at(vertex)
                 lengths, rival = np.hypot(*np.transpose([into, out_of])), before if way > 0 else after
                 depth = into @ _left(out_of) / lengths.sum()
-                if depth > max(self.tolerance / 2, DENT * lengths.min()) and rival not in vertex.rivals:
+                if (
+                    depth > max(self.tolerance / 2, DENT * lengths.min())
+                    and rival not in vertex.rivals
+                    and UNEXPLORED not in (vertex.own, rival.own)
+                ):
                     vertex.rivals.add(rival)
                     if better := self._better(vertex, rival, outwards[row]):
                         vertices[row], is_changed = better, True
@@ -223,16 +232,16 @@ def _left(vectors: np.ndarray) -> np.ndarray:
     return vectors[..., ::-1] * [-1, 1]
 
 
-def _limit_along(start: Vertex, end: Vertex, prices: dict[int, float], otherwise: int, length: float) -> int | None:
+def _limit_along(start: Vertex, end: Vertex, prices: dict[int, float], length: float) -> int | None:
     """What binds along a whole edge, given what does at its middle. None if that changes on the way."""
     shared = [row for row in prices if start.binds(row) and end.binds(row)]
     if shared or not prices:
-        return max(shared, key=prices.__getitem__, default=otherwise)
+        return max(shared, key=prices.__getitem__, default=UNITS)
     return start.own if length < SHORTEST_LABELLED else None
 
 
 def no_area() -> NoFeasibleRegion:
     return NoFeasibleRegion(
-        "The units move the power at the interface along a line at most, which encloses no area. Give them ranges of "
+        "The units move the power at the interface along a line at most, to within the tolerance. Give them ranges of "
         "both P and Q, and check that they are behind the interface."
     )
