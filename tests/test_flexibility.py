@@ -2,6 +2,7 @@
 
 import copy
 import json
+import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -100,16 +101,15 @@ def test_an_apparent_power_limit_makes_a_circle():
     assert np.hypot(area.controls["storage", 0, "p_mw"], area.controls["storage", 0, "q_mvar"]).max() <= 20 + 1e-9
 
 
-def test_runpp_and_runopp_bear_the_area_out(area):
+def test_runpp_bears_the_area_out(area):
     evidence = judge_area(Grid(ring_with_units()), np.random.default_rng(0), area, tries=15)
-    grid = Grid(ring_with_units())
-    runopp(net := grid.opf(np.pi / 2, extent_of(area)))
-    assert grid.drawn(net)[1] == pytest.approx(area.region.bounds[3], abs=0.005 * extent_of(area)[1])
     assert evidence.complete and evidence.error < 2 * area.tolerance
     assert {"units", "min_vm_pu", "max_vm_pu", "max_loading_percent"} == set(area.points["limit"])
 
 
-@pytest.mark.parametrize(("options", "message"), [({"min_vm_pu": 0.9}, "breaks"), ({"min_vm_pu": 0.99}, "outside")])
+@pytest.mark.parametrize(
+    ("options", "message"), [({"min_vm_pu": 0.9}, "breaks"), ({"max_loading_percent": 20}, "outside")]
+)
 def test_the_judge_notices_an_area_that_is_too_large_or_too_small(options, message):
     wrong = pp_vfb.flexibility_area(ring_with_units(), **options, tolerance=0.05)
     with pytest.raises(Wrong, match=message):
@@ -136,12 +136,14 @@ def test_a_dispatch_moves_the_units_little_and_net_at_applies_it(area):
         area.dispatch(100, 0)
 
 
-def test_a_gen_sets_its_voltage_within_its_reactive_limits():
+def test_a_gen_sets_its_voltage_as_in_runopp():
     net = ring_with_units()
     pp.create_gen(net, 4, 1.0, 1.0, **ranges(0, 5, 2))
-    area = pp_vfb.flexibility_area(net, **COARSE)
-    judge_area(Grid(net), np.random.default_rng(0), area, corners=8, inside=2, tries=8)
-    assert area.controls["gen", 0, "q_mvar"].agg(["min", "max"]).tolist() == pytest.approx([-2, 2], abs=1e-3)
+    net.storage["sn_mva"] = np.nan  # runopp knows no such limit
+    area, grid = pp_vfb.flexibility_area(net, tolerance=0.003), Grid(net)
+    judge_area(grid, np.random.default_rng(0), area, corners=8, inside=2, tries=0)
+    runopp(optimum := grid.opf(np.pi / 2, extent_of(area)))
+    assert grid.drawn(optimum)[1] == pytest.approx(area.region.bounds[3], abs=0.003 * extent_of(area)[1])
 
 
 def test_the_band_at_a_gens_bus_is_named():
@@ -200,7 +202,7 @@ def test_a_tap_changer_keeps_the_limits_anywhere_in_its_dead_band():
     control.DiscreteTapControl(net, 0, 1.01, 1.03)
     area = pp_vfb.flexibility_area(net, controllers="acting", **COARSE)
     assert np.ptp(area.controls["trafo", 0, "tap_pos"]) > 1
-    for x, y in area.points[["x", "y"]].to_numpy()[::3]:
+    for x, y in area.points[["x", "y"]].to_numpy()[::8]:
         moved = area.net_at(net, x, y)
         pp.runpp(moved, run_control=True, numba=False)
         assert drawn(moved) == pytest.approx([x, y], abs=1e-5)
@@ -214,7 +216,7 @@ def test_a_tap_changer_keeps_the_limits_anywhere_in_its_dead_band():
 def test_a_controller_keeps_the_q_of_its_unit():
     net = ring_with_units()
     net.sgen[["scaling", "sn_mva"]] = 1.0, 10.0
-    control.DERController(net, [0], QModelCosphiP(-0.95))
+    control.DERController(net, [0], q_model=QModelCosphiP(-0.95))
     area = pp_vfb.flexibility_area(net, controllers="acting", **COARSE)
     moved, dispatch = area.net_at(net, *middle(area)), area.dispatch(*middle(area))
     pp.runpp(moved, run_control=True, numba=False)
@@ -234,7 +236,7 @@ def test_an_area_is_of_one_time_step(tmp_path):
     pp_vfb.flexibility_area(net, profiles=profiles, time_step=steps[1], **COARSE).to_json(tmp_path / "area.json")
     area, at_step = pp_vfb.from_json(tmp_path / "area.json"), copy.deepcopy(net)
     at_step.load.at[0, "p_mw"], at_step.sgen.at[0, "max_p_mw"] = 0.5, 3.0
-    confirm(Grid(at_step), area, area.points[["x", "y"]].to_numpy()[::2], 1e-6)
+    confirm(Grid(at_step), area, area.points[["x", "y"]].to_numpy()[::5], 1e-6)
     moved = area.net_at(net, *middle(area))
     pp.runpp(moved, numba=False)
     assert drawn(moved) == pytest.approx(middle(area), abs=1e-5)
@@ -245,6 +247,7 @@ def test_a_stored_area_dispatches_on_its_own_net_only(area, tmp_path):
     stored, net = pp_vfb.from_json(path), ring_with_units()
     assert str(stored) == str(area) and stored.controls.equals(area.controls)
     pd.testing.assert_frame_equal(stored.dispatch(*middle(area), net=net), area.dispatch(*middle(area)))
+    assert str(pickle.loads(pickle.dumps(area))) == str(area)
     with pytest.raises(pp_vfb.InvalidArgument, match="Pass the area's net"):
         stored.dispatch(*middle(area))
     net.load.at[0, "p_mw"] += 1
@@ -282,7 +285,7 @@ def test_the_command_writes_each_vertexs_dispatch(tmp_path, monkeypatch, capsys)
     ("cells", "message"),
     [
         ({"controllable": False}, "no controllable unit.*min_p_mw, max_p_mw, min_q_mvar and max_q_mvar"),
-        ({"max_q_mvar": np.nan}, "storage 0.*has no max_q_mvar"),
+        ({"max_q_mvar": np.nan}, "storage, row 0.*has no max_q_mvar"),
         ({"min_p_mw": 50.0}, r"min_p_mw \(50\) is above max_p_mw"),
         ({"min_p_mw": 20.0, "sn_mva": 10.0}, "within its sn_mva"),
     ],

@@ -78,7 +78,8 @@ class Profiles:
             table.loc[profile.rows, profile.column] = profile.cells[position]
 
 
-def read_profiles(net: Any, given: Any) -> Profiles:
+def read_profiles(net: Any, given: Any, further: Iterable[tuple[str, str]] = ()) -> Profiles:
+    """``further`` are pairs of table and column that may have a profile beside `COLUMNS`."""
     if isinstance(given, str) and given == "net":
         given = _tables_of_controllers(net)
     if not isinstance(given, Mapping):
@@ -94,8 +95,8 @@ def read_profiles(net: Any, given: Any) -> Profiles:
     if not frames or not any(map(len, frames.values())):
         raise InvalidArgument("profiles has no values: it needs a table with at least one time step and one column.")
     first = next(iter(frames))
-    steps = frames[first].index
-    tables = (_profile(net, key, _in_order(key, frame, first, steps)) for key, frame in frames.items())
+    steps, known = frames[first].index, (*COLUMNS, *further)
+    tables = (_profile(net, key, _in_order(key, frame, first, steps), known) for key, frame in frames.items())
     return Profiles(steps, tuple(tables))
 
 
@@ -138,12 +139,12 @@ def _in_order(key: Any, frame: pd.DataFrame, first: Any, steps: pd.Index) -> pd.
     return frame.loc[steps]
 
 
-def _profile(net: Any, key: Any, frame: pd.DataFrame) -> Profile:
+def _profile(net: Any, key: Any, frame: pd.DataFrame, known: tuple[tuple[str, str], ...]) -> Profile:
     (element, column), name = key, _called(key)
-    if key not in COLUMNS:
-        own = [other for table, other in COLUMNS if table == element]
+    if key not in known:
+        own = [other for table, other in known if table == element]
         offer = f"For {element}, the columns are {', '.join(own)}" if own else "The tables are "
-        offer += "" if own else ", ".join(dict.fromkeys(table for table, _ in COLUMNS))
+        offer += "" if own else ", ".join(dict.fromkeys(table for table, _ in known))
         raise InvalidArgument(f"{name}: a profile of {element}.{column} is not modelled. {offer}.")
     labels = frame.columns
     if len(twice := labels[labels.duplicated()]):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ _FILL = ", ".join(RANGE_COLUMNS[:-1]) + " and " + RANGE_COLUMNS[-1]
 class Units:
     """An entry for each unit. Powers are P and Q in MW and Mvar, in their table's own sign and after scaling."""
 
+    unsupplied: int
+    """How many are left out for that reason."""
     elements: np.ndarray
     indices: np.ndarray
     buses: np.ndarray
@@ -40,7 +42,6 @@ class Units:
     """A gen's own least and greatest voltage, or NaN."""
     readouts: np.ndarray
     """If a controller sets its Q, where that is among the model's controls; or else -1. Its Q is then zero here."""
-    caveats: tuple[str, ...]
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -48,6 +49,17 @@ class Units:
     @property
     def is_gen(self) -> np.ndarray:
         return self.elements == "gen"
+
+    def caveats(self) -> Iterator[str]:
+        if self.unsupplied:
+            yield f"The result leaves out {counted(self.unsupplied, 'controllable unit')} without supply."
+        if count := int(np.isfinite(self.sn_mva).sum()):
+            yield f"sn_mva cuts the range of P and Q of {counted(count, 'unit')}. Set it to NaN where it is no limit."
+        if count := int((self.readouts >= 0).sum()):
+            yield (
+                f"A controller sets the Q of {counted(count, 'controllable unit')}. Only P is dispatched there, and "
+                "Q is not checked against min_q_mvar, max_q_mvar or sn_mva."
+            )
 
 
 def is_controllable(net: Any, element: str) -> np.ndarray:
@@ -82,8 +94,7 @@ def read_units(net: Any, model: Model) -> Units:
         )
     if count > MOST_UNITS:
         raise InvalidNetwork(f"net has {count:,} controllable units, and at most {MOST_UNITS:,} are supported")
-    units = Units(*fields, caveats=())  # type: ignore[misc]
-    return replace(units, caveats=tuple(_caveats(units, unsupplied)))
+    return Units(unsupplied, *fields)
 
 
 def _read_table(net: Any, model: Model, element: str, rows: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -131,18 +142,6 @@ def _reactive_readouts(model: Model, element: str, labels: np.ndarray, scalings:
             if name == "q_mvar":
                 numbers[places[label]] = number
     return numbers
-
-
-def _caveats(units: Units, unsupplied: int) -> Iterator[str]:
-    if unsupplied:
-        yield f"The result leaves out {counted(unsupplied, 'controllable unit')} without supply."
-    if count := int(np.isfinite(units.sn_mva).sum()):
-        yield f"sn_mva cuts the range of P and Q of {counted(count, 'unit')}. Set it to NaN where it is no limit."
-    if count := int((units.readouts >= 0).sum()):
-        yield (
-            f"A controller sets the Q of {counted(count, 'controllable unit')}. Only P is dispatched there, and Q is "
-            "not checked against min_q_mvar, max_q_mvar or sn_mva."
-        )
 
 
 def write_set_points(net: Any, set_points: pd.DataFrame) -> None:

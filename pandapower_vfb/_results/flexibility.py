@@ -78,6 +78,10 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
         super().__init__(record)
         self._offer, self._dispatcher = offer, dispatcher
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, like a file, is without the solver and its factors."""
+        return self.__dict__ | {"_dispatcher": None}
+
     @cached_property
     def controls(self) -> pd.DataFrame:
         """The dispatch of each vertex, by ``(element, index, column)``: each unit's P and Q, and a gen's voltage.

@@ -94,7 +94,7 @@ def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: S
     relaxed = [one for block in (*problem.stacked, *problem.waiting) for one in block.flow.case.relaxed]
     listing = listing_of(study, [solution.flow.case.scenario for solution in solutions], relaxed)
     named = [*(cause[1:3] for cause in causes), *zip(units.elements, units.indices, strict=True)]
-    context = context_of(study, named, listing.relaxed, listing.outages, [*notes, *units.caveats, *_caveats(problem)])
+    context = context_of(study, named, listing.relaxed, listing.outages, [*notes, *units.caveats(), *_caveats(problem)])
     controls = [vertex.operation.controls(block) for vertex, block in zip(vertices, blocks, strict=True)]
     where = f"{request.element} {', '.join(map(str, request.rows))}"
     coordinates = tuple(
