@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 
 TUTORIALS = Path(__file__).parents[1] / "tutorials"
 NAMES = ["first_boundary", "three_bus", "ieee300", "hosting_capacity", "transfer_capability", "secure_region"]
-NAMES += ["envelopes"]
+NAMES += ["envelopes", "flexibility_area"]
 
 
 def read(name):

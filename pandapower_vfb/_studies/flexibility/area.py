@@ -101,7 +101,8 @@ def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: S
         Coordinate(f"{letter} drawn at {where}", unit, base, ())
         for letter, unit, base in zip("PQ", ("MW", "Mvar"), problem.base.drawn.tolist(), strict=True)
     )
-    context = replace(context, coordinates=coordinates, settings=[*request.step, *context.settings])
+    checked = ["the units' ranges", *(one.replace("generator Q", "other generators' Q") for one in context.checked)]
+    context = replace(context, coordinates=coordinates, checked=checked, settings=[*request.step, *context.settings])
     room = np.ptp(places, axis=0)
     return Record(
         **vars(context),
