@@ -17,10 +17,9 @@ import numpy as np
 
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._errors import NoFeasibleRegion
-from pandapower_vfb._grid.batch.flows import LAST_STEP
 from pandapower_vfb._results.caveats import SAMPLED
 from pandapower_vfb._studies.step_findings import Findings
-from pandapower_vfb._studies.step_flows import StepFlows
+from pandapower_vfb._studies.step_flows import ROUGH_ERROR, StepFlows
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.workers import in_batches
 
@@ -32,10 +31,6 @@ SUSPECTS_PER_CORNER = 12
 MOST_NOMINEES = 8
 ROUNDING = 1e-8  # of a margin
 LEAST_ROOM = 1e-6
-ROUGH_STEP, ROUGH_ERROR = (
-    3e-5,
-    1e-3,
-)  # in p.u., where the iteration ends at a corner; and what a margin must keep for that
 
 
 class Probe(NamedTuple):
@@ -218,14 +213,11 @@ def _usage(
     findings: Findings | None,
 ) -> Iterator[np.ndarray]:
     done = 0
-    for block in flows.blocks(positions):
-        if findings is not None:
+    for block in flows.blocks(positions, may_be_rough=allowances is not None):
+        if findings is not None and not block.is_rough:
             findings.add(block)
         rows = slice(done, done := done + len(block.positions))
         needed = -ROUNDING + (0.0 if allowances is None else np.outer(allowances[0][rows], allowances[1]))
         room = np.fmax(block.margins, LEAST_ROOM)
-        # A relaxed limit leaves too little room for a rough solution.
-        is_rough = allowances is not None and np.fmin.reduce(room, axis=None) > ROUGH_ERROR
-        needed, last_step = (needed + ROUGH_ERROR, ROUGH_STEP) if is_rough else (needed, LAST_STEP)
-        found = block.margins_at(places, last_step)
-        yield np.array([1 - ((margins - needed) / room).min(axis=1) for margins in found]).T
+        needed += ROUGH_ERROR * block.is_rough
+        yield np.array([1 - ((margins - needed) / room).min(axis=1) for margins in block.margins_at(places)]).T

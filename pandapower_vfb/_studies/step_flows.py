@@ -21,6 +21,8 @@ from pandapower_vfb._studies.options import Options
 from pandapower_vfb._studies.study import Study
 
 MOST_ANCHORS = 4
+ROUGH_STEP = 3e-5  # p.u.; the last step of an iteration that only has to show that a limit is far
+ROUGH_ERROR = 1e-3  # of a margin
 
 
 class StepFlows:
@@ -45,9 +47,10 @@ class StepFlows:
         """If taps are held, the flows that tell where they stand at each step."""
         self.margin_count = 1 + sum(map(len, self.case.limits))
 
-    def blocks(self, positions: np.ndarray) -> Iterator[StepBlock]:
+    def blocks(self, positions: np.ndarray, may_be_rough: bool = False) -> Iterator[StepBlock]:
         size = self.batch.block_size if self.batch else 1
-        return (StepBlock(self, positions[first : first + size]) for first in range(0, len(positions), size))
+        parts = (positions[first : first + size] for first in range(0, len(positions), size))
+        return (StepBlock(self, part, may_be_rough) for part in parts)
 
     def solve(self, values: np.ndarray, start: State | None = None, last_step: float = LAST_STEP) -> State:
         """With NaN where the batch finds no solution."""
@@ -75,7 +78,8 @@ class StepFlows:
 class StepBlock:
     """Some steps, solved with every coordinate at 0. Arrays have a row for each, with NaN where it has no solution."""
 
-    def __init__(self, flows: StepFlows, positions: np.ndarray) -> None:
+    def __init__(self, flows: StepFlows, positions: np.ndarray, may_be_rough: bool = False) -> None:
+        """A rough block's margins are off by less than `ROUGH_ERROR`. One that comes near a limit is never rough."""
         self.flows, self.positions = flows, positions
         self.values = flows.steps.values(positions)
         self.values -= flows.anchor_values
@@ -83,25 +87,34 @@ class StepBlock:
             own = flows.regulated
             before = own.completed(own.solve(own.steps.values(positions) - own.anchor_values), positions)
             flows.study.model.controls.hold(self.values, before, flows.batch.anchor.state)
-        self.state = flows.completed(flows.solve(self.values), positions)
+        self._solve(ROUGH_STEP if may_be_rough else LAST_STEP)
+        if may_be_rough and not self.margins.min() > 2 * ROUGH_ERROR:
+            self._solve(LAST_STEP, None if np.isnan(self.margins[:, 0]).any() else self.state)
+        if flows.study.options.existing_violations == "relax" and not self.margins.min() >= 0:
+            self.limits = [relaxed_at(limit, self.state, flows.study.options) for limit in self.given]
+            self.margins = margins_of(self.limits, self.state)
+
+    @property
+    def is_rough(self) -> bool:
+        return self._last_step == ROUGH_STEP
+
+    def _solve(self, last_step: float, start: State | None = None) -> None:
+        flows, self._last_step = self.flows, last_step
+        self.state = flows.completed(flows.solve(self.values, start, last_step), self.positions)
         self.given = [
             limit.relative_to(self.state) if isinstance(limit, VoltageChange) else limit for limit in flows.case.limits
         ]
         """The limits before any is relaxed."""
-        self.limits = self.given
-        if flows.study.options.existing_violations == "relax":
-            self.limits = [relaxed_at(limit, self.state, flows.study.options) for limit in self.given]
-        self.margins = margins_of(self.limits, self.state)
+        self.limits, self.margins = self.given, margins_of(self.given, self.state)
 
-    def margins_at(self, places: np.ndarray, last_step: float = LAST_STEP) -> Iterator[np.ndarray]:
+    def margins_at(self, places: np.ndarray) -> Iterator[np.ndarray]:
         """For each place, step by margin."""
         flows, factors = self.flows, self.flows.steps.factors[self.positions]
         for place in places:
             amounts = factors * [*place, *flows.rise]
             if amounts.any():
-                yield margins_of(
-                    self.limits, flows.solve(self.values + amounts @ flows.directions, self.state, last_step)
-                )
+                state = flows.solve(self.values + amounts @ flows.directions, self.state, self._last_step)
+                yield margins_of(self.limits, state)
             else:
                 yield self.margins
 

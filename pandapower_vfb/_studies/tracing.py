@@ -71,6 +71,7 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
         kind: ``"feasibility"``, or ``"solvability"`` for collapse alone.
         min_vm_pu, max_vm_pu: Numbers or Series by bus, in p.u. By default those of ``net.bus``, or else 0.9 and 1.1.
         max_loading_percent: A number, or ``"net"`` for the tables' columns. By default loading is not checked.
+        min_ptdf: A share, such as 0.05. A branch that carries less of each axis's MW is not monitored.
         existing_violations: ``"enforce"``, or ``"relax"`` to widen each limit that the base case breaks.
         relax_by_pu, relax_by_percent: How much worse ``"relax"`` lets a broken voltage or loading get.
         max_vm_change_pu: The most that the axes may move any voltage from its value at the base case.
