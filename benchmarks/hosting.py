@@ -16,7 +16,7 @@ import pandas as pd
 import simbench
 from grid_model import Flows, GridModel
 from judges.capacity import INSIDE, OUTSIDE, Judge
-from year_region import CODE, LIMITS, MOST_GROWTH, MOST_MB, broken_limits, year
+from year_region import CODE, LIMITS, MOST_GROWTH, MOST_MB, broken_limits
 
 import pandapower_vfb as pp_vfb
 
@@ -33,6 +33,13 @@ GRIDS: dict[str, tuple[Callable[[], Any], dict[str, Any]]] = {
 }
 NOTE = "Our time includes the conversion, and the peer's does not. The peer uses iterative_current on one thread."
 capacity = partial(pp_vfb.hosting_capacity, progress=False, **LIMITS)
+
+
+def year(copies: int = 1) -> tuple[Any, dict[Any, pd.DataFrame]]:
+    """Each further copy of the year is up to 2% smaller."""
+    net, sizes = simbench.get_simbench_net(CODE), np.linspace(1, 0.98, copies)
+    tables = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    return net, {key: pd.concat([own * size for size in sizes], ignore_index=True) for key, own in tables.items()}
 
 
 def series(net: Any, profiles: Any) -> pp_vfb.BoundarySeries:
@@ -70,7 +77,7 @@ def speed(repeats: int) -> None:
     (found,) = race("14 rounds of bisection", rounds, {"Every bus of mv_oberrhein": (partial(capacity, net), 0.3)})
     if not (found.table["p_mw"][low.index] - low).between(-1e-3, 1e-3 + LARGEST_MW / 2**BISECTIONS).all():
         raise AssertionError("a capacity lies outside the peer's bracket")
-    net, profiles, _ = year()
+    net, profiles = year()
     peer = GridModel(net, [BUS])
     batch = peer.update(profiles, {BUS: np.ones(len(profiles["load", "p_mw"]))})
     jobs = {
@@ -96,7 +103,7 @@ def check_grids() -> None:
 
 def check_year(every: int) -> None:
     """The peer solves every step inside. Outside, the named step is enough, and runpp must agree."""
-    net, profiles, _ = year()
+    net, profiles = year()
     table, count = capacity(net, profiles=profiles).table.dropna(subset="p_mw")[::every], len(profiles["load", "p_mw"])
     peer = GridModel(net, table.index.union([BUS]))
     for bus, row in table.iterrows():
@@ -126,7 +133,7 @@ def _cost(job: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
 
 
 def growth(name: str, copies: int) -> dict[str, Any]:
-    net, profiles, _ = year(copies)
+    net, profiles = year(copies)
     job = series if name == "series" else lambda net, profiles: capacity(net, profiles=profiles)
     job(net, {key: own[:500] for key, own in profiles.items()})
     return {"Job": name, "Steps": len(profiles["load", "p_mw"]), **_cost(partial(job, net, profiles))[1]}

@@ -46,7 +46,7 @@ SUBCOMMAND = Subcommand(
     example="mv_oberrhein --max-vm-change-pu 0.02 --plot map.png --csv capacity.csv",
     add_arguments=_add_arguments,
     study_of=_study_of,
-    omitted=("sheets",),
+    omitted=("sheets", "min_ptdf"),
     option_help={"max_loading_percent": LOADING_HELP, "sign": "what the plant is; default: generation"},
     axes=1,
 )
