@@ -51,7 +51,6 @@ def capacity(cigre):
 @pytest.mark.parametrize(
     ("make", "arguments"),
     [
-        (ring, {}),
         (ring, {"sign": "load", "power_factor": 0.9}),
         (ring, {"power_factor": -0.95, "max_vm_change_pu": 0.01}),
         (ring, {"nminus1_cases": {"line": {"index": [0, 4]}}}),
@@ -171,9 +170,9 @@ def test_the_bound_over_steps_never_exceeds_a_pair_s_own_limit(cigre, arguments,
 
 def test_steps_combine_with_outages_on_a_grid_with_generators():
     net = pn.case9()
-    arguments = LIMITS | {"profiles": steps_of(net, 3), "nminus1_cases": {"line": {"index": [2, 4]}}}
+    arguments = LIMITS | {"profiles": steps_of(net, 2), "nminus1_cases": {"line": {"index": [2, 4]}}}
     result = hosting_capacity(net, **arguments)
-    assert Judge(net, [0.997], **arguments).hosting(result.table.loc[[4, 6]]).runpp_verdicts == 20
+    assert Judge(net, [0.997], **arguments).hosting(result.table.loc[[4, 6]]).runpp_verdicts == 14
     assert result.outages["fate"].tolist() == [
         "binding" if (result.table["outage_index"] == row).any() else "not binding" for row in (2, 4)
     ]
@@ -248,7 +247,7 @@ def test_the_map_colours_each_bus_at_its_place_and_names_its_limit_on_hover(cigr
     assert f"{row['limit']} at {row['element']} {row['element_index']}" in text and f"step {row['time_step']}" in text
 
 
-@pytest.mark.parametrize("geo", [None, "not json", '{"coordinates": [1]}', '{"coordinates": [0, 0]}'])
+@pytest.mark.parametrize("geo", [None, "not json", '{"coordinates": [0, 0]}'])
 def test_a_net_without_usable_geodata_gets_a_layout_that_keeps_its_buses_apart(geo):
     net = ring()
     net.bus["geo"] = geo

@@ -1,6 +1,8 @@
 """The limit at each time step, against runpp and closed forms."""
 
+import re
 import shlex
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -126,3 +128,11 @@ def test_the_commands_give_the_closed_form(tmp_path, monkeypatch, capsys):
     assert (row["p_mw"], row["time_step"]) == (pytest.approx(MOST_MW + 30), 2)
     assert run("hosting net.json --sign load")["p_mw"][1] == pytest.approx(MOST_MW - 30)
     assert command.main(["series", "net.json", "plant:1"]) == 2 and "needs --profiles" in capsys.readouterr().err
+
+
+def test_the_examples_of_the_docs_run():
+    page, names = Path(__file__).parents[1] / "docs/hosting.md", {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), names)
+    plt.close("all")
+    series, firm, sun = (names[name] for name in ("series", "firm", "sun"))
+    assert series.curtailment(0.999 * firm, sun) == 0 < series.curtailment(1.001 * firm, sun)

@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 
 TUTORIALS = Path(__file__).parents[1] / "tutorials"
 NAMES = ["first_boundary", "three_bus", "ieee300", "hosting_capacity", "transfer_capability", "secure_region"]
-NAMES += ["envelopes", "flexibility_area"]
+NAMES += ["envelopes", "flexibility_area", "flexible_connection"]
 
 
 def read(name):

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from pandapower_vfb._linalg.lu import Factors, LinearSystem, Work
 
-LARGEST_DENSE = 500  # unknowns; up to here, a dense product beats sparse substitution
+LARGEST_DENSE = 500  # unknowns
+MOST_FILLING = 48  # dense entries for each sparse one; up to here, a dense product beats sparse substitution
 FEWEST_FOR_DENSE = 32  # vectors; fewer do not repay the inversion
 
 
@@ -31,7 +32,8 @@ class Inverse:
     def times(self, rows: np.ndarray) -> np.ndarray:
         """The x of Ax = b for each row b."""
         size = rows.shape[1]
-        if self._transposed is None and size <= LARGEST_DENSE and len(rows) >= FEWEST_FOR_DENSE:
+        is_small = size <= LARGEST_DENSE and size**2 <= MOST_FILLING * self.factors.system.entries
+        if self._transposed is None and is_small and len(rows) >= FEWEST_FOR_DENSE:
             self._transposed = np.ascontiguousarray(self.factors.solve(np.eye(size)))
         if self._transposed is not None:
             return rows @ self._transposed

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, shortest_path
 
-from pandapower_vfb._adapter.sketch import Sketch
+from pandapower_vfb._adapter.sketch import Sketch, points_in
 
 LARGEST_RELAXED = 1000  # buses; a larger grid stays a tree
 RELAXING_STEPS = 100
@@ -18,16 +18,13 @@ class Layout:
     def __init__(self, sketch: Sketch) -> None:
         self.sketch, links = sketch, sketch.links
         self.ends = np.array([sketch.buses.index.get_indexer(links[end]) for end in ("from_bus", "to_bus")])
-        self.xy = sketch.buses[["x", "y"]].to_numpy(float, copy=True)
+        self.xy = np.array([own[0] if len(own) == 1 else [np.nan] * 2 for own in map(points_in, sketch.buses["geo"])])
         known = self.xy[~np.isnan(self.xy).any(axis=1)]
         self.is_generated = len(np.unique(known, axis=0)) < 2 or 2 * len(known) < len(self.xy)
-        self._routes: dict[Any, np.ndarray] = {}
         if self.is_generated:
             self.xy = _generated(self.ends[:, links["closed"].to_numpy(bool)], sketch.buses["is_slack"].to_numpy(bool))
         else:
             self._place_the_rest()
-            points = sketch.routes[["x", "y"]].to_numpy(float)
-            self._routes = {line: points[rows] for line, rows in sketch.routes.groupby("line").indices.items()}
 
     @property
     def aspect(self) -> float:
@@ -39,17 +36,18 @@ class Layout:
     def place(self, buses: Any) -> np.ndarray:
         return self.xy[self.sketch.buses.index.get_indexer(buses)]
 
-    def paths(self, is_wanted: Any) -> list[np.ndarray]:
-        """Those of some of the sketch's links."""
-        rows, links = np.flatnonzero(is_wanted), self.sketch.links
-        labels = zip(rows, links["element"].to_numpy()[rows], links["element_index"].to_numpy()[rows], strict=True)
+    def paths(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Those of these rows of the sketch's links."""
+        geo = self.sketch.links["geo"].to_numpy()
+        routes = (points_in(None if self.is_generated else geo[row]) for row in rows)
         return [
-            self._routes[index] if element == "line" and index in self._routes else self.xy[self.ends[:, row]]
-            for row, element, index in labels
+            route if len(route) > 1 else self.xy[self.ends[:, row]] for row, route in zip(rows, routes, strict=True)
         ]
 
     def paths_of(self, element: Any, index: Any) -> list[np.ndarray]:
-        return self.paths((self.sketch.links["element"] == element) & (self.sketch.links["element_index"] == index))
+        elements, indices = (self.sketch.links[name].to_numpy() for name in ("element", "element_index"))
+        rows = np.flatnonzero(indices == index)
+        return self.paths(rows[elements[rows] == element])
 
     def _place_the_rest(self) -> None:
         """A bus without geodata joins a neighbour that has some, or else the middle."""

@@ -145,7 +145,10 @@ def _is_wide(low: float, high: float) -> bool:
 
 def _branches(layout: Layout) -> list[tuple[str, list[np.ndarray], str]]:
     is_closed = layout.sketch.links["closed"].to_numpy(bool)
-    kinds = ("_closed", layout.paths(is_closed), "-"), ("open", layout.paths(~is_closed), ":")
+    kinds = (
+        ("_closed", layout.paths(np.flatnonzero(is_closed)), "-"),
+        ("open", layout.paths(np.flatnonzero(~is_closed)), ":"),
+    )
     return [kind for kind in kinds if kind[1]]
 
 

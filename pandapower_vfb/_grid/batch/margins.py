@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import fields, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -18,10 +20,10 @@ class Margins:
 
     def __init__(self, limits: Iterable[Threshold]) -> None:
         self.limits = [limit for limit in limits if len(limit)]
-        self.starts = np.cumsum([0, *map(len, self.limits)])
+        self.starts = [0, *accumulate(map(len, self.limits))]
 
     def __len__(self) -> int:
-        return int(self.starts[-1])
+        return self.starts[-1]
 
     def at(self, state: State) -> np.ndarray:
         """Point by margin."""
@@ -54,8 +56,17 @@ class Margins:
 
     def locate(self, column: int) -> tuple[Threshold, int]:
         """The limit, and the margin's row in it."""
-        number = int(np.searchsorted(self.starts, column, "right")) - 1
-        return self.limits[number], column - int(self.starts[number])
+        number = bisect_right(self.starts, column) - 1
+        return self.limits[number], column - self.starts[number]
+
+    def thresholds(self, points: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """For each pair of a point and a column."""
+        values = np.empty(len(points))
+        for limit, start in zip(self.limits, self.starts, strict=False):
+            own = (start <= columns) & (columns < start + len(limit))
+            rows = columns[own] - start
+            values[own] = limit.thresholds[(points[own], rows) if _is_by_point(limit.thresholds) else rows]
+        return values
 
 
 def dips(before: np.ndarray, after: np.ndarray, bends: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from pandapower_vfb._grid.batch.margins import Margins, dips
 from pandapower_vfb._grid.state import State
 
 LEAST_MARGIN = 1e-7  # less cannot be told from rounding
-GENTLE = 0.05  # of a ray's move: how far its middle may lie off the chord for a parabola to stand in for it
+GENTLE = 0.08  # of a ray's move: how far its middle may lie off the chord for a parabola to stand in for it
 BEND_ALLOWANCE = 2.0
 KINK_ALLOWANCE = 4.0  # a kink midway between two samples is this much deeper than their parabola
 SAMPLES = 8

@@ -21,7 +21,7 @@ from pandapower_vfb._grid.batch.paths import Rays, is_clear_by_samples, is_clear
 REACH = 0.2  # p.u. or radians: the longest move of one round
 NUDGE = 1e-3  # of t, for differences
 LAST_SHARE = 1e-5  # of t and of the move: their last change
-NEXT_SHARE = 4e-7  # the same for the change that would follow, which is about the error
+ERROR_SHARE = 4e-7  # the same for all changes that would follow
 MOST_ROUNDS = 14
 STEPS_PER_ROUND = 8
 TANGENT_STEPS = 2  # the first of a round, in which the tangent is iterated too
@@ -209,8 +209,9 @@ class _Search:
                 slopes = own.slopes(walk, margins)
             walk, first = own.to_first_limit(walk, margins, slopes)
             sizes.append(np.maximum(iteration.size(walk.x - before.x) / speeds, np.abs(walk.t - before.t)))
-            rates = np.fmin(sizes[-1] / sizes[-2], 1.0) if step else 1.0
-            has_converged = sizes[-1] <= np.minimum(LAST_SHARE, NEXT_SHARE / rates) * walk.t
+            # Angles and magnitudes may converge in turns, so the slower of the last two steps counts.
+            rates = np.fmin(np.fmax(sizes[-1] / sizes[-2], sizes[-2] / sizes[-3]), 0.9) if step else 0.9
+            has_converged = sizes[-1] <= np.minimum(LAST_SHARE, ERROR_SHARE * (1 - rates) / rates) * walk.t
             has_converged &= step >= tangent_steps
             if has_converged.mean() >= 1 - UNFINISHED_SHARE:
                 break

@@ -88,7 +88,8 @@ def hosting_capacity(
     study, reach = shown.study_of_all(bare), Reach.up_to(farthest, len(sites))
     findings, relaxed = None if study.steps is None else Findings(study), []
     for what, scenarios, positions in _rounds(study):
-        tasks = list(_tasks(sites, reach, scenarios, positions))
+        if not (tasks := list(_tasks(sites, reach, scenarios, positions))):
+            continue
         for task, (found, widened, own) in zip(tasks, in_batches(_solve, bare, tasks, 1, what), strict=True):
             reach.shorten(task.rows, found)
             relaxed += widened

@@ -71,10 +71,7 @@ def _with_axis(bare: Study, plant: Plant, changes: tuple[Any, ...]) -> Study:
     if bare.steps is None and plant.profile is not None:
         raise InvalidArgument("A plant's profile needs the option profiles.")
     steps = None if bare.steps is None else bare.steps.with_axes(model, coordinates)
-    study = replace(bare, model=model, coordinates=coordinates, steps=steps)
-    if model is bare.model:
-        study.__dict__["pattern"] = bare.__dict__.setdefault("pattern", study.pattern)
-    return study
+    return replace(bare, model=model, coordinates=coordinates, steps=steps)
 
 
 def checked_buses(buses: Any, model: Model) -> pd.Index:

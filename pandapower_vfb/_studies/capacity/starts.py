@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -25,9 +25,11 @@ from pandapower_vfb._results.tabular import ALREADY_BROKEN
 from pandapower_vfb._studies.capacity.reach import NO_STEP, Reach, Stop, objects
 from pandapower_vfb._studies.cases import Case
 from pandapower_vfb._studies.first_limit import Met, first_limit_in
-from pandapower_vfb._studies.step_flows import StepBlock, margins_of
+from pandapower_vfb._studies.step_flows import StepBlock, StepFlows, margins_of
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.tracing import despite_symmetry, failures_explained
+
+RAY_BLOCKS = 2  # of the batch at once, since rays cost more calls than power flows do
 
 
 class Ways(NamedTuple):
@@ -109,9 +111,8 @@ class Starts:
 
     def cast(self, reach: Reach, rows: np.ndarray, owners: np.ndarray, ways: np.ndarray, offer: Ways) -> None:
         """Shorten rows, each by a ray from a start that keeps every limit, in one of the directions on offer."""
-        size = self.batch.block_size if self.batch else 1
-        for first in range(0, len(rows), size):
-            part = np.arange(first, min(first + size, len(rows)))
+        size = RAY_BLOCKS * self.batch.block_size if self.batch else 1
+        for part in np.array_split(np.arange(len(rows)), max(round(len(rows) / size), 1)):
             part = part[(reach.distances[rows[part]] > 0) & (self.shares[owners[part]] != 0)]
             if not len(part):
                 continue
@@ -142,11 +143,10 @@ class Starts:
         note: str | None = None,
     ) -> None:
         """Write down which margins end these rows."""
-        for column in np.unique(columns).tolist():
-            (limit, row), own = self.limits.locate(column), columns == column
-            stop = Stop(limit.label(row), self.scenario, self.study.model.phase_of(limit, row), note)
-            found.stops[rows[own]] = objects([stop])
-            found.limit_values[rows[own]] = np.broadcast_to(limit.thresholds[..., row], len(self.shares))[owners[own]]
+        distinct, which = np.unique(columns, return_inverse=True)
+        places, phase_of = list(map(self.limits.locate, distinct.tolist())), self.study.model.phase_of
+        stops = [Stop(limit.label(row), self.scenario, phase_of(limit, row), note) for limit, row in places]
+        found.stops[rows], found.limit_values[rows] = objects(stops)[which], self.limits.thresholds(owners, columns)
         if len(kept := np.flatnonzero(found.is_kept[rows])):
             state = self.origins.batch.first.state(x[kept])
             found.readings[rows[kept]] = objects(list(_readings(self.case, state)))
@@ -178,6 +178,12 @@ class Starts:
             if found.is_kept[0]:
                 found.readings[0] = _readings(cases.cases[0], cases.cases[0].equations.state(met.end.z))
         reach.shorten(rows, found)
+
+
+def blocks_of(flows: StepFlows, positions: np.ndarray, count: int) -> Iterator[StepBlock]:
+    """Each as large as so many of the batch's own."""
+    size = count * (flows.batch.block_size if flows.batch else 1)
+    return (StepBlock(flows, part) for part in np.array_split(positions, -(-len(positions) // size)))
 
 
 def _readings(case: Case, state: State) -> np.ndarray:

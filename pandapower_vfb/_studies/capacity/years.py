@@ -10,9 +10,9 @@ from pandapower_vfb._grid.batch.iterations import FixedPoint
 from pandapower_vfb._grid.batch.margins import Margins
 from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._studies.capacity.reach import Reach
-from pandapower_vfb._studies.capacity.starts import Starts, Ways
+from pandapower_vfb._studies.capacity.starts import Starts, Ways, blocks_of
 from pandapower_vfb._studies.step_findings import Findings
-from pandapower_vfb._studies.step_flows import StepBlock, StepFlows
+from pandapower_vfb._studies.step_flows import StepFlows
 
 FEWEST_ENCLOSED = 8  # steps; fewer do not repay the dense matrices
 MOST_ENTRIES = 4_000_000  # of those
@@ -25,8 +25,7 @@ def search_steps(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: W
     """Shorten each plant's reach by these steps of one scenario. The plants are the directions on offer."""
     plants = np.arange(len(reach))
     enclosure = _enclosure(flows, offer, plants) if len(positions) >= FEWEST_ENCLOSED else None
-    size = (flows.batch.block_size if flows.batch else 1) * (BLOCKS_AT_ONCE if enclosure else 1)
-    for block in (StepBlock(flows, positions[first : first + size]) for first in range(0, len(positions), size)):
+    for block in blocks_of(flows, positions, BLOCKS_AT_ONCE if enclosure else 1):
         if findings is not None:
             findings.add(block)
         starts = Starts.of_steps(block)
