@@ -92,7 +92,8 @@ def started_at(net: pp.pandapowerNet, start: str) -> pp.pandapowerNet:
             table.loc[one.element_index, "tap_pos"] = table.loc[one.element_index, f"tap_{start}"]
         else:
             highest = net.shunt.max_step[one.shunt_index]
-            net.shunt.at[one.shunt_index, "step"] = {"min": 0, "neutral": highest // 2, "max": highest}[start]
+            one.step = {"min": 0, "neutral": highest // 2, "max": highest}[start]  # it keeps a copy
+            net.shunt.at[one.shunt_index, "step"] = one.step
     return net
 
 

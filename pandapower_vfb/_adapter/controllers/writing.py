@@ -35,6 +35,9 @@ def write_controls(net: Any, controls: pd.Series, plants: dict[int, tuple[str, i
             stops = net[table].loc[row, ["min_angle_degree", "max_angle_degree"]].to_numpy(float)
             settings += [Setting(table, row, "controllable", False)] * bool(np.abs(stops - value).min() < AT_STOP)
     apply_settings(settings, net)
+    for controller in net.controller["object"][_is_switching(net)]:
+        if isinstance(controller, DiscreteShuntController):  # it tells its stops by its own copy of the step
+            controller.step = net.shunt["step"].get(controller.shunt_index, controller.step)
 
 
 def _is_switching(net: Any) -> np.ndarray:
