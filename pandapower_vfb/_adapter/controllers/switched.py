@@ -153,8 +153,6 @@ def _check_effect(draft: Draft, taps: Sequence[_Tap]) -> None:
     """The taps must move their voltage the way that the controller expects, and by less than its band in one step."""
     grid, first = draft.model.grid, taps[0]
     width, largest = first.band[1] - first.band[0], max(abs(tap.step.real) for tap in taps)
-    if first.table == "trafo" and first.source.controller.side == "lv" and not 0 < width < largest:
-        return
     feeds = np.zeros(grid.size)
     for tap in taps:
         push = (
