@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import shapely
 from pandapower import control
 from pandapower.auxiliary import ppException
 
+import pandapower_vfb as pp_vfb
 from judges.verdicts import Evidence, JudgeFailed, Wrong, point_text
 
 OFFSET = 0.005  # of the extent
@@ -78,6 +80,12 @@ class SmoothShunt(control.basic_controller.Controller):
         net.shunt.at[self.shunt, "step"] = self._wanted(net)
 
 
+def _saturates(net: pp.pandapowerNet) -> bool:
+    """Power that such a controller has cut never comes back."""
+    inverters = (one for one in net.controller.object if isinstance(one, control.DERController))
+    return any(np.isfinite(np.array(one.saturate_sn_mva, float)).any() for one in inverters)
+
+
 def bands_of(net: pp.pandapowerNet) -> list[int]:
     kinds = control.DiscreteTapControl, control.DiscreteShuntController
     return [row for row, one in net.controller.object.items() if isinstance(one, kinds)]
@@ -118,7 +126,8 @@ class LoopJudge:
     net: pp.pandapowerNet
     movers: Sequence[Mover]
     options: dict[str, Any]
-    numba: bool = False
+    is_quick: bool = False
+    """Whether the loop gets a first guess, and each point one of the three starting positions."""
     evidence: Evidence = field(default_factory=Evidence)
 
     def cases(self) -> list[tuple[Any, int | None]]:
@@ -161,53 +170,72 @@ class LoopJudge:
 
     def _solved(self, given: pp.pandapowerNet, rows: Sequence[int], move: np.ndarray, step: int | None) -> Any:
         """At once if the loop can; else in small moves, since its first power flow may lack the regulators' help."""
-        for shares, damping in (((1.0,), 1.5), (WALK, 5.0)):
+        for shares, damping in (((1.0,), 2.0), (WALK, 5.0)):
             net = copy.deepcopy(given)
             try:
                 for share in shares:
-                    net.sgen["p_mw"] = given.sgen.p_mw if self._saturates(net) else net.sgen.p_mw
+                    net.sgen["p_mw"] = given.sgen.p_mw if _saturates(net) else net.sgen.p_mw
                     for mover, row, amount in zip(self.movers, rows, share * move, strict=True):
                         mover.set(net, given, row, amount, step)
                     for one in net.controller.object:
                         if isinstance(one, control.DERController):
                             one.damping_coef = damping
+                    if self.is_quick and len(shares) == 1:
+                        self._guess(net)
                     self._run(net)
                 return net
             except ppException:
                 self.evidence.walks += len(shares) == 1
         return None
 
-    @staticmethod
-    def _saturates(net: pp.pandapowerNet) -> bool:
-        """Power that such a controller has cut never comes back."""
-        inverters = (one for one in net.controller.object if isinstance(one, control.DERController))
-        return any(np.isfinite(np.array(one.saturate_sn_mva, float)).any() for one in inverters)
+    def _guess(self, net: pp.pandapowerNet) -> None:
+        """Start continuous controllers where the package expects them. If it is wrong, the loop moves them on."""
+        readable, has_bands = copy.deepcopy(net), bool(bands_of(net))
+        for row, one in net.controller.object[net.controller.in_service].items():
+            if isinstance(one, SmoothShunt):
+                readable.controller.drop(row, inplace=True)
+                control.DiscreteShuntController(readable, one.shunt, one.vm_pu, one.bus, tol=0.05)
+        options = {"enforce_q_lims": self.options.get("enforce_q_lims", False), "controllers": "acting"}
+        try:
+            plant = pp_vfb.Axis.plant(int(net.load.bus.iloc[0]))
+            settings = pp_vfb.pv_curve(readable, plant, bounds=(0, 1e-5), kind="solvability", **options).controls
+        except (ppException, ValueError):
+            return
+        for (table, row, column), value in () if settings is None else settings.iloc[0].items():
+            is_kept = (column == "p_mw" and _saturates(net)) or (has_bands and column in ("tap_pos", "step"))
+            if column in net[table] and not is_kept:
+                net[table][column] = net[table][column].astype(float)
+                net[table].at[row, column] = value
 
     def _run(self, net: pp.pandapowerNet) -> None:
-        """runpp does not keep an svc's angle within its limits, so one that passes them is fixed there."""
+        """runpp does not keep an svc's angle within its limits, so it is also tried at each of them."""
         enforces = self.options.get("enforce_q_lims", False)
-        options = {"enforce_q_lims": enforces, "max_iteration": 15, "numba": self.numba, "lightsim2grid": False}
+        options = {"enforce_q_lims": enforces, "max_iteration": 15, "numba": False, "lightsim2grid": False}
         options |= {} if len(net.svc) or len(net.ssc) or len(net.tcsc) else {"init": "results"}
-        options |= {"run_control": True, "max_iter": 60}
+        options |= {"run_control": True, "max_iter": 80}
         if not (enforces and len(net.svc)):
             return pp.runpp(net, **options)
-        for stop, sign in (("max_angle_degree", -1), ("min_angle_degree", 1)):
-            net.svc["controllable"], net.svc[ANGLE] = False, net.svc[stop]
+        svc = net.svc.iloc[0]
+        low, high = svc.min_angle_degree, svc.max_angle_degree
+        start = svc[ANGLE] if low + 1e-6 < svc[ANGLE] < high - 1e-6 else (low + high) / 2
+        for angle in sorted((start, low, high), key=lambda angle: abs(angle - svc[ANGLE])):
             trial = copy.deepcopy(net)
-            try:
+            trial.svc["controllable"], trial.svc[ANGLE] = angle == start, angle
+            with suppress(ppException):
                 pp.runpp(trial, **options)
-            except ppException:
-                continue
-            if sign * (trial.res_svc.vm_pu.iloc[0] - net.svc.set_vm_pu.iloc[0]) > 0:
-                return net.update(trial)
-        net.svc["controllable"], net.svc[ANGLE] = True, (net.svc.min_angle_degree + net.svc.max_angle_degree) / 2
-        return pp.runpp(net, **options)
+                found = trial.res_svc.iloc[0]
+                lacking = {low: found.vm_pu - svc.set_vm_pu, high: svc.set_vm_pu - found.vm_pu}
+                if low <= found[ANGLE] <= high if angle == start else lacking[angle] >= 0:
+                    trial.svc["controllable"] = True
+                    return net.update(trial)
+        raise pp.LoadflowNotConverged("at no angle of the svc")
 
     def inside(self, move: np.ndarray, rng: np.random.Generator) -> None:
         """With dead bands: every case at random edges, and a random case from each of three starting positions."""
         shares, cases = rng.integers(2, size=len(bands_of(self.net))).tolist(), self.cases()
         checks = [(f"resting at {shares}", resting_at(self.net, shares), case) for case in cases]
-        for start in ("min", "neutral", "max") if shares else ():
+        starts = rng.permutation(["min", "neutral", "max"]).tolist()[: 1 if self.is_quick else 3]
+        for start in starts if shares else ():
             checks.append((f"from the {start} position", started_at(self.net, start), cases[rng.integers(len(cases))]))
         for name, net, case in checks:
             if problem := self.broken(net, move, case):

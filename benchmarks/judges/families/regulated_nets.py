@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from functools import cache, partial
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,7 @@ def draw(seed: int, number: int) -> Case:
     options = _options(net, rng)
     movers = _movers(net, rng, options)
     axes = {name: _axis(mover) for name, mover in zip("xy", movers, strict=True)}
-    judge = partial(LoopJudge(net, movers, options, find_spec("numba") is not None).judge, pairs=PAIRS, seed=number)
+    judge = partial(LoopJudge(net, movers, options, is_quick=True).judge, pairs=PAIRS, seed=number)
     return Case(" + ".join(parts), net, "trace_axes", {**axes, **options, "controllers": "acting"}, judge)
 
 
