@@ -19,6 +19,7 @@ from pandapower_vfb._cli.command import main
 LIMITS = {"min_vm_pu": 0.92, "max_vm_pu": 1.07, "max_loading_percent": 100}
 ACTING = {"controllers": "acting", **LIMITS}
 DEMANDS = Mover("p_mw", END), Mover("p_mw", SIDE_END)
+FROM_COLD = "tap", "Q(V)", "P(V)", "station tan phi", "svc"
 
 
 def region(net, **options):
@@ -37,7 +38,7 @@ def test_the_control_loop_agrees_on_both_sides_of_the_edge(kind):
     net = regulated(kind)
     bounds = ((-12, 6), (-6, 6)) if kind == "tcsc" else None  # runpp's flat start does not get further
     boundary = region(net, bounds=bounds)
-    assert LoopJudge(net, DEMANDS, LIMITS).judge(boundary, pairs=1).places == 2
+    assert LoopJudge(net, DEMANDS, LIMITS, is_quick=kind not in FROM_COLD).judge(boundary, pairs=1).places == 2
     assert_verified(boundary, net, 2)
 
 
@@ -59,7 +60,7 @@ def test_an_svc_keeps_its_angles_with_enforce_q_lims():
     boundary = pp_vfb.trace(net, "p_mw", END, SIDE_END, **options)
     angles = boundary.controls["svc", 0, "thyristor_firing_angle_degree"]
     assert (angles.min(), angles.max()) == pytest.approx((110, 130))
-    LoopJudge(net, DEMANDS, options).judge(boundary, pairs=1)
+    LoopJudge(net, DEMANDS, options, is_quick=True).judge(boundary, pairs=1)
     assert_verified(boundary, net)
 
 
@@ -88,7 +89,7 @@ def test_an_axis_moves_a_unit_up_to_its_saturation_and_no_further():
     net = regulated("saturated P")
     boundary = pp_vfb.trace_axes(net, Axis.bus(END), Axis.group("sgen", [1]), **ACTING, bounds=(None, (0.1, 8)))
     assert boundary.controls["sgen", 1, "p_mw"].max() == pytest.approx(3.5 * 0.9)
-    LoopJudge(net, [Mover("p_mw", END), Mover("sgen", 1)], LIMITS).judge(boundary, pairs=1)
+    LoopJudge(net, [Mover("p_mw", END), Mover("sgen", 1)], LIMITS, is_quick=True).judge(boundary, pairs=1)
 
 
 def test_a_set_point_on_the_voltage_limit_counts_once_the_tap_is_at_its_stop():

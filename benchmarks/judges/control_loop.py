@@ -180,16 +180,23 @@ class LoopJudge:
                     for one in net.controller.object:
                         if isinstance(one, control.DERController):
                             one.damping_coef = damping
-                    if self.is_quick and len(shares) == 1:
-                        self._guess(net)
-                    self._run(net)
+                    self._run(net, self._guess(net) if self.is_quick and len(shares) == 1 else {})
                 return net
             except ppException:
                 self.evidence.walks += len(shares) == 1
+        if len(given.svc) and not self.options.get("enforce_q_lims") and given.svc.controllable.all():
+            # runpp's steps in a firing angle often diverge. Without limits, an svc is a generator of no power.
+            given = copy.deepcopy(given)
+            pp.create_gens(given, given.svc.bus, 0.0, given.svc.set_vm_pu.to_numpy())
+            given.svc.drop(given.svc.index, inplace=True)
+            return self._solved(given, rows, move, step)
         return None
 
-    def _guess(self, net: pp.pandapowerNet) -> None:
-        """Start continuous controllers where the package expects them. If it is wrong, the loop moves them on."""
+    def _guess(self, net: pp.pandapowerNet) -> dict[str, Any]:
+        """Start continuous controllers where the package expects them, and give its voltages as runpp's first guess.
+
+        If the package is wrong, the loop moves on from there.
+        """
         readable, has_bands = copy.deepcopy(net), bool(bands_of(net))
         for row, one in net.controller.object[net.controller.in_service].items():
             if isinstance(one, SmoothShunt):
@@ -198,20 +205,21 @@ class LoopJudge:
         options = {"enforce_q_lims": self.options.get("enforce_q_lims", False), "controllers": "acting"}
         try:
             plant = pp_vfb.Axis.plant(int(net.load.bus.iloc[0]))
-            settings = pp_vfb.pv_curve(readable, plant, bounds=(0, 1e-5), kind="solvability", **options).controls
-        except (ppException, ValueError):
-            return
-        for (table, row, column), value in () if settings is None else settings.iloc[0].items():
+            curve = pp_vfb.pv_curve(readable, plant, bounds=(0, 1e-5), kind="solvability", **options)
+        except ppException:
+            return {}
+        for (table, row, column), value in () if curve.controls is None else curve.controls.iloc[0].items():
             is_kept = (column == "p_mw" and _saturates(net)) or (has_bands and column in ("tap_pos", "step"))
             if column in net[table] and not is_kept:
                 net[table][column] = net[table][column].astype(float)
                 net[table].at[row, column] = value
+        return {"init_vm_pu": curve.vm_pu.iloc[0].fillna(1.0), "init_va_degree": curve.va_degree.iloc[0].fillna(0.0)}
 
-    def _run(self, net: pp.pandapowerNet) -> None:
+    def _run(self, net: pp.pandapowerNet, first_guess: dict[str, Any]) -> None:
         """runpp does not keep an svc's angle within its limits, so it is also tried at each of them."""
         enforces = self.options.get("enforce_q_lims", False)
         options = {"enforce_q_lims": enforces, "max_iteration": 15, "numba": False, "lightsim2grid": False}
-        options |= {} if len(net.svc) or len(net.ssc) or len(net.tcsc) else {"init": "results"}
+        options |= {} if len(net.svc) or len(net.ssc) or len(net.tcsc) else first_guess
         options |= {"run_control": True, "max_iter": 80}
         if not (enforces and len(net.svc)):
             return pp.runpp(net, **options)

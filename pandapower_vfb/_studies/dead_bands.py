@@ -165,17 +165,20 @@ def _descend(row: int, shares: np.ndarray, regulators: np.ndarray, bends: np.nda
     """A compass search on one margin: among the corners first, and then inside the bands over which it sags."""
     step = 1.0 if len(regulators) > 1 else 0.25
     while step >= FINEST_STEP:
-        trials = np.vstack([shares, _around(shares, regulators, step), _around(shares, regulators, FINEST_STEP)])
+        is_inside = step < 1
+        nudged = _around(shares, regulators if is_inside else regulators[:0], FINEST_STEP)
+        trials = np.vstack([shares, _around(shares, regulators, step), nudged])
         margins = (yield trials)[:, row]
         if np.isnan(margins).any():
             return
-        far, near = margins[1:].reshape(2, 2, -1) - margins[0]
-        if far.min() < -BROKEN:
+        far, near = (part.reshape(2, -1) for part in np.split(margins[1:] - margins[0], [2 * len(regulators)]))
+        if far.min() < -max(BROKEN, SLIGHT * abs(margins[0])):
             shares = trials[1 + far.argmin()]
             continue
-        # A convex margin that rises at once is least here. Otherwise it sags by no more than it rises further on.
-        is_least = (near.min(axis=0) >= 0) & (near.max(axis=0) > BROKEN)
-        sags = np.where(is_least, 0.0, np.minimum(bends[regulators], far.max(axis=0)))
+        # A convex margin sags by no more than it rises further on, and not at all if it rises at once.
+        sags = np.minimum(bends[regulators], far.max(axis=0))
+        if is_inside:
+            sags[(near.min(axis=0) >= 0) & (near.max(axis=0) > BROKEN)] = 0.0
         if sags.sum() <= max(margins[0], -0.05 * margins[0]):
             return
         regulators, step = regulators[sags >= SLIGHT * sags.max()], min(step / 2, 0.25)
