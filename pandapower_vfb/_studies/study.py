@@ -137,7 +137,9 @@ class Study:
     @cached_property
     def _rests(self) -> list[tuple[Rest, ...]]:
         count = len(self.model.controls.bands) * (self.dead_bands != "middle")
-        return [(rest,) for rest in Rest.at_edges(count)] if count else [()]
+        # The search finds the mixed corners that matter, but it sees only some of the time steps.
+        wanted = 2 if self.dead_bands == "searched" and self.steps is None else None
+        return [(rest,) for rest in Rest.at_edges(count)[:wanted]] if count else [()]
 
     @property
     def holds_taps(self) -> bool:
