@@ -213,7 +213,8 @@ class LoopJudge:
             if column in net[table] and not is_kept:
                 net[table][column] = net[table][column].astype(float)
                 net[table].at[row, column] = value
-        return {"init_vm_pu": curve.vm_pu.iloc[0].fillna(1.0), "init_va_degree": curve.va_degree.iloc[0].fillna(0.0)}
+        vm_pu, va_degree = curve.vm_pu.iloc[0].fillna(1.0), curve.va_degree.iloc[0].fillna(0.0)
+        return {"init_vm_pu": vm_pu.tolist(), "init_va_degree": va_degree.tolist()}
 
     def _run(self, net: pp.pandapowerNet, first_guess: dict[str, Any]) -> None:
         """runpp does not keep an svc's angle within its limits, so it is also tried at each of them."""

@@ -111,7 +111,7 @@ def _best_step(point: Point, reach: float) -> tuple[np.ndarray, float]:
     margins = manifold.margins(point.state)[limits]
     slopes = np.array([manifold.slopes(point.state, row)[limits] for row in moves]).T
     if not len(margins):
-        return np.zeros(2), 1.0
+        return np.zeros(len(moves)), 1.0
     spans = np.abs(slopes).sum(axis=1)
     ceiling = (margins + spans).min()
     rows = np.argsort(margins - spans)[:MOST_CONSTRAINTS]
@@ -121,10 +121,11 @@ def _best_step(point: Point, reach: float) -> tuple[np.ndarray, float]:
     # The solver's tolerances are absolute, so the gain is scaled to about one.
     unit = max(ceiling - least, 1e-12)
     constraints = np.column_stack([-slopes[rows] / unit, np.ones(len(rows))])
-    result = linprog([0, 0, -1], constraints, (margins[rows] - least) / unit, bounds=[(-1, 1), (-1, 1), (None, None)])
+    costs, bounds = [0] * len(moves) + [-1], [(-1, 1)] * len(moves) + [(None, None)]
+    result = linprog(costs, constraints, (margins[rows] - least) / unit, bounds=bounds)
     if not result.success:
-        return np.zeros(2), least
-    return result.x[:2] @ moves[:, manifold.parameters], least + result.x[2] * unit
+        return np.zeros(len(moves)), least
+    return result.x[:-1] @ moves[:, manifold.parameters], least + result.x[-1] * unit
 
 
 def _candidates(start: Point, hints: Sequence[np.ndarray], scales: Scales) -> Iterator[tuple[float, np.ndarray]]:
