@@ -107,7 +107,8 @@ def _read_table(net: Any, model: Model, element: str, rows: np.ndarray) -> tuple
     low, high = ranges[:, ::2], ranges[:, 1::2]
     for row in np.flatnonzero(~(np.abs(ranges) < UNLIMITED).all(axis=1)):
         missing = [name for name, cell in zip(RANGE_COLUMNS, ranges[row], strict=True) if not abs(cell) < UNLIMITED]
-        refuse(element, labels[row], f"it is controllable, but has no {' and no '.join(missing)}. Fill {_FILL}.")
+        advice = f"Fill {_FILL}, or set controllable to False."
+        refuse(element, labels[row], f"it is controllable, but has no {' and no '.join(missing)}. {advice}")
     for row, part in np.argwhere(low > high):
         names = RANGE_COLUMNS[2 * part :]
         refuse(element, labels[row], f"{names[0]} ({low[row, part]:g}) is above {names[1]} ({high[row, part]:g}).")

@@ -52,7 +52,6 @@ class Step(NamedTuple):
     """For each margin that binds, how much it holds the objective back."""
     shortfall: float
     """By how much the linear model still breaks a limit."""
-    reduced_gains: np.ndarray
 
 
 class Found(NamedTuple):
@@ -149,11 +148,13 @@ class Optimizer:
         slacks = np.zeros((len(matrix), 1 + 2 * sides))
         slacks[: len(rows), 0], slacks[len(rows) :, 1:] = 1.0, np.kron(np.eye(sides), [1.0, -1.0])
         penalties = np.append(LIMIT_PENALTY, np.full(2 * sides, GOAL_PENALTY))
+        # Most variables are at a bound. Without entries for the way that is barred, the program is half the size.
+        entries = np.hstack([matrix * (high > anchor), -matrix * (low < anchor), slacks])
         optimum = self.solver.maximize(
             np.concatenate([gains - costs, -gains - costs, -penalties]),
             np.concatenate([np.maximum(low - anchor, 0), np.maximum(anchor - high, 0), 0 * penalties]),
             np.concatenate([np.maximum(high - anchor, 0), np.maximum(anchor - low, 0), np.inf * penalties]),
-            Rows.dense(np.hstack([matrix, -matrix, slacks]), least, most).then(self._circles(place, anchor, low, high)),
+            Rows.dense(entries, least, most).then(self._circles(place, anchor, low, high)),
         )
         move, prices = anchor + optimum.x[:count] - optimum.x[count : 2 * count], optimum.prices[: len(matrix)]
         shortfall, change = float(optimum.x[2 * count]), matrix @ move
@@ -168,7 +169,7 @@ class Optimizer:
             gain = max(gain - prices @ change, 0.1 * np.abs(prices * change).sum())
         holds_back = np.abs(prices[: len(rows)]) * (np.abs(slopes) @ (settings.high - settings.low))
         binding = {int(rows[row]): holds_back[row] for row in np.flatnonzero(holds_back > goal.precision)}
-        return Step(move, at.drawn + at.drawn_slopes @ move, gain, binding, shortfall, optimum.reduced_gains)
+        return Step(move, at.drawn + at.drawn_slopes @ move, gain, binding, shortfall)
 
     @staticmethod
     def _watched_rows(at: Operation, watched: set[int], low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
