@@ -16,6 +16,7 @@ from judges.verdicts import Wrong
 from pandapower import control
 from pandapower.control.controller.DERController import QModelCosphiP
 from pandapower.toolbox import nets_equal
+from test_docs import run_examples
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._cli import command
@@ -144,6 +145,21 @@ def test_a_gen_sets_its_voltage_as_in_runopp():
     judge_area(grid, np.random.default_rng(0), area, corners=8, inside=2, tries=0)
     runopp(optimum := grid.opf(np.pi / 2, extent_of(area)))
     assert grid.drawn(optimum)[1] == pytest.approx(area.region.bounds[3], abs=0.003 * extent_of(area)[1])
+
+
+def test_another_gen_yields_at_its_reactive_limits_and_shares_the_slack():
+    net = ring_with_units()
+    pp.create_gen(net, 4, 1.0, 1.0, min_q_mvar=-1, max_q_mvar=1, slack_weight=1, controllable=False)
+    area = pp_vfb.flexibility_area(net, enforce_q_lims=True, distributed_slack=True, **COARSE)
+    for limit, row in area.generators_at_limit.groupby("limit")["point"].first().items():
+        place = area.points.loc[row, ["x", "y"]].tolist()
+        pp.runpp(moved := area.net_at(net, *place), numba=False)
+        assert [*drawn(moved), moved.res_gen["q_mvar"][0]] == pytest.approx([*place, net.gen[limit][0]], abs=1e-5)
+    assert area.generators_at_limit["limit"].nunique() == 2
+
+
+def test_the_example_of_the_docs_runs():
+    assert run_examples("docs/flexibility.md")["area"].complete
 
 
 def test_the_band_at_a_gens_bus_is_named():

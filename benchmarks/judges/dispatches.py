@@ -88,9 +88,8 @@ class Grid:
         is_running = np.concatenate([net[name].loc[rows, "in_service"] for name, rows in self.rows.items()])
         is_running &= net.res_bus["vm_pu"].loc[self.units["bus"].astype(int)].notna().to_numpy()
         beyond = np.maximum(self.low[:, :2] - powers, powers - self.high[:, :2]).max(axis=1)
-        own = np.fmax(beyond, np.hypot(*powers.T) - self.sn_mva) / np.abs([self.low, self.high])[..., :2].max(
-            axis=(0, 2)
-        )
+        sizes = np.abs([self.low, self.high])[..., :2].max(axis=(0, 2))
+        own = np.fmax(beyond, np.hypot(*powers.T) - self.sn_mva) / np.where(sizes > 0, sizes, sizes.max())
         loadings = (
             net[f"res_{name}"]["loading_percent"] / net[name].get("max_loading_percent", 100)
             for name in ("line", "trafo")

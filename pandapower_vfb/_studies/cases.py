@@ -17,6 +17,7 @@ from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
+from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import Label, MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
@@ -76,6 +77,14 @@ class Case:
     @property
     def unlimited(self) -> GridManifold:
         return GridManifold(self.equations)
+
+    def generator_modes(self, equations: Equations) -> np.ndarray:
+        """For each generator, -1 or +1 if these modes have it at its least or greatest reactive power."""
+        modes = np.zeros(equations.grid.size, np.int8)
+        for device in equations.devices:
+            if isinstance(device, ReactiveLimits):
+                modes[device.nodes] = device.modes
+        return modes[self.model.generators.nodes] * self.running
 
     def violations(self, state: State) -> list[Violation]:
         """The worst first, and one for each element, though both ends of a branch may be over its limit."""

@@ -12,7 +12,7 @@ import pandas as pd
 from pandapower_vfb._continuation.conditions import Condition, Fold, Margin, Vanishing
 from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._grid.devices.reactive_limits import GeneratorSwitch, ReactiveLimits
+from pandapower_vfb._grid.devices.reactive_limits import GeneratorSwitch
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import Label, Threshold, Window
 from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
@@ -126,9 +126,4 @@ class Intersection:
         return pd.DataFrame(values, columns=controls.cells)
 
     def generator_modes(self, manifold: Manifold, case: int) -> np.ndarray:
-        """For each generator, -1 or +1 if it is at its least or greatest reactive power."""
-        modes = np.zeros(self.layout.nodes, np.int8)
-        for device in cast(PowerFlows, manifold).blocks[case].equations.devices:
-            if isinstance(device, ReactiveLimits):
-                modes[device.nodes] = device.modes
-        return modes[self.study.model.generators.nodes] * self.cases[case].running
+        return self.cases[case].generator_modes(cast(PowerFlows, manifold).blocks[case].equations)

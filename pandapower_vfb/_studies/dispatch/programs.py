@@ -40,8 +40,6 @@ class Optimum(NamedTuple):
     x: np.ndarray
     prices: np.ndarray
     """For each row, what a unit more of its binding side adds to the objective."""
-    reduced_gains: np.ndarray
-    """The same for each variable's bounds."""
 
 
 class Solver:
@@ -68,4 +66,4 @@ class Solver:
             reason = highs.modelStatusToString(status)
             raise TraceFailed(f"HiGHS could not solve a linear program: {reason}", reason)
         solution = highs.getSolution()
-        return Optimum(np.array(solution.col_value), np.array(solution.row_dual), np.array(solution.col_dual))
+        return Optimum(np.array(solution.col_value), np.array(solution.row_dual))

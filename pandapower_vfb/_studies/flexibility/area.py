@@ -85,7 +85,7 @@ def _are_behind(problem: Problem) -> np.ndarray:
 
 
 def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: Sequence[str], started: float) -> Record:
-    study, units = problem.study, problem.settings.units
+    study, units, generators = problem.study, problem.settings.units, problem.study.model.generators
     causes, values = _causes(problem, vertices)
     blocks = [problem.locate(vertex.limit)[0] if vertex.limit >= 0 else 0 for vertex in vertices]
     solutions = [vertex.operation.solutions[block] for vertex, block in zip(vertices, blocks, strict=True)]
@@ -118,8 +118,8 @@ def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: S
         doubt=np.array([vertex.doubt for vertex in vertices]),
         vm_pu=vm_pu,
         va_degree=va_degree,
-        generators=table([], LABEL_COLUMNS[1:]),
-        generator_modes=np.zeros((len(vertices), 0), np.int8),
+        generators=table(list(zip(generators.elements, generators.indices, strict=True)), LABEL_COLUMNS[1:]),
+        generator_modes=np.array([one.flow.case.generator_modes(one.equations) for one in solutions]),
         stats=Stats(
             points=len(vertices), **vars(study.work), linear_solver=solver_name(), seconds=time.perf_counter() - started
         ),
