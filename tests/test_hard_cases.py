@@ -136,3 +136,16 @@ def test_horns_with_overlapping_collapse_are_traced_whole():
     grid = Grid(pn.case14(), True)
     assert boundary.complete
     assert_judges_accept(boundary, Judge(grid, [(6, P), (3, Q)]), grid.limits(0.9, 1.1))
+
+
+def test_a_hidden_layer_ends_at_the_floor_before_it_has_holes():
+    net, in_hole = pn.four_loads_with_branches_out(), (-4.2, -0.4)
+    boundary = pp_vfb.trace(net, P, 1, 9, kind="solvability")
+    judge = Judge(Grid(net, False), [(1, P), (9, P)])
+    state = judge.base
+    for place in [(-4, 0.55), (-5.1, 0.42), (-5.1, 0.1), (-4.6, -0.5), (-4.2, -1)]:
+        state = judge.walk(state, np.subtract(place, boundary.base)).state
+    assert judge.walk(state, np.subtract(in_hole, boundary.base)).limit == "collapse"
+    assert not boundary.contains(*in_hole) and boundary.complete
+    assert boundary.vm_pu.min().min() == pytest.approx(0.2)
+    assert any("below 0.2 p.u. counts as collapse" in caveat for caveat in boundary.caveats)

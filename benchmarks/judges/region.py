@@ -13,6 +13,7 @@ The walks go to a lattice inside, to the margins' minima, along the inner side o
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from judges.survey import PRECISION, Survey
 from judges.verdicts import Evidence, JudgeFailed, Wrong
 from judges.walk import Judge
 
+FLOOR = 0.2  # p.u.; where a result that says so has cut layers that no straight move from the base case reaches
 LATTICE = 40  # places inside each part of the region
 # Samples from one start of a walk along the outline to the next. On small grids, many walks at once are cheap.
 SHORT_STRIDE, LONG_STRIDE, MOST_NODES_AT_SHORT_STRIDE = 5, 25, 30
@@ -37,7 +39,20 @@ OTHER_DEPTHS = np.array([1, -1, 0.3, -0.3, 0.02])  # of the usual one, for a sam
 
 def check_region(judge: Judge, limits: Limits, boundary: Any) -> Evidence:
     """Raises Wrong at the first contradiction, and JudgeFailed if the judge cannot decide."""
-    return _RegionCheck(judge, limits, Outline(boundary)).run()
+    outline = Outline(boundary)
+    if "layers cut at the floor" in getattr(boundary, "stats", {}).get("fallbacks", {}):
+        plain, judge = judge, copy(judge)
+        judge.floor = FLOOR
+        _check_floor_is_hidden(plain, limits, outline)
+    return _RegionCheck(judge, limits, outline).run()
+
+
+def _check_floor_is_hidden(judge: Judge, limits: Limits, outline: Outline) -> None:
+    if (limits.margins_at(judge.base.voltage) >= 0).all():
+        targets = outline.samples.place * outline.extent
+        ends = judge.walk_all(judge.base[None][np.zeros(len(targets), int)], targets, limits, 1e-4).state
+        if (lowest := np.abs(ends.voltage).min(axis=1)).min() < FLOOR - 0.01:
+            raise Wrong(f"a straight move to {outline.text(outline.samples.place[lowest.argmin()])} meets the floor")
 
 
 class _RegionCheck:

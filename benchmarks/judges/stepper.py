@@ -14,7 +14,6 @@ SHORTEST_STEP = 1e-12
 STRAIGHT_STEP = 1e-4  # over so short a step, a margin follows its tangent
 MOST_STEPS = 5_000
 MOST_SWITCHES = 6  # at one place; more mean that no choice of modes leads on
-NO_VOLTAGE = 1e-4  # p.u.; polar coordinates are singular at zero
 
 REACHED, COLLAPSE, STALLED = (("reached", None, None), ("collapse", None, None), ("stalled", None, None))
 
@@ -41,9 +40,9 @@ class Stops:
 
 
 def stop_labels(equations: Equations, limits: Limits) -> list[Label]:
-    """All that can end a walk: its target, each limit, each side of each generator's switch, and two more."""
+    """All that can end a walk: its target, each limit, the floor, both sides of each switch, and two more."""
     switches = [("q_limit_collapse", "node", node) for node in equations.switches.tolist()]
-    return [REACHED, *limits.labels, *switches, *switches, COLLAPSE, STALLED]
+    return [REACHED, *limits.labels, COLLAPSE, *switches, *switches, COLLAPSE, STALLED]
 
 
 @dataclass
@@ -72,13 +71,15 @@ class Walks:
 
     No step goes further than the first margin's tangent allows, so a margin cannot dip below zero unseen. A step that
     crosses a margin, turns back or changes the sign of the Jacobian's determinant is taken again, shorter. `precision`
-    is a share of each way, and `watched` marks the limits that count in each walk.
+    is a share of each way, and `watched` marks the limits that count in each walk. A voltage at the `floor`
+    counts as collapse.
     """
 
     def __init__(
         self,
         equations: Equations,
         limits: Limits,
+        floor: float,
         starts: State,
         demands: np.ndarray,
         moves: np.ndarray,
@@ -86,13 +87,13 @@ class Walks:
         precision: np.ndarray,
         watched: np.ndarray,
     ) -> None:
-        self.equations, self.limits, self.starts, self.moves = equations, limits, starts, moves
+        self.equations, self.limits, self.floor, self.starts, self.moves = equations, limits, floor, starts, moves
         self.demands, self.directions, self.precision, self.watched = demands, directions, precision, watched
         self.labels, count = stop_labels(equations, limits), len(moves)
         self.binds = np.zeros((count, len(self.labels)), bool)
         self.binds[:, 0] = ~moves.any(axis=1)
         self.modes = starts.modes.copy()
-        self.first_switch = 1 + len(limits.labels)
+        self.first_switch = 2 + len(limits.labels)
         self.step, self.walked = np.full(count, LONGEST_STEP / 2), np.zeros(count)
         self.switchings = np.zeros(count, int)
         self.switched = np.zeros((count, 2 * len(equations.switches)), bool)
@@ -134,9 +135,8 @@ class Walks:
             self._switch(rows[switching], due[switching, first:])
         rows = rows[~ended & ~switching]
         stalled = (here.orientation[rows] == 0) | (self.step[rows] < SHORTEST_STEP)
-        dead = here.z[rows, self.equations.grid.size : -2].min(axis=1) < NO_VOLTAGE
-        self.binds[rows[dead], -2] = self.binds[rows[stalled & ~dead], -1] = True
-        return rows[~stalled & ~dead]
+        self.binds[rows[stalled], -1] = True
+        return rows[~stalled]
 
     def _switch(self, rows: np.ndarray, due: np.ndarray) -> None:
         """Limit or release generators. If they are at once due to go back, the grid collapses on their limit."""
@@ -150,9 +150,7 @@ class Walks:
     def _advance(self, rows: np.ndarray) -> None:
         """Try one step of each walk, and choose the length of the next."""
         here, n = self.here, self.equations.grid.size
-        tangent, magnitudes = here.tangent[rows], here.z[rows, n:-2]
-        to_zero = 1 / (-tangent[:, n:-2] / magnitudes).max(axis=1).clip(1e-9)
-        length = np.minimum.reduce([self.step[rows], here.room[rows].min(axis=1), to_zero / 2])
+        tangent, length = here.tangent[rows], np.minimum(self.step[rows], here.room[rows].min(axis=1))
         guess = here.z[rows] + length[:, None] * tangent
         z = self._correct(rows, guess, lands=length == here.room[rows, 0])
         bend = (np.abs(z - guess)[:, :-2].max(axis=1) - 1e-8).clip(0) / length
@@ -197,7 +195,8 @@ class Walks:
     def _margins(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
         limits = np.where(self.watched[rows], self.limits.margins_at(voltage(z[:, :-1])), 1.0)
         switches = self.equations.switch_margins(z[:, :-1], self._demand(rows, z), self.modes[rows])
-        return np.concatenate([1 - z[:, -1:], limits, switches], axis=1)
+        floor = z[:, self.equations.grid.size : -2].min(axis=1, keepdims=True) - self.floor
+        return np.concatenate([1 - z[:, -1:], limits, floor, switches], axis=1)
 
     def _linearise(self, rows: np.ndarray, z: np.ndarray, previous: np.ndarray | None = None) -> _Points:
         """A tangent continues the previous one; without one it points away from the start."""

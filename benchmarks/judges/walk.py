@@ -27,6 +27,7 @@ from judges.verdicts import JudgeFailed, point_text
 
 PRECISION = 1e-11  # of the way to the target
 SAME_SHEET = 0.1  # p.u.; a solution further from its start may belong to another sheet
+NO_VOLTAGE = 1e-4  # p.u.; polar coordinates are singular at zero
 NODES_AT_ONCE = 30_000  # summed over the walks, whose factors are all in memory together
 
 
@@ -44,7 +45,7 @@ class Judge:
     def __init__(self, grid: Grid, axes: Sequence[tuple[int, str]], equations: Equations | None = None) -> None:
         self.grid, self.axes = grid, axes
         self.equations = equations or Equations(grid)
-        self.base = self.equations.base
+        self.base, self.floor = self.equations.base, NO_VOLTAGE
         self._per_unit = np.zeros((len(axes), grid.size), complex)
         for row, (bus, quantity) in enumerate(axes):
             self._per_unit[row, grid.node[bus]] = {"p_mw": 1, "q_mvar": 1j}[quantity] / grid.sn_mva
@@ -78,7 +79,7 @@ class Judge:
             start = starts[rows]
             demands, moves = self.grid.demand + self.demand(start.point), targets[rows] - start.point
             ways = demands, moves, self.demand(moves), precision[rows], watched[rows]
-            parts.append(Walks(self.equations, limits, start, *ways).run())
+            parts.append(Walks(self.equations, limits, self.floor, start, *ways).run())
         state = reduce(add, (part.state for part in parts))
         return Stops(state, np.concatenate([part.binds for part in parts]), parts[0].labels)
 

@@ -16,7 +16,6 @@ from pandapower_vfb._linalg.products import determinant, times
 # Aiming just short of a fold keeps J from being exactly singular. In the plane, the gap is the square of this.
 FOLD_OFFSET = 1e-8
 DIFFERENCE_STEP = 1e-6
-LEAST_MAGNITUDE = 1e-4  # at zero, an angle has no meaning and J is singular
 
 
 class Linearization(NamedTuple):
@@ -58,14 +57,15 @@ class Margin(Condition):
 
 @dataclass(frozen=True)
 class Vanishing(Condition):
-    """``z[entry] = LEAST_MAGNITUDE``: one of the manifold's magnitudes is all but zero."""
+    """``z[entry] = floor``: one of the manifold's magnitudes is so low that the solutions count as ended."""
 
     entry: int
+    floor: float
 
     def linearize(self, point: Point) -> Linearization:
         gradient = np.zeros(len(point.z))
         gradient[self.entry] = 1.0
-        return Linearization(point.z[self.entry] - LEAST_MAGNITUDE, gradient, self)
+        return Linearization(point.z[self.entry] - self.floor, gradient, self)
 
 
 @dataclass(frozen=True, eq=False)

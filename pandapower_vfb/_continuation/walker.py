@@ -8,19 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import (
-    LEAST_MAGNITUDE,
-    Condition,
-    Fold,
-    Line,
-    Linearization,
-    Margin,
-    Sphere,
-    Vanishing,
-)
+from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Linearization, Margin, Sphere, Vanishing
 from pandapower_vfb._continuation.corrector import NEAR, ROUNDING, VIOLATED, correct
 from pandapower_vfb._continuation.edge import Edge, Vertex, nearness
-from pandapower_vfb._continuation.events import first_crossing, foresee, near_halt
+from pandapower_vfb._continuation.events import TIED, first_crossing, foresee, near_halt
 from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled, TooLong
 from pandapower_vfb._continuation.leaps import FEWEST_STOPS, MOST_STOPS, Leap
 from pandapower_vfb._continuation.point import Point
@@ -248,9 +239,9 @@ class Walker:
         if isinstance(condition, Margin):
             margins[condition.index] = slopes[condition.index] = 0.0
         others = [1.0, 1.0], [0.0, 0.0]
-        if self.course.folds and len(manifold.magnitudes) and not isinstance(condition, Vanishing):
-            entry = _least_magnitude(point)
-            others[0][0], others[1][0] = point.z[entry] - LEAST_MAGNITUDE, tangent[entry]
+        if self.course.folds and len(manifold.magnitudes):
+            entry = self._least_magnitude(point, condition)
+            others[0][0], others[1][0] = point.z[entry] - self.scales.floor, tangent[entry]
         if goal:
             others[0][1] = goal.normal @ (point.place - goal.origin)
             others[1][1] = goal.normal @ tangent[manifold.parameters]
@@ -262,7 +253,15 @@ class Walker:
         beyond = index - len(near.manifold.seams)
         if beyond > 0 and self.course.goal:
             return self.course.goal
-        return Margin(index) if beyond < 0 else Vanishing(_least_magnitude(near))
+        if beyond < 0:
+            return Margin(index)
+        return Vanishing(self._least_magnitude(near, self.vertex.condition), self.scales.floor)
+
+    def _least_magnitude(self, point: Point, condition: Condition) -> int:
+        """On the floor, the least of those that are not on it."""
+        entries = point.manifold.magnitudes
+        room = point.z[entries] - self.scales.floor
+        return int(entries[(room + (np.abs(room) < TIED) if isinstance(condition, Vanishing) else room).argmin()])
 
     def _attempt(self) -> tuple[Edge | None, Condition | None]:
         here, wanted = self._here, self.radius
@@ -394,11 +393,6 @@ class Walker:
             *self.radius * self.point.projection,
         )
         return max(map(scales.share, moves)) < self.negligible
-
-
-def _least_magnitude(point: Point) -> int:
-    entries = point.manifold.magnitudes
-    return int(entries[point.z[entries].argmin()])
 
 
 def _zero_between(start: Point, end: Point) -> float:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
 
 from pandapower_vfb._continuation.chains import edge_until
+from pandapower_vfb._continuation.conditions import Condition, Vanishing
 from pandapower_vfb._continuation.edge import places
 from pandapower_vfb._continuation.failures import Lost, TooLong
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast
-from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._continuation.scales import LEAST_MAGNITUDE, Scales
 from pandapower_vfb._region.audit import beside_near_misses, towards_collapse
 from pandapower_vfb._region.holes import probe_for_holes
 from pandapower_vfb._region.loops import is_outer, trace_loop, walker_from
@@ -26,6 +29,15 @@ FIRST_ANGLE = 0.6180339887  # radians; no axis or diagonal, where symmetric grid
 CAUTIONS = (1.0, 0.35, 0.1)
 MOST_NEAR_MISS_ROUNDS = 8
 MOST_LOOPS = 50
+FLOOR = 0.2  # nearer to zero, hidden layers have holes that no ray from the seed can find
+
+
+class _Unaudited(Lost):
+    """Shorter steps would find the same."""
+
+
+class _FloorInSight(Exception):
+    """The floor would cut more than hidden layers."""
 
 
 @dataclass(frozen=True)
@@ -48,17 +60,23 @@ def trace_patch(seed: Point, tolerance: float, by_rays: bool = False) -> Patch:
     failures: list[Lost] = []
     known: list[Ray] = []
     for attempt, caution in enumerate(() if by_rays else CAUTIONS):
-        survey = _Survey(seed, Scales(seed, tolerance, caution))
         try:
-            loops = survey.outline(FIRST_ANGLE * (attempt + 1))
+            for floor in (FLOOR, LEAST_MAGNITUDE):
+                survey = _Survey(seed, Scales(seed, tolerance, caution, floor))
+                with suppress(_FloorInSight):
+                    loops = survey.outline(FIRST_ANGLE * (attempt + 1))
+                    break
         except TooLong:
             raise
         except Lost as lost:
             failures, known = [*failures, lost], survey.rays
+            if isinstance(lost, _Unaudited):
+                break
             continue
-        detours = sum(edge.gap for loop in survey.loops for edge in loop)
-        fallbacks = +Counter({"singular points skirted": detours, "traces repeated": attempt})
-        return Patch(loops, polygon_of(loops), seed, len(survey.rays), fallbacks)
+        edges = [edge for loop in survey.loops for edge in loop]
+        fallbacks = Counter({"singular points skirted": sum(edge.gap for edge in edges), "traces repeated": attempt})
+        fallbacks["layers cut at the floor"] = int(survey.is_cut(edge.start.condition for edge in edges))
+        return Patch(loops, polygon_of(loops), seed, len(survey.rays), +fallbacks)
     try:
         loop = part_in_sight(seed, Scales(seed, tolerance), [ray.end.place for ray in known])
     except Lost as last:
@@ -77,6 +95,8 @@ class _Survey:
 
     def outline(self, first_angle: float) -> Loops:
         seed, scales = self.seed, self.scales
+        if seed.z[seed.manifold.magnitudes].min(initial=1.0) <= scales.floor == FLOOR:
+            raise _FloorInSight
         self._shoot(*(scales.direction(first_angle + 2 * np.pi * number / RAYS) for number in range(RAYS)))
         if not is_outer(self.loops[0]):
             self._shoot(seed.place - places(self.loops[0]).mean(axis=0))
@@ -96,12 +116,17 @@ class _Survey:
                 return outline
         raise TooLong(f"the region has more than {MOST_LOOPS} holes", seed.place, self.loops[0])
 
+    def is_cut(self, conditions: Iterable[Condition]) -> bool:
+        return self.scales.floor == FLOOR and any(isinstance(condition, Vanishing) for condition in conditions)
+
     def _shoot(self, *directions: np.ndarray) -> list[Ray]:
         return self._audit([cast(self.seed, direction, self.scales) for direction in directions])
 
     def _audit(self, rays: list[Ray]) -> list[Ray]:
         scales = self.scales
         self.rays += rays
+        if self.is_cut(ray.boundary.condition for ray in rays if ray.boundary):
+            raise _FloorInSight
         for ray in rays:
             scales.include(ray.end.place)
         if not scales.extent.all():
@@ -135,15 +160,20 @@ class _Survey:
         """The outline of the loops that are known so far."""
         plane = Projection(self.seed.place, self.scales.extent)
         loops = self.loops = plane.untangled(self.loops)
-        if plane.is_simple(loops):
+        edges, is_simple = [edge for loop in loops for edge in loop], plane.is_simple(loops)
+        in_front = edges if is_simple else edges_in_sight(loops, self.seed, lambda way: self._shoot(way)[0])
+        if self.is_cut(edge.start.condition for edge in in_front):
+            raise _FloorInSight
+        if is_simple:
             return loops.copy()
-        edges = [edge for loop in loops for edge in loop]
         area = plane.covered(edges)
-        in_front = edges_in_sight(loops, self.seed, lambda direction: self._shoot(direction)[0])
         # What the outline already marks within the tolerance needs no slit.
         core = area.buffer(-(1 - ALLOWED_SHARE) * self.scales.tolerance)
         is_inner = shapely.intersects(core, shapely.linestrings(plane.chords(in_front)))
         if is_inner.any():
+            hidden = [edge.start for edge in set(edges) - set(in_front)]
+            if any(vertex.z[vertex.manifold.magnitudes].min(initial=1.0) < FLOOR - 1e-6 for vertex in hidden):
+                raise _Unaudited("a hidden layer sinks below the floor", self.seed.place, loops[0])
             area = plane.slit(area, [edge for edge, inner in zip(in_front, is_inner, strict=True) if inner])
         return plane.loops_of(area, edges)
 

@@ -254,7 +254,8 @@ class Boundary(Lists, Result, stored_as="Boundary"):
     def _own_caveats(self) -> Iterable[str]:
         if self._record.has_unlabelled_cuts:
             return [caveats.UNLABELLED_CUTS]
-        return [] if self.complete else [caveats.UNEXPLORED_EDGES]
+        is_cut = "layers cut at the floor" in self.stats.get("fallbacks", {})
+        return [caveats.UNEXPLORED_EDGES] * (not self.complete) + [caveats.FLOOR] * is_cut
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         outline = self._outline

@@ -14,6 +14,7 @@ NO_LOADING = "Branch loading was not checked, so lines and transformers may be o
 NO_Q_LIMITS = "Generators' Q limits were not enforced."
 UNEXPLORED_EDGES = "The region is incomplete: it is safe up to its unexplored edges, and may go on beyond them."
 SAMPLED = "had power flows only at sample points, with an allowance in between that is measured, not proven."
+FLOOR = "Behind a fold inside the region, a voltage below 0.2 p.u. counts as collapse."
 UNLABELLED_CUTS = (
     "The region is incomplete: straight edges that are labelled as collapse cut off what lies behind an inner fold, "
     "and the region may go on beyond them."
