@@ -154,7 +154,8 @@ def _options(net: pp.pandapowerNet, rng: np.random.Generator) -> dict[str, Any]:
     options = {"min_vm_pu": low, "max_vm_pu": high, "max_loading_percent": pick(rng, [100, 100, None])}
     holds_voltage = len(net.gen) or len(net.svc) or len(net.ssc)
     options["enforce_q_lims"] = bool(len(net.gen) or rng.integers(2))
-    if holds_voltage:  # it would otherwise be fed without end
+    # A held voltage could be fed without end, and far out runpp diverges with loads that depend on the voltage.
+    if holds_voltage or net.load.const_z_p_percent.any():
         options["max_loading_percent"] = 100
     further = pick(rng, [None, None, None, "outage", "change", "profiles"])
     if further == "outage":
