@@ -27,10 +27,10 @@ def region(net, **options):
 
 
 def assert_verified(result, net, count=3):
-    found = result.verify(net, count)
+    found = result.verify(net, count).query("limit != 'collapse'")  # there, a mismatch counts with its square root
     assert found.converged.all()
     assert found.vm_gap_pu.max() < 2e-6
-    assert (found.value - found.limit_value).abs().max() < 1e-4 * found.limit_value.max()
+    assert not ((found.value / found.limit_value - 1).abs() > 1e-4).any()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -133,7 +133,7 @@ def test_outages_curves_and_contours_regulate_too():
     assert_verified(secure, net)
     curve = pp_vfb.pv_curve(net, Axis.bus(END), **ACTING)
     assert curve.controls["trafo", 0, "tap_pos"].min() == -4
-    assert curve.verify(net, 3).query("limit != 'collapse'").vm_gap_pu.max() < 2e-6
+    assert_verified(curve, net)
     contours = pp_vfb.trace_contours(net, Axis.bus(END), Axis.bus(SIDE_END), Axis.group("sgen", [1]), [3.0], **ACTING)
     assert_verified(contours, net)
 
@@ -209,3 +209,17 @@ def test_a_tap_that_pandapower_ignores_gets_a_caveat_and_a_schedule_is_passed_ov
 def test_a_controlled_units_scaling_cannot_have_a_profile():
     with pytest.raises(InvalidArgument, match="a controller sets or reads sgen 1"):
         region(regulated("Q(V)"), profiles={("sgen", "scaling"): pd.DataFrame({1: [1.0, 0.5]})})
+
+
+def test_a_search_from_a_base_case_without_a_solution_names_what_is_in_the_way():
+    net = regulated("tap")
+    net.load.at[1, "p_mw"] = 60.0
+    with pytest.raises(pp_vfb.NoFeasibleRegion, match="The base case has no solution, and where there is one"):
+        pp_vfb.boundary_point(net, Axis.bus(END), controllers="acting", min_vm_pu=1.08)
+
+
+def test_a_transformer_that_is_fed_from_its_regulated_side_is_refused():
+    net = regulated("tap")
+    net.ext_grid["bus"] = MIDDLE
+    with pytest.raises(InvalidNetwork, match="its tap does not move the voltage of bus 2"):
+        region(net)
