@@ -75,7 +75,7 @@ def test_each_rule_reaches_its_own_optimum():
 def test_the_rules_on_linear_bounds():
     rng = np.random.default_rng(0)
     harms, caps = rng.random((90, 8)) * (rng.random((90, 8)) < 0.4), np.array([0.05, *[5.0] * 7])
-    sizes = fairness.equal(harms, caps, 0.0)
+    sizes = fairness.equal(harms, caps, 0.0, caps)
     for own in range(1, 8):  # max-min: each has a full bound among whose users it is the largest
         is_full = (harms @ sizes > 1 - 1e-9) & (harms[:, own] > 0)
         assert any(sizes[own] >= sizes[row >= fairness.WEAK * row.max()].max() - 1e-12 for row in harms[is_full])
@@ -83,7 +83,7 @@ def test_the_rules_on_linear_bounds():
     for rule, gain in (("proportional", lambda x: np.log(x).sum()), ("total", np.sum)):
         bounds = [(1e-9, cap) for cap in caps]
         best = minimize(lambda x, gain=gain: -gain(x), sizes / 2, bounds=bounds, constraints=room, tol=1e-10)
-        assert gain(fairness.RULES[rule](harms, caps, 1e-6)) == pytest.approx(-best.fun, rel=1e-6)
+        assert gain(fairness.RULES[rule](harms, caps, 1e-6, caps)) == pytest.approx(-best.fun, rel=1e-6)
 
 
 def test_what_a_cap_leaves_goes_to_the_others():

@@ -36,7 +36,7 @@ def allocate(
     """The envelopes are safe even if they do not settle. None if no safe ones were found."""
     level = min(search.estimate.level(search.responses.at_base) for search in searches)
     sizes = np.minimum(caps, level if guess is None else guess)
-    reach, before = 2 * np.maximum(sizes, level), np.zeros(len(caps))
+    reach, before = (2 if guess is None else 0.5) * np.maximum(sizes, level), np.zeros(len(caps))
     effort, safe = Effort.PROPOSED if guess is None else Effort.WATCHED, None
     for number in range(MOST_ROUNDS):
         try:
@@ -49,7 +49,7 @@ def allocate(
         is_safe = bool((left >= SAFE * (bounds.rows != COLLAPSE) - 1e-6).all())
         harms = _scaled(bounds, used, sizes, tolerance)
         is_late = number >= FAIR_ROUNDS
-        better = RULES[rule](harms, np.minimum(caps, sizes + reach * (not is_late)), tolerance)
+        better = RULES[rule](harms, np.minimum(caps, sizes + reach * (not is_late)), tolerance, sizes)
         better = np.where(better > caps * (1 - tolerance / 100), caps, better)
         move = (better - sizes) / np.maximum(np.maximum(better, sizes), 1e-3 * max(sizes.mean(), 1e-12))
         gain = (better.sum() - sizes.sum()) / max(better.sum(), 1e-12) if rule == "total" else move.max() / 2
@@ -59,14 +59,24 @@ def allocate(
             safe = found if safe is None or found.is_settled or _is_better(rule, sizes, safe.sizes) else safe
             if found.is_settled or is_late:
                 break
-        for row in np.flatnonzero((harms @ better > 1 - tolerance) & (bounds.rows != COLLAPSE)).tolist():
-            searches[owners[row]].watched.add((int(bounds.rows[row]), bounds.shares[row].tobytes()))
+        elif is_safe and gain <= tolerance / 2:
+            effort = Effort.ALL
+            continue
+        for row in set(_limiting(harms, (1 - harms @ better) / tolerance, better >= caps)[0].tolist()) - {CAP}:
+            searches[owners[row]].watch(bounds, row)
+        if rule == "total" and not is_safe and not is_late and gain <= tolerance:
+            # The largest sum is flat, and sizes would trade places long after it has stopped growing.
+            mended = RULES[rule](harms, sizes, tolerance, sizes)
+            if better.sum() - mended.sum() <= tolerance / 2 * better.sum():
+                sizes, effort = mended, Effort.ALL
+                continue
         # A size that swings to and fro may rise by less each time, and one that keeps rising by more.
         step = better - sizes
         swings = (step * before < 0) & (np.abs(step) > 0.3 * np.abs(before))
         reach = np.where(swings, np.abs(step) / 2, np.where((step >= 0.99 * reach) & (before > 0), 2 * reach, reach))
-        largest = abs(gain) * 10 if rule == "total" else np.abs(move).max()
-        effort = Effort.ALL if is_late or largest < SETTLING else Effort.PROPOSED if largest > LARGE else Effort.WATCHED
+        largest = np.abs(step).max() / max(better.max(), 1e-12) if rule == "total" else np.abs(move).max()
+        effort = Effort.PROPOSED if largest > LARGE and guess is None else Effort.WATCHED
+        effort = Effort.ALL if is_late or largest < SETTLING else effort
         sizes, before = better * (0.9 ** (number - FAIR_ROUNDS) if is_late else 1.0), step
     return safe
 

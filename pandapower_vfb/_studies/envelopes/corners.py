@@ -12,17 +12,18 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from pandapower_vfb._studies.envelopes.estimates import Estimate
 from pandapower_vfb._studies.envelopes.responses import Probe, Responses
 
 MOST_ENUMERATED = 10  # customers for whom every corner is solved
-NEAR, CLOSE = 0.12, 0.03  # a margin that is left, as a share of its fall from the base case
+NEAR, CLOSE, TOUCHING = 0.12, 0.03, 0.005  # a margin that is left, as a share of its fall from the base case
 MOST_SWEEPS = 12
 RANDOM_CORNERS = 6  # and their opposites
 MOST_BENT = 60
 STARTS, MOST_STARTS = 3, 16  # for each bent margin, and in one sweep
-STEPS_BETWEEN = 16
+MOST_EVALUATIONS = 60
 FROM_COLLAPSE = 0.005  # the share of the way that is kept clear, as no power flow converges on the very edge
 COLLAPSE = -1
 """The row of a bound that is no limit's."""
@@ -76,6 +77,10 @@ class Search:
         self.count = len(responses.base.place) // 2
         self._collapses: list[Bounds] = []
 
+    def watch(self, bounds: Bounds, number: int) -> None:
+        if bounds.rows[number] != COLLAPSE:
+            self.watched.add((int(bounds.rows[number]), bounds.shares[number].tobytes()))
+
     def bounds(self, sizes: np.ndarray, effort: Effort) -> Bounds:
         is_thorough = effort > Effort.WATCHED
         self._sizes, self._probes = sizes, dict[bytes, Probe]()
@@ -93,7 +98,7 @@ class Search:
         parts = list(self._collapses)
         for _ in range(MOST_SWEEPS):
             keys = list(self._probes)
-            near = np.flatnonzero(self._is_within(NEAR if is_thorough else CLOSE, self._least, slice(None)))
+            near = np.flatnonzero(self._is_within((TOUCHING, CLOSE, NEAR)[effort], self._least, slice(None)))
             waiting |= {
                 (row, keys[worst]) for row, worst in zip(near.tolist(), self._worst[near].tolist(), strict=True)
             }
@@ -145,8 +150,11 @@ class Search:
         """The worst corners of margins that are far from linear: all are solved if they are few."""
         corners = np.random.default_rng(0).choice([-1.0, 1.0], (RANDOM_CORNERS, self.count))
         corners = np.vstack([corners, -corners])
-        margins, powers = self._try(corners, slice(None)), np.subtract(*np.split(places_of(corners, self._sizes), 2, 1))
-        rows = self.estimate.bent(self.responses.at_base, self._sizes, powers, margins)[:MOST_BENT]
+        margins, centre = self._try(corners, slice(None)), self._shares_at(np.full(self.count, 0.5))
+        self._solve([centre.tobytes()])
+        at_centre = self._probes[centre.tobytes()].margins
+        rows = self.estimate.bent(self.responses.at_base, self._sizes, at_centre, margins.mean(axis=0))[:MOST_BENT]
+        sags = margins.mean(axis=0) > at_centre
         corners = np.vstack([corners, *map(np.frombuffer, self._probes)])
         margins = np.vstack([margins[:, rows], *(probe.margins[rows] for probe in self._probes.values())])
         if self.count <= MOST_ENUMERATED:
@@ -158,7 +166,8 @@ class Search:
             (row, corners[worst].tobytes()) for row, worst in zip(rows.tolist(), margins.argmin(axis=0), strict=True)
         }
         self._solve(sorted(key for _, key in pairs))
-        return pairs
+        # A margin that bends up is lowest somewhere inside, which its slopes at the centre bound.
+        return pairs | {(row, centre.tobytes()) for row in rows[sags[rows]].tolist()}
 
     def _flip(self, rows: np.ndarray, corners: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From each margin's few worst corners, send each customer to its other end, alone and with all that help.
@@ -223,21 +232,34 @@ class Search:
         ends = np.where(gains[moving] > slight[moving, None] / self.count, targets[moving], starts)
         rows, before, gain = bounds.rows[moving].tolist(), margins[moving], gain[moving]
         after = self._margins_at(rows, ends)
-        if len(sagging := np.flatnonzero(after > before - gain / 2)):
-            way = (gain / (2 * (after - before + gain)))[sagging, None]  # to the lowest point of the parabola
-            between = self._between(starts[sagging], ends[sagging], np.ceil(way * STEPS_BETWEEN) / STEPS_BETWEEN)
-            lower = self._margins_at([rows[number] for number in sagging], between)
-            is_lower = lower < after[sagging]
-            ends[sagging[is_lower]], after[sagging[is_lower]] = between[is_lower], lower[is_lower]
+        sagging = np.flatnonzero(after > before - gain / 2)
+        for number in sagging[np.argsort(before[sagging])].tolist():
+            row, key = rows[number], list(self._probes)[self._worst[rows[number]]]
+            if self._worst[row] < 0 or self._least[row] > before[number] - slight[moving[number]]:
+                self._solve([key := self._lowest_between(row, starts[number]).tobytes()])
+            ends[number], after[number] = np.frombuffer(key), self._probes[key].margins[row]
         is_worse = after < before - slight[moving]
         goes[moving[~is_worse]] = False
         return bounds.only(~goes), {(rows[number], ends[number].tobytes()) for number in np.flatnonzero(is_worse)}
 
-    def _between(self, starts: np.ndarray, ends: np.ndarray, way: np.ndarray) -> np.ndarray:
+    def _lowest_between(self, row: int, shares: np.ndarray) -> np.ndarray:
+        """The shares at a margin's nearest minimum, by L-BFGS-B. A customer's x runs from full import to export."""
+        (exports, imports), scale = np.split(self._sizes + 1e-30, 2), self.responses.at_base[row]
+        widths = exports + imports
+
+        def margin(x: np.ndarray) -> tuple[float, np.ndarray]:
+            ((_, probe),) = self._solved([(own := self._shares_at(x)).tobytes()])
+            by_export, by_import = np.split(probe.slopes(np.array([row]))[0], 2)
+            return probe.margins[row] / scale, np.where(own > 0, by_export, -by_import) * widths / scale
+
+        start = (shares * np.where(shares > 0, exports, imports) + imports) / widths
+        options = {"ftol": self.tolerance / 100, "gtol": self.tolerance / 20, "maxfun": MOST_EVALUATIONS}
+        return self._shares_at(minimize(margin, start, jac=True, bounds=[(0, 1)] * self.count, options=options).x)
+
+    def _shares_at(self, x: np.ndarray) -> np.ndarray:
         exports, imports = np.split(self._sizes + 1e-30, 2)
-        first, last = (shares * np.where(shares > 0, exports, imports) for shares in (starts, ends))
-        power = first + way * (last - first)
-        return np.where(starts == ends, starts, power / np.where(power > 0, exports, imports))
+        power = x * exports - (1 - x) * imports
+        return np.clip(power / np.where(power > 0, exports, imports), -1, 1)
 
     def _margins_at(self, rows: list[int], shares: np.ndarray) -> np.ndarray:
         keys = [corner.tobytes() for corner in shares]

@@ -57,15 +57,17 @@ class Estimate:
         """A first guess at the MW that all customers can have in both directions."""
         return 1 / max((self.sizes.sum(axis=1) / at_base).max(initial=0), self._widest / WIDEST_MOVE, 1e-12)
 
-    def bent(self, at_base: np.ndarray, sizes: np.ndarray, powers: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    def bent(self, at_base: np.ndarray, sizes: np.ndarray, at_centre: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """The margins whose curvature may take them to zero somewhere else, the most doubtful first.
 
-        ``margins`` are the true ones at random ``powers``. A quadratic form reaches at most n times its mean over
-        the corners of n customers. In a high-voltage grid, it is most of what P does to a voltage.
+        The true margins are given at the centre of the envelopes, and as a ``mean`` over random corners. A quadratic
+        form reaches at most n times its mean over the corners of n customers of equal weight. In a high-voltage grid,
+        it is most of what P does to a voltage.
         """
         rows, (exports, imports) = np.flatnonzero(~self.is_round), np.split(sizes, 2)
-        slopes = self.effects.real[rows]
-        bends = len(exports) * np.abs(margins.mean(axis=0)[rows] - at_base[rows] - slopes @ powers.mean(axis=0))
+        slopes, widths = self.effects.real[rows], exports + imports + 1e-30
+        off_centre = at_centre[rows] - at_base[rows] - slopes @ (exports - imports) / 2
+        bends = widths.sum() ** 2 / (widths @ widths) * np.abs(mean - at_centre)[rows] + 3 * np.abs(off_centre)
         falls = np.maximum(-slopes, 0) @ exports + np.maximum(slopes, 0) @ imports
         doubts = (falls + bends) / at_base[rows] * (bends > BENT * falls)
         return rows[np.argsort(-doubts)[: np.count_nonzero(ERROR * doubts > 1)]]

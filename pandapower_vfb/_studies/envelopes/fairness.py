@@ -1,6 +1,6 @@
 """The three rules, each of which shares out linear bounds: harms @ sizes <= 1, with 0 <= sizes <= caps.
 
-No harm is negative, and the caps are finite.
+No harm is negative, and the caps are finite. ``guess`` are sizes near the answer, which only save time.
 """
 
 from __future__ import annotations
@@ -14,10 +14,10 @@ from pandapower_vfb._studies.dispatch.programs import Rows, Solver
 
 WEAK = 0.01  # of the largest harm to a bound
 MOST_NEWTON_STEPS = 60
-ROWS_AT_ONCE = 40
+NEARLY = 0.01  # of a bound's room
 
 
-def equal(harms: np.ndarray, caps: np.ndarray, tolerance: float) -> np.ndarray:
+def equal(harms: np.ndarray, caps: np.ndarray, tolerance: float, guess: np.ndarray) -> np.ndarray:
     """Max-min, by progressive filling: all rise together, and each stops when a bound that it harms is reached.
 
     Every customer does every limit some harm, if only by way of the transformer's voltage. So those that do much stop
@@ -41,7 +41,7 @@ def equal(harms: np.ndarray, caps: np.ndarray, tolerance: float) -> np.ndarray:
     return sizes
 
 
-def total(harms: np.ndarray, caps: np.ndarray, tolerance: float) -> np.ndarray:
+def total(harms: np.ndarray, caps: np.ndarray, tolerance: float, guess: np.ndarray) -> np.ndarray:
     """The largest sum, by a linear program."""
     unit, count = caps.max() or 1.0, len(caps)
 
@@ -50,21 +50,24 @@ def total(harms: np.ndarray, caps: np.ndarray, tolerance: float) -> np.ndarray:
         return np.clip(unit * solver.maximize(np.ones(count), np.zeros(count), caps / unit, rows).x, 0, caps)
 
     solver = Solver()
-    return _on_few_rows(solve, harms, caps)
+    return _on_few_rows(solve, harms, guess)
 
 
-def proportional(harms: np.ndarray, caps: np.ndarray, tolerance: float) -> np.ndarray:
+def proportional(harms: np.ndarray, caps: np.ndarray, tolerance: float, guess: np.ndarray) -> np.ndarray:
     """The largest sum of logarithms, by Newton's method.
 
     With v the ratio of new sizes to old ones, the logarithms' quadratic model is -|v - 2|² / 2. So each step is the
     point of a polytope that is nearest to 2, which Lawson and Hanson's non-negative least squares give.
     """
-    sizes = equal(harms, caps, tolerance)
-    is_free = sizes > 1e-12 * sizes.max()
+    alone = np.minimum(caps, 1 / harms.max(axis=0, initial=1e-30))
+    is_free = alone > 1e-12 * alone.max()
+    # No size of the optimum is below its share of what it could have alone.
+    sizes = np.clip(guess, alone / len(caps), alone) * is_free
     identity = np.eye(is_free.sum())
 
     def solve(own: np.ndarray) -> np.ndarray:
         for _ in range(MOST_NEWTON_STEPS if is_free.any() else 0):
+            sizes[:] /= max((own @ sizes).max(initial=0) / 5, 1.0)  # a step can shrink a size to a tenth
             old = sizes[is_free]
             matrix = np.vstack([own[:, is_free] * old, identity * old / caps[is_free], -10 * identity])
             room = np.concatenate([np.ones(len(own) + len(old)), -np.ones(len(old))])
@@ -73,19 +76,22 @@ def proportional(harms: np.ndarray, caps: np.ndarray, tolerance: float) -> np.nd
             residual = system @ nnls(system, target, maxiter=30 * len(room))[0] - target
             ratios = 2 - residual[:-1] / residual[-1]
             sizes[is_free] = np.minimum(old * ratios, caps[is_free])
-            if np.abs(ratios - 1).max() < tolerance:
+            if np.abs(ratios - 1).max() ** 2 < tolerance / 10:
                 break
         return sizes / max((own @ sizes).max(initial=1.0), 1.0)
 
-    return _on_few_rows(solve, harms, sizes)
+    return _on_few_rows(solve, harms, sizes.copy())
 
 
 def _on_few_rows(solve: Callable[[np.ndarray], np.ndarray], harms: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """Most bounds are nearly those of a neighbour, so only those that an answer breaks are added."""
+    """Most bounds are nearly those of a neighbour. So each size brings the one that would stop it, until all hold."""
     is_taken = np.zeros(len(harms), bool)
     used = harms @ guess
     while True:
-        is_taken[np.argsort(-np.where(is_taken, -1.0, used))[:ROWS_AT_ONCE]] = True
+        if len(others := np.flatnonzero(~is_taken)):
+            gaps = used[others].max() - used[others]
+            is_taken[others[gaps.argmin()]] = True
+            is_taken[others[(harms[others] / (gaps + NEARLY)[:, None]).argmax(axis=0)]] = True
         sizes = solve(harms[is_taken])
         used = harms @ sizes
         if not (used[~is_taken] > 1 + 1e-9).any():

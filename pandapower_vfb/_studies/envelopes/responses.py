@@ -102,16 +102,17 @@ class Ports(FixedPoint):
         self.by_node, self.to_ports = self.to_all.T.copy(), self.to_all[:, nodes].copy()
 
     @classmethod
-    def of(cls, base: Solution) -> Ports | None:
-        """None unless all powers are constant, and few nodes have one at any time step."""
-        equations, steps = base.equations, base.flow.study.steps
+    def of(cls, base: Solution, earlier: Ports | None) -> Ports | None:
+        """Those of an ``earlier`` time step, if they suffice. None unless all powers are constant, and few."""
+        equations, slots = base.equations, base.flow.directions.slots
         if not FixedPoint.applies(equations):
             return None
         grid = equations.grid
-        slots = np.concatenate([base.flow.directions.slots, *([] if steps is None else [steps.slots])])
         has_power = grid.demand != grid.generation
         has_power[slots[slots < 4 * grid.size] // 2 % grid.size] = True
         nodes = np.flatnonzero(has_power & ~equations.is_given[equations.layout.va])
+        if earlier is not None and len(nodes := np.union1d(nodes, earlier.nodes)) == len(earlier.nodes):
+            return earlier
         return cls(GridManifold(equations), nodes) if 0 < len(nodes) <= MOST_PORTS else None
 
     def step(self, x: np.ndarray, feed: np.ndarray) -> np.ndarray:

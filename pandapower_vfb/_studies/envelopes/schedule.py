@@ -60,18 +60,18 @@ class _Memory:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.base: Solution | None = None
-        self.shared: tuple[Ports, Estimate] | None = None
+        self.ports: Ports | None = None
+        self.estimate: Estimate | None = None
         self.watched: Collection[Pair] = ()
 
     def search(self, base: Solution, tolerance: float) -> Search:
         if self.base is not None and len(self.base.flow) != len(base.flow):
-            self.shared, self.watched = None, ()
-        self.base = base
-        if self.shared is None and (ports := Ports.of(base)):
-            self.shared = ports, Estimate(base)
-        if self.shared is None:
-            return Search(Responses(base), Estimate(base), self.watched, tolerance)
-        return Search(PortResponses(base, self.shared[0]), self.shared[1], self.watched, tolerance)
+            self.estimate, self.watched = None, ()
+        self.base, self.ports = base, Ports.of(base, self.ports)
+        if self.estimate is None or self.ports is None:  # with devices, the slopes differ from step to step
+            self.estimate = Estimate(base)
+        responses = Responses(base) if self.ports is None else PortResponses(base, self.ports)
+        return Search(responses, self.estimate, self.watched, tolerance)
 
 
 def outcomes_of(study: Study, positions: Sequence[int | None], task: Task) -> list[Outcome]:
@@ -102,15 +102,15 @@ def _outcome(
     if found is None:
         return Outcome(np.zeros(count), [(Cause(UNSETTLED), math.nan)] * count, (), relaxed, is_settled=False)
     bounds = found.bounds
-    is_tight = bounds.room - bounds.harms @ found.sizes < 2 * tolerance * bounds.at_base
-    for number, memory in enumerate(memories):
-        own = np.flatnonzero(is_tight & (found.owners == number) & (bounds.rows != COLLAPSE))
-        memory.watched = [(int(bounds.rows[row]), bounds.shares[row].tobytes()) for row in own]
     named = {
         bound: _reason(searches[found.owners[bound]].responses.flow, int(bounds.rows[bound]))
         for bound in dict.fromkeys(found.limiting.tolist())
         if bound != CAP
     }
+    for search, memory in zip(searches, memories, strict=True):
+        memory.watched = search.watched = set()
+    for bound in named:
+        searches[found.owners[bound]].watch(bounds, bound)
     reasons = [
         named.get(bound) or (Cause(CAPS[2 * number // count]), math.nan)
         for number, bound in enumerate(found.limiting.tolist())
