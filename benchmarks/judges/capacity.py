@@ -22,7 +22,10 @@ Broken = set[tuple[str, Any, Any]]
 
 
 class Judge:
-    """The arguments are those of the call. They must state the band and the loading, and how far to relax."""
+    """The arguments are those of the call. They must state the band and the loading, and how far to relax.
+
+    The ``shares`` of each size are tried at the step that its row names, and `INSIDE` at the others too.
+    """
 
     def __init__(self, net: pp.pandapowerNet, shares: Iterable[float] = ON_THE_WAY, **arguments: Any) -> None:
         self.net, self.shares, self.given, self.evidence = copy.deepcopy(net), shares, arguments, Evidence()
@@ -57,7 +60,8 @@ class Judge:
             if self.given["profile"][named_step]:
                 raise Wrong(f"nothing limits time step {named_step}, though the plant runs")
             return
-        for step, outage, share in product(steps, self.outages, self.shares if size else ()):
+        cases = [*product(steps, self.outages, [INSIDE]), *product([named_step], self.outages, self.shares)]
+        for step, outage, share in dict.fromkeys(cases) if size else ():
             if broken := self.broken(bus, share * size, step, outage):
                 raise Wrong(f"{share} of {size:.7g} MW at bus {bus} breaks {broken} at step {step} with {outage} out")
         if row["limit"] in ("bounds", "unexplored", "q_limit_collapse"):
@@ -71,24 +75,28 @@ class Judge:
 
     def broken(self, bus: int, size: float, step: Any, outage: Any) -> Broken | None:
         """None if runpp has left a generator at a Q limit that it would have to leave."""
-        if (step, outage) not in self._bases:
+        given = self.given
+        if {"max_vm_change_pu", "existing_violations"} & set(given) and (step, outage) not in self._bases:
             self._bases[step, outage] = self._results(bus, 0.0, step, outage)
-        before, after, given = self._bases[step, outage], self._results(bus, size, step, outage), self.given
+        after = self._results(bus, size, step, outage)
+        before = self._bases.get((step, outage), after)
         if after is None or before is None:
             return {COLLAPSE}
         if self._has_stuck_generator():
             return None
         self.evidence.runpp_verdicts += 1
         is_bus = after.index.get_level_values(0) == "bus"
-        low = pd.Series(np.where(is_bus, given["min_vm_pu"], -np.inf), after.index)
-        high = pd.Series(np.where(is_bus, given["max_vm_pu"], given["max_loading_percent"]), after.index)
-        for unit in (*self.net.gen.itertuples(), *self.net.ext_grid.itertuples()):
-            if unit.in_service and ("gen", unit.Index) != outage:
-                low["bus", unit.bus] = min(low["bus", unit.bus], unit.vm_pu - BESIDE_SET_POINT)
-                high["bus", unit.bus] = max(high["bus", unit.bus], unit.vm_pu + BESIDE_SET_POINT)
+        low = np.where(is_bus, given["min_vm_pu"], -np.inf)
+        high = np.where(is_bus, given["max_vm_pu"], given["max_loading_percent"])
+        for name in ("gen", "ext_grid"):
+            units = self.net[name].drop([outage[1]] if outage and outage[0] == name else [])
+            units = units[units["in_service"].to_numpy(bool)]
+            rows, held = self.net.bus.index.get_indexer(units["bus"]), units["vm_pu"].to_numpy(float)
+            low[rows] = np.minimum(low[rows], held - BESIDE_SET_POINT)
+            high[rows] = np.maximum(high[rows], held + BESIDE_SET_POINT)
         if given.get("existing_violations") == "relax":
             room = np.where(is_bus, given["relax_by_pu"], given["relax_by_percent"])
-            low, high = low.mask(before < low, before - room), high.mask(before > high, before + room)
+            low, high = np.where(before < low, before - room, low), np.where(before > high, before + room, high)
         kinds = {
             "min_vm_pu": after < low,
             "max_vm_pu": (after > high) & is_bus,

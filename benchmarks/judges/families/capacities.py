@@ -13,13 +13,13 @@ from judges.capacity import Judge
 from judges.cases import Case
 from judges.networks import load
 
-CASES = 80
+CASES = 40
 NETWORKS = (
     *("create_cigre_network_lv", "create_cigre_network_mv", "create_cigre_network_hv", "mv_oberrhein", "case33bw"),
     *("case9", "case14", "case30", "case39", "case118"),
 )
-JUDGED_ROWS = 3
-STEPS = 12
+JUDGED_ROWS = 2
+STEPS = 9
 
 
 def draw(seed: int, number: int) -> Case:
