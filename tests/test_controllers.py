@@ -223,3 +223,12 @@ def test_a_transformer_that_is_fed_from_its_regulated_side_is_refused():
     net.ext_grid["bus"] = MIDDLE
     with pytest.raises(InvalidNetwork, match="its tap does not move the voltage of bus 2"):
         region(net)
+
+
+def test_the_loop_runs_after_an_outage_that_cuts_off_a_plant():
+    plants = (Axis.plant(bus, q_model=Q_OF_V) for bus in (END, SIDE_END))
+    moved = pp_vfb.trace_axes(net := feeders(), *plants, **LIMITS).net_at(net, 8, 3, ("line", 4))
+    pp.runpp(moved, run_control=True, numba=False)
+    q_pu = np.interp(moved.res_bus.vm_pu[END], [1.02, 1.06], [0, -0.3])
+    assert moved.res_sgen.q_mvar.iloc[-2] == pytest.approx(8 * q_pu, abs=1e-4)
+    assert q_pu < 0

@@ -14,6 +14,7 @@ import pandapower as pp
 import shapely
 from pandapower import control
 from pandapower.auxiliary import ppException
+from pandapower.topology import unsupplied_buses
 
 import pandapower_vfb as pp_vfb
 from judges.verdicts import Evidence, JudgeFailed, Wrong, point_text
@@ -47,7 +48,7 @@ class Mover(NamedTuple):
         else:
             share = 1.0 if self.shares is None else self.shares[step]
             net.sgen.loc[row, ["p_mw", "sn_mva"]] = amount * share, max(amount, 1e-9)
-            if self.q_model is not None:
+            if self.q_model is not None and self.where not in unsupplied_buses(net):  # or it would set q to NaN
                 net.controller.drop(net.controller.index[net.controller.order == 100 + row], inplace=True)
                 control.DERController(
                     net, row, q_model=self.q_model, max_p_error=TIGHT_MW, max_q_error=TIGHT_MW, order=100 + row
@@ -227,8 +228,9 @@ class LoopJudge:
         svc = net.svc.iloc[0]
         low, high = svc.min_angle_degree, svc.max_angle_degree
         start = svc[ANGLE] if low + 1e-6 < svc[ANGLE] < high - 1e-6 else (low + high) / 2
-        for angle in sorted((start, low, high), key=lambda angle: abs(angle - svc[ANGLE])):
-            trial = copy.deepcopy(net)
+        tries = [(net, angle) for angle in sorted((start, low, high), key=lambda angle: abs(angle - svc[ANGLE]))]
+        for before, angle in tries:
+            trial = copy.deepcopy(before)
             trial.svc["controllable"], trial.svc[ANGLE] = angle == start, angle
             with suppress(ppException):
                 pp.runpp(trial, **options)
@@ -237,6 +239,8 @@ class LoopJudge:
                 if low <= found[ANGLE] <= high if angle == start else lacking[angle] >= 0:
                     trial.svc["controllable"] = True
                     return net.update(trial)
+                if angle != start:  # it is released from there, where taps have moved meanwhile
+                    tries.append((trial, start))
         raise pp.LoadflowNotConverged("at no angle of the svc")
 
     def inside(self, move: np.ndarray, rng: np.random.Generator) -> None:

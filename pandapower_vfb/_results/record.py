@@ -17,7 +17,7 @@ from pandapower_vfb._adapter.about import Names
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.control import Setting, apply_settings
 from pandapower_vfb._adapter.controllers.controls import PLANT
-from pandapower_vfb._adapter.controllers.writing import hold_switched, write_controls
+from pandapower_vfb._adapter.controllers.writing import hold_switched, idle_unsupplied, write_controls
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.model import state_index
 from pandapower_vfb._adapter.options import HONOURED, store_options
@@ -137,6 +137,8 @@ class Context:
                 hold_switched(moved)
         if outage is not None:
             changes.switch_off(moved, outage)
+            if has_q_models or self.controllers_act:
+                idle_unsupplied(moved)
         is_resolved = self.runpp_options["calculate_voltage_angles"] != "auto"  # a file of version 1 may hold that
         store_options(moved, self.runpp_options if is_resolved else convert(net, self.runpp_options).options)
         moved.user_pf_options.pop("run_control", None)

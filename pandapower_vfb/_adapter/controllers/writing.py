@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandapower.control import DERController, DiscreteShuntController, DiscreteTapControl, TrafoController
+from pandapower.topology import unsupplied_buses
 
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.control import Setting, apply_settings
@@ -38,6 +39,15 @@ def write_controls(net: Any, controls: pd.Series, plants: dict[int, tuple[str, i
     for controller in net.controller["object"][_is_switching(net)]:
         if isinstance(controller, DiscreteShuntController):  # it tells its stops by its own copy of the step
             controller.step = net.shunt["step"].get(controller.shunt_index, controller.step)
+
+
+def idle_unsupplied(net: Any) -> None:
+    """Take out of service each ``DERController`` whose units are all cut off. It would set their power to NaN."""
+    inverters = {row: one for row, one in net.controller["object"].items() if isinstance(one, DERController)}
+    dead = unsupplied_buses(net) if inverters else set()
+    for row, controller in inverters.items():
+        if dead.issuperset(np.ravel(controller.bus).tolist()):
+            net.controller.at[row, "in_service"] = False
 
 
 def _is_switching(net: Any) -> np.ndarray:
