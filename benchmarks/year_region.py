@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import tracemalloc
 from functools import partial
 from typing import Any
 
@@ -83,10 +84,12 @@ def check(boundary: pp_vfb.Boundary, net: Any, peer: GridModel, profiles: Any, s
 def growth(copies: int) -> dict[str, float]:
     given = year(copies)
     region(*(given[0], *({key: own[:500] for key, own in part.items()} for part in given[1:])))
-    before, started = measure.reset_peak_mb(), time.process_time()
+    # Resident memory would hide what fits into the space that building the input has freed.
+    tracemalloc.start()
+    started = time.process_time()
     region(*given)
     seconds, steps = time.process_time() - started, len(given[1]["load", "p_mw"])
-    return {"Steps": steps, "CPU [s]": seconds, "Beyond the input [MB]": measure.resident_mb(peak=True) - before}
+    return {"Steps": steps, "CPU [s]": seconds, "Beyond the input [MB]": tracemalloc.get_traced_memory()[1] / 1e6}
 
 
 def main() -> None:
