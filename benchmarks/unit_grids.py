@@ -19,6 +19,7 @@ def with_units(net: Any, max_p_mw: Any, band: tuple[float, float]) -> Any:
     net.sgen["min_q_mvar"], net.sgen["max_q_mvar"] = -net.sgen["max_p_mw"] / 3, net.sgen["max_p_mw"] / 3
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = band
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
+    net.trafo = net.trafo.astype({"tap_side": object})  # power-grid-model-io reads no other text
     net.ext_grid = net.ext_grid.drop(columns=net.ext_grid.filter(regex="^(min_|max_|controllable)").columns)
     return net
 

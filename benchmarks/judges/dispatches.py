@@ -168,6 +168,12 @@ def confirm(grid: Grid, area: Any, places: np.ndarray, allowed: float) -> tuple[
     return np.array(dispatches), worst
 
 
+def _is_line(places: np.ndarray) -> bool:
+    """Whether many places lie on one smooth curve, as when a gen takes up all the Q that the units give."""
+    p, q = places.T
+    return len(places) >= 10 and bool(np.abs(np.polynomial.Polynomial.fit(p, q, 3)(p) - q).max() < OUTSIDE * np.ptp(q))
+
+
 def judge_area(
     grid: Grid,
     rng: np.random.Generator,
@@ -177,11 +183,11 @@ def judge_area(
     tries: int = 30,
     optima: int = 0,
 ) -> Evidence:
-    """``area`` is None for the claim that no dispatch keeps the limits. The numbers are the sizes of samples."""
+    """``area`` is None for the claim that the feasible dispatches enclose nothing. The numbers are sizes of samples."""
     if area is None:
-        for flow in map(grid.flow, grid.random_dispatches(rng, tries, (grid.low + grid.high)[None] / 2)):
-            if flow.excess <= 0:
-                raise Wrong(f"a dispatch that draws {point_text(flow.drawn)} is feasible")
+        flows = map(grid.flow, grid.random_dispatches(rng, tries, (grid.low + grid.high)[None] / 2))
+        if (found := [flow.drawn for flow in flows if flow.excess <= 0]) and not _is_line(np.array(found)):
+            raise Wrong(f"a dispatch that draws {point_text(found[0])} is feasible")
         return Evidence(runpp_verdicts=tries, empty=True)
     vertices, _ = confirm(grid, area, rng.permutation(area.points[["x", "y"]].to_numpy())[:corners], EXACT)
     _, error = confirm(grid, area, points_inside(area, rng, inside), area.tolerance)
