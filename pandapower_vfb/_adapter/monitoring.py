@@ -25,6 +25,7 @@ def only_monitored(limits: Limits, model: Model, coordinates: Sequence[Coordinat
         raise InvalidArgument(
             f"min_ptdf does not apply to {where}. Name the branches with max_loading_percent instead."
         )
+    largest: dict
     shares, largest = np.max([_shares(model, coordinate) for coordinate in coordinates], axis=0), {}
     for limit in (*limits.intact, *limits.after_outage):
         if isinstance(limit, MaxLoading | TappedLoading):

@@ -81,7 +81,7 @@ def _links(net: Any) -> pd.DataFrame:
             closed = ~np.isin(labels, targets[(kinds == _SWITCHED.get(name)) & ~is_closed])
             for pair in pairs:
                 own = (table[end].to_numpy(int)[is_on] for end in pair)
-                parts.append((np.full(len(labels), name, object), labels, *own, closed, _geodata(table)[is_on]))
+                parts.append((np.full(len(labels), name, object), labels, *own, closed, _geodata(table)[is_on]))  # type: ignore[arg-type]
     columns = list(map(np.concatenate, zip(*parts, strict=True)))
     is_known = np.isin(columns[2], net.bus.index) & np.isin(columns[3], net.bus.index)
     return pd.DataFrame({name: cells[is_known] for name, cells in zip(_LINK_COLUMNS, columns, strict=True)})

@@ -209,7 +209,7 @@ def as_move(coordinate: Coordinate) -> Coordinate:
     if coordinate.plant is not None:
         return coordinate
     told = "meaning" if coordinate.meaning else "name"
-    return replace(coordinate, base=0.0, **{told: f"{getattr(coordinate, told)} (change)"})
+    return replace(coordinate, base=0.0, **{told: f"{getattr(coordinate, told)} (change)"})  # type: ignore[arg-type]
 
 
 def _moving_rows(net: Any, model: Model, profiles: Profiles, element: str, names: Sequence[str]) -> np.ndarray:

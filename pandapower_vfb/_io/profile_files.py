@@ -34,6 +34,7 @@ def profiles_from(words: Sequence[str], net: Any, spelling: Spelling) -> str | d
         if len(words) > 1:
             raise InvalidArgument(f"--profiles {own[0]} cannot be combined with other profiles")
         return "net" if own == ["net"] else simbench_nets.profiles_of(net, own[0])
+    columns: dict
     rows, columns = _Rows(net), {}
     for key, path in map(file_of_profiles, words):
         with _reading(path):

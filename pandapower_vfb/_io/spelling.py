@@ -18,7 +18,7 @@ from pandapower_vfb._errors import InvalidFile
 SEPARATOR = "\x1f"
 """Between the cells of a row that is kept as one text, which takes a tenth of the memory."""
 _GROUPING = " '\u00a0\u202f\u2019"
-_MARKS = {"point": ".,", "comma": ",."}
+_MARKS = {"point": (".", ","), "comma": (",", ".")}
 _DATE = re.compile(r"\d{1,4}[-./ ]+(\d{1,2}|[^\W\d]{3,}\.?)[-./ ]+\d{2,4}|[^\W\d]{3,}\.? \d{1,2},? \d{4}")
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d)?( ?[ap]m)?", re.I)
 _MIDNIGHT = r"(?<=[ T])24(?=:00)"
@@ -143,6 +143,7 @@ def _read_times(texts: pd.Series, day_first: bool) -> pd.DatetimeIndex:
     texts = texts.str.replace(_MIDNIGHT, "00", regex=True)
     if not re.match(r"\d{4}", texts[0]):
         texts = texts.str.replace(r"^(\d\d?[-./]\d\d?[-./])(\d\d)\b", r"\g<1>20\2", regex=True)
+    parts: list
     parts, left = [], texts
     while len(left) and (form := _form(left.iloc[0], day_first)):
         times = pd.to_datetime(left, format=form, errors="coerce", utc="%z" in form.lower())

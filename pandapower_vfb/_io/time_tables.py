@@ -45,6 +45,7 @@ def time_table(sheet: Sheet, spelling: Spelling, is_heading: Callable[[str], boo
     # Row numbers may stand before the times.
     spared = {*times, *([] if headings[left] else [left])}
     columns = [place for place, heading in enumerate(headings) if heading and place not in spared]
+    labels: list
     numbers, labels, typed, texts = [], [], [], []
     for row in chain(top[start + 1 :], sheet.rows):
         if str(row.cells[0]).startswith("# "):

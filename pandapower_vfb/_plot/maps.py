@@ -98,7 +98,7 @@ def map_figure(capacity: HostingCapacity) -> Any:
         if mark.paths:
             add_lines(mark.paths, {"color": mark.colour, "width": 2}, legendgroup=mark.name)
         own_size = size + 8 if not mark.paths else 4 if len(mark.places) > MOST_MARKED else 10
-        marker = {"symbol": mark.symbol, "color": mark.colour, "size": own_size}
+        marker: dict[str, Any] = {"symbol": mark.symbol, "color": mark.colour, "size": own_size}
         # At a bus, the hover is the bus's own.
         hover = {"text": list(map(interactive.literal, mark.words)), **named} if mark.paths else {"hoverinfo": "skip"}
         add_points(mark.places, interactive.literal(mark.name), marker, legendgroup=mark.name, **hover)
@@ -114,7 +114,14 @@ def map_figure(capacity: HostingCapacity) -> Any:
         ticks = ticks[(ticks >= low) & (ticks <= high)]
         readings, low, high = np.log10(readings), np.log10(low), np.log10(high)
         bar |= {"tickvals": np.log10(ticks), "ticktext": [f"{tick:g}" for tick in ticks]}
-    marker = {"size": size, "color": readings, "colorscale": COLOUR_MAP, "colorbar": bar, "cmin": low, "cmax": high}
+    marker = {
+        "size": size,
+        "color": readings,
+        "colorscale": COLOUR_MAP,
+        "colorbar": bar,
+        "cmin": low,
+        "cmax": high,
+    }
     add_points(places[rows], "buses", marker, text=texts[rows], showlegend=False, **named)
     return figure.update_layout(
         xaxis={"visible": False},

@@ -104,6 +104,6 @@ def series_figure(series: BoundarySeries, duration: bool = False) -> Any:
         )
     shown = np.append(curve.y, 0.0)
     y_axis = interactive.axis_layouts([curve.labels[1]], [scale], [shown])["xaxis"] | {"rangemode": "tozero"}
-    x_axis = {"title": {"text": interactive.literal(curve.labels[0])}}
+    x_axis: dict = {"title": {"text": interactive.literal(curve.labels[0])}}
     x_axis |= {"type": "category", "categoryarray": x} if curve.is_named else {}
     return figure.update_layout(xaxis=x_axis, yaxis=y_axis, legend={"itemsizing": "constant"}, showlegend=True)

@@ -76,6 +76,7 @@ class Projection:
 
     def _spots(self, edges: list[Edge]) -> dict[Edge, list[np.ndarray]]:
         """For each edge, the places beside which it needs a vertex."""
+        spots: dict[Edge, list[np.ndarray]]
         ends, spots = self.chords(edges), defaultdict(list)
         lines, chords = shapely.linestrings(ends), ends[:, 1] - ends[:, 0]
         for own, other in shapely.STRtree(lines).query(lines, "crosses").T:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, cast
 
 import numpy as np
@@ -88,7 +89,7 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
 def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -> NoseCurve:
     with failures_explained(study):
         (intersection, start, direction), model = set_out(study, direction), study.model
-    if bus is not None and (not np.isscalar(bus) or bus not in model.buses or model.nodes_of([bus])[0] < 0):
+    if bus is not None and (not isinstance(bus, Real) or bus not in model.buses or model.nodes_of([bus])[0] < 0):
         raise InvalidArgument(f"bus must be the label of a supplied bus, not {bus!r}")
     behind, ahead = direction * (intersection.bounds[0, :: int(direction)] - start.place[0])
     if not behind <= 0 < ahead:
@@ -158,7 +159,7 @@ def qv_curve(net: Any, bus: int, **options: Any) -> NoseCurve:
 def study_along(
     net: Any, axis: Axis, direction: Any, options: dict[str, Any], refused: Sequence[str], dead_bands: str
 ) -> Study:
-    if not (np.isscalar(direction) and direction in (1, -1)):
+    if not (isinstance(direction, Real) and direction in (1, -1)):
         raise InvalidArgument(f"direction must be 1 or -1, not {direction!r}")
     if direction < 0 and isinstance(axis, PlantAxis):
         raise InvalidArgument("A plant's rating grows from 0, so direction must be 1. For demand, give it sign='load'.")
@@ -179,7 +180,7 @@ def _boundary_point(met: Met, listing: Listing) -> BoundaryPoint:
         base=base,
         distance=met.distance,
         limit_value=intersection.threshold(end.manifold, met.condition),
-        **{name: cells.get(name) for name in study.scenario_columns},
+        **{name: cells.get(name) for name in study.scenario_columns},  # type: ignore[arg-type]
         phase=intersection.phase(end.manifold, met.condition),
         _context=listing.context(study, [label], [met.scenario], [NO_BASE_SOLUTION] * bool(met.start.place[0])),
         controls=None if controls is None else controls.iloc[0].rename(None),

@@ -103,7 +103,7 @@ def breaking_rests(flows: RestFlows, moves: np.ndarray, known: Sequence[Rest]) -
         start(place, _explore(count, partial(start, place)))
     while waiting:
         sizes = np.cumsum([len(trials) for *_, trials in waiting])
-        block = [waiting.pop(0) for _ in range(max(np.count_nonzero(sizes <= flows.block_size), 1))]
+        block = [waiting.pop(0) for _ in range(max(int(np.count_nonzero(sizes <= flows.block_size)), 1))]
         points = np.concatenate([np.insert(trials, 0, place, axis=1) for place, _, trials in block])
         points, which = _distinct(points)
         margins = flows.margins(points[:, 1:], moves[points[:, 0].astype(int)])[which]

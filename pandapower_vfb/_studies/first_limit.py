@@ -107,6 +107,7 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
         first = met = first_limit_in(study, opening, direction)
         if first.start.place[0] and (sieve or study.scenarios):
             raise NoFeasibleRegion(f"The base case has no solution{in_words(opening)}, so there is no way from it.")
+        walks: dict
         bands, outages, walks = BandSearch(study), OutageSieve(study), {}
         near = first.intersection.first_part(first.start)
 

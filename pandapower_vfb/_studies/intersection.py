@@ -121,7 +121,7 @@ class Intersection:
         values = np.empty((len(zs), len(controls.readouts)))
         for case in set(cases):
             rows, equations = np.flatnonzero(np.equal(cases, case)), self.cases[case].equations
-            own = np.array([self.manifold.split(zs[row])[case] for row in rows])
+            own = np.array([self.manifold.split(zs[row])[case] for row in rows.tolist()])
             values[rows] = controls.values(equations.devices, equations.state(own))
         return pd.DataFrame(values, columns=controls.cells)
 

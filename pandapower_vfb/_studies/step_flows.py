@@ -78,6 +78,8 @@ class StepFlows:
 class StepBlock:
     """Some steps, solved with every coordinate at 0. Arrays have a row for each, with NaN where it has no solution."""
 
+    margins: np.ndarray
+
     def __init__(self, flows: StepFlows, positions: np.ndarray, may_be_rough: bool = False) -> None:
         """A rough block's margins are off by less than `ROUGH_ERROR`. One that comes near a limit is never rough."""
         self.flows, self.positions = flows, positions

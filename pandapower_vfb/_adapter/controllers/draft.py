@@ -35,7 +35,7 @@ class Source(NamedTuple):
 
     def numbers(self, name: str, count: int = 1) -> np.ndarray:
         """An attribute of the controller, which is one number or one for each of its elements."""
-        values = np.ravel(getattr(self.controller, name, None)).tolist()
+        values = np.ravel(np.asarray(getattr(self.controller, name, None))).tolist()
         if len(values) not in (1, count) or not all(is_number(value) and np.isfinite(value) for value in values):
             self.refuse(f"its {name} is {getattr(self.controller, name, None)!r}")
         return np.array(values * (count // len(values)), float)
@@ -175,7 +175,7 @@ class Draft:
             parts = Actuators(*_arrays(self._actuators)), terms, Readings(*_arrays(self._readings))
             devices.append(Regulators.of(elements.astype(object), indices, *parts))
         names = ("copies", "overridden", "bands", "switched", "readouts", "caveats")
-        controls = replace(controls, **{name: (*getattr(controls, name), *getattr(self, name)) for name in names})
+        controls = replace(controls, **{name: (*getattr(controls, name), *getattr(self, name)) for name in names})  # type: ignore[arg-type]
         grid = replace(grid, inputs=np.concatenate([grid.inputs, self.inputs]), devices=(*grid.devices, *devices))
         return replace(self.model, grid=grid, controls=controls)
 

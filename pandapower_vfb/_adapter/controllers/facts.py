@@ -117,7 +117,7 @@ def _read_svcs(draft: Draft) -> None:
 
 
 def _read_sscs(draft: Draft) -> None:
-    units = []
+    units: list = []
     for source, row in _rows(draft.net, "ssc"):
         ohms, node, holds = (
             _base_ohm(draft.net, source, row["bus"]),
@@ -135,10 +135,11 @@ def _read_sscs(draft: Draft) -> None:
     if units:
         indices, nodes, *values = map(np.array, zip(*units, strict=True))
         weights = own_impedances(draft.model.grid, nodes)
-        draft.devices.append(Statcoms(np.full(len(nodes), "ssc", object), indices, nodes, *values, weights))
+        draft.devices.append(Statcoms(np.full(len(nodes), "ssc", object), indices, nodes, *values, weights))  # type: ignore[arg-type, call-arg]
 
 
 def _read_tcscs(draft: Draft) -> None:
+    units: list
     units, curves, grid = [], [], draft.model.grid
     for number, (source, row) in enumerate(_rows(draft.net, "tcsc")):
         branch = int(draft.model.branches["impedance"][1][0, len(draft.net.impedance) + number])

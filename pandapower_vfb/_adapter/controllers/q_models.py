@@ -93,7 +93,7 @@ def edges_of(area: Any) -> dict[str, Points]:
     """The least and the greatest q over p and over the voltage, by the names of the fields of `Inverters`."""
     if area is None:
         return {}
-    kind = behaves_as(area, _AREAS)
+    kind: Any = behaves_as(area, _AREAS)
     if kind is not None and issubclass(kind, PQVAreas.BasePQVArea):
         return {**edges_of(area.pq_area), **edges_of(area.qv_area)}
     if kind is None or kind is PQVAreas.BaseArea:

@@ -163,7 +163,7 @@ def _inverters(draft: Draft, table: str, units: Sequence[_Unit]) -> Inverters:
         _copied(draft, table, "p_mw", places, ratings, p_mw),
         _copied(draft, table, "q_mvar", places, ratings, np.clip(q_mvar, *stops)),
         floors_p=True,
-        **{name: Polylines.through([unit.edges[name] for unit in units]) for name in first.edges},
+        **{name: Polylines.through([unit.edges[name] for unit in units]) for name in first.edges},  # type: ignore[arg-type]
     )
     if first.curve is not None:
         device.curves = Polylines.through([(unit.curve.x, unit.curve.y) for unit in units if unit.curve])
@@ -201,7 +201,7 @@ def with_q_models(model: Model, plants: Sequence[tuple[int, Any]]) -> Model:
         curves = Polylines.through([(plant.q_model.x, plant.q_model.y) for _, plant, _ in units])
         labels = np.full(count, "bus", object), np.array([plant.bus for _, plant, _ in units])
         nodes = np.concatenate(spread)
-        draft.devices.append(Inverters(name, *labels, nodes, *slots, curves, follows_vm, form, sized_at_p=True))
+        draft.devices.append(Inverters(name, *labels, nodes, *slots, curves, follows_vm, form, sized_at_p=True))  # type: ignore[arg-type, call-arg, misc]
         for row, number in enumerate(numbers.tolist()):
             phase = model.phase_at(int(nodes[row]))
             for first, (power, unit) in ((0, ("p", "mw")), (count, ("q", "mvar"))):

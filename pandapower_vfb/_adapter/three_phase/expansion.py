@@ -66,7 +66,7 @@ def _with_injections(net: Any, model: Model, set_point_nodes: np.ndarray, is_une
             refuse(
                 table, rows[is_stranded][0], f"it is connected to earth, but bus {buses[is_stranded][0]} {UNEARTHED}"
             )
-        np.add.at(demand, (is_delta.astype(int), slice(None), places), powers.T)
+        np.add.at(demand, (is_delta.astype(int), slice(None), places), powers.T)  # type: ignore[arg-type]
         is_used[is_delta.astype(int), places] = True
         load_mw += np.bincount(places, powers.real.sum(axis=0), count) * table.endswith("load")
         delta_rows[table] = rows[is_delta]
@@ -74,8 +74,8 @@ def _with_injections(net: Any, model: Model, set_point_nodes: np.ndarray, is_une
     is_live = model.bus_nodes >= 0
     nodes = model.bus_nodes[is_live] + np.arange(3)[:, None]
     by_node, has_element = np.zeros((2, size), complex), np.zeros((2, size), bool)
-    np.add.at(by_node, (slice(None), nodes), demand[..., is_live] / model.sn_mva)
-    np.logical_or.at(has_element, (slice(None), nodes), is_used[:, None, is_live])
+    np.add.at(by_node, (slice(None), nodes), demand[..., is_live] / model.sn_mva)  # type: ignore[arg-type]
+    np.logical_or.at(has_element, (slice(None), nodes), is_used[:, None, is_live])  # type: ignore[arg-type]
     legs, delta_inputs = np.flatnonzero(has_element[1]), np.full(size, -1)
     delta_inputs[legs] = 2 * np.arange(len(legs))
     devices = (DeltaLoads(legs, legs // 3 * 3 + (legs + 1) % 3, delta_inputs[legs]),) if len(legs) else ()

@@ -77,7 +77,7 @@ class Batch:
         self._fixed_slots = 4 * grid.size + np.flatnonzero(grid.can_yield)
 
     def can_take(self, values: np.ndarray) -> np.ndarray:
-        return ~values[:, self._fixed_slots].any(axis=1)
+        return np.count_nonzero(values[:, self._fixed_slots], axis=1) == 0
 
     def solve(self, values: np.ndarray, start: State | None = None, last_step: float = LAST_STEP) -> Flows:
         """``values`` has a row of `Direction.values` for each point. ``start`` has a finite first guess for each."""

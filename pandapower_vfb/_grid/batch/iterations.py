@@ -60,7 +60,7 @@ class Chord(Iteration):
 
     def __init__(self, manifold: GridManifold, state: State) -> None:
         super().__init__(manifold)
-        self.inverse = Inverse(manifold.system.separate().factor(manifold.jacobian(state)[0])).checked()
+        self.inverse = Inverse(manifold.system.separate().factor(manifold.jacobian(state)[0])).checked()  # type: ignore[union-attr]
         self._weights = np.zeros(len(state.z))
         self._weights[: self.layout.vm.stop] = 1.0
         for device in self.equations.devices:

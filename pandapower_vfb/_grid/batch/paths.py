@@ -94,7 +94,7 @@ def _may_dip(first: np.ndarray, middle: np.ndarray, last: np.ndarray) -> np.ndar
     # A margin can dip only if it bends by more than the sum of its ends, and few do.
     some = np.flatnonzero((ends > 4 * BEND_ALLOWANCE / (2 * BEND_ALLOWANCE - 1) * middle).any(axis=0))
     bends = 2 * BEND_ALLOWANCE * (ends[:, some] - 2 * middle[:, some])
-    return dips(first[:, some], last[:, some], bends - VIOLATED).any(axis=1)
+    return np.asarray(dips(first[:, some], last[:, some], bends - VIOLATED).any(axis=1))
 
 
 def is_clear_by_samples(rays: Rays, points: np.ndarray, distances: np.ndarray, vm: np.ndarray) -> np.ndarray:

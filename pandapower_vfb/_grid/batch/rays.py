@@ -163,7 +163,7 @@ class _Search:
         t = np.minimum(rays.farthest[points], REACH / iteration.size(tangents))
         is_idle = ~tangents.any(axis=1)
         self.ends.distances[points[is_idle]] = rays.farthest[points[is_idle]]
-        walk = _Walk(iteration, points, x + t[:, None] * tangents, tangents, t).only(~is_idle)
+        walk = _Walk(iteration, points, x + t[:, None] * tangents, tangents, t).only(np.logical_not(is_idle))
         if not len(walk.points):
             return []
         self._watch(walk.points, rays.margins(walk.points, iteration.state(walk.x)))
@@ -183,7 +183,7 @@ class _Search:
             for start, stop in zip(origins.limits.starts, origins.limits.starts[1:], strict=False):
                 worst = start + shares[:, start:stop].argmin(axis=1)
                 self.is_watched[worst[is_broken[rows, worst]]] = True
-        return breaks
+        return np.asarray(breaks)
 
     def _prepared(self, walk: _Walk, horizon: np.ndarray) -> _Round:
         rays, columns = self.rays, np.flatnonzero(self.is_watched)
@@ -232,7 +232,7 @@ class _Search:
                 is_done &= is_settled
             if len(rows := np.flatnonzero(is_done)):
                 columns = np.append(own.columns, NO_LIMIT)[first]
-                self._finish(end.only(is_done), *rows_of(rows, columns, all_margins), number < SETTLING_ROUNDS)
+                self._finish(end.only(is_done), *rows_of(rows, columns, all_margins), number < SETTLING_ROUNDS)  # type: ignore[arg-type, call-arg]
         # After a switch, or towards a new limit, a ray starts afresh.
         is_hopeful = has_converged | (sizes[-1] < CONTRACTION * sizes[-3]) | must_go_on
         is_finite = np.isfinite(sizes[-1])

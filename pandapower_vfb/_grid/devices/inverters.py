@@ -37,7 +37,7 @@ class Units(Law):
     def only(self: SomeUnits, units: np.ndarray, name: str) -> SomeUnits:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         picked = {key: value[units] for key, value in values.items() if isinstance(value, np.ndarray | Polylines)}
-        return replace(self, name=name, **picked)
+        return replace(self, name=name, **picked)  # type: ignore[arg-type]
 
     def on(self: SomeUnits, grid: Grid) -> SomeUnits:
         shares = grid.current_share[self.nodes], grid.impedance_share[self.nodes]

@@ -104,7 +104,7 @@ def hosting_capacity(
     labels.insert(0, "p_mw", by_bus.distances)
     if study.steps is not None:
         steps = objects(study.steps.labels[by_bus.positions].tolist())
-        labels["time_step"] = pd.Series(np.where(by_bus.positions == NO_STEP, None, steps), dtype=object)
+        labels["time_step"] = pd.Series(np.where(by_bus.positions == NO_STEP, None, steps), dtype=object)  # type: ignore[call-overload]
     context = context_for(study, by_bus, labels.get("time_step", pd.Series()).dropna(), index, relaxed, findings)
     cut_off = [] if context.outages is None else [bus for own in context.outages["cut_off_buses"] for bus in own]
     omissions = [*context.omissions, *[CUT_OFF] * bool(index.isin(cut_off).any())]
@@ -138,6 +138,7 @@ def _tasks(sites: Sites, reach: Reach, scenarios: Sequence[Scenario], positions:
 
 def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, list[Violation], Findings | None]]:
     """What the base cases break is reported by the tasks of the first site alone."""
+    relaxed: list
     (task,), relaxed = tasks, []
     sites, rows = task.sites, np.arange(len(task.sites))
     study, reach = sites.study_of(bare, 0) if sites.plant.q_model else sites.study_of_all(bare), task.reach[rows]

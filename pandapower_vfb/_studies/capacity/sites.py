@@ -60,7 +60,7 @@ class Sites:
 
     def _changes(self) -> tuple[Any, ...]:
         everywhere = {"rows": self.buses, "buses": self.buses}
-        return tuple(replace(one, **everywhere, amounts=one.amounts.repeat(len(self))) for one in self.plant.changes())
+        return tuple(replace(one, **everywhere, amounts=one.amounts.repeat(len(self))) for one in self.plant.changes())  # type: ignore[arg-type]
 
 
 def _with_axis(bare: Study, plant: Plant, changes: tuple[Any, ...]) -> Study:

@@ -83,8 +83,8 @@ class Flow:
     def solve(self, place: np.ndarray, near: Solution | None) -> Solution | None:
         """The operating solution, or None. ``near`` may be of any scenario."""
         manifold = GridManifold(self.case.equations.shifted(self.directions.along(place)))
-        point = solve_at(manifold, _ORIGIN, near and near.point)
-        return point and Solution(self, place, point)
+        point = solve_at(manifold, _ORIGIN, near.point if near else None)
+        return Solution(self, place, point) if point else None
 
     def by_place(self, equations: Equations, state: State) -> sparse.csr_array:
         """dF/dp with a row for each parameter. It depends on the state only through voltage-dependent loads."""

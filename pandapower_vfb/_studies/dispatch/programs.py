@@ -8,7 +8,7 @@ import numpy as np
 
 from pandapower_vfb._errors import TraceFailed
 
-_SETTINGS = {
+_SETTINGS: dict[str, bool | float | str] = {
     "output_flag": False,
     "presolve": "off",  # it takes longer than these programs do
     "primal_feasibility_tolerance": 1e-9,

@@ -29,7 +29,9 @@ def read_customers(customers: Any) -> list[PlantAxis]:
         raise InvalidArgument(f"{_FORM}, not a {type(customers).__name__}")
     axes: list[PlantAxis] = []
     for customer in customers:
-        axis = Axis.plant(customer) if isinstance(customer, Integral) and not isinstance(customer, bool) else customer
+        axis = (
+            Axis.plant(int(customer)) if isinstance(customer, Integral) and not isinstance(customer, bool) else customer
+        )
         if not isinstance(axis, PlantAxis):
             raise InvalidArgument(f"{_FORM}, and has {customer!r}")
         if axis.unbuilt.profile is not None:

@@ -94,7 +94,7 @@ def envelopes(
 def _result(
     study: Study, coordinates: tuple[Coordinate, ...], fairness: str, outcomes: Sequence[Outcome], started: float
 ) -> Envelopes:
-    model, steps = study.model, study.steps and study.steps.labels
+    model, steps = study.model, study.steps.labels if study.steps else None
     columns = [*LABEL_COLUMNS, *OUTAGE_COLUMNS * (study.outages is not None), *model.phase_columns]
     with_step = columns + ["time_step"] * (steps is not None)
     numbers: dict[Any, int] = {}

@@ -57,7 +57,7 @@ class Responses:
 
     def _solve_alone(self, place: np.ndarray) -> Probe | None:
         solution = self.flow.solve(place, self.base)
-        return solution and Probe(solution.margins + NOISE, partial(_slopes, solution))
+        return Probe(solution.margins + NOISE, partial(_slopes, solution)) if solution else None
 
     @cached_property
     def _batch(self) -> Batch:

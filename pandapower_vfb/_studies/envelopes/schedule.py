@@ -87,6 +87,7 @@ def _outcome(
     study: Study, position: int | None, task: Task, memories: list[_Memory], guess: np.ndarray | None
 ) -> Outcome:
     step = [] if study.steps is None or position is None else [study.steps[position]]
+    relaxed: list
     searches, relaxed, tolerance, count = [], [], study.options.tolerance, len(task.caps)
     for memory in memories:
         flow = Flow.of(study, task.parameters, Scenario([*memory.scenario, *step]))
@@ -127,8 +128,8 @@ def _reason(flow: Flow, row: int) -> Reason:
 def _corners(searches: Sequence[Search], found: Allocation, limiting: list[int], is_a_step: bool) -> list[Corner]:
     """Those that limit a customer. If caps do that alone, those at which all export and all import."""
     bounds, count = found.bounds, len(found.sizes) // 2
-    wanted = [(found.owners[bound], int(bounds.rows[bound]), bounds.shares[bound]) for bound in limiting]
-    corners = []
+    wanted: list[tuple] = [(found.owners[bound], int(bounds.rows[bound]), bounds.shares[bound]) for bound in limiting]
+    corners: list[Corner] = []
     for owner, row, shares in wanted or [(0, None, np.full(count, share)) for share in (1.0, -1.0)]:
         responses = searches[owner].responses
         if len(corners) < (MOST_CORNERS_OF_A_STEP if is_a_step else MOST_CORNERS):

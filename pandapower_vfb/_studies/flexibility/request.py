@@ -48,6 +48,8 @@ def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> t
         raise InvalidArgument("flexibility_area needs a balanced grid, and mode is 'pf_3ph'. Pass mode='pf'.")
     if parsed.tolerance < FINEST:
         raise InvalidArgument(f"tolerance must be at least {FINEST:g} for a flexibility area")
+    notes: list[str]
+    step: list
     profiles, step, notes = options.pop("profiles", None), [], []
     if profiles is not None:
         step, notes = _step(net, profiles, time_step)

@@ -68,7 +68,7 @@ class Settings:
         parameters = Parameters(len(base), tuple(changes), tuple(owners))
         sides = _sides(outlines, units, variables, spans)
         low, high = (low - base) / spans, (high - base) / spans
-        return cls(units, parameters, variables, base, spans, low, high, weights, *sides, outlines)
+        return cls(units, parameters, variables, base, spans, low, high, weights, *sides, outlines)  # type: ignore[arg-type, call-arg]
 
     def set_points(self, place: np.ndarray) -> np.ndarray:
         """By unit: P, Q and voltage, with NaN for what is not set."""
