@@ -85,3 +85,11 @@ def test_it_runs_without_klu_and_numba():
 def test_the_klu_of_lightsim2grid_does_not_crash_ours():
     assert solver_after("import lightsim2grid") == "klu"
     assert solver_after("import lightsim2grid, nbklu") in ("klu", "superlu")
+
+
+def test_factors_that_outlive_the_interpreter_leave_no_message():
+    script = """
+import ctypes, pandapower_vfb as v
+ctypes.pythonapi.Py_IncRef(ctypes.py_object(v.trace(v.networks.three_bus(), "p_mw", 2, 3, tolerance=0.05)))
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stderr == b""

@@ -190,7 +190,8 @@ def test_remote_outages_that_leave_the_boundary_where_it_is_are_cleared_without_
 
 
 def secure_case30(**options):
-    return pp_vfb.trace(pn.case30(), "p_mw", 6, 20, nminus1_cases=cases_of(STUDIES["case30"][3]), **BAND, **options)
+    cases = cases_of(STUDIES["case30"][3])
+    return pp_vfb.trace(pn.case30(), "p_mw", 6, 20, nminus1_cases=cases, tolerance=0.01, **BAND, **options)
 
 
 def assert_same(first, second):
@@ -244,7 +245,7 @@ def test_ctrl_c_stops_long_work(n_jobs):
 import signal, numpy, pandapower_vfb as v
 signal.signal(signal.SIGINT, signal.default_int_handler)
 axes = v.Axis.bus(8), v.Axis.bus(14), v.Axis.bus(14, "q_mvar")
-options = dict(kind="solvability", tolerance=1e-5, progress=True, n_jobs={n_jobs})
+options = dict(kind="solvability", tolerance=3e-4, progress=True, n_jobs={n_jobs})
 v.trace_contours(v.networks.ieee(300), *axes, numpy.linspace(0, 1, 2000), **options)
 """
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
@@ -253,7 +254,7 @@ v.trace_contours(v.networks.ieee(300), *axes, numpy.linspace(0, 1, 2000), **opti
             while b"4/2000" not in shown and (part := process.stderr.read1()):
                 shown += part
             process.send_signal(signal.SIGINT)
-            # All slices would take most of an hour.
+            # All slices would take many minutes.
             assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
         finally:
             process.kill()

@@ -254,3 +254,9 @@ def test_a_region_with_outages_is_called_secure():
 
 def test_a_slice_drawn_alone_says_where_it_lies(surface):
     assert legend_of(surface.contours[0].plot())[0] == "feasible region, Q demand at bus 3: -10 Mvar"
+
+
+def test_a_surface_shows_itself_in_a_notebook():
+    axes = pp_vfb.Axis.bus(2), pp_vfb.Axis.bus(3), pp_vfb.Axis.bus(3, "q_mvar")
+    surface = pp_vfb.trace_surface(pp_vfb.networks.three_bus(), *axes, slices=3, bounds=[(-1, 1)] * 3, tolerance=0.05)
+    assert "data:image/png" in surface._repr_html_()

@@ -170,8 +170,11 @@ class LoopJudge:
         return None
 
     def _solved(self, given: pp.pandapowerNet, rows: Sequence[int], move: np.ndarray, step: int | None) -> Any:
-        """At once if the loop can; else in small moves, since its first power flow may lack the regulators' help."""
-        for shares, damping in (((1.0,), 2.0), (WALK, 5.0)):
+        """At once if the loop can; else in small moves, since its first power flow may lack the regulators' help.
+
+        A large plant with a steep Q(V) makes the loop swing, and needs more damping.
+        """
+        for shares, damping in (((1.0,), 2.0), (WALK, 5.0), ((1.0,), 12.0)):
             net = copy.deepcopy(given)
             try:
                 for share in shares:
@@ -181,7 +184,7 @@ class LoopJudge:
                     for one in net.controller.object:
                         if isinstance(one, control.DERController):
                             one.damping_coef = damping
-                    self._run(net, self._guess(net) if self.is_quick and len(shares) == 1 else {})
+                    self._run(net, self._guess(net) if self.is_quick and len(shares) == 1 else {}, damping)
                 return net
             except ppException:
                 self.evidence.walks += len(shares) == 1
@@ -217,12 +220,12 @@ class LoopJudge:
         vm_pu, va_degree = curve.vm_pu.iloc[0].fillna(1.0), curve.va_degree.iloc[0].fillna(0.0)
         return {"init_vm_pu": vm_pu.tolist(), "init_va_degree": va_degree.tolist()}
 
-    def _run(self, net: pp.pandapowerNet, first_guess: dict[str, Any]) -> None:
+    def _run(self, net: pp.pandapowerNet, first_guess: dict[str, Any], damping: float) -> None:
         """runpp does not keep an svc's angle within its limits, so it is also tried at each of them."""
         enforces = self.options.get("enforce_q_lims", False)
         options = {"enforce_q_lims": enforces, "max_iteration": 15, "numba": False, "lightsim2grid": False}
         options |= {} if len(net.svc) or len(net.ssc) or len(net.tcsc) else first_guess
-        options |= {"run_control": True, "max_iter": 80}
+        options |= {"run_control": True, "max_iter": max(80, int(16 * damping))}
         if not (enforces and len(net.svc)):
             return pp.runpp(net, **options)
         svc = net.svc.iloc[0]

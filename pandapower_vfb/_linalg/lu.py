@@ -152,7 +152,7 @@ class _Klu:
     def __init__(self, matrix: sparse.csc_array) -> None:
         self._lu = nbklu.KLUSolver(index_bits=32, complex_values=False, singular_as_error=True)
         # nbklu frees nothing by itself, and frees twice after it has halted on a singular matrix.
-        weakref.finalize(self, self._lu.close)
+        weakref.finalize(self, _free, self._lu)
         self._lu.common.halt_if_singular = 0
         self._lu.common.btf = 0
         self._lu.analyze(matrix.shape[0], matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
@@ -184,6 +184,12 @@ class _Klu:
         self._pivot_sign = self._pivot_sign or _permutation_sign(parts["P"], parts["Q"])
         # Each column of U ends with its pivot.
         return self._pivot_sign * _product_sign(parts["Ux"][parts["Up"][1:] - 1])
+
+
+def _free(lu: Any) -> None:
+    """This also runs at exit, where nanobind reports each of its objects that a notebook or a traceback still holds."""
+    lu.close()
+    vars(lu).clear()
 
 
 class _SuperLu:

@@ -8,6 +8,7 @@ import io
 
 from pandapower_vfb._plot.canvas import FIGURE
 from pandapower_vfb._results import views
+from pandapower_vfb._results.contours import BoundarySurface
 from pandapower_vfb._results.result import Result
 
 _PAGE = """<!DOCTYPE html>
@@ -30,7 +31,7 @@ def picture(result: Result, file_format: str, dpi: int = 200) -> bytes:
     from matplotlib.figure import Figure
 
     figure, content = Figure(**FIGURE), io.BytesIO()
-    result.plot(figure.add_subplot())
+    result.plot(figure.add_subplot(projection="3d" if isinstance(result, BoundarySurface) else None))
     figure.savefig(content, format=file_format, dpi=dpi)
     return content.getvalue()
 

@@ -18,7 +18,7 @@ from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._adapter.three_phase.injections import spell_out_injections
 from pandapower_vfb._errors import warn
 
-MOST_ITERATIONS = 300  # it iterates on currents, which converges only linearly
+MOST_ITERATIONS = 100  # it iterates on currents, which converges only linearly; to fail takes the square of this
 MOST_CONTROL_ROUNDS = 100
 SETTLED_Q = 1e-6  # of a plant's rating
 _MARK = "vfb_mode"  # runpp would take a mode in user_pf_options for its own, and solve nonsense
