@@ -174,7 +174,7 @@ class LoopJudge:
 
         A large plant with a steep Q(V) makes the loop swing, and needs more damping.
         """
-        for shares, damping in (((1.0,), 2.0), (WALK, 5.0), ((1.0,), 12.0)):
+        for attempt, (shares, damping) in enumerate((((1.0,), 2.0), (WALK, 5.0), ((1.0,), 12.0))):
             net = copy.deepcopy(given)
             try:
                 for share in shares:
@@ -184,10 +184,10 @@ class LoopJudge:
                     for one in net.controller.object:
                         if isinstance(one, control.DERController):
                             one.damping_coef = damping
-                    self._run(net, self._guess(net) if self.is_quick and len(shares) == 1 else {}, damping)
+                    self._run(net, self._guess(net) if self.is_quick and not attempt else {}, damping)
                 return net
             except ppException:
-                self.evidence.walks += len(shares) == 1
+                self.evidence.walks += not attempt
         if len(given.svc) and not self.options.get("enforce_q_lims") and given.svc.controllable.all():
             # runpp's steps in a firing angle often diverge. Without limits, an svc is a generator of no power.
             given = copy.deepcopy(given)
@@ -225,7 +225,7 @@ class LoopJudge:
         enforces = self.options.get("enforce_q_lims", False)
         options = {"enforce_q_lims": enforces, "max_iteration": 15, "numba": False, "lightsim2grid": False}
         options |= {} if len(net.svc) or len(net.ssc) or len(net.tcsc) else first_guess
-        options |= {"run_control": True, "max_iter": max(80, int(16 * damping))}
+        options |= {"run_control": True, "max_iter": max(80, int(25 * damping))}
         if not (enforces and len(net.svc)):
             return pp.runpp(net, **options)
         svc = net.svc.iloc[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from pandapower_vfb._continuation import chains
 from pandapower_vfb._continuation.chains import edge_until
-from pandapower_vfb._continuation.conditions import Sphere
+from pandapower_vfb._continuation.conditions import Sphere, Vanishing
 from pandapower_vfb._continuation.edge import Edge, places
 from pandapower_vfb._continuation.failures import Lost, Stalled, TooLong
 from pandapower_vfb._continuation.point import Point
@@ -29,17 +29,21 @@ def trace_loop(ray: Ray, seed: Point, scales: Scales) -> list[Edge]:
     """The closed boundary on which a ray ended, with the sheet on its left. Its gaps are detours."""
     walker, approaches = walker_from(ray, scales), 0
     edges: list[Edge] = []
+    onward: list[Edge] | Walker | None
     try:
         while sum(edge.gap for edge in edges) < MOST_DETOURS and approaches < MOST_APPROACHES:
             try:
-                return _welded(_until_closed(walker, edges, seed))
+                onward = _until_closed(walker, edges, seed)
             except Stalled:
-                if onward := _past_corner(walker, edges, seed) or _detour(walker):
-                    edges.append(Edge(walker.vertex, onward.vertex, 0.0, gap=True))
-                    walker, approaches = onward, 0
-                else:  # get closer first
-                    walker.radius, walker.negligible = walker.radius / 2, walker.negligible / 4
-                    approaches += 1
+                onward = _past_corner(walker, edges, seed) or _detour(walker)
+            if isinstance(onward, list):
+                return _welded(onward)
+            if onward:
+                edges.append(Edge(walker.vertex, onward.vertex, 0.0, gap=True))
+                walker, approaches = onward, 0
+            else:  # get closer first
+                walker.radius, walker.negligible = walker.radius / 2, walker.negligible / 4
+                approaches += 1
         raise Lost("the curve has singular points with no way round", walker.vertex.place)
     except Lost as lost:
         lost.edges = edges
@@ -54,9 +58,12 @@ def walker_from(ray: Ray, scales: Scales) -> Walker:
     return Walker(ray.end, ray.boundary, scales, Course(), radius)
 
 
-def _until_closed(walker: Walker, edges: list[Edge], seed: Point) -> list[Edge]:
-    """Add edges until the curve passes a vertex for the second time, and return the cycle."""
-    for edge, _ in walker:
+def _until_closed(walker: Walker, edges: list[Edge], seed: Point) -> list[Edge] | Walker:
+    """Add edges until the curve passes a vertex for the second time, and return the cycle.
+
+    Where a fold sinks to the floor just behind another, return a walker on that one instead.
+    """
+    for edge, met in walker:
         if not edge:
             continue
         # A detour may skip the start. A second mark that moves on ever more rarely finds any cycle (Brent's method).
@@ -65,6 +72,10 @@ def _until_closed(walker: Walker, edges: list[Edge], seed: Point) -> list[Edge]:
             if closing := edge_until(edge, edges[mark].start):
                 return [*edges[mark:], closing]
         edges.append(edge)
+        if edge.on_fold and isinstance(met, Vanishing):
+            onward = _past_corner(walker, edges, seed)
+            if onward and onward.vertex.z[met.entry] > 2 * met.floor:
+                return onward
         if len(edges) % FIRST_MARK == 0 and np.abs(_sweeps(edges, seed, walker.scales)).sum() > MOST_SWEEP:
             raise Lost("the sheet has too many layers", edge.end.place)
         if len(edges) > chains.MOST_VERTICES:
