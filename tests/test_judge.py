@@ -12,7 +12,7 @@ import pytest
 import shapely
 from judges.claims import check_no_region, check_relaxed
 from judges.grid import RUNPP, Grid
-from judges.linear import DenseSolver, SparseSolver
+from judges.linear import factor, pattern_of, solve
 from judges.region import check_region
 from judges.search import find_feasible
 from judges.verdicts import Wrong
@@ -145,19 +145,19 @@ def test_runpp_finds_the_same_state_and_the_same_limit(build, buses, options):
     assert judge.runpp_feasible(1.001 * end.point, limits, end) is False
 
 
-@pytest.mark.parametrize("solver", [DenseSolver, SparseSolver])
-def test_solutions_and_signs_of_determinants_are_those_of_numpy(solver):
+def test_solutions_and_signs_of_determinants_are_those_of_numpy():
     rng = np.random.default_rng(0)
     rows, columns = np.nonzero((rng.random((12, 12)) < 0.4) | np.eye(12, dtype=bool))
     matrices, sides = np.zeros((20, 12, 12)), rng.normal(size=(20, 12))
     # Tiny diagonals force rows to be swapped.
     matrices[:, rows, columns] = rng.normal(size=(20, len(rows))) * np.where(rows == columns, 1e-4, 1)
     matrices[0, 3] = 0
-    solver = solver(rows, columns, 12)
-    factors, signs = solver.factorize(matrices[:, rows, columns])
-    assert signs.tolist() == np.sign(np.linalg.det(matrices)).tolist()
+    pattern, slots = pattern_of(rows, columns, 12)
+    factors = [factor(pattern, np.bincount(slots, matrix[rows, columns])) for matrix in matrices]
+    assert [own.sign for own in factors] == np.sign(np.linalg.det(matrices)).tolist()
     expected = np.linalg.solve(matrices[1:], sides[1:, :, None])[..., 0]
-    np.testing.assert_allclose(solver.solve(factors, sides)[1:], expected, rtol=1e-6)
+    solutions = [solve(pattern, own, side) for own, side in zip(factors[1:], sides[1:], strict=True)]
+    np.testing.assert_allclose(solutions, expected, rtol=1e-6)
 
 
 def test_limits_come_from_the_tables():

@@ -1,13 +1,19 @@
-"""The judge's polar power-flow equations, with a distributed slack and generators that reach and leave Q limits."""
+"""The judge's polar power-flow equations, with a distributed slack and generators that reach and leave Q limits.
+
+Each node has two equations: a power balance, or the set-point of an angle or magnitude that is held. The unknowns x are
+all angles, all magnitudes, and the power that a distributed slack shares out. The last equation holds the reference
+angle if the slack is distributed, and else keeps that power at zero. The demand is P + jQ by node in p.u.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from judges.grid import Grid
-from judges.linear import solver_for
+from judges.linear import Factors, Pattern, compiled, factor, pattern_of, solve
 from judges.verdicts import JudgeFailed
 
 # A generator's mode.
@@ -39,112 +45,71 @@ def voltage(x: np.ndarray) -> np.ndarray:
     return x[..., n:-1] * np.exp(1j * x[..., :n])
 
 
-class Equations:
-    """Two equations a node: a power balance, or the set-point of an angle or magnitude that is held.
+class Model(NamedTuple):
+    """A grid as plain arrays, for compiled code."""
 
-    The unknowns x are all angles, all magnitudes, and the power that a distributed slack shares out. The last equation
-    holds the reference angle if the slack is distributed, and else keeps that power at zero. The demand is P + jQ by
-    node in p.u. Every argument has a row for each of many points.
-    """
+    y_rows: np.ndarray
+    y_columns: np.ndarray
+    y_values: np.ndarray
+    zip_terms: np.ndarray
+    generation: np.ndarray
+    slack_weights: np.ndarray
+    q_min: np.ndarray
+    q_max: np.ndarray
+    set_points: np.ndarray
+    can_hold: np.ndarray
+    """For each angle and magnitude, whether it has its set-point while its node is in the mode HELD."""
+    pinned: int
+    switches: np.ndarray
+    pattern: Pattern
+    slots: np.ndarray
+    """Where the derivatives go in the Jacobian, in the order in which `factorize` makes them."""
+
+
+class Equations:
+    """A grid's model, and its base case."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid, n = grid, grid.size
-        self.set_points = np.concatenate([np.angle(grid.unlimited_voltage), np.abs(grid.unlimited_voltage), [0.0]])
+        set_points = np.concatenate([np.angle(grid.unlimited_voltage), np.abs(grid.unlimited_voltage), [0.0]])
         limited = grid.is_pv & grid.enforce_q_lims
         # A generator with no range never holds its voltage.
         no_range = limited & (grid.q_max - grid.q_min < 1e-9)
         self.switches = np.flatnonzero(limited & ~no_range)
-        self._holds_angle = grid.is_slack & (not grid.distributed_slack)
-        self._pinned = int(grid.is_slack.argmax()) if grid.distributed_slack else 2 * n
-        self._sharing = np.flatnonzero(grid.slack_weights)
-        self._depends_on_voltage = grid.zip_terms[1:].any()
-        self._y = grid.ybus.tocoo()
-        i, j = (np.concatenate([index, np.arange(n)]) for index in (self._y.row, self._y.col))
-        self._rows = np.concatenate([i, i, i + n, i + n])
-        self.solver = solver_for(
-            np.concatenate([self._rows, np.arange(2 * n), self._sharing, [2 * n]]),
-            np.concatenate([j, j + n, j, j + n, np.arange(2 * n), np.full(len(self._sharing), 2 * n), [self._pinned]]),
+        can_hold = np.concatenate([grid.is_slack & (not grid.distributed_slack), grid.is_slack | grid.is_pv])
+        pinned = int(grid.is_slack.argmax()) if grid.distributed_slack else 2 * n
+        y, sharing = grid.ybus.tocoo(), np.flatnonzero(grid.slack_weights)
+        i, j = (np.append(index, np.arange(n))[:, None] for index in (y.row, y.col))
+        pattern, slots = pattern_of(
+            np.concatenate([i + np.array([0, 0, n, n]), np.arange(2 * n), sharing, [2 * n]], axis=None),
+            np.concatenate(
+                [j + np.array([0, n, 0, n]), np.arange(2 * n), [2 * n] * len(sharing), [pinned]], axis=None
+            ).astype(int),
             2 * n + 1,
         )
+        network = y.row.astype(np.int64), y.col.astype(np.int64), y.data, grid.zip_terms
+        powers = (np.array(own, float) for own in (grid.generation, grid.slack_weights, grid.q_min, grid.q_max))
+        self.model = Model(*network, *powers, set_points, can_hold, pinned, self.switches, pattern, slots)
         self.base = self._solve_base(np.where(no_range, AT_MAX, HELD))
-
-    def _held(self, modes: np.ndarray) -> np.ndarray:
-        held = np.empty((len(modes), 2, self.grid.size), bool)
-        held[:, 0], held[:, 1] = self._holds_angle, self.grid.is_slack | (self.grid.is_pv & (modes == HELD))
-        return held.reshape(len(modes), -1)
-
-    def _drawn(self, x: np.ndarray, demand: np.ndarray) -> np.ndarray:
-        """The demand at these voltages."""
-        if not self._depends_on_voltage:
-            return demand
-        constant, current, impedance = self.grid.zip_terms
-        vm = x[:, self.grid.size : -1]
-        return _by_parts(demand, constant + vm * (current + vm * impedance))
-
-    def _needed(self, x: np.ndarray, demand: np.ndarray) -> np.ndarray:
-        """The power that generators would have to feed at each node."""
-        v = voltage(x)
-        return v * np.conj((self.grid.ybus @ v.T).T) + self._drawn(x, demand)
-
-    def mismatch(self, x: np.ndarray, demand: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        grid, needed, offsets = self.grid, self._needed(x, demand), x - self.set_points
-        active = needed.real - grid.generation - x[:, -1:] * grid.slack_weights
-        reactive = needed.imag - (modes == AT_MAX) * grid.q_max - (modes == AT_MIN) * grid.q_min
-        balances = np.where(self._held(modes), offsets[:, :-1], np.concatenate([active, reactive], axis=1))
-        return np.concatenate([balances, offsets[:, self._pinned, None]], axis=1)
-
-    def by_demand(self, x: np.ndarray, direction: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """The derivative of the mismatch in a direction of the demand."""
-        drawn = self._drawn(x, direction)
-        balances = np.concatenate([drawn.real, drawn.imag], axis=1) * ~self._held(modes)
-        return np.concatenate([balances, np.zeros((len(x), 1))], axis=1)
-
-    def factorize(self, x: np.ndarray, demand: np.ndarray, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The factors of the Jacobians, for `solver.solve`, and the signs of their determinants."""
-        grid, y, v, vm = self.grid, self._y, voltage(x), x[:, self.grid.size : -1]
-        flows, power = v[:, y.row] * np.conj(y.data * v[:, y.col]), v * np.conj((grid.ybus @ v.T).T)
-        load_slope = _by_parts(demand, grid.zip_terms[1] + 2 * vm * grid.zip_terms[2])
-        by_angle = 1j * np.concatenate([-flows, power], axis=1)
-        by_magnitude = np.concatenate([flows / vm[:, y.col], power / vm + load_slope], axis=1)
-        balances = np.concatenate([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag], axis=1)
-        held, last = self._held(modes), np.tile(np.append(-grid.slack_weights[self._sharing], 1.0), (len(x), 1))
-        return self.solver.factorize(np.concatenate([balances * ~held[:, self._rows], held, last], axis=1))
-
-    def switch_margins(self, x: np.ndarray, demand: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """The room before each switchable generator reaches or leaves Qmax, followed by the same for Qmin."""
-        nodes, grid = self.switches, self.grid
-        if not len(nodes):
-            return np.empty((len(x), 0))
-        q, mode = self._needed(x, demand).imag[:, nodes], modes[:, nodes]
-        rise = (x - self.set_points)[:, grid.size + nodes]
-        upper = np.where(mode == HELD, grid.q_max[nodes] - q, np.where(mode == AT_MAX, -rise, 1.0))
-        lower = np.where(mode == HELD, q - grid.q_min[nodes], np.where(mode == AT_MIN, rise, 1.0))
-        return np.concatenate([upper, lower], axis=1)
-
-    def switched(self, modes: np.ndarray, due: np.ndarray) -> np.ndarray:
-        """The modes beyond those switch margins that are due."""
-        upper, lower = np.split(due, 2, axis=1)
-        modes, before = modes.copy(), modes[:, self.switches]
-        after = np.where(before != HELD, HELD, np.where(upper, AT_MAX, AT_MIN))
-        modes[:, self.switches] = np.where(upper | lower, after, before)
-        return modes
 
     def should_release(self, v: np.ndarray, demand: np.ndarray) -> bool:
         """Whether one solution has a generator off its set-point without being at the Q limit that explains it."""
         nodes, grid = self.switches, self.grid
-        q = self._needed(np.concatenate([np.angle(v), np.abs(v), [0.0]])[None], demand).imag[0, nodes]
-        rise = np.abs(v[nodes]) - self.set_points[grid.size + nodes]
+        q = needed(self.model, np.concatenate([np.angle(v), np.abs(v), [0.0]]), v, demand).imag[nodes]
+        rise = np.abs(v[nodes]) - self.model.set_points[grid.size + nodes]
         too_high = (rise > 1e-7) & (q > grid.q_min[nodes] + 1e-6)
         too_low = (rise < -1e-7) & (q < grid.q_max[nodes] - 1e-6)
         return bool((too_high | too_low).any())
 
     def _newton(self, x: np.ndarray, modes: np.ndarray) -> np.ndarray | None:
-        demand = self.grid.demand[None]
+        model, demand = self.model, self.grid.demand
         for _ in range(20):
-            factors, signs = self.factorize(x, demand, modes)
-            update = self.solver.solve(factors, self.mismatch(x, demand, modes))
-            x, size = x - update, np.abs(update[:, :-1]).max()
-            if not (signs.all() and size < 1):
+            factors = factorize(model, x, demand, modes)
+            if not factors.sign:
+                break
+            update = solve(model.pattern, factors, mismatch(model, x, demand, modes))
+            x, size = x - update, np.abs(update[:-1]).max()
+            if not size < 1:
                 break
             if size < 1e-10:
                 return x
@@ -152,19 +117,145 @@ class Equations:
 
     def _solve_base(self, modes: np.ndarray) -> State:
         """From runpp's solution without Q limits, switch generators until each obeys the rule of its mode."""
-        x: np.ndarray | None = self.set_points[None]
-        modes = modes[None]
+        x: np.ndarray | None = self.model.set_points
         for _ in range(40):
             x = self._newton(x, modes)
             if x is None:
                 break
-            broken = self.switch_margins(x, self.grid.demand, modes) < -1e-9
+            broken = switch_margins(self.model, x, phasors(x), self.grid.demand, modes) < -1e-9
             if not broken.any():
-                return State(np.zeros(2), x[0], modes[0])
-            modes = self.switched(modes, broken)
+                return State(np.zeros(2), x, modes)
+            modes = switched(self.model, modes, broken)
         raise JudgeFailed("no base case was found that obeys the Q limits")
 
 
-def _by_parts(power: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """P times the real parts of the factors, and Q times the imaginary ones."""
-    return power.real * factors.real + 1j * (power.imag * factors.imag)
+@compiled
+def phasors(x: np.ndarray) -> np.ndarray:
+    n = len(x) // 2
+    v = np.empty(n, np.complex128)
+    for node in range(n):
+        v[node] = complex(x[n + node] * np.cos(x[node]), x[n + node] * np.sin(x[node]))
+    return v
+
+
+@compiled
+def _by_parts(power: complex, factor: complex) -> complex:
+    """P times the real part of the factor, and Q times the imaginary one."""
+    return complex(power.real * factor.real, power.imag * factor.imag)
+
+
+@compiled
+def _drawn(zip_terms: np.ndarray, x: np.ndarray, demand: np.ndarray) -> np.ndarray:
+    """The demand at these voltages."""
+    drawn = np.empty(len(demand), np.complex128)
+    for node in range(len(demand)):
+        vm = x[len(demand) + node]
+        shares = zip_terms[0, node] + vm * (zip_terms[1, node] + vm * zip_terms[2, node])
+        drawn[node] = _by_parts(demand[node], shares)
+    return drawn
+
+
+@compiled
+def _held(can_hold: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    held = can_hold.copy()
+    for node in range(len(modes)):
+        held[len(modes) + node] &= modes[node] == HELD
+    return held
+
+
+@compiled
+def needed(model: Model, x: np.ndarray, v: np.ndarray, demand: np.ndarray) -> np.ndarray:
+    """The power that generators would have to feed at each node."""
+    currents, power = np.zeros(len(v), np.complex128), _drawn(model.zip_terms, x, demand)
+    for entry in range(len(model.y_rows)):
+        currents[model.y_rows[entry]] += model.y_values[entry] * v[model.y_columns[entry]]
+    for node in range(len(v)):
+        power[node] += v[node] * currents[node].conjugate()
+    return power
+
+
+@compiled
+def mismatch(model: Model, x: np.ndarray, demand: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    n, power, held = len(modes), needed(model, x, phasors(x), demand), _held(model.can_hold, modes)
+    errors = np.empty(len(x))
+    for node in range(n):
+        given = model.q_max[node] if modes[node] == AT_MAX else model.q_min[node] if modes[node] == AT_MIN else 0.0
+        errors[node] = power[node].real - model.generation[node] - x[-1] * model.slack_weights[node]
+        errors[n + node] = power[node].imag - given
+    for row in range(2 * n):
+        if held[row]:
+            errors[row] = x[row] - model.set_points[row]
+    errors[-1] = x[model.pinned] - model.set_points[model.pinned]
+    return errors
+
+
+@compiled
+def response(model: Model, factors: Factors, x: np.ndarray, direction: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """The derivative of the solution x in a direction of the demand."""
+    n, drawn, held = len(modes), _drawn(model.zip_terms, x, direction), _held(model.can_hold, modes)
+    side = np.zeros(len(x))
+    for node in range(n):
+        side[node] = 0.0 if held[node] else -drawn[node].real
+        side[n + node] = 0.0 if held[n + node] else -drawn[node].imag
+    return solve(model.pattern, factors, side)
+
+
+@compiled
+def factorize(model: Model, x: np.ndarray, demand: np.ndarray, modes: np.ndarray) -> Factors:
+    """The factors of the Jacobian."""
+    n, count, slots, v, held = len(modes), len(model.y_rows), model.slots, phasors(x), _held(model.can_hold, modes)
+    values, power = np.zeros(len(model.pattern.rows)), np.zeros(n, np.complex128)
+    for entry in range(count + n):
+        if entry < count:
+            i, j = model.y_rows[entry], model.y_columns[entry]
+            flow = v[i] * (model.y_values[entry] * v[j]).conjugate()
+            power[i] += flow
+            by_angle, by_magnitude = -1j * flow, flow * (1 / x[n + j])
+        else:
+            i = entry - count
+            load_slope = _by_parts(demand[i], model.zip_terms[1, i] + 2 * x[n + i] * model.zip_terms[2, i])
+            by_angle, by_magnitude = 1j * power[i], power[i] * (1 / x[n + i]) + load_slope
+        if not held[i]:
+            values[slots[4 * entry]] += by_angle.real
+            values[slots[4 * entry + 1]] += by_magnitude.real
+        if not held[n + i]:
+            values[slots[4 * entry + 2]] += by_angle.imag
+            values[slots[4 * entry + 3]] += by_magnitude.imag
+    number = 4 * (count + n)
+    for row in range(2 * n):
+        values[slots[number + row]] += held[row]
+    for weight in model.slack_weights:
+        if weight:
+            values[slots[number + 2 * n]] -= weight
+            number += 1
+    values[slots[-1]] += 1.0
+    return factor(model.pattern, values)
+
+
+@compiled
+def switch_margins(model: Model, x: np.ndarray, v: np.ndarray, demand: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """The room before each switchable generator reaches or leaves Qmax, followed by the same for Qmin."""
+    count = len(model.switches)
+    margins, power = np.ones(2 * count), needed(model, x, v, demand) if count else demand
+    for number in range(count):
+        node = model.switches[number]
+        rise = x[len(v) + node] - model.set_points[len(v) + node]
+        if modes[node] == HELD:
+            margins[number] = model.q_max[node] - power[node].imag
+            margins[count + number] = power[node].imag - model.q_min[node]
+        elif modes[node] == AT_MAX:
+            margins[number] = -rise
+        else:
+            margins[count + number] = rise
+    return margins
+
+
+@compiled
+def switched(model: Model, modes: np.ndarray, due: np.ndarray) -> np.ndarray:
+    """The modes beyond those switch margins that are due."""
+    after, count = modes.copy(), len(model.switches)
+    for number in range(count):
+        node = model.switches[number]
+        if due[number] or due[count + number]:
+            after[node] = HELD if modes[node] != HELD else AT_MAX if due[number] else AT_MIN
+    return after

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandapower as pp
@@ -16,11 +17,37 @@ from pandapower.pypower.idx_gen import GEN_BUS, PG, QMAX, QMIN
 from pandapower.pypower.makeSbus import _get_Sload
 from scipy import sparse
 
+from judges.linear import compiled
+
 RUNPP = {"numba": False, "lightsim2grid": False, "max_iteration": 30}
 BRANCH_TABLES = ("line", "trafo", "trafo3w")
 RELAXED_VM_PU, RELAXED_LOADING_FACTOR = 1e-4, 1.0001
 
 Label = tuple[str, str | None, int | None]  # a limit, and the table and row of its element
+
+
+class Meters(NamedTuple):
+    """Margin k is ``offsets[k] + factors[k] * max |Mv|``, over three rows of a matrix M in compressed rows."""
+
+    pointers: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    offsets: np.ndarray
+    factors: np.ndarray
+
+
+@compiled
+def margins_of(meters: Meters, v: np.ndarray) -> np.ndarray:
+    margins = np.empty(len(meters.offsets))
+    for number in range(len(margins)):
+        square = 0.0
+        for row in range(3 * number, 3 * number + 3):
+            value = 0j
+            for slot in range(meters.pointers[row], meters.pointers[row + 1]):
+                value += meters.values[slot] * v[meters.columns[slot]]
+            square = max(square, value.real**2 + value.imag**2)
+        margins[number] = meters.offsets[number] + meters.factors[number] * np.sqrt(square)
+    return margins
 
 
 @dataclass(frozen=True)
@@ -36,9 +63,18 @@ class Limits:
 
     def margins_at(self, voltage: np.ndarray) -> np.ndarray:
         """The room left to each finite bound, lower ones first. Upper ones are relative, to suit loadings."""
+        margins = [margins_of(self.meters, v) for v in voltage.reshape(-1, voltage.shape[-1])]
+        return np.reshape(margins, (*voltage.shape[:-1], len(self.labels)))
+
+    @cached_property
+    def meters(self) -> Meters:
         low, high = self._finite
-        readings = self.grid.readings(voltage, loadings=high.max(initial=-1) >= len(self.grid.free_buses))
-        return np.concatenate([readings[..., low] - self.lower[low], 1 - readings[..., high] / self.upper[high]], -1)
+        rows = self.grid.meters[(3 * np.append(low, high)[:, None] + np.arange(3)).ravel()]
+        offsets, factors = (
+            np.append(-self.lower[low], np.ones(len(high))),
+            np.append(0 * low + 1, -1 / self.upper[high]),
+        )
+        return Meters(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data, offsets, factors)
 
     @cached_property
     def labels(self) -> list[Label]:
@@ -67,7 +103,7 @@ class Grid:
         self.size = len(self.unlimited_voltage)
         nodes = pd.Series(solved._pd2ppc_lookups["bus"][net.bus.index], index=net.bus.index)
         self.node = nodes[(nodes >= 0) & (nodes < self.size)]
-        self._read_branches(solved)
+        loading = self._read_branches(solved)
 
         # runpp writes results over the schedules, so those are converted afresh.
         solved._options["enforce_q_lims"] = enforce_q_lims
@@ -77,6 +113,10 @@ class Grid:
         held = self.is_slack | (self.is_pv & (not enforce_q_lims))
         self.free_buses = self.node.index[~held[self.node.to_numpy()]]
         self._free_nodes = self.node[self.free_buses].to_numpy()
+        count = len(self.free_buses)
+        voltages = sparse.csr_matrix((np.ones(count), (3 * np.arange(count), self._free_nodes)), (3 * count, self.size))
+        self.meters = sparse.vstack([voltages, loading], "csr", complex)
+        """Three rows for each reading, which is the largest of their products with the voltages, in magnitude."""
         self.read_at = [("bus", bus) for bus in self.free_buses]
         self.read_at += [(table, index) for table in BRANCH_TABLES for index in net[table].index]
         self.no_limits = Limits(self, np.full(len(self.read_at), -np.inf), np.full(len(self.read_at), np.inf))
@@ -95,8 +135,8 @@ class Grid:
         below, zero, above = (_get_Sload(bus, np.full(self.size, vm)) for vm in (-1.0, 0.0, 1.0))
         self.zip_terms = np.array([zero, (above - below) / 2, (above + below) / 2 - zero])
 
-    def _read_branches(self, net: pp.pandapowerNet) -> None:
-        """Build the matrix that turns voltages into the loadings of three terminals of every element."""
+    def _read_branches(self, net: pp.pandapowerNet) -> sparse.csr_matrix:
+        """The matrix that turns voltages into the loadings of three terminals of every element."""
         internal = net._ppc["internal"]
         alive = internal["branch_is"]
         row = np.cumsum(alive) - 1
@@ -111,18 +151,14 @@ class Grid:
                 rated = rated_ka.to_numpy(float)
                 used = np.flatnonzero(alive[branch] & (rated > 0))
                 end = row[branch[used]] + side * alive.sum()
-                pick[terminal * total + offset + used, end] = 100 * self.sn_mva / (3**0.5 * end_kv[end] * rated[used])
+                pick[3 * (offset + used) + terminal, end] = 100 * self.sn_mva / (3**0.5 * end_kv[end] * rated[used])
             offset += count
-        self._loading = pick.tocsr() @ ends
         self.branch_count = total
+        return pick.tocsr() @ ends
 
-    def readings(self, voltage: np.ndarray, loadings: bool = True) -> np.ndarray:
+    def readings(self, voltage: np.ndarray) -> np.ndarray:
         """For one vector of node voltages, or for rows of them. `read_at` names the element of each column."""
-        magnitudes = np.abs(voltage[..., self._free_nodes])
-        if not loadings:
-            return magnitudes
-        terminals = np.abs(self._loading @ voltage.T).T.reshape(*voltage.shape[:-1], 3, self.branch_count)
-        return np.concatenate([magnitudes, terminals.max(axis=-2)], axis=-1)
+        return np.abs(self.meters @ voltage.T).T.reshape(*voltage.shape[:-1], -1, 3).max(axis=-1)
 
     def runpp_readings(self, solved: pp.pandapowerNet) -> np.ndarray:
         loadings = [solved[f"res_{table}"].loading_percent.reindex(solved[table].index) for table in BRANCH_TABLES]

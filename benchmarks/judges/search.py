@@ -45,13 +45,7 @@ def _principal_moves(judge: Judge, state: State) -> tuple[np.ndarray, np.ndarray
 
     The axes themselves would not do: at neighbouring buses they have almost the same effect.
     """
-    equations, twice = judge.equations, state[None][[0, 0]]
-    factors, signs = equations.factorize(twice.unknowns, judge.grid.demand + judge.demand(twice.point), twice.modes)
-    if not signs.all():
-        raise JudgeFailed(f"the Jacobian is singular at {state.point}")
-    tangents = -equations.solver.solve(
-        factors, equations.by_demand(twice.unknowns, judge.demand(np.eye(2)), twice.modes)
-    )
+    tangents = judge.responses(state)
     moves = np.linalg.svd(tangents[:, :-1], full_matrices=False)[0].T
     changes = moves @ tangents
     size = np.abs(changes[:, :-1]).max(axis=1, keepdims=True)

@@ -13,22 +13,20 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 
 import numpy as np
 import pandapower as pp
 from numpy.typing import ArrayLike
 
-from judges.equations import Equations, State
+from judges.equations import Equations, State, factorize, response
 from judges.grid import RUNPP, Grid, Label, Limits
-from judges.stepper import Stops, Walks
+from judges.stepper import Stops, stop_labels, walk_each
 from judges.verdicts import JudgeFailed, point_text
 
 PRECISION = 1e-11  # of the way to the target
 SAME_SHEET = 0.1  # p.u.; a solution further from its start may belong to another sheet
 NO_VOLTAGE = 1e-4  # p.u.; polar coordinates are singular at zero
-NODES_AT_ONCE = 30_000  # summed over the walks, whose factors are all in memory together
 
 
 @dataclass(frozen=True)
@@ -73,15 +71,21 @@ class Judge:
         watched: ArrayLike = True,
     ) -> Stops:
         """Many walks at once. `watched` may have a row for each, to mark those of `limits.labels` that stop it."""
-        count, parts = len(targets), []
-        precision, watched = np.broadcast_to(precision, count), np.broadcast_to(watched, (count, len(limits.labels)))
-        for rows in np.array_split(np.arange(count), 1 + count * self.grid.size // NODES_AT_ONCE):
-            start = starts[rows]
-            demands, moves = self.grid.demand + self.demand(start.point), targets[rows] - start.point
-            ways = demands, moves, self.demand(moves), precision[rows], watched[rows]
-            parts.append(Walks(self.equations, limits, self.floor, start, *ways).run())
-        state = reduce(add, (part.state for part in parts))
-        return Stops(state, np.concatenate([part.binds for part in parts]), parts[0].labels)
+        count, moves, labels = len(targets), targets - starts.point, stop_labels(self.equations, limits)
+        binds, ends = np.zeros((count, len(labels)), bool), (starts.unknowns.copy(), starts.modes.copy())
+        binds[:, 0] = ~moves.any(axis=1)
+        demands, watched = self.grid.demand + self.demand(starts.point), np.full((count, len(limits.labels)), watched)
+        ways = demands, self.demand(moves), np.full(count, precision, float), watched
+        shares = walk_each(self.equations.model, limits.meters, ways, self.floor, ends, binds)
+        return Stops(State(starts.point + shares[:, None] * moves, *ends), binds, labels)
+
+    def responses(self, state: State) -> np.ndarray:
+        """The derivatives of a solution's unknowns by the two coordinates, as rows."""
+        model, x = self.equations.model, state.unknowns
+        factors = factorize(model, x, self.grid.demand + self.demand(state.point), state.modes)
+        if not factors.sign:
+            raise JudgeFailed(f"the Jacobian is singular at {point_text(state.point)}")
+        return np.array([response(model, factors, x, direction, state.modes) for direction in self._per_unit])
 
     def own_labels(self, label: Label) -> list[Label]:
         """What ends a walk where a result's label is true. The bus of a collapse is no limit, and is not judged."""
