@@ -14,14 +14,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
-from judges.detours import crawl, flood, follow_outline
+from judges.horns import crawl
 from judges.grid import Label, Limits
 from judges.holes import seek_holes
+from judges.layers import Explorer
 from judges.outline import Outline
 from judges.survey import PRECISION, Survey
 from judges.verdicts import Evidence, JudgeFailed, Wrong
@@ -31,8 +33,8 @@ FLOOR = 0.2  # p.u.; where a result that says so has cut layers that no straight
 LATTICE = 40  # places inside each part of the region
 # Samples from one start of a walk along the outline to the next. On small grids, many walks at once are cheap.
 SHORT_STRIDE, LONG_STRIDE, MOST_NODES_AT_SHORT_STRIDE = 5, 25, 30
-MOST_NODES_TO_FLOOD = 15  # on larger grids, further layers are sought only to clear a doubt
-SKIMMED_SAMPLES = 8
+MOST_NODES_TO_EXPLORE = 15  # on larger grids, further layers are sought only to clear a doubt
+EXPLORED = (150, 300, 600, 1200, 2400, 4800, 4800)  # solutions, in each further search for layers
 ACROSS = 1.02  # tolerances; a walk across an edge starts and ends just beyond where the curve may be
 OTHER_DEPTHS = np.array([1, -1, 0.3, -0.3, 0.02])  # of the usual one, for a sample that is in doubt
 
@@ -59,7 +61,7 @@ class _RegionCheck:
     def __init__(self, judge: Judge, limits: Limits, outline: Outline) -> None:
         self.judge, self.limits, self.outline = judge, limits, outline
         self.samples, self.tolerance = outline.samples, outline.tolerance
-        self.survey, self.hits_checked, self.is_flooded = Survey(judge, limits, outline), 0, False
+        self.survey, self.hits_checked, self.explored = Survey(judge, limits, outline), 0, 0
         place, normal, edge = self.samples.place, self.samples.normal, self.samples.edge
         # Where the region is thin, the walks start from its middle.
         self.depth = outline.width(place, -normal, 2 * ACROSS * self.tolerance) / 2
@@ -77,14 +79,14 @@ class _RegionCheck:
         survey.start(lattice)
         # A few long walks, so that the others are short.
         inside = np.concatenate([survey.reach(lattice[::8]), survey.reach(np.delete(lattice, np.s_[::8], axis=0))])
-        self.rows = rows = self._walk_along()
+        rows = self._walk_along()
         seek_holes(survey, inside[inside >= 0])
         self._check_inside()
 
         everyone = np.arange(len(rows))
         self._walk_across(everyone, rows)
-        if self.judge.grid.size <= MOST_NODES_TO_FLOOD and self._has_inner_fold():
-            self._flood()
+        if self.judge.grid.size <= MOST_NODES_TO_EXPLORE and self._has_inner_fold():
+            self.explorer.run(EXPLORED[1])
         for sample in everyone:
             if self._is_in_doubt(sample):
                 self._look_closer(sample)
@@ -120,27 +122,31 @@ class _RegionCheck:
                 deep = deep[survey.walk(near[:, -1], behind[deep])[0] < 0]
         self.hits_checked = len(survey.hits)
         for row in deep[np.argsort(-depths[deep])]:
-            while not len(survey.reach_by_all_means(behind[row, None])):
-                if not self._flood():
-                    raise Wrong(
-                        f"{outline.text(behind[row])} is {depths[row]:.2e} of the extent inside the region, "
-                        f"but beyond {_text(survey.hit_labels[hits[row]][0])}"
-                    )
+            if not any(len(survey.reach_by_all_means(behind[row, None])) for _ in self._efforts(behind[row])):
+                raise Wrong(
+                    f"{outline.text(behind[row])} is {depths[row]:.2e} of the extent inside the region, "
+                    f"but beyond {_text(survey.hit_labels[hits[row]][0])}"
+                )
+
+    def _efforts(self, place: np.ndarray) -> Iterator[None]:
+        """Yields at once, and again after each further search for the layers of the sheet over a place."""
+        yield
+        if not any(labels[0][0].endswith("collapse") for labels in self.survey.hit_labels):
+            return
+        nearby = Explorer(self.survey, place)
+        for count in EXPLORED:
+            nearby.run(count // 2)
+            yield
+            if count > self.explored:
+                self.explorer.run(count)
+                self.explored = count
+
+    @cached_property
+    def explorer(self) -> Explorer:
+        return Explorer(self.survey)
 
     def _has_inner_fold(self) -> bool:
         return self.outline.on_slit.any() or (self.outline.depth(self.survey.hits) > 2 * self.tolerance).any()
-
-    def _flood(self) -> bool:
-        """Seek further layers of the sheet, and say whether that was worth a try: once, and only if it has folds."""
-        has_folds = any(labels[0][0].endswith("collapse") for labels in self.survey.hit_labels)
-        if self.is_flooded or not has_folds:
-            return False
-        self.is_flooded = True
-        follow_outline(self.survey, self.inner, self.rows)
-        rows, nodes = flood(self.survey, np.concatenate([self.inner, self.outline.lattice(LATTICE)]))
-        # No layer may reach beyond the outline.
-        self._walk_across(nodes[nodes < len(self.inner)], rows[nodes < len(self.inner)])
-        return True
 
     def _walk_across(self, samples: np.ndarray, rows: np.ndarray, outwards: bool = True) -> None:
         """Walk over some samples from rows of the survey's states, and note what is then proved of every sample."""
@@ -162,12 +168,13 @@ class _RegionCheck:
 
     def _weigh_hits(self) -> None:
         survey, place = self.survey, self.samples.place
-        distances = cdist(place, survey.hits)
-        self.error = distances.min(axis=1, initial=np.inf)
-        for sample, hit in np.argwhere((distances <= self.tolerance) & ~self.is_named_right[:, None]):
-            self.is_named_right[sample] |= any(label in self.named[sample] for label in survey.hit_labels[hit])
+        hits, doubtful = KDTree(survey.hits, balanced_tree=False), np.flatnonzero(~self.is_named_right)
+        self.error = hits.query(place)[0]
+        for sample, near in zip(doubtful, hits.query_ball_point(place[doubtful], self.tolerance), strict=True):
+            labels = (label for hit in near for label in survey.hit_labels[hit])
+            self.is_named_right[sample] = any(label in self.named[sample] for label in labels)
         # An open edge claims no more than that the region comes up to it.
-        to_states = cdist(place[self.is_open], survey.places).min(axis=1) / ACROSS * (1 - 1e-6)
+        to_states = KDTree(survey.places, balanced_tree=False).query(place[self.is_open])[0] / ACROSS * (1 - 1e-6)
         self.error[self.is_open] = np.minimum(self.error[self.is_open], to_states)
 
     def _is_in_doubt(self, sample: int) -> bool:
@@ -179,22 +186,9 @@ class _RegionCheck:
         yield survey.nearest(place[None], 4)[0]
         if self.depth[sample] < self.tolerance or self.samples.is_vertex[sample]:
             yield crawl(survey, np.hypot(*(survey.places - place).T).argmin(keepdims=True), sample)
-        yield from (self._skim(sample, way) for way in (self.samples.previous, np.argsort(self.samples.previous)))
         starts = place - OTHER_DEPTHS[:, None] * self.depth[sample] * normal
-        yield from (survey.reach_by_all_means(start[None]) for start in starts)
-        if self._flood():
-            yield from self._other_starts(sample)
-
-    def _skim(self, sample: int, neighbours: np.ndarray) -> np.ndarray:
-        """Come to a sample just below the outline, from its neighbours. A thin layer may lie over a thick one there."""
-        way, rows = [sample], np.zeros(0, int)
-        for _ in range(SKIMMED_SAMPLES):
-            way.append(neighbours[way[-1]])
-        for step in reversed(way):
-            place = self.samples.place[step] - OTHER_DEPTHS[-1] * self.depth[step] * self.samples.normal[step]
-            rows = np.setdiff1d([*rows, self.rows[step]], -1)
-            rows = self.survey.walk(rows, np.tile(place, (len(rows), 1)))[0]
-        return np.setdiff1d(rows, -1)
+        for _ in self._efforts(place):
+            yield from (survey.reach_by_all_means(start[None]) for start in starts)
 
     def _look_closer(self, sample: int) -> None:
         """Try a sample from both sides and on every layer of the sheet, and raise if it stays in doubt."""

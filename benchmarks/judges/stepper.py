@@ -27,6 +27,8 @@ class Stops:
     state: State
     binds: np.ndarray
     labels: list[Label]
+    lengths: np.ndarray
+    """The sum of each walk's steps."""
 
     @property
     def reached(self) -> np.ndarray:
@@ -50,7 +52,8 @@ def stop_labels(equations: Equations, limits: Limits) -> list[Label]:
 class Way(NamedTuple):
     """A walk adds `direction` to the `demand`. Its `precision` is a share of that.
 
-    `watched` marks the limits that count. A voltage at the `floor` counts as collapse.
+    `watched` marks the limits that count. A voltage at the `floor` counts as collapse. Once its steps add up to
+    `longest`, the walk has arrived, wherever it is.
     """
 
     demand: np.ndarray
@@ -58,6 +61,7 @@ class Way(NamedTuple):
     precision: float
     watched: np.ndarray
     floor: float
+    longest: float
 
 
 class _Point(NamedTuple):
@@ -77,7 +81,7 @@ class _Point(NamedTuple):
 
 @compiled
 def walk(model: Model, meters: Meters, way: Way, x: np.ndarray, modes: np.ndarray, binds: np.ndarray) -> tuple:
-    """The z and the modes at the end. What binds there is marked in `binds`, in the order of `stop_labels`.
+    """The z, the modes and the length at the end. What binds is marked in `binds`, in the order of `stop_labels`.
 
     No step goes further than the first margin's tangent allows, so a margin cannot dip below zero unseen. A step that
     crosses a margin, turns back or changes the sign of the Jacobian's determinant is taken again, shorter.
@@ -97,7 +101,7 @@ def walk(model: Model, meters: Meters, way: Way, x: np.ndarray, modes: np.ndarra
         for row in range(first_switch):
             binds[row] = due[row] or (row > 0 and is_close and here.room[row] <= nearest + near)
         if binds.any():
-            return _moved(here.z, max(nearest, 0.0), here.tangent), modes
+            return _moved(here.z, max(nearest, 0.0), here.tangent), modes, walked + max(nearest, 0.0)
         if due.any():
             modes, switchings = switched(model, modes, due[first_switch:]), switchings + 1
             here, was_due = _linearise(model, meters, way, here.z, modes, afresh), was_due | due[first_switch:]
@@ -105,19 +109,22 @@ def walk(model: Model, meters: Meters, way: Way, x: np.ndarray, modes: np.ndarra
             if switchings >= min(2 * was_due.sum(), MOST_SWITCHES):
                 for row in range(len(was_due)):
                     binds[first_switch + row] = was_due[row]
-                return here.z, modes
+                return here.z, modes, walked
             continue
+        if walked > 0.9 * way.longest:
+            binds[0] = True
+            return here.z, modes, walked
         if step < SHORTEST_STEP:
             break
-        length = min(step, nearest)
+        length = min(step, nearest, way.longest - walked)
         there, step = _advance(model, meters, way, here, modes, length, step, near)
         if step == 0:
             binds[-2] = True
-            return here.z, modes
+            return here.z, modes, walked
         if there.z is not here.z:
             here, walked, switchings, was_due = there, walked + length, 0, np.zeros(len(was_due), np.bool_)
     binds[-1] = True
-    return here.z, modes
+    return here.z, modes, walked
 
 
 @compiled
@@ -241,17 +248,17 @@ def _hesitates(first: float, last: float, mean: float) -> bool:
 
 
 @compiled
-def walk_each(model: Model, meters: Meters, ways: tuple, floor: float, starts: tuple, binds: np.ndarray) -> np.ndarray:
-    """Gives the share of each way that was walked. The starts, which are unknowns and modes, become the ends."""
-    (demands, directions, precision, watched), (unknowns, modes) = ways, starts
-    shares = np.zeros(len(binds))
+def walk_each(model: Model, meters: Meters, ways: tuple, floor: float, starts: tuple, binds: np.ndarray) -> tuple:
+    """The share of each way that was walked, and its length. The starts, unknowns and modes, become the ends."""
+    (demands, directions, precision, watched, longest), (unknowns, modes) = ways, starts
+    shares, lengths = np.zeros(len(binds)), np.zeros(len(binds))
     for row in range(len(binds)):
         if not binds[row, 0]:
-            way = Way(demands[row], directions[row], precision[row], watched[row], floor)
-            z, last_modes = walk(model, meters, way, unknowns[row], modes[row], binds[row])
+            way = Way(demands[row], directions[row], precision[row], watched[row], floor, longest[row])
+            z, last_modes, lengths[row] = walk(model, meters, way, unknowns[row], modes[row], binds[row])
             shares[row] = z[-1]
             for column in range(len(z) - 1):
                 unknowns[row, column] = z[column]
             for column in range(len(last_modes)):
                 modes[row, column] = last_modes[column]
-    return shares
+    return shares, lengths

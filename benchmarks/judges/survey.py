@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
 from judges.equations import State
 from judges.grid import Label, Limits
@@ -44,25 +45,25 @@ class Survey:
             if base_depth < -outline.tolerance and outline.complete and (outline.window.prod(axis=0) <= 0).all():
                 raise Wrong("the base case is feasible, and outside the region")
             if base_depth >= -outline.tolerance:
-                self._keep(judge.base[None])
+                self.keep(judge.base[None])
                 return
         elif base_depth > outline.tolerance:
             raise Wrong("the region contains the base case, which breaks a limit")
         starts = judge.base[None][np.zeros(len(inside), int)]
         stops = judge.walk_all(starts, inside * outline.extent, judge.grid.no_limits, 1e-4)
         reached = stops.state[stops.reached]
-        self._keep(reached[self._is_feasible(reached)])
+        self.keep(reached[self._is_feasible(reached)])
         if len(self.states.point):
             return
         for state in (reached[row] for row in range(len(reached.point))):
             if outline.depth(state.point[None] / outline.extent)[0] > outline.tolerance:
                 raise Wrong(f"{outline.text(state.point / outline.extent)} is inside the region, but breaks a limit")
             if (found := find_feasible(judge, state, self.limits)) is not None:
-                self._keep(found[None])
+                self.keep(found[None])
                 return
         raise JudgeFailed("no feasible point of the region was reached from the base case")
 
-    def _keep(self, states: State) -> np.ndarray:
+    def keep(self, states: State) -> np.ndarray:
         """Add those solutions that are new, and give the row of each."""
         places, count = states.point / self.outline.extent, len(self._rows)
         # The offset keeps round numbers, such as set-points, from the edge between two keys.
@@ -76,12 +77,12 @@ class Survey:
         return (self.limits.margins_at(state.voltage) >= 0).all(axis=-1)
 
     def try_walks(
-        self, sources: np.ndarray, targets: np.ndarray, precision: float = PRECISION, watched: ArrayLike = True
+        self, sources: np.ndarray, targets: np.ndarray, precision: float = PRECISION, **options: Any
     ) -> Stops:
-        """Walks from rows of `states`, of which nothing is kept."""
+        """Walks from rows of `states`, of which nothing is kept. The options are those of `Judge.walk_all`."""
         lengths = np.hypot(*(targets - self.places[sources]).T)
         shares = precision * self.outline.tolerance / lengths.clip(self.outline.tolerance)
-        stops = self.judge.walk_all(self.states[sources], targets * self.outline.extent, self.limits, shares, watched)
+        stops = self.judge.walk_all(self.states[sources], targets * self.outline.extent, self.limits, shares, **options)
         self.walks += len(sources)
         self.stalled += int((~stops.reached & ~stops.blocked).sum())
         return stops
@@ -90,10 +91,19 @@ class Survey:
         self, sources: np.ndarray, targets: np.ndarray, precision: float = PRECISION
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each walk, the row of `states` if it arrived, and that of `hits` if it was blocked; else -1."""
-        arrivals, hits, outline = np.full(len(sources), -1), np.full(len(sources), -1), self.outline
-        if not len(sources):
-            return arrivals, hits
-        origins, stops = self.places[sources], self.try_walks(sources, targets, precision)
+        arrivals, hits, known = np.full(len(sources), -1), np.full(len(sources), -1), len(self.hits)
+        if len(sources):
+            stops, is_inside = self.scout(sources, targets, np.inf, precision)
+            kept = is_inside & stops.reached
+            arrivals[kept], hits[stops.blocked] = self.keep(stops.state[kept]), range(known, len(self.hits))
+        return arrivals, hits
+
+    def scout(
+        self, sources: np.ndarray, targets: np.ndarray, deepest: float, precision: float = PRECISION, **options: Any
+    ) -> tuple[Stops, np.ndarray]:
+        """Walks that add no states, and hits only up to a depth. Also gives which of them ended inside."""
+        outline, origins = self.outline, self.places[sources]
+        stops = self.try_walks(sources, targets, precision, **options)
         ends = stops.state.point / outline.extent
         depths = outline.depth(ends)
         outside = depths < -outline.tolerance
@@ -103,19 +113,17 @@ class Survey:
                     f"{outline.text(ends[walk])} is feasible, {-depths[walk]:.2e} of the extent outside the region, "
                     f"by a walk from {outline.text(origins[walk])}"
                 )
-        in_window = ((ends >= outline.window[0]) & (ends <= outline.window[1])).all(axis=1)
-        kept, blocked = stops.reached & ~outside & in_window, np.flatnonzero(stops.blocked)
-        arrivals[kept] = self._keep(stops.state[kept])
-        hits[blocked] = len(self.hits) + np.arange(len(blocked))
+        blocked = stops.blocked & (depths <= deepest)
         self.hits = np.concatenate([self.hits, ends[blocked]])
         self.headings = np.concatenate([self.headings, (targets - origins)[blocked]])
-        self.hit_labels += [[stops.labels[k] for k in np.flatnonzero(row)] for row in stops.binds[blocked]]
-        return arrivals, hits
+        self.hit_labels += [[stops.labels[k] for k in row.nonzero()[0]] for row in stops.binds[blocked]]
+        in_window = ((ends >= outline.window[0]) & (ends <= outline.window[1])).all(axis=1)
+        return stops, (stops.reached | stops.blocked) & ~outside & in_window
 
     def nearest(self, targets: np.ndarray, count: int) -> np.ndarray:
         """For each target, the rows of the nearest states, nearest first."""
-        distances = cdist(targets @ self.outline.whitening, self.places @ self.outline.whitening)
-        return np.argsort(distances, axis=1)[:, :count]
+        whitening, ranks = self.outline.whitening, np.arange(min(count, len(self.places))) + 1
+        return KDTree(self.places @ whitening, balanced_tree=False).query(targets @ whitening, ranks)[1]
 
     def reach(self, targets: np.ndarray) -> np.ndarray:
         """Spread to places inside the region, on lines that cross no edge. Gives rows of `states`, or -1."""

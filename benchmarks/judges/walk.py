@@ -69,15 +69,16 @@ class Judge:
         limits: Limits,
         precision: ArrayLike = PRECISION,
         watched: ArrayLike = True,
+        longest: ArrayLike = np.inf,
     ) -> Stops:
         """Many walks at once. `watched` may have a row for each, to mark those of `limits.labels` that stop it."""
         count, moves, labels = len(targets), targets - starts.point, stop_labels(self.equations, limits)
         binds, ends = np.zeros((count, len(labels)), bool), (starts.unknowns.copy(), starts.modes.copy())
         binds[:, 0] = ~moves.any(axis=1)
         demands, watched = self.grid.demand + self.demand(starts.point), np.full((count, len(limits.labels)), watched)
-        ways = demands, self.demand(moves), np.full(count, precision, float), watched
-        shares = walk_each(self.equations.model, limits.meters, ways, self.floor, ends, binds)
-        return Stops(State(starts.point + shares[:, None] * moves, *ends), binds, labels)
+        ways = demands, self.demand(moves), np.full(count, precision, float), watched, np.full(count, longest, float)
+        shares, lengths = walk_each(self.equations.model, limits.meters, ways, self.floor, ends, binds)
+        return Stops(State(starts.point + shares[:, None] * moves, *ends), binds, labels, lengths)
 
     def responses(self, state: State) -> np.ndarray:
         """The derivatives of a solution's unknowns by the two coordinates, as rows."""

@@ -118,7 +118,8 @@ class Projection:
             sides = np.diff(corners, axis=0)
             rows = tree.query_nearest(shapely.points(corners[:-1] + sides / 2), all_matches=False)[1]
             senses = np.sign((sides * chords[rows]).sum(axis=1)) * (np.hypot(*sides.T) > SAME)
-            loop = []
+            # The end of a slit goes with the side before it, and not with a hidden edge that meets it there.
+            rows, loop = np.where(senses, rows, np.roll(rows, 1)), []
             for (row, sense), run in groupby(range(len(sides)), lambda side: (rows[side], senses[side])):  # noqa: B023
                 numbers = list(run)
                 start, end = (self._on(edges[row], corners[number]) for number in (numbers[0], numbers[-1] + 1))
