@@ -85,7 +85,7 @@ class Outline:
         if beyond.any():
             raise Wrong(f"{self.text(self.starts[beyond][0])} is outside the bounds")
         for start, end, label in zip(self.starts, self.ends, self.labels, strict=True):
-            if label[0] == "bounds" and np.abs(self.window[:, None] - [start, end]).max(axis=1).min() > 1e-6:
+            if label[0] == "bounds" and np.abs(self.window[:, None] - [start, end]).max(axis=1).min() > self.tolerance:
                 raise Wrong(f"the edge from {self.text(start)} is labelled bounds, and is not on them")
 
     def _sample(self) -> Samples:
@@ -119,6 +119,16 @@ class Outline:
     def is_clear(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Whether straight lines cross no edge."""
         return ~shapely.intersects(self.lines, shapely.linestrings(np.stack([starts, ends], axis=-2)))
+
+    def leaves_explored(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Whether straight ways cross an unexplored edge. Its ends are only known to the tolerance."""
+        rows = [label[0] == "unexplored" for label in self.labels]
+        if not any(rows):
+            return np.zeros(len(starts), bool)
+        chords = self.ends[rows] - self.starts[rows]
+        further = self.tolerance * chords / np.hypot(*chords.T)[:, None]
+        edges = shapely.multilinestrings(np.stack([self.starts[rows] - further, self.ends[rows] + further], axis=1))
+        return shapely.intersects(edges, shapely.linestrings(np.stack([starts, ends], axis=1)))
 
     def is_excused(self, start: np.ndarray, end: np.ndarray) -> bool:
         """Whether a straight way leaves the window, or leaves the region through an unexplored edge."""

@@ -118,7 +118,7 @@ class Survey:
         self.headings = np.concatenate([self.headings, (targets - origins)[blocked]])
         self.hit_labels += [[stops.labels[k] for k in row.nonzero()[0]] for row in stops.binds[blocked]]
         in_window = ((ends >= outline.window[0]) & (ends <= outline.window[1])).all(axis=1)
-        return stops, (stops.reached | stops.blocked) & ~outside & in_window
+        return stops, (stops.reached | stops.blocked) & ~outside & in_window & ~outline.leaves_explored(origins, ends)
 
     def nearest(self, targets: np.ndarray, count: int) -> np.ndarray:
         """For each target, the rows of the nearest states, nearest first."""

@@ -33,12 +33,13 @@ def nearness(size: float, most: float = NEAR) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Vertex:
-    """A solution on the curve of a condition, with the unit tangent of that curve."""
+    """A solution on the curve of a condition, with the unit tangent of that curve, and a unit normal in the manifold."""
 
     manifold: Manifold
     condition: Condition
     z: np.ndarray
     tangent: np.ndarray
+    normal: np.ndarray | None = None
 
     @property
     def place(self) -> np.ndarray:

@@ -246,7 +246,8 @@ class Walker:
             others[0][1] = goal.normal @ (point.place - goal.origin)
             others[1][1] = goal.normal @ tangent[manifold.parameters]
         margins, slopes = np.concatenate([margins, others[0]]), np.concatenate([slopes, others[1]])
-        vertex = Vertex(manifold, condition, point.z, tangent)
+        normal = np.dot((-heading[1], heading[0]), point.frame) if len(heading) == 2 else None
+        vertex = Vertex(manifold, condition, point.z, tangent, normal)
         return _Stand(point, row, vertex, heading.dot(point.coframe), margins, slopes, met)
 
     def _condition_of(self, index: int, near: Point) -> Condition:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import groupby
 
 import numpy as np
 
+from pandapower_vfb._continuation.conditions import Line, Sphere
+from pandapower_vfb._continuation.corrector import correct
 from pandapower_vfb._continuation.edge import Edge, places
+from pandapower_vfb._continuation.failures import Lost, Rejected
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._continuation.rays import Ray
+from pandapower_vfb._continuation.rays import Ray, cast
 from pandapower_vfb._continuation.scales import Scales
 
 HOLLOW_SHARE = 0.02  # of the tolerance
@@ -18,7 +22,8 @@ SAME_SHARE = 0.02  # of the extent
 SPACING = 1.5  # between rays, in strides of the state
 LARGE = 600  # unknowns
 DENSEST = 0.2
-MOST_RAYS = 32
+MOST_RAYS, HIDDEN_RAYS = 32, 12
+JUST_INSIDE = 1e-3  # in strides
 
 
 def towards_collapse(loop: list[Edge], rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
@@ -60,6 +65,25 @@ def beside_near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list
         if gaps[row : row + 2].min() * aside > scales.tolerance:
             directions += [scales.direction(angles[row] + gap / 2) for gap in (-gaps[row], gaps[row + 1])]
     return directions
+
+
+def across_hidden(edges: Sequence[Edge], scales: Scales) -> Iterator[Ray]:
+    """Rays into the layers that these edges bound. They start just inside vertices spread evenly over the state."""
+    edges = [edge for edge in edges if edge.end.normal is not None]
+    along = np.cumsum([edge.length for edge in edges])
+    for row in np.unique(np.searchsorted(along, along[-1:] * np.arange(HIDDEN_RAYS)[:, None] / HIDDEN_RAYS)):
+        vertex, manifold = edges[row].end, edges[row].end.manifold
+        inwards = scales.extent * (-1, 1) * (vertex.velocity / scales.extent)[::-1]
+        step = vertex.normal * (JUST_INSIDE / manifold.stride(vertex.z, vertex.normal))
+        conditions = Line.along(vertex.place, inwards), Sphere(vertex.z, manifold.length(step))
+        with suppress(Lost, Rejected):
+            point = Point.first(manifold, correct(manifold, vertex.z + step, conditions, None)[0].z)
+            if manifold.length(point.z - vertex.z - step) < manifold.length(step) and _is_inside(point, scales):
+                yield cast(point, inwards, scales)
+
+
+def _is_inside(point: Point, scales: Scales) -> bool:
+    return min(*point.manifold.margins(point.state), *(point.z[point.manifold.magnitudes] - scales.floor), 1.0) > 0
 
 
 def _slowest(ray: Ray, scales: Scales) -> tuple[float, float]:

@@ -12,12 +12,12 @@ import shapely
 
 from pandapower_vfb._continuation.chains import edge_until
 from pandapower_vfb._continuation.conditions import Condition, Vanishing
-from pandapower_vfb._continuation.edge import places
+from pandapower_vfb._continuation.edge import Edge, places
 from pandapower_vfb._continuation.failures import Lost, TooLong
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast
 from pandapower_vfb._continuation.scales import LEAST_MAGNITUDE, Scales
-from pandapower_vfb._region.audit import beside_near_misses, towards_collapse
+from pandapower_vfb._region.audit import across_hidden, beside_near_misses, towards_collapse
 from pandapower_vfb._region.holes import probe_for_holes
 from pandapower_vfb._region.loops import is_outer, trace_loop, walker_from
 from pandapower_vfb._region.projection import Loops, Projection, polygon_of
@@ -30,10 +30,6 @@ CAUTIONS = (1.0, 0.35, 0.1)
 MOST_NEAR_MISS_ROUNDS = 8
 MOST_LOOPS = 50
 FLOOR = 0.2  # nearer to zero, hidden layers have holes that no ray from the seed can find
-
-
-class _Unaudited(Lost):
-    """Shorter steps would find the same."""
 
 
 class _FloorInSight(Exception):
@@ -70,8 +66,6 @@ def trace_patch(seed: Point, tolerance: float, by_rays: bool = False) -> Patch:
             raise
         except Lost as lost:
             failures, known = [*failures, lost], survey.rays
-            if isinstance(lost, _Unaudited):
-                break
             continue
         edges = [edge for loop in survey.loops for edge in loop]
         fallbacks = Counter({"singular points skirted": sum(edge.gap for edge in edges), "traces repeated": attempt})
@@ -92,6 +86,8 @@ class _Survey:
         self.seed, self.scales = seed, scales
         self.loops: Loops = []
         self.rays: list[Ray] = []
+        self.hidden: list[Edge] = []
+        """The edges that no straight move from the seed meets, where the sheet covers a place twice."""
 
     def outline(self, first_angle: float) -> Loops:
         seed, scales = self.seed, self.scales
@@ -110,7 +106,7 @@ class _Survey:
             known, outline = len(self.loops), self._project()
             polygon = polygon_of(outline)
             vertices = [edge.end for chain in (*self.loops, *(ray.edges for ray in self.rays)) for edge in chain]
-            self._audit(probe_for_holes(vertices, polygon, seed, scales))
+            self._audit([*probe_for_holes(vertices, polygon, seed, scales), *across_hidden(self.hidden, scales)])
             if len(self.loops) == known:
                 self._check_inside(np.array([vertex.place for vertex in vertices]), polygon)
                 return outline
@@ -120,13 +116,14 @@ class _Survey:
         return self.scales.floor == FLOOR and any(isinstance(condition, Vanishing) for condition in conditions)
 
     def _shoot(self, *directions: np.ndarray) -> list[Ray]:
-        return self._audit([cast(self.seed, direction, self.scales) for direction in directions])
-
-    def _audit(self, rays: list[Ray]) -> list[Ray]:
-        scales = self.scales
+        rays = [cast(self.seed, direction, self.scales) for direction in directions]
         self.rays += rays
         if self.is_cut(ray.boundary.condition for ray in rays if ray.boundary):
             raise _FloorInSight
+        return self._audit(rays)
+
+    def _audit(self, rays: list[Ray]) -> list[Ray]:
+        scales = self.scales
         for ray in rays:
             scales.include(ray.end.place)
         if not scales.extent.all():
@@ -171,9 +168,7 @@ class _Survey:
         core = area.buffer(-(1 - ALLOWED_SHARE) * self.scales.tolerance)
         is_inner = shapely.intersects(core, shapely.linestrings(plane.chords(in_front)))
         if is_inner.any():
-            hidden = [edge.start for edge in set(edges) - set(in_front)]
-            if any(vertex.z[vertex.manifold.magnitudes].min(initial=1.0) < FLOOR - 1e-6 for vertex in hidden):
-                raise _Unaudited("a hidden layer sinks below the floor", self.seed.place, loops[0])
+            self.hidden = [edge for edge in edges if not edge.gap and edge not in in_front]
             area = plane.slit(area, [edge for edge, inner in zip(in_front, is_inner, strict=True) if inner])
         return plane.loops_of(area, edges)
 

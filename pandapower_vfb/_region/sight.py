@@ -14,13 +14,14 @@ from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._region.loops import walker_from
+from pandapower_vfb._region.refine import ALLOWED_SHARE
 
-FAN_RAYS = 24
-OFF_CHORD = 0.5  # of the tolerance: how far a ray between two others may end from their chord
+FAN_RAYS = 48
+SHORT = 0.5  # of the tolerance: between rays that end this near to each other, no further one is cast
 
 
 def edges_in_sight(loops: list[list[Edge]], seed: Point, shoot: Callable[[np.ndarray], Ray]) -> list[Edge]:
-    """The edges that straight moves from the seed meet in front of others. ``shoot`` casts a ray in a direction.
+    """The edges that straight moves from the seed meet. ``shoot`` casts a ray in a direction.
 
     Curves do not cross on the sheet, so the one in sight changes only at an angle where some curve turns back as seen
     from the seed. Between two such angles, one ray tells which it is.
@@ -39,7 +40,8 @@ def edges_in_sight(loops: list[list[Edge]], seed: Point, shoot: Callable[[np.nda
         if len(ahead) > 1:
             end = shoot(unit * (np.cos(middle), np.sin(middle))).end
             offsets = [end.manifold.difference(end.z, edges[row].interpolate(past[row] / sweeps[row])) for row in ahead]
-            met = ahead[np.argmin([end.manifold.length(offset) for offset in offsets])]
+            ahead = ahead[[np.argmin([end.manifold.length(offset) for offset in offsets])]]
+        for met in ahead:
             for neighbour, angle in ((before, past[met]), (after, sweeps[met] - past[met])):
                 seen.add(row := met)
                 while angle < (high - low) / 2 - 1e-12 and sweeps[row := neighbour[row]] > 0:
@@ -63,24 +65,20 @@ def part_in_sight(seed: Point, scales: Scales, known: Sequence[np.ndarray]) -> l
     edges: list[Edge] = []
     while len(waiting) > 1:
         (high, last), (low, first) = waiting[-2:]
-        chord, allowed = last.place - first.place, OFF_CHORD * scales.tolerance
+        chord = complex(*((last.place - first.place) / scales.extent)) / scales.tolerance
         reach = max(np.hypot(*(scales.unwhitening @ (end.place - seed.place))) for end in (first, last))
-        width = (high - low) * reach * scales.share(scales.direction(low + np.pi / 2))
-        if scales.share(chord) < allowed or width < allowed / 100:
-            edges.append(Edge(first, last, 0.0, gap=True, unexplored=scales.share(chord) > 2 * allowed))
+        width = (high - low) * reach * scales.share(scales.direction(low + np.pi / 2)) / scales.tolerance
+        turns = np.angle([chord * complex(*(end.velocity / scales.extent)).conjugate() for end in (first, last)])
+        # A curve strays from its chord by at most half of what its tangents at the ends do.
+        is_straight = _is_alike(first, last) and abs(chord) * np.abs(turns).max() < 2 * ALLOWED_SHARE
+        if is_straight or abs(chord) < SHORT or width < SHORT / 100:
+            edges.append(Edge(first, last, 0.0, gap=True, unexplored=not is_straight and abs(chord) > 1))
             waiting.pop()
             continue
         try:
-            angle, middle = end_at((low + high) / 2)
+            waiting.insert(-1, end_at((low + high) / 2))
         except Lost:  # it has met a singular point, which the next ray will miss
-            angle, middle = end_at((2 * low + high) / 3)
-        offset = complex(*((middle.place - first.place) / scales.extent)) / complex(*(chord / scales.extent))
-        is_alike = all(_is_alike(middle, end) for end in (first, last))
-        if is_alike and abs(offset.real - 0.5) < 0.3 and abs(offset.imag) * scales.share(chord) < allowed:
-            edges += [Edge(first, middle, 0.0, gap=True), Edge(middle, last, 0.0, gap=True)]
-            waiting.pop()
-        else:
-            waiting.insert(-1, (angle, middle))
+            waiting.insert(-1, end_at((2 * low + high) / 3))
         if len(edges) > MOST_VERTICES:
             raise TooLong(f"the tolerance needs more than {MOST_VERTICES:,} vertices", first.place, edges)
     return edges
