@@ -15,7 +15,6 @@ TURNS = np.array([-2.3, -1.6, -1.0, -0.5, -0.15, -0.03, 0, 0.03, 0.15, 0.5, 1.0,
 WAVE = 64  # solutions at once
 MOST_NODES_COMPARED = 10
 FARTHEST = 100.0  # times the move that would take one stride, were all linear
-PRECISION = 1e-4  # of the tolerance
 SURROUNDINGS = 0.08  # of the extent
 
 
@@ -61,11 +60,11 @@ class Explorer:
             reach = np.minimum(reach, self._distances(starts) / 2 / np.hypot(*moves.T))
         targets = survey.places[sources] + reach[:, None] * moves
         strides = STRIDE * np.abs(starts.voltage).max(axis=1).clip(1)
-        stops, is_inside = survey.scout(sources, targets, survey.outline.tolerance, PRECISION, longest=strides)
+        stops, is_inside = survey.scout(sources, targets, strides)
         steps = np.where(stops.reached, 1.0, stops.lengths / strides)
         fans = steps.reshape(len(rows), -1)
         best = ((fans > np.roll(fans, 1, axis=1)) & (fans > np.roll(fans, -1, axis=1))).ravel() & stops.blocked
-        halves, are_inside = survey.scout(sources[best], targets[best], -np.inf, longest=stops.lengths[best] / 2)
+        halves, are_inside = survey.scout(sources[best], targets[best], stops.lengths[best] / 2)
         steps = np.append(is_inside, steps[best] / 2 * are_inside)
         self._offer(stops.state + halves.state, np.concatenate([moves, moves[best]]), steps)
 

@@ -12,7 +12,7 @@ The walks go to a lattice inside, to the margins' minima, along the inner side o
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -22,6 +22,7 @@ from scipy.spatial import KDTree
 
 from judges.horns import crawl
 from judges.grid import Label, Limits
+from judges.guide import follow, waypoints_of
 from judges.holes import seek_holes
 from judges.layers import Explorer
 from judges.outline import Outline
@@ -34,19 +35,22 @@ LATTICE = 40  # places inside each part of the region
 # Samples from one start of a walk along the outline to the next. On small grids, many walks at once are cheap.
 SHORT_STRIDE, LONG_STRIDE, MOST_NODES_AT_SHORT_STRIDE = 5, 25, 30
 MOST_NODES_TO_EXPLORE = 15  # on larger grids, further layers are sought only to clear a doubt
-EXPLORED = (150, 300, 600, 1200, 2400, 4800, 4800)  # solutions, in each further search for layers
+EXPLORED = (100, 200, 400, 800, 1600)  # solutions, in each further search for layers
 ACROSS = 1.02  # tolerances; a walk across an edge starts and ends just beyond where the curve may be
 OTHER_DEPTHS = np.array([1, -1, 0.3, -0.3, 0.02])  # of the usual one, for a sample that is in doubt
 
 
-def check_region(judge: Judge, limits: Limits, boundary: Any) -> Evidence:
-    """Raises Wrong at the first contradiction, and JudgeFailed if the judge cannot decide."""
+def check_region(judge: Judge, limits: Limits, boundary: Any, call: Callable[[], Any] = lambda: None) -> Evidence:
+    """Raises Wrong at the first contradiction, and JudgeFailed if the judge cannot decide.
+
+    ``call`` traces the boundary again, should the judge need hints.
+    """
     outline = Outline(boundary)
     if "layers cut at the floor" in getattr(boundary, "stats", {}).get("fallbacks", {}):
         plain, judge = judge, copy(judge)
         judge.floor = FLOOR
         _check_floor_is_hidden(plain, limits, outline)
-    return _RegionCheck(judge, limits, outline).run()
+    return _RegionCheck(judge, limits, outline, call).run()
 
 
 def _check_floor_is_hidden(judge: Judge, limits: Limits, outline: Outline) -> None:
@@ -58,10 +62,10 @@ def _check_floor_is_hidden(judge: Judge, limits: Limits, outline: Outline) -> No
 
 
 class _RegionCheck:
-    def __init__(self, judge: Judge, limits: Limits, outline: Outline) -> None:
-        self.judge, self.limits, self.outline = judge, limits, outline
+    def __init__(self, judge: Judge, limits: Limits, outline: Outline, call: Callable[[], Any]) -> None:
+        self.judge, self.limits, self.outline, self.call = judge, limits, outline, call
         self.samples, self.tolerance = outline.samples, outline.tolerance
-        self.survey, self.hits_checked, self.explored = Survey(judge, limits, outline), 0, 0
+        self.survey, self.hits_checked, self.searches = Survey(judge, limits, outline), 0, 0
         place, normal, edge = self.samples.place, self.samples.normal, self.samples.edge
         # Where the region is thin, the walks start from its middle.
         self.depth = outline.width(place, -normal, 2 * ACROSS * self.tolerance) / 2
@@ -134,12 +138,14 @@ class _RegionCheck:
         if not any(labels[0][0].endswith("collapse") for labels in self.survey.hit_labels):
             return
         nearby = Explorer(self.survey, place)
-        for count in EXPLORED:
-            nearby.run(count // 2)
+        for number, count in enumerate(EXPLORED):
+            nearby.run(count)
             yield
-            if count > self.explored:
+            if number == self.searches:
+                self.searches += 1
+                if number == 0:
+                    follow(self.survey, waypoints_of(self.call))
                 self.explorer.run(count)
-                self.explored = count
 
     @cached_property
     def explorer(self) -> Explorer:

@@ -16,6 +16,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import shapely
+from scipy.spatial.distance import cdist
 
 import pandapower_vfb as pp_vfb
 from judges.cases import Case
@@ -31,6 +32,7 @@ NETWORKS += ["create_cigre_network_mv", "example_simple"]
 LARGER_NETWORKS = ["case57", "case118"]
 BANDS = [(0.9, 1.1), (0.9, 1.1), (0.85, 1.15), (0.94, 1.06)]
 ON_LIMIT = 1e-6  # of a margin
+NEIGHBOURHOOD = 0.25  # of the extent
 LATTICE, MOST_ON_EDGE = 5, 40
 
 
@@ -42,12 +44,19 @@ class _Scenario:
     """The demand that one unit of each coordinate adds."""
 
     def margins(self, places: np.ndarray) -> np.ndarray:
-        """A row for each place, which is minus infinity where the straight way there ends in a collapse."""
-        judge = self.judge
-        stops = judge.walk_all(
-            judge.base[None][np.zeros(len(places), int)], places * self.factors, judge.grid.no_limits
-        )
-        return np.where(stops.reached[:, None], self.limits.margins_at(stops.state.voltage), -np.inf)
+        """A row for each place, which is minus infinity if no walk gets there: from the base case, or a neighbour."""
+        judge, targets = self.judge, places * self.factors
+        margins, scaled = np.full((len(places), len(self.limits.labels)), -np.inf), places / np.ptp(places, axis=0)
+        waiting, starts = np.arange(len(places)), judge.base[None][np.zeros(len(places), int)]
+        while len(waiting):
+            stops = judge.walk_all(starts, targets[waiting], judge.grid.no_limits)
+            done, first = np.unique(waiting[stops.reached], return_index=True)
+            states = stops.state[stops.reached][first]
+            margins[done] = self.limits.margins_at(states.voltage)
+            waiting = np.flatnonzero(np.isinf(margins).any(axis=1))
+            sources, nearest = np.nonzero(cdist(scaled[done], scaled[waiting]) < NEIGHBOURHOOD)
+            waiting, starts = waiting[nearest], states[sources]
+        return margins
 
     @property
     def room(self) -> float:
@@ -192,10 +201,18 @@ def _region(scenarios: dict[Any, _Scenario], boundary: Any) -> Evidence:
                 )
         for vertex, row in zip(own, margins[len(inside) :], strict=True):
             label = tuple(points.iloc[vertex][["limit", "element", "element_index"]])
-            if abs(margin := row[scenario.limits.labels.index(label)]) > ON_LIMIT:
+            column = scenario.limits.labels.index(label)
+            # Beside a fold a margin is so steep that the place, and not the margin, can be held to that figure.
+            if abs(margin := row[column]) > ON_LIMIT and not _changes_sign(scenario, vertices, vertex, column):
                 raise Wrong(f"adding {point_text(vertices[vertex])} leaves {label} a margin of {margin:.3g} in {key}")
     places = len(inside) + int(is_on_limit.sum())
     return Evidence(places, len(inside) * len(scenarios), complete=boundary.complete)
+
+
+def _changes_sign(scenario: _Scenario, vertices: np.ndarray, vertex: int, column: int) -> bool:
+    around = vertices[vertex] + ON_LIMIT * np.ptp(vertices, axis=0) * [(1, 0), (0, 1), (-1, 0), (0, -1)]
+    margins = scenario.margins(np.vstack([around, vertices]))[: len(around), column]
+    return margins.max() > 0 > margins[np.isfinite(margins)].min(initial=0)
 
 
 def _inside(boundary: Any) -> np.ndarray:

@@ -101,7 +101,7 @@ def walk(model: Model, meters: Meters, way: Way, x: np.ndarray, modes: np.ndarra
         for row in range(first_switch):
             binds[row] = due[row] or (row > 0 and is_close and here.room[row] <= nearest + near)
         if binds.any():
-            return _moved(here.z, max(nearest, 0.0), here.tangent), modes, walked + max(nearest, 0.0)
+            return moved(here.z, max(nearest, 0.0), here.tangent), modes, walked + max(nearest, 0.0)
         if due.any():
             modes, switchings = switched(model, modes, due[first_switch:]), switchings + 1
             here, was_due = _linearise(model, meters, way, here.z, modes, afresh), was_due | due[first_switch:]
@@ -132,13 +132,13 @@ def _advance(
     model: Model, meters: Meters, way: Way, here: _Point, modes: np.ndarray, length: float, step: float, near: float
 ) -> tuple[_Point, float]:
     """Try a step. Gives the point to go on from, and the next step's length, which is 0 at a fold."""
-    tangent, guess = here.tangent, _moved(here.z, length, here.tangent)
+    tangent, guess = here.tangent, moved(here.z, length, here.tangent)
     z = _correct(model, way, here, modes, guess, length == here.room[0])
-    bend = (_size(_moved(z, -1.0, guess)) - 1e-8) / length
+    bend = (size_of(moved(z, -1.0, guess)) - 1e-8) / length
     if not bend < 0.12:
         return here, length / 2.5
     there = _linearise(model, meters, way, z, modes, tangent)
-    if there.factors.sign == 0 or not _size(_moved(there.tangent, -1.0, tangent)) <= 0.3:
+    if there.factors.sign == 0 or not size_of(moved(there.tangent, -1.0, tangent)) <= 0.3:
         return here, length / 2.5
     turned = there.tangent[-1] <= 0
     if not turned and _hesitates(tangent[-1], there.tangent[-1], (z[-1] - here.z[-1]) / length):
@@ -161,7 +161,7 @@ def _advance(
 
 
 @compiled
-def _moved(z: np.ndarray, amount: float, direction: np.ndarray) -> np.ndarray:
+def moved(z: np.ndarray, amount: float, direction: np.ndarray) -> np.ndarray:
     moved = z.copy()
     for row in range(len(direction)):
         moved[row] += amount * direction[row]
@@ -169,7 +169,7 @@ def _moved(z: np.ndarray, amount: float, direction: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _size(change: np.ndarray) -> float:
+def size_of(change: np.ndarray) -> float:
     """The largest change of an angle or a magnitude in a change of z, or NaN if there is one."""
     size = 0.0
     for value in change[:-2]:
@@ -182,7 +182,7 @@ def _size(change: np.ndarray) -> float:
 def _margins(model: Model, meters: Meters, way: Way, z: np.ndarray, modes: np.ndarray) -> np.ndarray:
     v, count = phasors(z[:-1]), len(way.watched)
     limits = margins_of(meters, v)
-    switches = switch_margins(model, z[:-1], v, _moved(way.demand, z[-1], way.direction), modes)
+    switches = switch_margins(model, z[:-1], v, moved(way.demand, z[-1], way.direction), modes)
     margins = np.ones(count + 2 + len(switches))
     margins[0], margins[count + 1] = 1 - z[-1], z[len(v) : -2].min() - way.floor
     for row in range(count):
@@ -196,7 +196,7 @@ def _margins(model: Model, meters: Meters, way: Way, z: np.ndarray, modes: np.nd
 @compiled
 def _linearise(model: Model, meters: Meters, way: Way, z: np.ndarray, modes: np.ndarray, last: np.ndarray) -> _Point:
     """The tangent continues the last one. If that is zero, it points away from the start."""
-    factors = factorize(model, z[:-1], _moved(way.demand, z[-1], way.direction), modes)
+    factors = factorize(model, z[:-1], moved(way.demand, z[-1], way.direction), modes)
     tangent, overlap = np.ones(len(z)), 0.0
     if factors.sign != 0:
         rates = response(model, factors, z[:-1], way.direction, modes)
@@ -204,9 +204,9 @@ def _linearise(model: Model, meters: Meters, way: Way, z: np.ndarray, modes: np.
             tangent[row] = rates[row]
         for row in range(len(z) - 2):
             overlap += rates[row] * last[row]
-    tangent = _moved(np.zeros(len(z)), (-1.0 if overlap < 0 else 1.0) / max(_size(tangent), 1e-9), tangent)
+    tangent = moved(np.zeros(len(z)), (-1.0 if overlap < 0 else 1.0) / max(size_of(tangent), 1e-9), tangent)
     margins = _margins(model, meters, way, z, modes)
-    slopes, room = _margins(model, meters, way, _moved(z, 1e-7, tangent), modes), np.full(len(margins), np.inf)
+    slopes, room = _margins(model, meters, way, moved(z, 1e-7, tangent), modes), np.full(len(margins), np.inf)
     for row in range(len(margins)):
         slopes[row] = (slopes[row] - margins[row]) / 1e-7 if row else -tangent[-1]
         if row == 0 or slopes[row] < -1e-7:
@@ -222,12 +222,12 @@ def _correct(model: Model, way: Way, here: _Point, modes: np.ndarray, z: np.ndar
     """
     tangent, last = here.tangent, np.inf
     for _ in range(30):
-        errors = mismatch(model, z[:-1], _moved(way.demand, z[-1], way.direction), modes)
+        errors = mismatch(model, z[:-1], moved(way.demand, z[-1], way.direction), modes)
         newton, along, square = solve(model.pattern, here.factors, errors), 0.0, 1e-30
         for row in range(0 if lands else len(z) - 2):
             along, square = along + tangent[row] * newton[row], square + tangent[row] ** 2
-        update = _moved(_moved(np.zeros(len(z)), -along / square, tangent), 1.0, newton)
-        z, size = _moved(z, -1.0, update), _size(update)
+        update = moved(moved(np.zeros(len(z)), -along / square, tangent), 1.0, newton)
+        z, size = moved(z, -1.0, update), size_of(update)
         contracts = size <= 0.6 * last
         if size < (1e-10 if contracts else 1e-8):
             return z

@@ -93,17 +93,25 @@ class Survey:
         """For each walk, the row of `states` if it arrived, and that of `hits` if it was blocked; else -1."""
         arrivals, hits, known = np.full(len(sources), -1), np.full(len(sources), -1), len(self.hits)
         if len(sources):
-            stops, is_inside = self.scout(sources, targets, np.inf, precision)
-            kept = is_inside & stops.reached
+            stops = self.try_walks(sources, targets, precision)
+            kept = self._note(sources, stops, targets - self.places[sources], np.inf) & stops.reached
             arrivals[kept], hits[stops.blocked] = self.keep(stops.state[kept]), range(known, len(self.hits))
         return arrivals, hits
 
-    def scout(
-        self, sources: np.ndarray, targets: np.ndarray, deepest: float, precision: float = PRECISION, **options: Any
-    ) -> tuple[Stops, np.ndarray]:
-        """Walks that add no states, and hits only up to a depth. Also gives which of them ended inside."""
+    def scout(self, sources: np.ndarray, targets: np.ndarray, longest: np.ndarray) -> tuple[Stops, np.ndarray]:
+        """Walks of up to these lengths, and which of them ended inside. Only hits on the outline are kept."""
+        stops = self.try_walks(sources, targets, PRECISION / 10, longest=longest)
+        return stops, self._note(sources, stops, targets - self.places[sources], self.outline.tolerance)
+
+    def steer(self, sources: np.ndarray, moves: np.ndarray) -> tuple[Stops, np.ndarray]:
+        """Like `scout`, for walks that are straight in the state."""
+        stops = self.judge.steer_all(self.states[sources], moves * self.outline.extent, self.limits)
+        self.walks += len(sources)
+        return stops, self._note(sources, stops, moves, self.outline.tolerance)
+
+    def _note(self, sources: np.ndarray, stops: Stops, moves: np.ndarray, deepest: float) -> np.ndarray:
+        """Check the ends of walks, and keep the hits up to a depth. Gives which of the ends are inside."""
         outline, origins = self.outline, self.places[sources]
-        stops = self.try_walks(sources, targets, precision, **options)
         ends = stops.state.point / outline.extent
         depths = outline.depth(ends)
         outside = depths < -outline.tolerance
@@ -115,10 +123,10 @@ class Survey:
                 )
         blocked = stops.blocked & (depths <= deepest)
         self.hits = np.concatenate([self.hits, ends[blocked]])
-        self.headings = np.concatenate([self.headings, (targets - origins)[blocked]])
+        self.headings = np.concatenate([self.headings, moves[blocked]])
         self.hit_labels += [[stops.labels[k] for k in row.nonzero()[0]] for row in stops.binds[blocked]]
         in_window = ((ends >= outline.window[0]) & (ends <= outline.window[1])).all(axis=1)
-        return stops, (stops.reached | stops.blocked) & ~outside & in_window & ~outline.leaves_explored(origins, ends)
+        return (stops.reached | stops.blocked) & ~outside & in_window & ~outline.leaves_explored(origins, ends)
 
     def nearest(self, targets: np.ndarray, count: int) -> np.ndarray:
         """For each target, the rows of the nearest states, nearest first."""

@@ -11,6 +11,7 @@ import numpy as np
 import pandapower as pp
 from scipy.sparse.csgraph import shortest_path
 
+import pandapower_vfb as pp_vfb
 from judges.cases import Case
 from judges.claims import check_no_region, check_relaxed
 from judges.equations import Equations
@@ -37,9 +38,14 @@ def judge_trace(net: pp.pandapowerNet, boundary: Any, **arguments: Any) -> Evide
     return _judge(Equations(grid), boundary, **arguments)
 
 
-def _judge(
+def _judge(equations: Equations, boundary: Any, **arguments: Any) -> Evidence:
+    return _check(equations, boundary, partial(pp_vfb.trace, equations.grid.net, **arguments), **arguments)
+
+
+def _check(
     equations: Equations,
     boundary: Any,
+    call: Callable[[], Any],
     *,
     quantity: str | tuple[str, str],
     bus_a: int,
@@ -66,7 +72,7 @@ def _judge(
         return Evidence(empty=True)
     if boundary.tolerance != tolerance:
         raise Wrong(f"the result promises a tolerance of {boundary.tolerance}, and {tolerance} was asked for")
-    return check_region(judge, limits, boundary)
+    return check_region(judge, limits, boundary, call)
 
 
 def model_of(net: pp.pandapowerNet, enforce_q_lims: bool, distributed_slack: bool) -> Equations | None:

@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 
 from judges.equations import Equations, State, factorize, response
 from judges.grid import RUNPP, Grid, Label, Limits
+from judges.steering import steer_each
 from judges.stepper import Stops, stop_labels, walk_each
 from judges.verdicts import JudgeFailed, point_text
 
@@ -80,6 +81,13 @@ class Judge:
         shares, lengths = walk_each(self.equations.model, limits.meters, ways, self.floor, ends, binds)
         return Stops(State(starts.point + shares[:, None] * moves, *ends), binds, labels, lengths)
 
+    def steer_all(self, starts: State, moves: np.ndarray, limits: Limits) -> Stops:
+        """Walks that set out with these moves, but go straight on in the state."""
+        labels, ends = stop_labels(self.equations, limits), tuple(own.copy() for own in vars(starts).values())
+        binds, plane = np.zeros((len(moves), len(labels)), bool), (self.grid.demand, self._per_unit, moves)
+        lengths = steer_each(self.equations.model, limits.meters, plane, self.floor, ends, binds)
+        return Stops(State(*ends), binds, labels, lengths)
+
     def responses(self, state: State) -> np.ndarray:
         """The derivatives of a solution's unknowns by the two coordinates, as rows."""
         model, x = self.equations.model, state.unknowns
@@ -108,8 +116,10 @@ class Judge:
         try:
             pp.runpp(net, **grid.options, **grid.runpp_start(near.voltage), **RUNPP)
         except pp.LoadflowNotConverged:
-            # The start was poor if generators had to be switched, or at auxiliary nodes, which it cannot set.
+            # The start was poor if generators had to be switched, or where it cannot be set: at auxiliary nodes, and
+            # at the angles of further slacks, which are free if the slack is distributed.
             poor_start = (grid.is_pv & grid.enforce_q_lims).any() or grid.node.nunique() < grid.size
+            poor_start |= grid.distributed_slack and grid.is_slack.sum() > 1
             return None if poor_start else False
         voltage = net._ppc["internal"]["V"]
         if (np.abs(voltage - near.voltage) > SAME_SHEET * np.abs(near.voltage).clip(1)).any():
