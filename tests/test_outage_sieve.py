@@ -14,9 +14,9 @@ from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._grid.batch.outages import Compensation
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at
-from pandapower_vfb._region.cover import Cover
 from pandapower_vfb._studies import outage_sieve, screening
 from pandapower_vfb._studies.cases import Case
+from pandapower_vfb._studies.cover import Cover
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.study import Study
 

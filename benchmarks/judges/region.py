@@ -20,10 +20,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from judges.horns import crawl
 from judges.grid import Label, Limits
 from judges.guide import follow, waypoints_of
 from judges.holes import seek_holes
+from judges.horns import crawl
 from judges.layers import Explorer
 from judges.outline import Outline
 from judges.survey import PRECISION, Survey

@@ -50,8 +50,10 @@ class _Scenario:
         waiting, starts = np.arange(len(places)), judge.base[None][np.zeros(len(places), int)]
         while len(waiting):
             stops = judge.walk_all(starts, targets[waiting], judge.grid.no_limits)
-            done, first = np.unique(waiting[stops.reached], return_index=True)
-            states = stops.state[stops.reached][first]
+            # A corner between a limit and a collapse is reached no more exactly than any fold.
+            arrived = (np.abs(stops.state.point - targets[waiting]) <= ON_LIMIT * np.ptp(targets, axis=0)).all(axis=1)
+            done, first = np.unique(waiting[arrived], return_index=True)
+            states = stops.state[arrived][first]
             margins[done] = self.limits.margins_at(states.voltage)
             waiting = np.flatnonzero(np.isinf(margins).any(axis=1))
             sources, nearest = np.nonzero(cdist(scaled[done], scaled[waiting]) < NEIGHBOURHOOD)
@@ -212,7 +214,7 @@ def _region(scenarios: dict[Any, _Scenario], boundary: Any) -> Evidence:
 def _changes_sign(scenario: _Scenario, vertices: np.ndarray, vertex: int, column: int) -> bool:
     around = vertices[vertex] + ON_LIMIT * np.ptp(vertices, axis=0) * [(1, 0), (0, 1), (-1, 0), (0, -1)]
     margins = scenario.margins(np.vstack([around, vertices]))[: len(around), column]
-    return margins.max() > 0 > margins[np.isfinite(margins)].min(initial=0)
+    return margins.max() > 0 > margins.min() and np.abs(margins).min() < 10 * ON_LIMIT**0.5
 
 
 def _inside(boundary: Any) -> np.ndarray:

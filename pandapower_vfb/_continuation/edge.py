@@ -33,7 +33,7 @@ def nearness(size: float, most: float = NEAR) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Vertex:
-    """A solution on the curve of a condition, with the unit tangent of that curve, and a unit normal in the manifold."""
+    """A solution on the curve of a condition, with the unit tangent of that curve, and the unit normal to its left."""
 
     manifold: Manifold
     condition: Condition

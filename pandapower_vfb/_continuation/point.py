@@ -114,8 +114,8 @@ class Point:
 
     def _orthonormalize(self) -> None:
         """Gram-Schmidt on the lifts."""
-        self.frame = np.empty_like(self.lifts)
-        self.coframe = np.empty_like(self.lifts)
+        self.frame = np.empty(self.lifts.shape)
+        self.coframe = np.empty(self.lifts.shape)
         """The rows of the frame times the metric, so that ``coframe @ d`` gives the components of d in the frame."""
         for row, lift in enumerate(self.lifts):
             if row:

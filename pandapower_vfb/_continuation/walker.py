@@ -84,7 +84,6 @@ class Walker:
         self._last: Edge | None = None
         self._turns = 0
         self._bends: np.ndarray | float = 0.0
-        self._foresees = True
         self._room = 0.0
         """How far ahead a step was rejected."""
         self._longest_leap = math.inf
@@ -126,15 +125,21 @@ class Walker:
         self.radius = min(self.radius, LONGEST_STRIDE * self.scales.caution / stride)
         if len(vertex.manifold.stops.seams) and (leap := self._leap()):
             return leap, None
+        length, index = foresee(self._here.margins, self._here.slopes, self._bends)
+        if length < 1.2 * self.radius:
+            try:
+                return self._attempt(length, self._condition_of(index, self.point))
+            except Rejected:  # mostly the margin has curved away, and an ordinary step is sound
+                vertex.manifold.system.work.rejected_steps += 1
+                self.radius = min(self.radius, 0.8 * length)
         while True:
             try:
-                return self._attempt()
+                return self._attempt(self.radius, None)
             except Rejected as error:
                 vertex.manifold.system.work.rejected_steps += 1
                 if not self.radius * stride > SHORTEST_STRIDE or self._is_negligible():
                     raise Stalled(str(error), vertex.place) from None
-            self._room = self.radius if self._foresees else 0.0
-            self.radius *= SHRINK
+            self._room, self.radius = self.radius, SHRINK * self.radius
 
     def _leap(self) -> Edge | None:
         """Pass several stops in one step, if they lie ahead and nothing else does."""
@@ -159,7 +164,7 @@ class Walker:
                 raise Rejected("the leap has passed more than stops")
         except Rejected:
             return None
-        self._here, self._last, self._bends, self._turns, self._foresees, self._room = there, None, 0.0, 0, True, 0.0
+        self._here, self._last, self._bends, self._turns, self._room = there, None, 0.0, 0, 0.0
         there.linearized_within, self._longest_leap = NEAR, GROW * edge.length
         self.radius = max(self.radius, self._longest_leap)
         if not isinstance(vertex.condition, Line):
@@ -181,7 +186,7 @@ class Walker:
             new = self._stand(point, row)
         except Rejected as error:
             raise Stalled(str(error), old.place) from None
-        self._here, self._last, self._bends, self._foresees, self._room = new, None, 0.0, True, 0.0
+        self._here, self._last, self._bends, self._room = new, None, 0.0, 0.0
         return new.vertex.condition != old.condition
 
     def _way_on(self, met: Condition) -> tuple[Point, Linearization]:
@@ -260,18 +265,13 @@ class Walker:
 
     def _least_magnitude(self, point: Point, condition: Condition) -> int:
         """On the floor, the least of those that are not on it."""
-        entries = point.manifold.magnitudes
-        room = point.z[entries] - self.scales.floor
-        return int(entries[(room + (np.abs(room) < TIED) if isinstance(condition, Vanishing) else room).argmin()])
+        sizes = point.z[point.manifold.magnitudes]
+        sizes = sizes + (np.abs(sizes - self.scales.floor) < TIED) if isinstance(condition, Vanishing) else sizes
+        return point.manifold.magnitudes.item(sizes.argmin())
 
-    def _attempt(self) -> tuple[Edge | None, Condition | None]:
+    def _attempt(self, length: float, target: Condition | None) -> tuple[Edge | None, Condition | None]:
         here, wanted = self._here, self.radius
-        length, index = foresee(here.margins, here.slopes, self._bends)
-        target = self._condition_of(index, here.point) if length < 1.2 * wanted and self._foresees else None
-        length = length if target else wanted
         guess, longest = self._predict(length), 2 * wanted
-        # If this try fails, the next must be shorter than it, not just shorter than the radius.
-        self.radius, self._foresees = min(wanted, length), self._foresees and target is None
         for _ in range(MOST_EVENTS):
             there = self._land(guess, target)
             edge = Edge.between(here.vertex, there.vertex)
@@ -282,13 +282,12 @@ class Walker:
             turn = self._check(edge, there, longest)
             event = self._first_event(edge, there, target)
             if event is None:
-                self._here, self._last, self._turns, self._foresees = there, edge, 0, True
+                self._here, self._last, self._turns = there, edge, 0
                 self._bends = (there.slopes - here.slopes) / edge.length if edge.length > wanted / 50 else 0.0
                 self.radius = self._next_radius(edge, turn, wanted)
                 return edge, target
             fraction, target = event
             if fraction == 0:
-                self.radius = wanted
                 return None, target
             guess, longest = edge.interpolate(fraction), edge.length
         raise Rejected("the limits along a step cannot be put in order")

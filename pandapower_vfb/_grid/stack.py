@@ -47,6 +47,8 @@ class Stack(PowerFlows):
         self._blocks = tuple(blocks)
         self.seams = np.concatenate([block.seams for block in blocks])
         self._starts = [own.start for own in consecutive([len(block.seams) for block in blocks])]
+        rows = (own.start for own in self.system.rows)
+        self.stops = Stops.joined(zip((block.stops for block in blocks), self._starts, rows, strict=True))
 
     @property
     def blocks(self) -> Sequence[GridManifold]:
@@ -92,11 +94,6 @@ class Stack(PowerFlows):
         own = block.gradient(state.parts[number], index)
         gradient[self.system.rows[number]], gradient[self.parameters] = own[block.unknowns], own[block.parameters]
         return gradient
-
-    @property
-    def stops(self) -> Stops:  # type: ignore[override]
-        rows = (own.start for own in self.system.rows)
-        return Stops.joined(zip((block.stops for block in self.blocks), self._starts, rows, strict=True))
 
     def beyond(self, seams: np.ndarray) -> Stack:
         blocks = zip(self.blocks, self._starts, strict=True)

@@ -54,7 +54,9 @@ class State:
 
 
 def unit_phasors(angles: np.ndarray) -> np.ndarray:
-    """exp(j angle) by way of the half angle's tangent, which NumPy finds far faster than a sine and a cosine."""
+    """exp(j angle). For many, the half angle's tangent repays its further steps: NumPy finds it far faster."""
+    if angles.size < 1000:
+        return np.exp(1j * angles)
     tangent = np.tan(0.5 * angles)
     scale = 2.0 / (1.0 + tangent * tangent)
     phasors = np.empty(angles.shape, complex)

@@ -114,7 +114,7 @@ class Factors:
         workspace = self.system._workspace()
         if workspace.holds is self.values:
             return workspace.lu.solve(rows)
-        return self._factor_and_solve(workspace, np.atleast_2d(rows)).reshape(rows.shape)
+        return self._factor_and_solve(workspace, rows)
 
     def solve_transposed(self, rows: np.ndarray) -> np.ndarray:
         """The x of A'x = b."""
@@ -126,19 +126,19 @@ class Factors:
     def _lu(self) -> Any:
         workspace = self.system._workspace()
         if workspace.holds is not self.values:
-            self._factor_and_solve(workspace, np.ones((1, self.system.size)))
+            self._factor_and_solve(workspace, np.ones(self.system.size))
         return workspace.lu
 
     def _factor_and_solve(self, workspace: _Workspace, rows: np.ndarray) -> np.ndarray:
         """Old pivots may have become poor ones, which the backward error of the first solution shows."""
-        values, ones = self.values, np.ones(len(rows))
+        values, wanted = self.values, _summed(rows)
         workspace.holds, workspace.matrix.data = None, values
         for afresh in (False, True):
             self.system.work.factorizations += 1
             workspace.lu.factor(values, afresh)
             solution = workspace.lu.solve(rows)
-            total = ones.dot(solution)
-            error = largest(times(workspace.matrix, total) - ones.dot(rows))
+            total = _summed(solution)
+            error = largest(times(workspace.matrix, total) - wanted)
             if error <= WORST_BACKWARD_ERROR * values.item(values.argmax()) * largest(total) < np.inf:
                 break
         else:
@@ -146,6 +146,10 @@ class Factors:
                 raise Singular
         workspace.holds = values
         return solution
+
+
+def _summed(rows: np.ndarray) -> np.ndarray:
+    return np.add.reduce(rows) if rows.ndim > 1 else rows
 
 
 class _Klu:
@@ -180,10 +184,15 @@ class _Klu:
         return self._lu.tsolve(rows)
 
     def determinant_sign(self) -> int:
-        parts = self._lu.extract()
-        self._pivot_sign = self._pivot_sign or _permutation_sign(parts["P"], parts["Q"])
-        # Each column of U ends with its pivot.
-        return self._pivot_sign * _product_sign(parts["Ux"][parts["Up"][1:] - 1])
+        lu = self._lu
+        if self._pivot_sign:
+            # Into the arrays that the public method made for these pivots. To make new ones costs as much again.
+            nbklu._ext.extract(lu.numeric, lu.symbolic, *self._parts.values(), lu.common)
+        else:
+            self._parts = lu.extract()
+            self._pivot_sign = _permutation_sign(self._parts["P"], self._parts["Q"])
+            self._diagonal = self._parts["Up"][1:].astype(np.intp) - 1  # each column of U ends with its pivot
+        return self._pivot_sign * _product_sign(self._parts["Ux"][self._diagonal])
 
 
 def _free(lu: Any) -> None:

@@ -19,11 +19,11 @@ except ImportError:  # they are private, and may move
 
 def times(matrix: Any, vector: np.ndarray) -> np.ndarray:
     """``matrix @ vector`` for a square matrix."""
-    kernel, size = _KERNELS.get(matrix.format), len(vector)
-    if kernel is None or size != len(matrix.indptr) - 1 or vector.dtype != matrix.data.dtype:
+    kernel, size, pointers, values = _KERNELS.get(matrix.format), len(vector), matrix.indptr, matrix.data
+    if kernel is None or size != len(pointers) - 1 or vector.dtype != values.dtype:
         return matrix @ vector
-    product = np.zeros(size, vector.dtype)
-    kernel(size, size, matrix.indptr, matrix.indices, matrix.data, vector, product)
+    product = np.zeros(size, values.dtype)
+    kernel(size, size, pointers, matrix.indices, values, vector, product)
     return product
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
@@ -27,24 +28,20 @@ SMALLEST_DETOUR = 1e-5  # in strides
 
 def trace_loop(ray: Ray, seed: Point, scales: Scales) -> list[Edge]:
     """The closed boundary on which a ray ended, with the sheet on its left. Its gaps are detours."""
-    walker, approaches = walker_from(ray, scales), 0
     edges: list[Edge] = []
-    onward: list[Edge] | Walker | None
     try:
-        while sum(edge.gap for edge in edges) < MOST_DETOURS and approaches < MOST_APPROACHES:
-            try:
-                onward = _until_closed(walker, edges, seed)
-            except Stalled:
-                onward = _past_corner(walker, edges, seed) or _detour(walker)
-            if isinstance(onward, list):
-                return _welded(onward)
-            if onward:
-                edges.append(Edge(walker.vertex, onward.vertex, 0.0, gap=True))
-                walker, approaches = onward, 0
-            else:  # get closer first
-                walker.radius, walker.negligible = walker.radius / 2, walker.negligible / 4
-                approaches += 1
-        raise Lost("the curve has singular points with no way round", walker.vertex.place)
+        for edge in _edges_from(walker_from(ray, scales), edges, seed):
+            # A detour may skip the start. A second mark that moves on ever more rarely finds any cycle (Brent).
+            moving = [2 ** (len(edges).bit_length() - 1) - 2] if len(edges) > FIRST_MARK else []
+            for mark in [0, *moving] if len(edges) > 1 else []:
+                if closing := edge_until(edge, edges[mark].start):
+                    return _welded([*edges[mark:], closing])
+            edges.append(edge)
+            if len(edges) % FIRST_MARK == 0 and np.abs(_sweeps(edges, seed, scales)).sum() > MOST_SWEEP:
+                raise Lost("the sheet has too many layers", edge.end.place)
+            if len(edges) > chains.MOST_VERTICES:
+                raise TooLong(f"the curve has not closed after {chains.MOST_VERTICES:,} vertices", edge.end.place)
+        raise Lost("the curve has singular points with no way round", (edges[-1].end if edges else ray.end).place)
     except Lost as lost:
         lost.edges = edges
         raise
@@ -58,29 +55,25 @@ def walker_from(ray: Ray, scales: Scales) -> Walker:
     return Walker(ray.end, ray.boundary, scales, Course(), radius)
 
 
-def _until_closed(walker: Walker, edges: list[Edge], seed: Point) -> list[Edge] | Walker:
-    """Add edges until the curve passes a vertex for the second time, and return the cycle.
-
-    Where a fold sinks to the floor just behind another, return a walker on that one instead.
-    """
-    for edge, met in walker:
-        if not edge:
-            continue
-        # A detour may skip the start. A second mark that moves on ever more rarely finds any cycle (Brent's method).
-        moving = [2 ** (len(edges).bit_length() - 1) - 2] if len(edges) > FIRST_MARK else []
-        for mark in [0, *moving] if len(edges) > 1 else []:
-            if closing := edge_until(edge, edges[mark].start):
-                return [*edges[mark:], closing]
-        edges.append(edge)
-        if edge.on_fold and isinstance(met, Vanishing):
-            onward = _past_corner(walker, edges, seed)
-            if onward and onward.vertex.z[met.entry] > 2 * met.floor:
-                return onward
-        if len(edges) % FIRST_MARK == 0 and np.abs(_sweeps(edges, seed, walker.scales)).sum() > MOST_SWEEP:
-            raise Lost("the sheet has too many layers", edge.end.place)
-        if len(edges) > chains.MOST_VERTICES:
-            break
-    raise TooLong(f"the curve has not closed after {chains.MOST_VERTICES:,} vertices", walker.vertex.place)
+def _edges_from(walker: Walker, edges: list[Edge], seed: Point) -> Iterator[Edge]:
+    """A walker's edges, with a gap wherever it must be replaced. ``edges`` are those so far."""
+    detours = approaches = 0
+    while detours < MOST_DETOURS and approaches < MOST_APPROACHES:
+        try:
+            for edge, met in walker:
+                yield from [edge] if edge else []
+                # Where a fold sinks to the floor just behind another, the walk goes on along that one.
+                if edge and edge.on_fold and isinstance(met, Vanishing):
+                    onward = _past_corner(walker, edges, seed)
+                    if onward and onward.vertex.z[met.entry] > 2 * met.floor:
+                        break
+        except Stalled:
+            onward = _past_corner(walker, edges, seed) or _detour(walker)
+        if onward:
+            yield Edge(walker.vertex, onward.vertex, 0.0, gap=True)
+            walker, detours, approaches = onward, detours + 1, 0
+        else:  # get closer first
+            walker.radius, walker.negligible, approaches = walker.radius / 2, walker.negligible / 4, approaches + 1
 
 
 def _welded(loop: list[Edge]) -> list[Edge]:

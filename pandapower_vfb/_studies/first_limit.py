@@ -19,7 +19,6 @@ from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at
-from pandapower_vfb._region.cover import Cover
 from pandapower_vfb._region.search import climb, least_margin
 from pandapower_vfb._studies.cases import (
     Case,
@@ -31,6 +30,7 @@ from pandapower_vfb._studies.cases import (
     named,
     opening_scenario,
 )
+from pandapower_vfb._studies.cover import Cover
 from pandapower_vfb._studies.dead_bands import BandSearch
 from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection

@@ -24,9 +24,9 @@ from pandapower_vfb._grid.limits import MaxLoading, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._grid.state import State
-from pandapower_vfb._region.cover import Cover, points_at
 from pandapower_vfb._results.caveats import SAMPLED
 from pandapower_vfb._studies.cases import Case, Violation
+from pandapower_vfb._studies.cover import Cover, points_at
 from pandapower_vfb._studies.step_flows import relaxed_at
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.workers import in_batches

@@ -15,10 +15,10 @@ from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import PowerFlows
 from pandapower_vfb._linalg.lu import solver_name
-from pandapower_vfb._region.clearing import DEPTH_SHARE
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._results.labels import UNEXPLORED
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
+from pandapower_vfb._studies.clearing import DEPTH_SHARE
 from pandapower_vfb._studies.fates import Listing, listing_of
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.sensitivities import Binding, Sensitivities

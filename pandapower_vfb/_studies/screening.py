@@ -17,11 +17,11 @@ from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at, solve_near
-from pandapower_vfb._region.clearing import SERVES_DOWN_TO, Route, linear_reach, with_fewer_corners
-from pandapower_vfb._region.cover import Cover
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import INSIDE, find_patches, find_seeds, is_near, least_margin
 from pandapower_vfb._studies.cases import Case, Violation, case_alone, further_case, in_words, named, opening_scenario
+from pandapower_vfb._studies.clearing import SERVES_DOWN_TO, Route, linear_reach, with_fewer_corners
+from pandapower_vfb._studies.cover import Cover
 from pandapower_vfb._studies.dead_bands import BandSearch
 from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection

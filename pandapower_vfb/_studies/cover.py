@@ -12,8 +12,8 @@ from pandapower_vfb._continuation.failures import Lost
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import move
 from pandapower_vfb._continuation.scales import Scales
-from pandapower_vfb._region.clearing import with_fewer_corners
 from pandapower_vfb._region.region import Patch
+from pandapower_vfb._studies.clearing import with_fewer_corners
 
 LEAST_GAP = 1e-3  # of the extent
 GROWTH_PER_CORNER = 0.04  # of the area
