@@ -16,7 +16,7 @@ SLICE = ["case9", "case14", "case30", "case39", "create_cigre_network_mv", "exam
 
 
 def numbers_on(name):
-    return [number for number in range(named_nets.CASES) if named_nets.network_of(0, number) == name]
+    return [number for number in range(named_nets.TURNS) if named_nets.network_of(0, number) == name]
 
 
 def assert_all_right(ids):
@@ -74,9 +74,9 @@ def test_a_case_depends_on_its_seed_and_number_alone(name):
 
 
 def test_a_third_of_the_traces_are_on_small_nets_with_a_generator():
-    ids = sweep.first_ids(["named_nets", "small_nets"])
+    ids = sweep.first_ids(["named_nets", "small_nets"], 1000)
     assert len(set(ids)) == 1000
-    assert [sum(name == "small_nets" for name, _ in ids[:count]) for count in (30, 1000)] == [10, 334]
+    assert [sum(name == "small_nets" for name, _ in ids[:count]) for count in (30, 1000)] == [10, 333]
     cases = [small_nets.draw(0, number) for number in range(6)]
     assert all(3 <= len(case.net.bus) <= 6 and len(case.net.gen) for case in cases)
     assert {case.arguments["distributed_slack"] for case in cases} == {False, True}
@@ -92,4 +92,4 @@ def test_eleven_seeds_have_every_built_in_network_between_them():
         )
     }
     # runpp does not converge on this one.
-    assert builders - {name for seed in range(11) for name in schedule(seed, named_nets.CASES)} == {"case11_iwamoto"}
+    assert builders - {name for seed in range(11) for name in schedule(seed, named_nets.TURNS)} == {"case11_iwamoto"}

@@ -1,7 +1,7 @@
 """Finds the way through narrow necks of the sheet, by following hints from the package.
 
 Where two folds all but cross, the sheet goes on through a neck that no blind search finds. The hints are the curves
-that the package traced in the state. They only say where to try: a solution counts once the judge's own walk gets there.
+that the package traced in the state. They only say where to try: a solution counts once the judge has walked to it.
 """
 
 from __future__ import annotations

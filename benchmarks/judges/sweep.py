@@ -106,10 +106,12 @@ def summary(results: Sequence[Result]) -> str:
 
     names, evidence = dict.fromkeys(result.family for result in results), [result.evidence for result in results]
     lines = [tally(name, [result for result in results if result.family == name]) for name in names]
+    entry_points = Counter(result.call.partition("(")[0] for result in results)
     return "\n".join(
         [
             *lines,
             tally("In all", results),
+            "By entry point: " + ", ".join(f"{name} {count}" for name, count in entry_points.most_common()),
             f"The accepted ones were checked at {sum(e.places for e in evidence)} places, "
             f"by {sum(e.walks for e in evidence)} walks and {sum(e.runpp_verdicts for e in evidence)} runpp verdicts",
             f"Their worst error is {max(e.error for e in evidence):.2e} of the extent",

@@ -15,7 +15,7 @@ import pandapower_vfb as pp_vfb
 from judges.cases import Case
 from judges.claims import check_no_region, check_relaxed
 from judges.equations import Equations
-from judges.grid import RUNPP, Grid
+from judges.grid import RUNPP, Grid, Limits
 from judges.region import check_region
 from judges.verdicts import Evidence, Wrong
 from judges.walk import Judge
@@ -31,6 +31,9 @@ EXISTING_VIOLATIONS = ["relax", "enforce"]
 DISTRIBUTED_SLACK = [False, False, True]
 TOLERANCE = 1e-3  # the default of `trace`
 
+Model = Callable[[bool, bool], Equations | None]
+"""`model_of` for one net."""
+
 
 def judge_trace(net: pp.pandapowerNet, boundary: Any, **arguments: Any) -> Evidence:
     """Judge the result of ``trace(net, **arguments)``, which is None for NoFeasibleRegion. Raises Wrong."""
@@ -38,35 +41,43 @@ def judge_trace(net: pp.pandapowerNet, boundary: Any, **arguments: Any) -> Evide
     return _judge(Equations(grid), boundary, **arguments)
 
 
-def _judge(equations: Equations, boundary: Any, **arguments: Any) -> Evidence:
-    return _check(equations, boundary, partial(pp_vfb.trace, equations.grid.net, **arguments), **arguments)
+def _judge(
+    equations: Equations, boundary: Any, *, quantity: str | tuple[str, str], bus_a: int, bus_b: int, **options: Any
+) -> Evidence:
+    grid, quantities = equations.grid, (quantity, quantity) if isinstance(quantity, str) else quantity
+    judge = Judge(grid, list(zip((bus_a, bus_b), quantities, strict=True)), equations)
+    return check_trace(judge, partial(pp_vfb.trace, grid.net, quantity, bus_a, bus_b, **options), boundary, **options)
 
 
-def _check(
-    equations: Equations,
-    boundary: Any,
-    call: Callable[[], Any],
+def limits_of(
+    judge: Judge,
     *,
-    quantity: str | tuple[str, str],
-    bus_a: int,
-    bus_b: int,
     kind: str = "feasibility",
     min_vm_pu: float | None = None,
     max_vm_pu: float | None = None,
     max_loading_percent: float | str | None = None,
     existing_violations: str = "enforce",
-    tolerance: float = TOLERANCE,
-    bounds: Any = None,  # the result has them, with the open sides filled in
     enforce_q_lims: bool = False,  # this and the next are in the equations
     distributed_slack: bool = False,
+) -> tuple[Limits, Limits]:
+    """The limits as given, and as they hold."""
+    grid = judge.grid
+    given = grid.limits(min_vm_pu, max_vm_pu, max_loading_percent) if kind == "feasibility" else grid.no_limits
+    return given, grid.relaxed(given, grid.readings(judge.base.voltage)) if existing_violations == "relax" else given
+
+
+def check_trace(
+    judge: Judge,
+    call: Callable[[], Any],
+    boundary: Any,
+    tolerance: float = TOLERANCE,
+    bounds: Any = None,  # the result has them, with the open sides filled in
+    **options: Any,
 ) -> Evidence:
-    grid, quantities = equations.grid, (quantity, quantity) if isinstance(quantity, str) else quantity
-    judge = Judge(grid, list(zip((bus_a, bus_b), quantities, strict=True)), equations)
-    limits = grid.limits(min_vm_pu, max_vm_pu, max_loading_percent) if kind == "feasibility" else grid.no_limits
-    if existing_violations == "relax":
-        given, limits = limits, grid.relaxed(limits, grid.readings(judge.base.voltage))
-        if boundary is not None:
-            check_relaxed(grid, given, limits, boundary.relaxed)
+    """``call`` traces the boundary again."""
+    given, limits = limits_of(judge, **options)
+    if boundary is not None and limits is not given:
+        check_relaxed(judge.grid, given, limits, boundary.relaxed)
     if boundary is None:
         check_no_region(judge, limits)
         return Evidence(empty=True)
@@ -86,25 +97,35 @@ def model_of(net: pp.pandapowerNet, enforce_q_lims: bool, distributed_slack: boo
     return Equations(grid)
 
 
-def draw_trace(name: str, rng: np.random.Generator, model: Callable[[bool, bool], Equations | None]) -> Case | None:
-    """Random axes and options. `model` is `model_of` for the net.
-
-    Options that runpp cannot solve the net with are left off. There is no case if it cannot solve the net at all.
-    """
-    enforce_q_lims, distributed_slack = pick(rng, [False, True]), pick(rng, DISTRIBUTED_SLACK)
-    equations = model(enforce_q_lims, distributed_slack) or model(enforce_q_lims, False) or model(False, False)
-    if equations is None:
+def draw_trace(name: str, rng: np.random.Generator, model: Model) -> Case | None:
+    """Random axes and options. There is no case if runpp cannot solve the net at all."""
+    if (equations := _draw_equations(rng, model)) is None:
         return None
-    grid = equations.grid
-    quantity, bus_a, bus_b = draw_axes(grid, rng)
-    arguments = {"quantity": quantity, "bus_a": bus_a, "bus_b": bus_b, "kind": pick(rng, KINDS), **grid.options}
-    if arguments["kind"] == "feasibility":
-        arguments["min_vm_pu"], arguments["max_vm_pu"] = pick(rng, VOLTAGE_BANDS)
+    quantity, bus_a, bus_b = draw_axes(equations.grid, rng)
+    arguments = {"quantity": quantity, "bus_a": bus_a, "bus_b": bus_b, **_draw_limits(equations.grid, rng)}
+    return Case(name, equations.grid.net, "trace", arguments, partial(_judge, equations, **arguments))
+
+
+def draw_options(rng: np.random.Generator, model: Model) -> tuple[Equations | None, dict[str, Any]]:
+    equations = _draw_equations(rng, model)
+    return equations, _draw_limits(equations.grid, rng) if equations else {}
+
+
+def _draw_equations(rng: np.random.Generator, model: Model) -> Equations | None:
+    """Options that runpp cannot solve the net with are left off."""
+    enforce_q_lims, distributed_slack = pick(rng, [False, True]), pick(rng, DISTRIBUTED_SLACK)
+    return model(enforce_q_lims, distributed_slack) or model(enforce_q_lims, False) or model(False, False)
+
+
+def _draw_limits(grid: Grid, rng: np.random.Generator) -> dict[str, Any]:
+    options = {"kind": pick(rng, KINDS), **grid.options}
+    if options["kind"] == "feasibility":
+        options["min_vm_pu"], options["max_vm_pu"] = pick(rng, VOLTAGE_BANDS)
         loading = pick(rng, LOADINGS)
         rated = np.isfinite(grid.limits(max_loading_percent="net").upper).any()
-        arguments["max_loading_percent"] = 100.0 if loading == "net" and not rated else loading
-        arguments["existing_violations"] = pick(rng, EXISTING_VIOLATIONS)
-    return Case(name, copy.deepcopy(grid.net), "trace", arguments, partial(_judge, equations, **arguments))
+        options["max_loading_percent"] = 100.0 if loading == "net" and not rated else loading
+        options["existing_violations"] = pick(rng, EXISTING_VIOLATIONS)
+    return options
 
 
 def pick(rng: np.random.Generator, choices: Any) -> Any:

@@ -11,7 +11,7 @@ Points of the plane are demand added to the base case, in MW or Mvar:
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,6 +29,9 @@ PRECISION = 1e-11  # of the way to the target
 SAME_SHEET = 0.1  # p.u.; a solution further from its start may belong to another sheet
 NO_VOLTAGE = 1e-4  # p.u.; polar coordinates are singular at zero
 
+Move = Mapping[int, complex]
+"""The demand in MVA that one unit of an axis adds, by bus."""
+
 
 @dataclass(frozen=True)
 class Stop:
@@ -39,15 +42,17 @@ class Stop:
 
 
 class Judge:
-    """Judges points in the plane of two axes, each a (bus, "p_mw" or "q_mvar")."""
+    """Judges points in the plane of two axes, each a (bus, "p_mw" or "q_mvar") or a `Move`."""
 
-    def __init__(self, grid: Grid, axes: Sequence[tuple[int, str]], equations: Equations | None = None) -> None:
-        self.grid, self.axes = grid, axes
+    def __init__(self, grid: Grid, axes: Sequence[tuple[int, str] | Move], equations: Equations | None = None) -> None:
+        self.grid = grid
+        moves = [{axis[0]: {"p_mw": 1, "q_mvar": 1j}[axis[1]]} if isinstance(axis, tuple) else axis for axis in axes]
+        self._buses = sorted({bus for move in moves for bus in move})
+        self._by_bus = np.array([[move.get(bus, 0) for bus in self._buses] for move in moves], complex)
         self.equations = equations or Equations(grid)
         self.base, self.floor = self.equations.base, NO_VOLTAGE
         self._per_unit = np.zeros((len(axes), grid.size), complex)
-        for row, (bus, quantity) in enumerate(axes):
-            self._per_unit[row, grid.node[bus]] = {"p_mw": 1, "q_mvar": 1j}[quantity] / grid.sn_mva
+        np.add.at(self._per_unit.T, grid.node[self._buses].to_numpy(), self._by_bus.T / grid.sn_mva)
 
     def demand(self, point: ArrayLike) -> np.ndarray:
         """The added P + jQ of every node in p.u., for one point or for rows of them."""
@@ -111,8 +116,8 @@ class Judge:
         by never releasing a generator from a Q limit.
         """
         grid, (net, rows) = self.grid, self._net_with_sgens
-        for row, (_, quantity), value in zip(rows, self.axes, np.asarray(point), strict=True):
-            net.sgen.at[row, quantity] = -value
+        fed = -np.asarray(point) @ self._by_bus
+        net.sgen.loc[rows, "p_mw"], net.sgen.loc[rows, "q_mvar"] = fed.real, fed.imag
         try:
             pp.runpp(net, **grid.options, **grid.runpp_start(near.voltage), **RUNPP)
         except pp.LoadflowNotConverged:
@@ -131,4 +136,4 @@ class Judge:
     @cached_property
     def _net_with_sgens(self) -> tuple[pp.pandapowerNet, list[int]]:
         net = copy.deepcopy(self.grid.net)
-        return net, [pp.create_sgen(net, bus, p_mw=0.0) for bus, _ in self.axes]
+        return net, list(pp.create_sgens(net, self._buses, p_mw=0.0))

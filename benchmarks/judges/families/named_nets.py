@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandapower as pp
@@ -13,21 +13,22 @@ from judges.equations import Equations
 from judges.networks import load, schedule
 from judges.tracing import draw_trace, model_of
 
-CASES = 666
+CASES = 3800
+TURNS = 666  # in one round through the networks
 
 
 def network_of(seed: int, number: int) -> str:
-    turns = schedule(seed + number // CASES, CASES)
-    return turns[number % CASES]
+    turns = schedule(seed + number // TURNS, TURNS)
+    return turns[number % TURNS]
 
 
 def draw(seed: int, number: int) -> Case:
     name = network_of(seed, number)
-    return draw_trace(name, np.random.default_rng([seed, number]), lambda *options: _model(name, *options))
+    return draw_trace(name, np.random.default_rng([seed, number]), partial(model, name))
 
 
 @cache
-def _model(name: str, enforce_q_lims: bool, distributed_slack: bool) -> Equations | None:
+def model(name: str, enforce_q_lims: bool, distributed_slack: bool) -> Equations | None:
     return model_of(
         _with_slack_weights(load(name)) if distributed_slack else load(name), enforce_q_lims, distributed_slack
     )
