@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandapower as pp
 
 import pandapower_vfb as pp_vfb
 from judges.cases import Case
+from judges.equations import Equations
 from judges.families.small_nets import random_net
 from judges.tracing import P, check_trace, draw_axes, draw_options, model_of
 from judges.verdicts import Evidence, JudgeFailed
@@ -30,27 +32,32 @@ def draw(seed: int, number: int) -> Case:
         quantities, *buses = draw_axes(equations.grid, rng)
         (quantity, _), bus, _ = draw_axes(equations.grid, rng)
         ends = [*zip(buses, quantities, strict=True), (bus, quantity)]
-        if len(set(ends)) == 3:
+        gens = net.gen.p_mw[net.gen.bus == bus].sum() * (quantity == P)
+        base, rises = net.load[quantity][net.load.bus == bus].sum() - gens, rng.uniform(-40, 25, 2)
+        model = cache(partial(_moved, net, bus, quantity, options))
+        if len(set(ends)) == 3 and model(rises[0]):
             break
     options.pop("existing_violations", None)
-    gens = net.gen.p_mw[net.gen.bus == bus].sum() * (quantity == P)
-    base = net.load[quantity][net.load.bus == bus].sum() - gens
     arguments = {name: pp_vfb.Axis.bus(*end) for name, end in zip("xyz", ends, strict=True)} | options
-    arguments |= {"slices": 5} if is_surface else {"values": (base + rng.uniform(-40, 25, 2)).round(2).tolist()}
-    judge = partial(_judge, net, ends, base, options, arguments.get("values"))
-    return Case(
-        f"{len(net.bus)} random buses", net, "trace_surface" if is_surface else "trace_contours", arguments, judge
-    )
+    arguments |= {"slices": 5} if is_surface else {"values": (base + rises).tolist()}
+    judge = partial(_judge, model, ends[:2], options, base, None if is_surface else base + rises[0])
+    function = "trace_surface" if is_surface else "trace_contours"
+    return Case(f"{len(net.bus)} random buses", net, function, arguments, judge)
 
 
-def _judge(net: Any, ends: list, base: float, options: dict, values: list | None, result: Any) -> Evidence:
-    """The first of the values; or else the slice nearest to the base case, since runpp must solve the moved net."""
+def _moved(net: Any, bus: int, quantity: str, options: dict, rise: float) -> Equations | None:
+    net = copy.deepcopy(net)
+    pp.create_load(net, bus, **{P: 0.0, quantity: rise})
+    return model_of(net, options["enforce_q_lims"], options["distributed_slack"])
+
+
+def _judge(model: Callable, ends: list, options: dict, base: float, value: float | None, result: Any) -> Evidence:
+    """The slice at the value. Of a surface, the one nearest to the base case, since runpp must solve the moved net."""
     contours = getattr(result, "contours", result)
     slices = dict(zip(contours.values.tolist(), contours, strict=True)) if contours else {}
-    for level in values or sorted(slices or [base], key=lambda level: abs(level - base)):
-        moved, (bus, quantity) = copy.deepcopy(net), ends[2]
-        pp.create_load(moved, bus, **{P: 0.0, quantity: level - base})
-        if equations := model_of(moved, options["enforce_q_lims"], options["distributed_slack"]):
-            call = partial(pp_vfb.trace, moved, (ends[0][1], ends[1][1]), ends[0][0], ends[1][0], **options)
-            return check_trace(Judge(equations.grid, ends[:2], equations), call, slices.get(level), **options)
-    raise JudgeFailed("runpp solves the base case of no slice")
+    level = min(slices or [base], key=lambda level: abs(level - base)) if value is None else value
+    if (equations := model(level - base)) is None:
+        raise JudgeFailed(f"runpp does not solve the base case of the slice at {level:g}")
+    buses, quantities = zip(*ends, strict=True)
+    call = partial(pp_vfb.trace, equations.grid.net, quantities, *buses, **options)
+    return check_trace(Judge(equations.grid, ends, equations), call, slices.get(level), **options)
