@@ -14,9 +14,9 @@ import measure
 from measure import CASES
 
 MOST_RUNPP_CALLS = {
-    "ieee300": {"feasibility": 2, "solvability": 3},
-    "case1354pegase": {"feasibility": 3, "solvability": 8},
-    "case9241pegase": {"feasibility": 5, "solvability": 12},
+    "ieee300": {"feasibility": 1.5, "solvability": 3},
+    "case1354pegase": {"feasibility": 1.7, "solvability": 4.5},
+    "case9241pegase": {"feasibility": 2, "solvability": 8},
 }
 MOST_MB = 1000
 MOST_EXTRA_SECONDS = 1

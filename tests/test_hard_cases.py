@@ -5,12 +5,16 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 import shapely
+from judges.families import small_nets
 from judges.grid import Grid
+from judges.networks import load
 from judges.region import check_region
+from judges.tracing import judge_trace
 from judges.walk import Judge
 from runpp_checks import gap, solve
 
 import pandapower_vfb as pp_vfb
+from pandapower_vfb._region import region
 
 P, Q = "p_mw", "q_mvar"
 
@@ -149,3 +153,28 @@ def test_a_hidden_layer_ends_at_the_floor_before_it_has_holes():
     assert not boundary.contains(*in_hole) and boundary.complete
     assert boundary.vm_pu.min().min() == pytest.approx(0.2)
     assert any("below 0.2 p.u. counts as collapse" in caveat for caveat in boundary.caveats)
+
+
+def test_a_hole_just_inside_a_rim_that_runs_beside_a_fold():
+    net, in_hole = load("create_kerber_landnetz_freileitung_1"), (0.04, -0.81)
+    boundary = pp_vfb.trace(net, Q, 14, 13, min_vm_pu=0.9, max_vm_pu=1.1)
+    judge = Judge(Grid(net), [(14, Q), (13, Q)])
+    assert np.abs(judge.walk(judge.base, in_hole).state.voltage).max() > 1.1
+    assert shapely.contains_xy(shapely.Polygon(boundary.region.exterior), *in_hole)
+    assert not boundary.contains(*in_hole)
+
+
+def test_a_hidden_layer_is_traced_below_a_floor_that_a_straight_move_meets():
+    net = load("create_kerber_landnetz_freileitung_2")
+    arguments = {"quantity": (P, Q), "bus_a": 9, "bus_b": 7, "kind": "solvability"}
+    boundary = pp_vfb.trace(net, **arguments)
+    assert not boundary.stats["fallbacks"] and boundary.vm_pu.min().min() < 0.2
+    assert judge_trace(net, boundary, **arguments).complete
+
+
+def test_rays_alone_keep_the_tolerance_at_a_horn_and_say_what_they_leave_out(monkeypatch):
+    monkeypatch.setattr(region, "CAUTIONS", ())
+    case = small_nets.draw(0, 183)
+    boundary = case.run()
+    assert not case.judge(boundary).complete
+    assert any("straight moves" in caveat for caveat in boundary.caveats)

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import os
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -22,7 +23,7 @@ from pandapower_vfb import Axis
 
 TOLERANCE = 4e-3
 quick = settings(
-    max_examples=8,
+    max_examples=int(os.environ.get("PROPERTY_EXAMPLES", 40)),
     derandomize=True,
     database=None,
     deadline=None,

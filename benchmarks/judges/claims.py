@@ -11,9 +11,10 @@ from judges.verdicts import Wrong, point_text
 from judges.walk import Judge
 
 
-def check_no_region(judge: Judge, limits: Limits) -> None:
+def check_no_region(judge: Judge, limits: Limits, window: np.ndarray | None = None) -> None:
+    """The window has a row for each axis, and is relative to the base case."""
     found = find_feasible(judge, judge.base, limits)
-    if found is not None:
+    if found is not None and (window is None or ((window[:, 0] < found.point) & (found.point < window[:, 1])).all()):
         raise Wrong(f"no region was found, but adding {point_text(found.point)} of demand is feasible")
 
 

@@ -72,14 +72,15 @@ def check_trace(
     boundary: Any,
     tolerance: float = TOLERANCE,
     bounds: Any = None,  # the result has them, with the open sides filled in
+    window: np.ndarray | None = None,
     **options: Any,
 ) -> Evidence:
-    """``call`` traces the boundary again."""
+    """``call`` traces the boundary again. ``window`` is for `check_no_region`."""
     given, limits = limits_of(judge, **options)
     if boundary is not None and limits is not given:
         check_relaxed(judge.grid, given, limits, boundary.relaxed)
     if boundary is None:
-        check_no_region(judge, limits)
+        check_no_region(judge, limits, window)
         return Evidence(empty=True)
     if boundary.tolerance != tolerance:
         raise Wrong(f"the result promises a tolerance of {boundary.tolerance}, and {tolerance} was asked for")

@@ -13,6 +13,7 @@ from pandapower_vfb._cli import outputs, profiles
 from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
 
+LOADING_HELP = "or 'net'; default: the tables' columns, or else 100"
 _OUTAGES = ("line", "trafo", "trafo3w", "gen")
 _OUTPUT_HELP = {
     "plot": "the plot, as .png, .svg, .pdf, ...",

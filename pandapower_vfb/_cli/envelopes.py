@@ -12,7 +12,7 @@ from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.three_phase.components import PHASES
-from pandapower_vfb._cli.arguments import Subcommand, number
+from pandapower_vfb._cli.arguments import LOADING_HELP, Subcommand, number
 from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._studies.envelopes.envelopes import REFUSED, envelopes
@@ -82,7 +82,7 @@ SUBCOMMAND = Subcommand(
     study_of=_study_of,
     omitted=REFUSED,
     option_help={
-        "max_loading_percent": "or 'net'; default: the tables' columns, or else 100",
+        "max_loading_percent": LOADING_HELP,
         "max_vm_change_pu": "the most that the customers may move a voltage, such as 0.02",
         "tolerance": "of each limit's margin; default: 0.001",
     },

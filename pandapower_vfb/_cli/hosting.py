@@ -6,12 +6,10 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from pandapower_vfb._cli.arguments import Subcommand, number
+from pandapower_vfb._cli.arguments import LOADING_HELP, Subcommand, number
 from pandapower_vfb._cli.profiles import add_plant_profile, plant_profiles
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._studies.capacity.hosting import hosting_capacity
-
-LOADING_HELP = "or 'net'; default: the tables' columns, or else 100"
 
 
 def add_plant(add: Callable[..., Any]) -> None:

@@ -6,9 +6,9 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from pandapower_vfb._cli.arguments import Subcommand
+from pandapower_vfb._cli.arguments import LOADING_HELP, Subcommand
 from pandapower_vfb._cli.axes import AXIS_HELP, axis_of, check_power_factor
-from pandapower_vfb._cli.hosting import LOADING_HELP, add_plant, plant_profile
+from pandapower_vfb._cli.hosting import add_plant, plant_profile
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._studies.capacity.series import boundary_series
 

@@ -29,7 +29,8 @@ FIRST_ANGLE = 0.6180339887  # radians; no axis or diagonal, where symmetric grid
 CAUTIONS = (1.0, 0.35, 0.1)
 MOST_NEAR_MISS_ROUNDS = 8
 MOST_LOOPS = 50
-FLOOR = 0.2  # nearer to zero, hidden layers have holes that no ray from the seed can find
+FLOOR = 0.2  # nearer to zero, hidden layers fold ever more, and have holes that are ever harder to find
+CUT_AT_FLOOR, BY_RAYS_ALONE = "layers cut at the floor", "traced by rays alone"
 
 
 class _FloorInSight(Exception):
@@ -69,13 +70,13 @@ def trace_patch(seed: Point, tolerance: float, by_rays: bool = False) -> Patch:
             continue
         edges = [edge for loop in survey.loops for edge in loop]
         fallbacks = Counter({"singular points skirted": sum(edge.gap for edge in edges), "traces repeated": attempt})
-        fallbacks["layers cut at the floor"] = int(survey.is_cut(edge.start.condition for edge in edges))
+        fallbacks[CUT_AT_FLOOR] = int(survey.is_cut(edge.start.condition for edge in edges))
         return Patch(loops, polygon_of(loops), seed, len(survey.rays), +fallbacks)
     try:
         loop = part_in_sight(seed, Scales(seed, tolerance), [ray.end.place for ray in known])
     except Lost as last:
         raise max([*failures, last], key=lambda lost: len(lost.edges)) from None
-    fallbacks = +Counter({"traces repeated": len(failures[1:]), "traced by rays alone": 1})
+    fallbacks = +Counter({"traces repeated": len(failures[1:]), BY_RAYS_ALONE: 1})
     return Patch([loop], polygon_of([loop]), seed, len(loop), fallbacks)
 
 

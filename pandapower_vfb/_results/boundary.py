@@ -254,8 +254,8 @@ class Boundary(Lists, Result, stored_as="Boundary"):
     def _own_caveats(self) -> Iterable[str]:
         if self._record.has_unlabelled_cuts:
             return [caveats.UNLABELLED_CUTS]
-        is_cut = "layers cut at the floor" in self.stats.get("fallbacks", {})
-        return [caveats.UNEXPLORED_EDGES] * (not self.complete) + [caveats.FLOOR] * is_cut
+        sentences = [text for name, text in caveats.OF_FALLBACKS.items() if name in self.stats.get("fallbacks", {})]
+        return [caveats.UNEXPLORED_EDGES] * (not self.complete) + sentences
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         outline = self._outline

@@ -62,7 +62,9 @@ def _base_case(outline: Outline, margin: float, scales: Sequence[Scale]) -> list
         for letter, scale, direction in zip("xy", scales, np.eye(2), strict=True):
             for sign, sense in (("+", 1), ("-", -1)):
                 row, hit = outline.first_hit(outline.base, sense * direction)
-                lines.append(f"  {letter} {sign + scale.amount(hit.distance):>13}  {outline.words(row)}")
+                lines.append(
+                    f"  {letter} {sign * bool(hit.distance) + scale.amount(hit.distance):>13}  {outline.words(row)}"
+                )
     return lines
 
 

@@ -30,9 +30,12 @@ def draw(seed: int, number: int) -> Case:
         if np.linalg.svd(effects / np.linalg.norm(effects, axis=1)[:, None])[1][1] > LEAST_SINE:
             break
     options["tolerance"] = pick(rng, [1e-3, 1e-3, 5e-3, 3e-4])
+    window = np.array([[-np.inf, np.inf]] * 2)
     if rng.random() < 0.25:
-        # The window is drawn round zero, so it may leave the base case out.
-        options["bounds"] = (rng.uniform(0.1, 2, (2, 2)) * (-1, 1) / np.abs(effects).max(axis=1)[:, None]).tolist()
+        window = rng.uniform(0.1, 2, (2, 2)) * (-1, 1) / np.abs(effects).max(axis=1)[:, None]
+        bases = [pp_vfb.boundary_point(grid.net, axis, kind="solvability", **grid.options).base for axis in axes]
+        options["bounds"] = (window + np.array(bases)[:, None]).tolist()
+    window[["plant" in repr(axis) for axis in axes], 0] = 0.0
     arguments: dict[str, Any] = {"x": axes[0], "y": axes[1], **options}
     call = partial(pp_vfb.trace_axes, grid.net, **arguments)
-    return Case(name, grid.net, "trace_axes", arguments, partial(check_trace, judge, call, **options))
+    return Case(name, grid.net, "trace_axes", arguments, partial(check_trace, judge, call, window=window, **options))

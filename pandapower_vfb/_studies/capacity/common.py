@@ -16,6 +16,8 @@ from pandapower_vfb._studies.fates import listing_of
 from pandapower_vfb._studies.step_findings import Findings
 from pandapower_vfb._studies.study import Study
 
+STEPS_PER_TASK = 4096
+
 
 def farthest_of(study: Study, direction: int) -> float:
     """How far the option ``bounds`` lets a ray go."""

@@ -15,7 +15,7 @@ from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.batch.rays import Memory
 from pandapower_vfb._results.hosting import HostingCapacity
-from pandapower_vfb._studies.capacity.common import context_for, farthest_of
+from pandapower_vfb._studies.capacity.common import STEPS_PER_TASK, context_for, farthest_of
 from pandapower_vfb._studies.capacity.reach import NO_STEP, Reach, objects
 from pandapower_vfb._studies.capacity.sites import Sites, checked_buses, sites_at
 from pandapower_vfb._studies.capacity.starts import Starts, Ways
@@ -30,7 +30,6 @@ from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.workers import in_batches
 
 SITES_PER_TASK = 256
-STEPS_PER_TASK = 4096
 FIRST_STEPS = 512  # these bring each capacity near its last value before all steps are solved
 MOST_SCENARIOS_PER_TASK = 8
 CUT_OFF = "An outage that cuts off a bus does not limit the plant there, whose power is then lost (see .outages)."

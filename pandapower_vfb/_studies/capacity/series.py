@@ -10,7 +10,7 @@ import numpy as np
 from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.series import BoundarySeries
-from pandapower_vfb._studies.capacity.common import context_for, farthest_of
+from pandapower_vfb._studies.capacity.common import STEPS_PER_TASK, context_for, farthest_of
 from pandapower_vfb._studies.capacity.reach import Reach
 from pandapower_vfb._studies.capacity.starts import RAY_BLOCKS, Starts, Ways, blocks_of
 from pandapower_vfb._studies.curves import study_along
@@ -19,8 +19,6 @@ from pandapower_vfb._studies.step_findings import Findings
 from pandapower_vfb._studies.step_flows import StepFlows
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.workers import in_batches
-
-STEPS_PER_TASK = 4096
 
 
 def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, **options: Any) -> BoundarySeries:
