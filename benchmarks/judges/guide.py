@@ -7,47 +7,86 @@ that the package traced in the state. They only say where to try: a solution cou
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 from unittest import mock
 
 import numpy as np
+import shapely
 
 from judges.survey import Survey
 from pandapower_vfb._region.projection import Projection
 
 LONGEST_GAP = 0.1  # radians or p.u., between two waypoints
-OFFSETS = np.array([0.4, -0.4, 0.08, -0.08])  # of that gap: how far beside a waypoint the walks aim
+OFFSETS = np.array([0.4, 0.08, -0.4, -0.08, 0.01, -0.01])  # of that gap: how far beside a waypoint the walks aim
 LOST = 0.4
+RUN_UP = 2  # edges
+APPROACH = (1, 0.75, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 0)  # of the way from an edge's end to a place on it
 
 
-def waypoints_of(call: Callable[[], Any]) -> np.ndarray:
-    """Angles and magnitudes along the curves of a call's last region that covers a place twice, a row for each."""
-    with mock.patch.object(Projection, "covered", autospec=True, side_effect=Projection.covered) as covered:
-        call()
-    rows = []
-    for edge in covered.call_args.args[1] if covered.called else ():
-        size, count = edge.start.manifold.size(edge.end.z - edge.start.z), 2 * len(edge.start.manifold.magnitudes)
-        shares = np.linspace(0, 1, 2 + int(size / LONGEST_GAP), endpoint=False)
-        rows += [edge.interpolate(share)[:count] for share in shares if size > 1e-3 and not edge.gap]
-    return np.array(rows, ndmin=2)
+class Guide:
+    """``call`` traces a boundary. The hints are the edges of its last region, hidden ones included."""
 
+    def __init__(self, survey: Survey, call: Callable[[], Any]) -> None:
+        with mock.patch.object(Projection, "is_simple", autospec=True, side_effect=Projection.is_simple) as spy:
+            call()
+        loops = spy.call_args.args[1] if spy.called else []
+        self.survey, self.edges = survey, [edge for loop in loops for edge in loop if edge.length]
 
-def follow(survey: Survey, waypoints: np.ndarray) -> None:
-    """Keep beside the waypoints, and add what is reached to the survey's states. Once forwards, and once backwards."""
-    row = 0
-    for way in (waypoints, waypoints[::-1]):
-        for waypoint, along in zip(way[1:], _wrapped(np.diff(way, axis=0)), strict=True):
-            if np.abs(_wrapped(waypoint - survey.states.unknowns[row, :-1])).max() > LOST:
-                distances = np.abs(_wrapped(waypoint - survey.states.unknowns[:, :-1])).max(axis=1)
+    def go_round(self) -> None:
+        """Along all edges, forwards and backwards."""
+        waypoints = self._waypoints(self.edges)
+        self._follow(waypoints)
+        self._follow(waypoints[::-1])
+
+    def lead_to(self, place: np.ndarray) -> None:
+        """Along each edge that passes a place, from both sides and in ever shorter steps."""
+        outline = self.survey.outline
+        for number, edge in enumerate(self.edges):
+            curve = shapely.LineString(edge.outline / outline.extent)
+            if curve.distance(shapely.Point(place)) > outline.tolerance:
+                continue
+            lengths = np.hypot(*np.diff(curve.coords, axis=0).T).cumsum()
+            share = np.interp(curve.project(shapely.Point(place)), [0, *lengths], np.linspace(0, 1, len(lengths) + 1))
+            before = self._waypoints(self.edges[max(number - RUN_UP, 0) : number])
+            after = self._waypoints(self.edges[number + 1 : number + 1 + RUN_UP])[::-1]
+            for run_up, end in ((before, 0), (after, 1)):
+                self._follow([*run_up, *(self._voltages(edge, share + (end - share) * left) for left in APPROACH)])
+
+    def _waypoints(self, edges: list[Any]) -> list[np.ndarray]:
+        sizes = [edge.start.manifold.size(edge.end.z - edge.start.z) for edge in edges]
+        return [
+            self._voltages(edge, share)
+            for edge, size in zip(edges, sizes, strict=True)
+            for share in np.linspace(0, 1, 2 + int(size / LONGEST_GAP), endpoint=False)
+            if size > 1e-3
+        ]
+
+    def _voltages(self, edge: Any, share: float) -> np.ndarray:
+        """Angles and magnitudes. The package numbers the nodes as pandapower does, and so does the judge."""
+        return edge.interpolate(share)[: 2 * self.survey.judge.grid.size]
+
+    def _follow(self, waypoints: list[np.ndarray]) -> None:
+        """Keep beside the waypoints. What is reached joins the survey's states, and what blocks the way its hits."""
+        survey, row, side = self.survey, None, 1.0
+        for last, waypoint in pairwise(waypoints):
+            if row is None or np.abs(_wrapped(waypoint - survey.states.unknowns[row, :-1])).max() > LOST:
+                distances = np.abs(_wrapped(last - survey.states.unknowns[:, :-1])).max(axis=1)
                 if distances[row := distances.argmin()] > LOST:
                     continue
-            state = survey.states[row]
+            state, along = survey.states[row], _wrapped(waypoint - last)
             slopes = survey.judge.responses(state)[:, :-1] * survey.outline.extent[:, None]
             axes, sizes, basis = np.linalg.svd(slopes, full_matrices=False)
-            aims = basis @ _wrapped(waypoint - state.unknowns[:-1]) + np.outer(OFFSETS, (basis @ along)[::-1] * (1, -1))
-            stops, is_inside = survey.steer(np.full(len(aims), row), aims / sizes @ axes.T)
-            if (arrived := is_inside & stops.reached).any():
-                row = survey.keep(stops.state[[arrived.argmax()]])[0]
+            # The sign keeps a side the same from one basis to the next, since the sheet does not fold.
+            aside = (basis @ along)[::-1] * (1, -1) * np.sign(np.linalg.det(axes))
+            ahead = basis @ _wrapped(waypoint - state.unknowns[:-1])
+            if waypoint is waypoints[-1] and ahead.any():
+                survey.steer(np.array([row]), 2 * ahead[None] / sizes @ axes.T)
+            for offset in side * OFFSETS if aside.any() else ():
+                stops, is_inside = survey.steer(np.array([row]), (ahead + offset * aside)[None] / sizes @ axes.T)
+                if is_inside[0] and stops.reached[0]:
+                    row, side = survey.keep(stops.state)[0], np.sign(offset)
+                    break
 
 
 def _wrapped(changes: np.ndarray) -> np.ndarray:

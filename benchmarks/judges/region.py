@@ -21,7 +21,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from judges.grid import Label, Limits
-from judges.guide import follow, waypoints_of
+from judges.guide import Guide
 from judges.holes import seek_holes
 from judges.horns import crawl
 from judges.layers import Explorer
@@ -137,15 +137,24 @@ class _RegionCheck:
         yield
         if not any(labels[0][0].endswith("collapse") for labels in self.survey.hit_labels):
             return
+        self.guide.lead_to(place)
+        yield
         nearby = Explorer(self.survey, place)
         for number, count in enumerate(EXPLORED):
-            nearby.run(count)
-            yield
             if number == self.searches:
                 self.searches += 1
-                if number == 0:
-                    follow(self.survey, waypoints_of(self.call))
-                self.explorer.run(count)
+                if number:
+                    self.explorer.run(count)
+                else:
+                    self.guide.go_round()
+                self.guide.lead_to(place)
+                yield
+            nearby.run(count)
+            yield
+
+    @cached_property
+    def guide(self) -> Guide:
+        return Guide(self.survey, self.call)
 
     @cached_property
     def explorer(self) -> Explorer:
@@ -194,6 +203,7 @@ class _RegionCheck:
             yield crawl(survey, np.hypot(*(survey.places - place).T).argmin(keepdims=True), sample)
         starts = place - OTHER_DEPTHS[:, None] * self.depth[sample] * normal
         for _ in self._efforts(place):
+            yield np.zeros(0, int)  # the search may have met the curve by itself
             yield from (survey.reach_by_all_means(start[None]) for start in starts)
 
     def _look_closer(self, sample: int) -> None:

@@ -44,7 +44,7 @@ def steer_each(
             piece = min(piece, 1 - lengths[row] / length)
             scale, stops = FAR * piece * length / size_of(course), np.zeros(binds.shape[1], np.bool_)
             direction = moved(moved(nothing, scale * a, axes[0]), scale * b, axes[1])
-            way = Way(demand, direction, 1e-6 / FAR, watched, floor, piece * length)
+            way = Way(demand, direction, 1e-4 / FAR, watched, floor, piece * length)
             z, next_modes, walked = walk(model, meters, way, x, modes, stops)
             change, made = moved(z, -1.0, x), walked / length
             cosine = _dot(change, course, x) / np.sqrt(_dot(change, change, x) * _dot(course, course, x))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from judges.equations import State
@@ -38,7 +39,7 @@ class Survey:
         return self.states.point / self.outline.extent
 
     def start(self, inside: np.ndarray) -> None:
-        """From the base case if it is feasible. Else ignore the limits on the way to some places inside the region."""
+        """From the base case if it is feasible. Else, and for further parts, ignore the limits on the way inside."""
         judge, outline = self.judge, self.outline
         base_depth = outline.depth(np.zeros((1, 2)))[0]
         if self._is_feasible(judge.base):
@@ -46,7 +47,8 @@ class Survey:
                 raise Wrong("the base case is feasible, and outside the region")
             if base_depth >= -outline.tolerance:
                 self.keep(judge.base[None])
-                return
+                if shapely.get_num_geometries(outline.region) == 1:
+                    return
         elif base_depth > outline.tolerance:
             raise Wrong("the region contains the base case, which breaks a limit")
         starts = judge.base[None][np.zeros(len(inside), int)]

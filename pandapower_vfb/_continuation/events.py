@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from pandapower_vfb._continuation.conditions import Fold
 from pandapower_vfb._continuation.corrector import VIOLATED
 from pandapower_vfb._continuation.edge import FRACTIONS, SAMPLES, Edge
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._linalg.products import determinant
 
 TOUCHING = 2e-9
 TIED = 1e-7
@@ -31,6 +34,18 @@ def near_halt(edge: Edge) -> float | None:
     bend = 3 * (first + last - 2 * mean)
     fraction = 0.5 - (last - first) / (2 * bend) if bend > 0 else 0.0
     return fraction if 0.05 < fraction < 0.95 and first - bend * fraction**2 < HALTING * max(first, last) else None
+
+
+def graze(edge: Edge, points: tuple[Point, Point], whitening: np.ndarray) -> float | None:
+    """Where along an edge a limit's curve may pass a fold and come back. ``points`` are those at its ends."""
+    manifold, tangents = edge.start.manifold, (edge.start.tangent, edge.end.tangent)
+    stride = manifold.stride(edge.start.z, edge.end.z - edge.start.z)
+    if min(abs(point.clearance) for point in points) > abs(determinant(whitening)) * stride**2 / 2:
+        return None
+    rows = [Fold(whitening).linearize(Point(manifold, point.state, point)) for point in points]
+    rises = [edge.length * row.gradient.dot(tangent) for row, tangent in zip(rows, tangents, strict=True)]
+    crossing = first_crossing(*np.array([*(max(row.value, 0.0) for row in rows), *rises])[:, None])
+    return crossing and crossing[0]
 
 
 def first_crossing(

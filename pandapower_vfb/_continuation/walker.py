@@ -11,7 +11,7 @@ import numpy as np
 from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Linearization, Margin, Sphere, Vanishing
 from pandapower_vfb._continuation.corrector import NEAR, ROUNDING, VIOLATED, correct
 from pandapower_vfb._continuation.edge import Edge, Vertex, nearness
-from pandapower_vfb._continuation.events import TIED, first_crossing, foresee, near_halt
+from pandapower_vfb._continuation.events import TIED, first_crossing, foresee, graze, near_halt
 from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled, TooLong
 from pandapower_vfb._continuation.leaps import FEWEST_STOPS, MOST_STOPS, Leap
 from pandapower_vfb._continuation.point import Point
@@ -361,8 +361,12 @@ class Walker:
         if self.course.folds and not edge.on_fold:
             if there.point.side < 0 and not isinstance(target, Fold):
                 events.append((_zero_between(here.point, there.point), Fold(self.scales.whitening)))
-            elif isinstance(edge.start.condition, Line) and (slowest := near_halt(edge)):
-                events.append((slowest, None))
+            elif isinstance(edge.start.condition, Line):
+                events += [(slowest, None)] if (slowest := near_halt(edge)) else []
+            elif isinstance(edge.start.condition, Margin) and not isinstance(target, Fold):
+                events += (
+                    [(dip, None)] if (dip := graze(edge, (here.point, there.point), self.scales.whitening)) else []
+                )
             seam = self.vertex.seam
             if seam >= 0 and not isinstance(target, FarFold) and (far := there.point.across(seam)).side > 0:
                 events.append((_zero_between(here.point.across(seam), far), FarFold()))
