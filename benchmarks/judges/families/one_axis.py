@@ -50,7 +50,7 @@ def _check_end(judge: Judge, limits: Limits, distance: float, label: tuple) -> N
     """Just short of the distance a walk must arrive. Just beyond it, what the label names must have ended the walk."""
     targets = np.outer([(1 - EXACT) * distance, (1 + EXACT) * distance + 1e-9], [1, 0])
     watched = [[True] * len(limits.labels), [own == label for own in limits.labels]]
-    stops = judge.walk_all(judge.base[None][[0, 0]], targets, limits, watched=np.array(watched, bool))
+    stops = judge.walk_all(judge.base[None][[0, 0]], targets, limits, EXACT / 100, np.array(watched, bool))
     if not stops.reached[0]:
         raise Wrong(f"{stops.label(0)} ends a walk at {stops.state.point[0, 0]:.7g}, short of {distance:.7g}")
     ends = [stops.labels[column] for column in np.flatnonzero(stops.binds[1])]
