@@ -7,12 +7,13 @@ that the package traced in the state. They only say where to try: a solution cou
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 from unittest import mock
 
 import numpy as np
 import shapely
+from scipy.ndimage import maximum_filter1d
 
 from judges.survey import Survey
 from pandapower_vfb._region.projection import Projection
@@ -33,11 +34,13 @@ class Guide:
         loops = spy.call_args.args[1] if spy.called else []
         self.survey, self.edges = survey, [edge for loop in loops for edge in loop if edge.length]
 
-    def go_round(self) -> None:
-        """Along all edges, forwards and backwards."""
+    def go_round(self, unknown: float) -> None:
+        """Forwards and backwards along those stretches that are further than this from every known solution."""
         waypoints = self._waypoints(self.edges)
-        self._follow(waypoints)
-        self._follow(waypoints[::-1])
+        for way in (waypoints, waypoints[::-1]) if waypoints else ():
+            known = self.survey.states.unknowns[:, :-1]
+            is_far = [np.abs(_wrapped(waypoint - known)).max(axis=1).min() > unknown for waypoint in way]
+            self._follow(list(compress(way, maximum_filter1d(np.array(is_far), 20))))
 
     def lead_to(self, place: np.ndarray) -> None:
         """Along each edge that passes a place, from both sides and in ever shorter steps."""

@@ -125,12 +125,16 @@ class _RegionCheck:
                 near = survey.nearest(behind[deep] + further * self.tolerance * headings[deep], rank + 1)
                 deep = deep[survey.walk(near[:, -1], behind[deep])[0] < 0]
         self.hits_checked = len(survey.hits)
-        for row in deep[np.argsort(-depths[deep])]:
-            if not any(len(survey.reach_by_all_means(behind[row, None])) for _ in self._efforts(behind[row])):
+        while len(deep):
+            row = deep[depths[deep].argmax()]
+            tries = (survey.reach_by_all_means(behind[row, None]) for _ in self._efforts(behind[row]))
+            if (reached := next(filter(len, tries), None)) is None:
                 raise Wrong(
                     f"{outline.text(behind[row])} is {depths[row]:.2e} of the extent inside the region, "
                     f"but beyond {_text(survey.hit_labels[hits[row]][0])}"
                 )
+            near = deep[np.hypot(*(behind[deep] - behind[row]).T) < 0.2]
+            deep = np.setdiff1d(deep, [row, *near[survey.walk(reached[:1].repeat(len(near)), behind[near])[0] >= 0]])
 
     def _efforts(self, place: np.ndarray) -> Iterator[None]:
         """Yields at once, and again after each further search for the layers of the sheet over a place."""
@@ -143,10 +147,10 @@ class _RegionCheck:
         for number, count in enumerate(EXPLORED):
             if number == self.searches:
                 self.searches += 1
-                if number:
+                if number % 2:
                     self.explorer.run(count)
                 else:
-                    self.guide.go_round()
+                    self.guide.go_round(0.25 / (1 + number) ** 2)
                 self.guide.lead_to(place)
                 yield
             nearby.run(count)
