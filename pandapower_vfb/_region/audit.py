@@ -22,8 +22,8 @@ SAME_SHARE = 0.02  # of the extent
 SPACING = 1.5  # between rays, in strides of the state
 LARGE = 600  # unknowns
 DENSEST = 0.2
-MOST_RAYS, HIDDEN_RAYS = 32, 12
-JUST_INSIDE = 1e-3  # in strides
+MOST_RAYS, MOST_HIDDEN_RAYS = 32, 128
+HIDDEN_SPACING, JUST_INSIDE = 0.4, 1e-3  # in strides
 
 
 def towards_collapse(loop: list[Edge], rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
@@ -70,8 +70,8 @@ def beside_near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list
 def across_hidden(edges: Sequence[Edge], scales: Scales) -> Iterator[Ray]:
     """Rays into the layers that these edges bound. They start just inside vertices spread evenly over the state."""
     edges = [edge for edge in edges if edge.end.normal is not None]
-    along = np.cumsum([edge.length for edge in edges])
-    for row in np.unique(np.searchsorted(along, along[-1:] * np.arange(HIDDEN_RAYS)[:, None] / HIDDEN_RAYS)):
+    along = np.cumsum([0.0, *(edge.start.manifold.stride(edge.start.z, edge.end.z - edge.start.z) for edge in edges)])
+    for row in np.flatnonzero(np.diff(along // max(HIDDEN_SPACING, along[-1] / MOST_HIDDEN_RAYS))):
         vertex, manifold = edges[row].end, edges[row].end.manifold
         inwards = scales.extent * (-1, 1) * (vertex.velocity / scales.extent)[::-1]
         step = vertex.normal * (JUST_INSIDE / manifold.stride(vertex.z, vertex.normal))

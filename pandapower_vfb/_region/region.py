@@ -164,12 +164,12 @@ class _Survey:
             raise _FloorInSight
         if is_simple:
             return loops.copy()
+        self.hidden = [edge for edge in edges if not edge.gap and edge not in in_front]
         area = plane.covered(edges)
         # What the outline already marks within the tolerance needs no slit.
         core = area.buffer(-(1 - ALLOWED_SHARE) * self.scales.tolerance)
         is_inner = shapely.intersects(core, shapely.linestrings(plane.chords(in_front)))
         if is_inner.any():
-            self.hidden = [edge for edge in edges if not edge.gap and edge not in in_front]
             area = plane.slit(area, [edge for edge, inner in zip(in_front, is_inner, strict=True) if inner])
         return plane.loops_of(area, edges)
 
