@@ -178,3 +178,12 @@ def test_rays_alone_keep_the_tolerance_at_a_horn_and_say_what_they_leave_out(mon
     boundary = case.run()
     assert not case.judge(boundary).complete
     assert any("straight moves" in caveat for caveat in boundary.caveats)
+
+
+def test_a_second_basin_of_a_margin_with_kinks_is_a_hole_in_a_region_that_is_not_convex():
+    case, added = small_nets.draw(0, 959), (-500, 200)
+    boundary = case.run()
+    judge = Judge(Grid(case.net, True), [(1, P), (2, P)])
+    assert np.abs(judge.walk(judge.base, added).state.voltage).max() > 1.1
+    assert shapely.contains_xy(shapely.Polygon(boundary.region.exterior), *np.add(boundary.base, added))
+    assert not boundary.contains(*np.add(boundary.base, added))

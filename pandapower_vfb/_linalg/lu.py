@@ -162,6 +162,7 @@ class _Klu:
         self._lu.analyze(matrix.shape[0], matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
         self._has_pivots = False
         self._pivot_sign = 0
+        self._parts: dict[str, np.ndarray] = {}
 
     def factor(self, values: np.ndarray, afresh: bool) -> None:
         if self._has_pivots and not afresh:

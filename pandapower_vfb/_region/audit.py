@@ -10,7 +10,7 @@ import numpy as np
 
 from pandapower_vfb._continuation.conditions import Line, Sphere
 from pandapower_vfb._continuation.corrector import correct
-from pandapower_vfb._continuation.edge import Edge, places
+from pandapower_vfb._continuation.edge import Edge, Vertex, places
 from pandapower_vfb._continuation.failures import Lost, Rejected
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast
@@ -69,21 +69,26 @@ def beside_near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list
 
 def across_hidden(edges: Sequence[Edge], scales: Scales) -> Iterator[Ray]:
     """Rays into the layers that these edges bound. They start just inside vertices spread evenly over the state."""
-    edges = [edge for edge in edges if edge.end.normal is not None]
     along = np.cumsum([0.0, *(edge.start.manifold.stride(edge.start.z, edge.end.z - edge.start.z) for edge in edges)])
     for row in np.flatnonzero(np.diff(along // max(HIDDEN_SPACING, along[-1] / MOST_HIDDEN_RAYS))):
-        vertex, manifold = edges[row].end, edges[row].end.manifold
-        inwards = scales.extent * (-1, 1) * (vertex.velocity / scales.extent)[::-1]
-        step = vertex.normal * (JUST_INSIDE / manifold.stride(vertex.z, vertex.normal))
-        conditions = Line.along(vertex.place, inwards), Sphere(vertex.z, manifold.length(step))
-        with suppress(Lost, Rejected):
-            point = Point.first(manifold, correct(manifold, vertex.z + step, conditions, None)[0].z)
-            if manifold.length(point.z - vertex.z - step) < manifold.length(step) and _is_inside(point, scales):
-                yield cast(point, inwards, scales)
+        with suppress(Lost):
+            if point := just_inside(edges[row].end, scales):
+                yield cast(point, point.place - edges[row].end.place, scales)
 
 
-def _is_inside(point: Point, scales: Scales) -> bool:
-    return min(*point.manifold.margins(point.state), *(point.z[point.manifold.magnitudes] - scales.floor), 1.0) > 0
+def just_inside(vertex: Vertex, scales: Scales) -> Point | None:
+    """A solution a little to the left of a vertex, from which a ray can start. None where there is no room."""
+    if vertex.normal is None:
+        return None
+    manifold, square = vertex.manifold, (scales.unwhitening @ vertex.velocity)[::-1] * (-1, 1)
+    step = vertex.normal * (JUST_INSIDE / manifold.stride(vertex.z, vertex.normal))
+    conditions = Line.along(vertex.place, scales.whitening @ square), Sphere(vertex.z, manifold.length(step))
+    with suppress(Rejected):
+        point = Point.first(manifold, correct(manifold, vertex.z + step, conditions, None)[0].z)
+        room = min(*manifold.margins(point.state), *(point.z[manifold.magnitudes] - scales.floor), 1.0)
+        if room > 0 and manifold.length(point.z - vertex.z - step) < manifold.length(step):
+            return point
+    return None
 
 
 def _slowest(ray: Ray, scales: Scales) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from pandapower_vfb._continuation.edge import Vertex
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, move
 from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._region.audit import just_inside
 
 MOST_SAMPLES = 48
 MOST_SUSPECTS = 4
@@ -22,31 +23,47 @@ NEAR_MIDDLE = 0.5  # in standard deviations of the vertices
 SAME_PLACE = 0.05  # in standard deviations of the samples
 
 Suspect = tuple[int, np.ndarray, np.ndarray]
-"""A margin, the place where it may be least, and a guess of the inverse of its Hessian by the place."""
+"""A margin's column among the samples, the place where it may be least, and a guess of the inverse of its Hessian by the place."""
 
 
-def probe_for_holes(vertices: Sequence[Vertex], polygon: shapely.Geometry, seed: Point, scales: Scales) -> list[Ray]:
+def probe_for_holes(
+    rim: Sequence[Vertex], inner: Sequence[Vertex], area: shapely.Geometry, seed: Point, scales: Scales
+) -> list[Ray]:
     """Walk down each margin that may be lower inside than at the known vertices. Returns those that hit a boundary."""
     if seed.manifold.seams.all():
         return []
-    hits, samples = [], list(vertices[:: 1 + len(vertices) // MOST_SAMPLES])
+    vertices, every = [*rim, *inner], 1 + (len(rim) + len(inner)) // MOST_SAMPLES
+    rim, samples, hits = rim[::every], [*rim[::every], *inner[::every]], []
+    places = np.array([vertex.place for vertex in vertices])
+    rounding = _rounding(places)
+
+    def start_for(place: np.ndarray) -> Point:
+        """From the seed, a straight move may leave a region that is not convex."""
+        nearest = [] if area.covers(shapely.LineString([seed.place, place])) else by_distance(place)[:2]
+        return next(filter(None, (just_inside(vertices[row], scales) for row in nearest)), seed)
+
+    def by_distance(place: np.ndarray) -> list[int]:
+        return np.hypot(*((places - place) @ rounding).T).argsort().tolist()
+
     # Samples along the rim alone say nothing of the middle, and on an ellipse they do not even fix a quadratic.
-    middle = shapely.get_coordinates(polygon.centroid)[0]
-    if shapely.contains_xy(polygon, *middle):
-        offsets = np.array([vertex.place for vertex in vertices]) - middle
-        distances = np.hypot(*np.linalg.svd(offsets / np.abs(offsets).max(axis=0), full_matrices=False)[0].T)
-        if distances.min() * len(vertices) ** 0.5 < NEAR_MIDDLE:
-            samples.append(vertices[int(distances.argmin())])
-        else:
-            ray = move(seed, middle, scales)
-            hits += [ray] if ray.boundary else []
-            samples += [edge.end for edge in ray.edges[-3:]]
-    margins = np.array([sample.manifold.margins(sample.manifold.state(sample.z)) for sample in (*samples, seed)])
+    middle = shapely.get_coordinates(area.centroid if area.contains(area.centroid) else area.point_on_surface())[0]
+    if np.hypot(*(places[row := by_distance(middle)[0]] - middle) @ rounding) < NEAR_MIDDLE:
+        samples.append(vertices[row])
+    else:
+        ray = move(start_for(middle), middle, scales)
+        hits += [ray] if ray.boundary else []
+        samples += [edge.end for edge in ray.edges[-3:]]
+    margins = np.array([*(one.manifold.margins(one.manifold.state(one.z)) for one in samples)])
+    margins = np.vstack([margins, seed.manifold.margins(seed.state)])
     # A margin that varies far less than its own size is safe.
     indices = np.flatnonzero((margins.min(axis=0) < DOUBT * np.ptp(margins, axis=0)) & ~seed.manifold.seams)
-    spots, margins = np.array([sample.place for sample in (*samples, seed)]), margins[:, indices]
-    for found in (_bowls(spots, indices, margins, polygon), _dips(samples, indices, margins[:-1], polygon)):
-        hits += [ray for suspect in islice(found, MOST_SUSPECTS) if (ray := _descend(*suspect, seed, scales))]
+    spots, margins = np.array([*(sample.place for sample in samples), seed.place]), margins[:, indices]
+    fit = _Quadratics(spots, margins)
+    bowls = list(islice(fit.bowls(area), MOST_SUSPECTS))
+    dips = (dip for dip in _dips(samples, len(rim), indices, margins[:-1], area) if fit.is_doubtful(*dip[:2]))
+    dips = (dip for dip in dips if all(dip[0] != bowl[0] for bowl in bowls))
+    for column, place, inverse in (*bowls, *islice(dips, MOST_SUSPECTS)):
+        hits += filter(None, [_descend(int(indices[column]), place, inverse, start_for(place), scales)])
     return hits
 
 
@@ -68,12 +85,18 @@ def _descend(index: int, place: np.ndarray, inverse: np.ndarray, point: Point, s
     return None
 
 
-def _dips(samples: list[Vertex], indices: np.ndarray, margins: np.ndarray, area: shapely.Geometry) -> Iterator[Suspect]:
-    """Margins that still fall towards the inside where they are least. Beside a fold, no quadratic shows that."""
-    centre, lowest = np.mean([sample.z for sample in samples], axis=0), margins.argmin(axis=0)
-    lowest[margins.min(axis=0) < ON_LIMIT] = -1
-    for row in set(lowest.tolist()) - {-1}:
-        vertex, manifold, columns = samples[row], samples[row].manifold, np.flatnonzero(lowest == row)
+def _dips(
+    samples: list[Vertex], on_rim: int, indices: np.ndarray, margins: np.ndarray, area: shapely.Geometry
+) -> Iterator[Suspect]:
+    """Margins that still fall towards the inside where they are least, or have a trough along the rim.
+
+    No quadratic shows that beside a fold, or where a margin has kinks at seams.
+    """
+    centre, is_low, rim = np.mean([sample.z for sample in samples], axis=0), margins == margins.min(0), margins[:on_rim]
+    is_low[:on_rim] |= rim + ON_LIMIT < np.minimum(np.roll(rim, 1, axis=0), np.roll(rim, -1, axis=0))
+    is_low &= margins > ON_LIMIT
+    for row in np.flatnonzero(is_low.any(axis=1)):
+        vertex, manifold, columns = samples[row], samples[row].manifold, np.flatnonzero(is_low[row])
         if vertex.normal is None:
             continue
         slopes = manifold.slopes(manifold.state(vertex.z), vertex.normal)[indices[columns]]
@@ -83,29 +106,39 @@ def _dips(samples: list[Vertex], indices: np.ndarray, margins: np.ndarray, area:
         near = np.flatnonzero((np.abs(lengths) < longest) & shapely.contains_xy(area, *places.T))
         if len(near):
             best = near[np.abs(lengths[near]).argmin()]
-            yield int(indices[columns[best]]), places[best], moves.T @ moves * abs(lengths[best] / slopes[best])
+            yield columns[best], places[best], moves.T @ moves * abs(lengths[best] / slopes[best])
 
 
-def _bowls(spots: np.ndarray, indices: np.ndarray, margins: np.ndarray, area: shapely.Geometry) -> Iterator[Suspect]:
-    """Margins for which a quadratic through the samples has its bottom inside, and near zero. The deepest first."""
-    centre, scale = spots.mean(axis=0), np.ptp(spots, axis=0)
-    if not scale.all():
-        return
-    left, spread, right = np.linalg.svd((spots - centre) / scale, full_matrices=False)
-    x, y = left.T * len(spots) ** 0.5
-    to_plane = (right.T * spread / len(spots) ** 0.5) * scale[:, None]
-    terms = np.column_stack([np.ones_like(x), x, y, x * x / 2, x * y, y * y / 2])
-    fit = np.linalg.pinv(terms) @ margins
-    misfit = np.abs(terms @ fit - margins).max(axis=0, initial=0.0)
-    determinant = fit[3] * fit[5] - fit[4] ** 2
-    bowls = np.flatnonzero((determinant > 0) & (fit[3] > 0))
-    value, by_x, by_y, xx, xy, yy = fit[:, bowls]
-    inverses = np.array([[yy, -xy], [-xy, xx]]).transpose(2, 0, 1) / determinant[bowls, None, None]
-    bottoms = -np.einsum("kij,jk->ki", inverses, np.array([by_x, by_y]))
-    depths = value + (by_x * bottoms[:, 0] + by_y * bottoms[:, 1]) / 2
-    targets = centre + bottoms @ to_plane.T
-    doubtful = (depths < DOUBT * misfit[bowls]) & shapely.contains_xy(area, *targets.T)
-    for number in np.argsort(depths)[doubtful[np.argsort(depths)]]:
-        if doubtful[number]:
+class _Quadratics:
+    """Least-squares fits to the columns of margins at some places."""
+
+    def __init__(self, places: np.ndarray, margins: np.ndarray) -> None:
+        self.centre, self.rounding = places.mean(axis=0), _rounding(places)
+        self.fit = np.linalg.pinv(terms := self._terms(places)) @ margins
+        self.doubt = DOUBT * np.abs(terms @ self.fit - margins).max(axis=0, initial=0.0)
+
+    def is_doubtful(self, column: int, place: np.ndarray) -> bool:
+        return bool(self._terms(place[None])[0] @ self.fit[:, column] < self.doubt[column])
+
+    def bowls(self, area: shapely.Geometry) -> Iterator[Suspect]:
+        """Those whose bottom is inside, and near zero. The deepest first."""
+        determinant, to_plane = self.fit[3] * self.fit[5] - self.fit[4] ** 2, np.linalg.pinv(self.rounding)
+        bowls = np.flatnonzero((determinant > 0) & (self.fit[3] > 0))
+        value, by_x, by_y, xx, xy, yy = self.fit[:, bowls]
+        inverses = np.array([[yy, -xy], [-xy, xx]]).transpose(2, 0, 1) / determinant[bowls, None, None]
+        bottoms = -np.einsum("kij,jk->ki", inverses, np.array([by_x, by_y]))
+        depths, targets = value + (by_x * bottoms[:, 0] + by_y * bottoms[:, 1]) / 2, self.centre + bottoms @ to_plane
+        doubtful = (depths < self.doubt[bowls]) & shapely.contains_xy(area, *targets.T)
+        while doubtful.any():
+            number = np.where(doubtful, depths, np.inf).argmin()
             doubtful &= np.hypot(*(bottoms - bottoms[number]).T) > SAME_PLACE
-            yield int(indices[bowls[number]]), targets[number], to_plane @ inverses[number] @ to_plane.T
+            yield bowls[number], targets[number], to_plane.T @ inverses[number] @ to_plane
+
+    def _terms(self, places: np.ndarray) -> np.ndarray:
+        x, y = ((places - self.centre) @ self.rounding).T
+        return np.column_stack([np.ones_like(x), x, y, x * x / 2, x * y, y * y / 2])
+
+
+def _rounding(places: np.ndarray) -> np.ndarray:
+    """The matrix that gives these rows a standard deviation of one in every direction."""
+    return np.linalg.pinv(np.linalg.qr(places - places.mean(axis=0), "r")) * len(places) ** 0.5

@@ -106,10 +106,11 @@ class _Survey:
         while len(self.loops) <= MOST_LOOPS:
             known, outline = len(self.loops), self._project()
             polygon = polygon_of(outline)
-            vertices = [edge.end for chain in (*self.loops, *(ray.edges for ray in self.rays)) for edge in chain]
-            self._audit([*probe_for_holes(vertices, polygon, seed, scales), *across_hidden(self.hidden, scales)])
+            rim = [edge.end for loop in self.loops for edge in loop]
+            inner = [edge.end for ray in self.rays for edge in ray.edges]
+            self._audit([*probe_for_holes(rim, inner, polygon, seed, scales), *across_hidden(self.hidden, scales)])
             if len(self.loops) == known:
-                self._check_inside(np.array([vertex.place for vertex in vertices]), polygon)
+                self._check_inside(np.array([vertex.place for vertex in (*rim, *inner)]), polygon)
                 return outline
         raise TooLong(f"the region has more than {MOST_LOOPS} holes", seed.place, self.loops[0])
 

@@ -72,7 +72,7 @@ class Route:
                         return False
                     vertices += [edge.end for edge in ray.edges]
             # A descent may also leave the area, and end on the outer boundary.
-            hits = probe_for_holes(vertices, self.area, start, scales)
+            hits = probe_for_holes(vertices, [], self.area, start, scales)
             return not any(shapely.intersects_xy(self.area, *hit.end.place) for hit in hits)
         except Lost:
             return False
