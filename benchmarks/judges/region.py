@@ -70,7 +70,8 @@ class _RegionCheck:
         # Where the region is thin, the walks start from its middle.
         self.depth = outline.width(place, -normal, 2 * ACROSS * self.tolerance) / 2
         self.inner = place - self.depth[:, None] * normal
-        self.outer = place + ACROSS * self.tolerance * normal
+        # Right through a corner of two switches, a walk would go on to solutions that touch the sheet only there.
+        self.outer = place + ACROSS * self.tolerance * normal + 1e-8 * normal[:, ::-1] * (1, -1)
         self.is_open = outline.is_open[edge] | outline.is_open[edge[self.samples.previous]] & self.samples.is_vertex
         own = {label: judge.own_labels(label) for label in set(outline.labels)}
         self.named = [own[outline.labels[row]] for row in edge]

@@ -40,7 +40,7 @@ def graze(edge: Edge, points: tuple[Point, Point], whitening: np.ndarray) -> flo
     """Where along an edge a limit's curve may pass a fold and come back. ``points`` are those at its ends."""
     manifold, tangents = edge.start.manifold, (edge.start.tangent, edge.end.tangent)
     stride = manifold.stride(edge.start.z, edge.end.z - edge.start.z)
-    if min(abs(point.clearance) for point in points) > abs(determinant(whitening)) * stride**2 / 2:
+    if min(abs(point.clearance) for point in points) > abs(determinant(whitening)) * stride**2 / 8:
         return None
     rows = [Fold(whitening).linearize(Point(manifold, point.state, point)) for point in points]
     rises = [edge.length * row.gradient.dot(tangent) for row, tangent in zip(rows, tangents, strict=True)]

@@ -23,7 +23,7 @@ NEAR_MIDDLE = 0.5  # in standard deviations of the vertices
 SAME_PLACE = 0.05  # in standard deviations of the samples
 
 Suspect = tuple[int, np.ndarray, np.ndarray]
-"""A margin's column among the samples, the place where it may be least, and a guess of the inverse of its Hessian by the place."""
+"""A margin's column among the samples, where it may be least, and a guess of the inverse of its Hessian there."""
 
 
 def probe_for_holes(
@@ -58,10 +58,8 @@ def probe_for_holes(
     # A margin that varies far less than its own size is safe.
     indices = np.flatnonzero((margins.min(axis=0) < DOUBT * np.ptp(margins, axis=0)) & ~seed.manifold.seams)
     spots, margins = np.array([*(sample.place for sample in samples), seed.place]), margins[:, indices]
-    fit = _Quadratics(spots, margins)
-    bowls = list(islice(fit.bowls(area), MOST_SUSPECTS))
-    dips = (dip for dip in _dips(samples, len(rim), indices, margins[:-1], area) if fit.is_doubtful(*dip[:2]))
-    dips = (dip for dip in dips if all(dip[0] != bowl[0] for bowl in bowls))
+    bowls = list(islice(_bowls(spots, margins, area), MOST_SUSPECTS))
+    dips = (dip for dip in _dips(samples, len(rim), indices, margins[:-1], area) if all(dip[0] != b[0] for b in bowls))
     for column, place, inverse in (*bowls, *islice(dips, MOST_SUSPECTS)):
         hits += filter(None, [_descend(int(indices[column]), place, inverse, start_for(place), scales)])
     return hits
@@ -109,34 +107,23 @@ def _dips(
             yield columns[best], places[best], moves.T @ moves * abs(lengths[best] / slopes[best])
 
 
-class _Quadratics:
-    """Least-squares fits to the columns of margins at some places."""
-
-    def __init__(self, places: np.ndarray, margins: np.ndarray) -> None:
-        self.centre, self.rounding = places.mean(axis=0), _rounding(places)
-        self.fit = np.linalg.pinv(terms := self._terms(places)) @ margins
-        self.doubt = DOUBT * np.abs(terms @ self.fit - margins).max(axis=0, initial=0.0)
-
-    def is_doubtful(self, column: int, place: np.ndarray) -> bool:
-        return bool(self._terms(place[None])[0] @ self.fit[:, column] < self.doubt[column])
-
-    def bowls(self, area: shapely.Geometry) -> Iterator[Suspect]:
-        """Those whose bottom is inside, and near zero. The deepest first."""
-        determinant, to_plane = self.fit[3] * self.fit[5] - self.fit[4] ** 2, np.linalg.pinv(self.rounding)
-        bowls = np.flatnonzero((determinant > 0) & (self.fit[3] > 0))
-        value, by_x, by_y, xx, xy, yy = self.fit[:, bowls]
-        inverses = np.array([[yy, -xy], [-xy, xx]]).transpose(2, 0, 1) / determinant[bowls, None, None]
-        bottoms = -np.einsum("kij,jk->ki", inverses, np.array([by_x, by_y]))
-        depths, targets = value + (by_x * bottoms[:, 0] + by_y * bottoms[:, 1]) / 2, self.centre + bottoms @ to_plane
-        doubtful = (depths < self.doubt[bowls]) & shapely.contains_xy(area, *targets.T)
-        while doubtful.any():
-            number = np.where(doubtful, depths, np.inf).argmin()
-            doubtful &= np.hypot(*(bottoms - bottoms[number]).T) > SAME_PLACE
-            yield bowls[number], targets[number], to_plane.T @ inverses[number] @ to_plane
-
-    def _terms(self, places: np.ndarray) -> np.ndarray:
-        x, y = ((places - self.centre) @ self.rounding).T
-        return np.column_stack([np.ones_like(x), x, y, x * x / 2, x * y, y * y / 2])
+def _bowls(spots: np.ndarray, margins: np.ndarray, area: shapely.Geometry) -> Iterator[Suspect]:
+    """Margins for which a quadratic through the samples has its bottom inside, and near zero. The deepest first."""
+    centre, rounding = spots.mean(axis=0), _rounding(spots)
+    (x, y), to_plane = ((spots - centre) @ rounding).T, np.linalg.pinv(rounding)
+    terms = np.column_stack([np.ones_like(x), x, y, x * x / 2, x * y, y * y / 2])
+    fit = np.linalg.pinv(terms) @ margins
+    misfit, determinant = np.abs(terms @ fit - margins).max(axis=0, initial=0.0), fit[3] * fit[5] - fit[4] ** 2
+    bowls = np.flatnonzero((determinant > 0) & (fit[3] > 0))
+    value, by_x, by_y, xx, xy, yy = fit[:, bowls]
+    inverses = np.array([[yy, -xy], [-xy, xx]]).transpose(2, 0, 1) / determinant[bowls, None, None]
+    bottoms = -np.einsum("kij,jk->ki", inverses, np.array([by_x, by_y]))
+    depths, targets = value + (by_x * bottoms[:, 0] + by_y * bottoms[:, 1]) / 2, centre + bottoms @ to_plane
+    doubtful = (depths < DOUBT * misfit[bowls]) & shapely.contains_xy(area, *targets.T)
+    while doubtful.any():
+        number = np.where(doubtful, depths, np.inf).argmin()
+        doubtful &= np.hypot(*(bottoms - bottoms[number]).T) > SAME_PLACE
+        yield bowls[number], targets[number], to_plane.T @ inverses[number] @ to_plane
 
 
 def _rounding(places: np.ndarray) -> np.ndarray:
