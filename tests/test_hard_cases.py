@@ -3,6 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 import shapely
 from judges.families import small_nets
@@ -187,3 +188,15 @@ def test_a_second_basin_of_a_margin_with_kinks_is_a_hole_in_a_region_that_is_not
     assert np.abs(judge.walk(judge.base, added).state.voltage).max() > 1.1
     assert shapely.contains_xy(shapely.Polygon(boundary.region.exterior), *np.add(boundary.base, added))
     assert not boundary.contains(*np.add(boundary.base, added))
+
+
+def test_a_nose_curve_lists_a_limit_that_is_broken_only_between_two_of_its_points():
+    net, axis = pn.case14(), pp_vfb.Axis.bus(9, power_factor=-0.95)
+    judge = Judge(Grid(net), [{9: -1 + 1j * np.tan(np.arccos(0.95))}, {}])
+    distances = np.linspace(0, 60, 61)
+    stops = judge.walk_all(judge.base[None][[0] * 61], np.outer(distances, [1, 0]), judge.grid.no_limits)
+    vm_pu = np.abs(stops.state.voltage[:, 6])
+    limit = (vm_pu[0] + vm_pu.max()) / 2
+    curve = pp_vfb.pv_curve(net, axis, -1, max_vm_pu=pd.Series({6: limit}), min_vm_pu=0.5)
+    event = curve.events.query("limit == 'max_vm_pu' and element_index == 6").iloc[0]
+    assert curve.base - event.x == pytest.approx(distances[(vm_pu > limit).argmax()], abs=1)

@@ -70,7 +70,7 @@ def beside_near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list
 def across_hidden(edges: Sequence[Edge], scales: Scales) -> Iterator[Ray]:
     """Rays into the layers that these edges bound. They start just inside vertices spread evenly over the state."""
     along = np.cumsum([0.0, *(edge.start.manifold.stride(edge.start.z, edge.end.z - edge.start.z) for edge in edges)])
-    for row in np.flatnonzero(np.diff(along // max(HIDDEN_SPACING, along[-1] / MOST_HIDDEN_RAYS))):
+    for row in np.flatnonzero(np.diff(along // max(HIDDEN_SPACING, along[-1] / MOST_HIDDEN_RAYS))).tolist():
         with suppress(Lost):
             if point := just_inside(edges[row].end, scales):
                 yield cast(point, point.place - edges[row].end.place, scales)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
+from itertools import pairwise
 from numbers import Real
 from typing import Any, cast
 
@@ -14,7 +15,8 @@ import pandas as pd
 from pandapower_vfb._adapter.axis import Axis, PlantAxis
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._continuation.conditions import Margin
-from pandapower_vfb._continuation.edge import Edge, Vertex
+from pandapower_vfb._continuation.edge import FRACTIONS, SAMPLES, Edge, Vertex
+from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.nose import through_nose
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.limits import Label, Threshold
@@ -103,7 +105,9 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         bus, node = int(model.index_buses[shown]), model.index_nodes[shown]
         column, phase = intersection.layout.vm.start + node, model.phase_at(node)
         smooth = _smoothed(upper + lower, column, study.options.tolerance)
-        edges, crossings, limit_values, phases = _with_crossings(smooth, model)
+        edges, crossings, limit_values, phases = _with_crossings(
+            [part for edge in smooth for part in _at_dips(edge)], model
+        )
     nodes = [*(edge.start for edge in edges), edges[-1].end]
     last_upper = next((row + 1 for row, edge in enumerate(edges) if edge.end is tip), 0)
     vm, va = (
@@ -209,6 +213,17 @@ def _smoothed(edges: list[Edge], column: int, tolerance: float) -> list[Edge]:
         return math.ceil(math.sqrt(np.hypot(*(bend / extent)) / (0.9 * tolerance)))
 
     return split_until(edges, parts, check_limits=False)
+
+
+def _at_dips(edge: Edge) -> list[Edge]:
+    """The edge, split wherever a limit that holds at both its ends is broken most in between."""
+    manifold, ends = cast(GridManifold, edge.start.manifold), (edge.start, edge.end)
+    states = [manifold.state(end.z) for end in ends]
+    rises = [edge.length * manifold.slopes(state, end.tangent) for state, end in zip(states, ends, strict=True)]
+    curves = (SAMPLES @ np.array([*map(manifold.margins, states), *rises]))[:, : manifold.first_seam]
+    has_dip = (curves[[0, -1]].min(axis=0) >= 0) & (curves.min(axis=0) < -VIOLATED)
+    inner = [edge.vertex_at(fraction) for fraction in FRACTIONS[np.unique(curves[:, has_dip].argmin(axis=0))]]
+    return [Edge.between(*pair) for pair in pairwise([edge.start, *inner, edge.end])]
 
 
 def _with_crossings(
