@@ -21,8 +21,13 @@ END_SHARE = 1e-7  # of an edge: no new vertex is nearer to an end
 
 def refine(edges: list[Edge], extent: np.ndarray, tolerance: float) -> list[Edge]:
     """Split every edge that strays from its chord by more than the tolerance."""
-    allowed = ALLOWED_SHARE * tolerance
-    return split_until(edges, lambda edge: math.ceil(math.sqrt(edge.sagitta(extent) / allowed)))
+
+    def parts_of(edge: Edge) -> int:
+        # Towards a cusp the curve all but halts in the plane, and the cubic measures it less well.
+        slow, fast = sorted(math.hypot(*(end.velocity / extent)) for end in (edge.start, edge.end))
+        return math.ceil(math.sqrt(edge.sagitta(extent) / (tolerance * (ALLOWED_SHARE if 4 * slow > fast else 0.6))))
+
+    return split_until(edges, parts_of)
 
 
 def split_until(edges: list[Edge], parts_of: Callable[[Edge], int], check_limits: bool = True) -> list[Edge]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
-from itertools import pairwise
 from numbers import Real
 from typing import Any, cast
 
@@ -105,9 +104,7 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         bus, node = int(model.index_buses[shown]), model.index_nodes[shown]
         column, phase = intersection.layout.vm.start + node, model.phase_at(node)
         smooth = _smoothed(upper + lower, column, study.options.tolerance)
-        edges, crossings, limit_values, phases = _with_crossings(
-            [part for edge in smooth for part in _at_dips(edge)], model
-        )
+        edges, crossings, limit_values, phases = _with_crossings(smooth, model)
     nodes = [*(edge.start for edge in edges), edges[-1].end]
     last_upper = next((row + 1 for row, edge in enumerate(edges) if edge.end is tip), 0)
     vm, va = (
@@ -215,15 +212,17 @@ def _smoothed(edges: list[Edge], column: int, tolerance: float) -> list[Edge]:
     return split_until(edges, parts, check_limits=False)
 
 
-def _at_dips(edge: Edge) -> list[Edge]:
-    """The edge, split wherever a limit that holds at both its ends is broken most in between."""
+def _first_broken(edge: Edge) -> list[tuple[float, int]]:
+    """The fraction of an edge at which each margin is first broken, and its index. It may recover before the end."""
     manifold, ends = cast(GridManifold, edge.start.manifold), (edge.start, edge.end)
     states = [manifold.state(end.z) for end in ends]
     rises = [edge.length * manifold.slopes(state, end.tangent) for state, end in zip(states, ends, strict=True)]
     curves = (SAMPLES @ np.array([*map(manifold.margins, states), *rises]))[:, : manifold.first_seam]
-    has_dip = (curves[[0, -1]].min(axis=0) >= 0) & (curves.min(axis=0) < -VIOLATED)
-    inner = [edge.vertex_at(fraction) for fraction in FRACTIONS[np.unique(curves[:, has_dip].argmin(axis=0))]]
-    return [Edge.between(*pair) for pair in pairwise([edge.start, *inner, edge.end])]
+    indices = np.flatnonzero((curves[[0, -1]].min(axis=0) < 0) | (curves.min(axis=0) < -VIOLATED))
+    rows = (curves[:, indices] < 0).argmax(axis=0)
+    above, below = curves[rows - 1, indices], curves[rows, indices]
+    fractions = np.where(rows > 0, FRACTIONS[rows] + FRACTIONS[1] * below / (above - below), 0.0)
+    return sorted(zip(fractions.tolist(), indices.tolist(), strict=True))
 
 
 def _with_crossings(
@@ -235,22 +234,16 @@ def _with_crossings(
     values: dict[Label, float] = {}
     phases: dict[Label, str | None] = {}
     for edge in edges:
-        manifold = cast(GridManifold, edge.start.manifold)
-        before, after = (
-            manifold.margins(manifold.state(node.z))[: manifold.first_seam] for node in (edge.start, edge.end)
-        )
-        shares = np.where(before < 0, 0.0, before / (before - after))
-        indices = np.flatnonzero((before < 0) | (after < 0))
-        start, done = edge.start, 0.0
-        for index in indices[np.argsort(shares[indices])].tolist():
+        manifold, start, done = cast(GridManifold, edge.start.manifold), edge.start, 0.0
+        for fraction, index in _first_broken(edge):
             _, limit, row = manifold.locate(index)
             if len(rows) == MOST_LIMIT_EVENTS:
                 break
             if isinstance(limit, Threshold) and limit.label(row) not in rows:
-                if shares[index] > done + 1e-9:
-                    node = edge.vertex_at(shares[index], Margin(index))
+                if fraction > done + 1e-9:
+                    node = edge.vertex_at(fraction, Margin(index))
                     result.append(Edge.between(start, node))
-                    start, done = node, shares[index]
+                    start, done = node, fraction
                 rows[limit.label(row)], values[limit.label(row)] = len(result), float(limit.thresholds[row])
                 phases[limit.label(row)] = model.phase_of(limit, row)
         result.append(Edge.between(start, edge.end))
