@@ -6,7 +6,7 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 import shapely
-from judges.families import small_nets
+from judges.families import any_axes, small_nets
 from judges.grid import Grid
 from judges.networks import load
 from judges.region import check_region
@@ -200,3 +200,9 @@ def test_a_nose_curve_lists_a_limit_that_is_broken_only_between_two_of_its_point
     curve = pp_vfb.pv_curve(net, axis, -1, max_vm_pu=pd.Series({6: limit}), min_vm_pu=0.5)
     event = curve.events.query("limit == 'max_vm_pu' and element_index == 6").iloc[0]
     assert curve.base - event.x == pytest.approx(distances[(vm_pu > limit).argmax()], abs=1)
+
+
+def test_a_descent_that_would_overshoot_the_rim_still_finds_a_shallow_hole():
+    case = any_axes.draw(0, 757)
+    boundary = case.run()
+    assert len(boundary.region.interiors) == 1 and case.judge(boundary).complete

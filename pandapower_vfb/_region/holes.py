@@ -17,7 +17,7 @@ from pandapower_vfb._region.audit import just_inside
 
 MOST_SAMPLES = 48
 MOST_SUSPECTS = 4
-MOST_DESCENTS = 6
+MOST_DESCENTS = 8
 DOUBT = 3.0  # times the largest misfit
 NEAR_MIDDLE = 0.5  # in standard deviations of the vertices
 SAME_PLACE = 0.05  # in standard deviations of the samples
@@ -61,11 +61,13 @@ def probe_for_holes(
     bowls = list(islice(_bowls(spots, margins, area), MOST_SUSPECTS))
     dips = (dip for dip in _dips(samples, len(rim), indices, margins[:-1], area) if all(dip[0] != b[0] for b in bowls))
     for column, place, inverse in (*bowls, *islice(dips, MOST_SUSPECTS)):
-        hits += filter(None, [_descend(int(indices[column]), place, inverse, start_for(place), scales)])
+        hits += filter(None, [_descend(int(indices[column]), place, inverse, start_for(place), area, scales)])
     return hits
 
 
-def _descend(index: int, place: np.ndarray, inverse: np.ndarray, point: Point, scales: Scales) -> Ray | None:
+def _descend(
+    index: int, place: np.ndarray, inverse: np.ndarray, point: Point, area: shapely.Geometry, scales: Scales
+) -> Ray | None:
     """The BFGS method, until a move hits a boundary or the margin stays clear of zero."""
     slope = None
     for _ in range(MOST_DESCENTS):
@@ -77,9 +79,12 @@ def _descend(index: int, place: np.ndarray, inverse: np.ndarray, point: Point, s
         if before is not None and (curvature := step @ (slope - before)) > 0:
             projector = np.eye(2) - np.outer(step, slope - before) / curvature
             inverse = projector @ inverse @ projector.T + np.outer(step, step) / curvature
-        if point.manifold.margin(point.state, index) > DOUBT * (slope @ inverse @ slope):
+        # A step that overshoots the rim would end there, so it is halved until it stays inside.
+        places = point.place - np.outer(0.5 ** np.arange(MOST_DESCENTS), inverse @ slope)
+        places = places[shapely.contains_xy(area, *places.T)]
+        if not len(places) or point.manifold.margin(point.state, index) > DOUBT * (slope @ inverse @ slope):
             break
-        place = point.place - inverse @ slope
+        place = places[0]
     return None
 
 
