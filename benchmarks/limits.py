@@ -42,8 +42,10 @@ JOBS: dict[str, tuple[Callable[[], Trace], dict[str, Any], float | None, float |
 def row_of(name: str, repeats: int) -> dict[str, Any]:
     make, extra, most_ratio, most_mb = JOBS[name]
     trace = make()
-    plain, limited = measure.race({"plain": trace, "limited": partial(trace, **extra)}, repeats).values()
-    ratio, peak = limited.seconds / plain.seconds, measure.resident_mb(peak=True)
+    trace(**extra)  # the warm-up, and the only trace in the peak: the race keeps every result
+    peak = measure.resident_mb(peak=True)
+    plain, limited = measure.race({"plain": trace, "limited": partial(trace, **extra)}, repeats, warm_up=False).values()
+    ratio = limited.seconds / plain.seconds
     return {
         "Job": name,
         "Without [s]": plain.seconds,

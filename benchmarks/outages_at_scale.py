@@ -9,6 +9,7 @@ from typing import Any
 
 import measure
 import numpy as np
+from joblib.externals.loky import get_reusable_executor
 from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
 from lightsim2grid.network import init_from_pandapower
@@ -90,7 +91,9 @@ def against_peer(name: str, repeats: int) -> dict[str, Any]:
 def alone(name: str, lines: np.ndarray, n_jobs: int) -> tuple[float, float, Any]:
     net, started = CASES[name].load(), time.perf_counter()
     points = region(name, net, lines, n_jobs).points
-    return time.perf_counter() - started, measure.resident_mb(peak=True), points
+    seconds = time.perf_counter() - started
+    get_reusable_executor().shutdown()  # or this process would wait five minutes for its idle workers
+    return seconds, measure.resident_mb(peak=True), points
 
 
 def at_full_size(name: str) -> dict[str, Any]:
