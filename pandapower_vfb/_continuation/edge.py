@@ -40,6 +40,8 @@ class Vertex:
     z: np.ndarray
     tangent: np.ndarray
     normal: np.ndarray | None = None
+    parity: int = 0
+    """The sign of det J on the operating side, if that is known."""
 
     @property
     def place(self) -> np.ndarray:

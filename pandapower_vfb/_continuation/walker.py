@@ -252,7 +252,7 @@ class Walker:
             others[1][1] = goal.normal @ tangent[manifold.parameters]
         margins, slopes = np.concatenate([margins, others[0]]), np.concatenate([slopes, others[1]])
         normal = np.dot((-heading[1], heading[0]), point.frame) if len(heading) == 2 else None
-        vertex = Vertex(manifold, condition, point.z, tangent, normal)
+        vertex = Vertex(manifold, condition, point.z, tangent, normal, point.parity)
         return _Stand(point, row, vertex, heading.dot(point.coframe), margins, slopes, met)
 
     def _condition_of(self, index: int, near: Point) -> Condition:

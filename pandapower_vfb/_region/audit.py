@@ -86,7 +86,9 @@ def just_inside(vertex: Vertex, scales: Scales) -> Point | None:
     with suppress(Rejected):
         point = Point.first(manifold, correct(manifold, vertex.z + step, conditions, None)[0].z)
         room = min(*manifold.margins(point.state), *(point.z[manifold.magnitudes] - scales.floor), 1.0)
-        if room > 0 and manifold.length(point.z - vertex.z - step) < manifold.length(step):
+        is_near = manifold.length(point.z - vertex.z - step) < manifold.length(step)
+        # In a narrow wedge, even this step can pass a fold.
+        if room > 0 and is_near and point.parity == vertex.parity:
             return point
     return None
 
