@@ -168,20 +168,21 @@ class _EigenvectorSystem:
         self.problem, self.manifold = problem, problem.start.manifold
         self.size = n = self.manifold.system.size
         self.in_z = np.r_[:n, 2 * n, 2 * n + 1]
-        inner = self.manifold.system.matrix(np.ones(len(problem.start.values))).tocoo()
+        inner = self.manifold.system.matrix(np.arange(len(problem.start.values))).tocoo()
+        row, col = (own[np.argsort(inner.data)] for own in (inner.row, inner.col))
         self.moved = np.nonzero(problem.start.by_parameters)
         blocks = [
-            (inner.row, inner.col),
-            (inner.row + n, inner.col),
-            (inner.row + n, inner.col + n),
+            (row, col),
+            (row + n, col),
+            (row + n, col + n),
             (self.moved[1], self.moved[0] + 2 * n),
             (np.full(n, 2 * n), np.arange(n, 2 * n)),
             (np.full(n + 2, 2 * n + 1), self.in_z),
         ]
         rows, columns = np.hstack(blocks)
         numbered = sparse.csc_array((np.arange(1, len(rows) + 1), (rows, columns)))
-        self.order = numbered.data - 1
         self.system = LinearSystem(numbered.indptr, numbered.indices, self.manifold.system.work)
+        self.order = numbered.data[self.system.source] - 1
 
     def first(self) -> Vertex:
         z, kernel = self.problem.start.z, self.problem.fold.kernel[:-2]

@@ -36,7 +36,7 @@ class Algebraic(Manifold):
 
     def jacobian(self, state):
         full = derivative(self.equations, state.z)
-        return full[:, self.unknowns].T.ravel(), full[:, self.parameters].T.copy()
+        return full[:, self.unknowns].T.ravel()[self.system.source], full[:, self.parameters].T.copy()
 
     def margins(self, state):
         return np.array(self.limits(*state.z), float)

@@ -31,8 +31,10 @@ def test_solves_and_determinants_agree_with_dense_ones(solver):
     system, rows = system_for(matrix), random.normal(size=(2, 12))
     for _ in range(20):
         values = random.normal(size=matrix.nnz) * 10.0 ** random.integers(-4, 1, matrix.nnz)
-        dense = system.matrix(values).toarray()
-        factors = system.factor(values)
+        dense = sparse.csc_array((values, matrix.indices, matrix.indptr)).toarray()
+        factors = system.factor(values[system.source])
+        assert (system.matrix(factors.values).toarray() == dense).all()
+        assert system.transposed_product(factors.values, rows[0]) == pytest.approx(dense.T @ rows[0])
         assert factors.solve(rows) == pytest.approx(np.linalg.solve(dense, rows.T).T, rel=1e-4)
         assert factors.solve_transposed(rows[0]) == pytest.approx(np.linalg.solve(dense.T, rows[0]), rel=1e-4)
         assert factors.determinant_sign() == np.sign(np.linalg.det(dense))
@@ -40,18 +42,22 @@ def test_solves_and_determinants_agree_with_dense_ones(solver):
 
 def test_a_pivot_that_becomes_zero_is_replaced_and_a_singular_matrix_is_refused(solver):
     system, rows = system_for(sparse.csc_array(np.ones((2, 2)))), np.array([[1.0, 2.0]])
-    system.factor(np.array([2.0, 1.0, 1.0, 2.0])).solve(rows)
-    assert system.factor(np.array([0.0, 1.0, 1.0, 0.0])).solve(rows).tolist() == [[2.0, 1.0]]
+
+    def solution(*values):
+        return system.factor(np.array(values, float)[system.source]).solve(rows).tolist()
+
+    solution(2, 1, 1, 2)
+    assert solution(0, 1, 1, 0) == [[2.0, 1.0]]
     with pytest.raises(Singular):
-        system.factor(np.ones(4)).solve(rows)
-    assert system.factor(np.array([1.0, 0.0, 0.0, 1.0])).solve(rows).tolist() == [[1.0, 2.0]]
+        solution(1, 1, 1, 1)
+    assert solution(1, 0, 0, 1) == [[1.0, 2.0]]
 
 
 def test_factors_stay_valid_while_others_are_made_in_any_thread(solver):
     random = np.random.default_rng(0)
     system, vector = system_for(sparse.csc_array(np.ones((6, 6)))), np.arange(6.0)
     matrices = random.normal(size=(40, 6, 6))
-    factors = [system.factor(matrix.T.ravel()) for matrix in matrices]
+    factors = [system.factor(matrix.T.ravel()[system.source]) for matrix in matrices]
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda own: own.solve(vector), factors * 5))
     assert np.array(found) == pytest.approx(np.tile(np.linalg.solve(matrices, vector), (5, 1)))

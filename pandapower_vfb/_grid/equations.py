@@ -12,9 +12,8 @@ from pandapower_vfb._grid.devices.device import Device
 from pandapower_vfb._grid.directions import Direction, Directions
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.pattern import Pattern
-from pandapower_vfb._grid.state import State, unit_phasors
+from pandapower_vfb._grid.state import State
 from pandapower_vfb._linalg.blocks import consecutive
-from pandapower_vfb._linalg.products import times
 
 _ZERO = np.zeros(1)
 _CACHED_BY_MODE = ("_residual_parts", "_jacobian_parts", "_moves", "_constant_by_parameters")
@@ -85,12 +84,8 @@ class Equations:
         return z
 
     def state(self, z: np.ndarray) -> State:
-        """For one z, or for a row of z each."""
-        layout = self.layout
-        vm, phasor = z[..., layout.vm], unit_phasors(z[..., layout.va])
-        voltage = vm * phasor
-        current = times(self.admittance, voltage) if z.ndim == 1 else (self.admittance @ voltage.T).T
-        return State(layout, z, vm, phasor, voltage, current.conj())
+        """For one z, or for a row of z each. It reads z later, which must therefore stay as it is."""
+        return State(self.layout, z, self.admittance)
 
     def residual(self, state: State) -> np.ndarray:
         place, (parameters, rows, amounts, _) = state.place, self._moves
@@ -133,16 +128,17 @@ class Equations:
         derivatives = np.empty(4 * count + 2)
         derivatives[4 * count :] = 0.0, 1.0
         by_va, by_vm = derivatives[: 2 * count].view(complex), derivatives[2 * count : 4 * count].view(complex)
-        np.multiply(state.voltage[pattern.y_rows], self._conjugate, out=by_vm)
-        np.multiply(by_vm, (-1j * state.voltage.conj())[pattern.y_columns], out=by_va)
-        by_vm *= state.phasor.conj()[pattern.y_columns]
-        by_va[pattern.y_diagonal] += 1j * state.voltage * state.drawn
-        by_vm[pattern.y_diagonal] += state.phasor * state.drawn
+        np.multiply(state.voltage.take(pattern.y_rows), self._conjugate, out=by_vm)
+        by_vm *= state.phasor.conj().take(pattern.y_columns)
+        diagonal, own = by_vm.take(pattern.y_diagonal), state.phasor * state.drawn
+        by_vm[pattern.y_diagonal] = diagonal - own
+        np.multiply(by_vm, (-1j * state.vm).take(pattern.y_columns), out=by_va)
+        by_vm[pattern.y_diagonal] = diagonal + own
         if len(nodes := self._zip_nodes):
             slope = self.grid.current_share[nodes] + 2 * self.grid.impedance_share[nodes] * state.vm[nodes]
             by_vm[pattern.y_diagonal[nodes]] += _by_parts(self._zip_demand(state.place), slope)
         sources, slots, picks = self._jacobian_parts
-        values = derivatives[sources]
+        values = derivatives.take(sources)
         if len(slots):
             np.add.at(values, slots, np.concatenate([device.derivatives(state) for device in self.devices])[picks])
         return values, self._dense(self._amounts(state)) if len(nodes) else self._constant_by_parameters

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.model import Grid
@@ -42,8 +41,7 @@ class Laplacian:
         keys = np.concatenate([start, end, start, end, every]) * n + np.concatenate([self._rows, every])
         entries, self._slots = np.unique(keys, return_inverse=True)
         columns, rows = np.divmod(entries, n)
-        matrix = sparse.csc_array((np.ones(len(rows)), rows, np.searchsorted(columns, np.arange(n + 1))), (n, n))
-        self._system = LinearSystem(matrix.indptr, matrix.indices, Work())
+        self._system = LinearSystem(np.searchsorted(columns, np.arange(n + 1)), rows, Work())
 
     def solve(
         self, weights: np.ndarray, offsets: np.ndarray, is_given: np.ndarray, values: np.ndarray, feeds: np.ndarray
@@ -51,7 +49,7 @@ class Laplacian:
         """``feeds`` enter at the nodes, and may have a row for each of several cases."""
         terms = np.where(is_given[self._rows], 0.0, np.concatenate([weights, -weights, -weights, weights]))
         leaving, arriving = (np.bincount(nodes, weights * offsets, len(values)) for nodes in self._ends)
-        factors = self._system.factor(np.bincount(self._slots, np.concatenate([terms, is_given])))
+        factors = self._system.factor(np.bincount(self._slots, np.concatenate([terms, is_given]))[self._system.source])
         try:
             return factors.solve(np.where(is_given, values, feeds + leaving - arriving))
         except Singular:

@@ -84,13 +84,13 @@ class Pattern:
         blocks += [(rows, columns, 0 * rows), (every, every, 0 * every)]
         all_rows, all_columns, sources = (np.concatenate(part) for part in zip(*blocks, strict=True))
         matrix = sparse.csc_array((sources, (all_rows, all_columns)), shape=(size, size))
-        self._zero, self.rows = 4 * count, matrix.indices
-        self._sources = np.where(matrix.data > 0, matrix.data - 1, self._zero)
-        all_columns = np.repeat(every, np.diff(matrix.indptr))
-        self._is_diagonal = self.rows == all_columns
-        self.device_slots = np.searchsorted(all_columns * size + self.rows, columns * size + rows)
-        """The devices' derivative number ``device_picks[i]`` is added to value ``device_slots[i]`` of J."""
         self.system = LinearSystem(matrix.indptr, matrix.indices, work)
+        source, all_columns = self.system.source, np.repeat(every, np.diff(matrix.indptr))
+        self._zero, self.rows, slots = 4 * count, matrix.indices[source], np.empty(len(source), int)
+        self._sources = np.where(matrix.data > 0, matrix.data - 1, self._zero)[source]
+        self._is_diagonal, slots[source] = self.rows == all_columns[source], np.arange(len(source))
+        self.device_slots = slots[np.searchsorted(all_columns * size + matrix.indices, columns * size + rows)]
+        """The devices' derivative number ``device_picks[i]`` is added to value ``device_slots[i]`` of J."""
 
     def _metric(self, grid: Grid) -> sparse.csr_array:
         """Magnitudes, angles across branches, and what devices weigh: an area that only rotates has not moved."""

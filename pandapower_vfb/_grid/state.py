@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._linalg.blocks import consecutive
+from pandapower_vfb._linalg.products import times
 
 
 class Layout:
@@ -32,18 +34,30 @@ class Layout:
         return np.arange(self.blocks[name].start, self.blocks[name].stop)
 
 
-@dataclass(eq=False, slots=True)
 class State:
-    """z and the voltages that it stands for. For many points at once, each array has a row for each."""
+    """z, and the voltages that it stands for as soon as they are asked for. Limits on magnitudes need none.
 
-    layout: Layout
-    z: np.ndarray
-    vm: np.ndarray
-    phasor: np.ndarray
-    """exp(j va)."""
-    voltage: np.ndarray
-    drawn: np.ndarray
-    """The conjugate of the current that each node feeds into the network."""
+    For many points at once, each array has a row for each.
+    """
+
+    def __init__(self, layout: Layout, z: np.ndarray, admittance: sparse.csr_array) -> None:
+        self.layout, self.z, self.vm, self._admittance = layout, z, z[..., layout.vm], admittance
+
+    @cached_property
+    def phasor(self) -> np.ndarray:
+        """exp(j va)."""
+        return unit_phasors(self.z[..., self.layout.va])
+
+    @cached_property
+    def voltage(self) -> np.ndarray:
+        return self.vm * self.phasor
+
+    @cached_property
+    def drawn(self) -> np.ndarray:
+        """The conjugate of the current that each node feeds into the network."""
+        voltage = self.voltage
+        current = times(self._admittance, voltage) if voltage.ndim == 1 else (self._admittance @ voltage.T).T
+        return np.conjugate(current, out=current)
 
     @property
     def place(self) -> np.ndarray:

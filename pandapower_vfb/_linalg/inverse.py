@@ -27,17 +27,18 @@ class Inverse:
         rows, columns = 2 * entries.row + np.array([[0], [0], [1], [1]]), 2 * entries.col + np.array([[0], [1]] * 2)
         values = np.concatenate([real, -imaginary, -imaginary, -real])
         pairs = sparse.csc_array((values, (rows.ravel(), columns.ravel())), (2 * matrix.shape[0],) * 2)
-        return cls(LinearSystem(pairs.indptr, pairs.indices, work).factor(pairs.data))
+        system = LinearSystem(pairs.indptr, pairs.indices, work)
+        return cls(system.factor(pairs.data[system.source]))
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         """The x of Ax = b for each row b."""
         size = rows.shape[1]
         is_small = size <= LARGEST_DENSE and size**2 <= MOST_FILLING * self.factors.system.entries
         if self._transposed is None and is_small and len(rows) >= FEWEST_FOR_DENSE:
-            self._transposed = np.ascontiguousarray(self.factors.solve(np.eye(size)))
+            self._transposed = self.factors.solve(np.eye(size))
         if self._transposed is not None:
             return rows @ self._transposed
-        return np.ascontiguousarray(self.factors.solve(np.ascontiguousarray(rows)))
+        return self.factors.solve(rows)
 
     def checked(self) -> Inverse:
         """Factored now, so that a singular matrix shows here and no later vector is taken for a sign of one."""

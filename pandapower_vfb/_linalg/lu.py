@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import threading
 import weakref
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,37 +56,50 @@ def solver_name() -> str:
 
 
 class LinearSystem:
-    """The sparsity pattern of a square matrix in compressed columns. It is analysed once for all its values."""
+    """The sparsity pattern of a square matrix, from compressed columns. It is ordered once for all its values.
+
+    Values are kept in the order of elimination: ``data[source]`` of the compressed columns. On a large grid, to read
+    them in sequence saves a third of a factorization's time.
+    """
 
     def __init__(self, indptr: np.ndarray, indices: np.ndarray, work: Work) -> None:
-        self.indptr, self.indices, self.work = indptr, indices, work
-        self.size, self.entries = len(indptr) - 1, len(indices)
+        self.size, self.entries, self.work = len(indptr) - 1, len(indices), work
+        self._order = _SOLVERS[solver_name()].order(indptr, indices).astype(np.intp)
+        self._place = np.empty(self.size, np.intp)
+        self._place[self._order] = np.arange(self.size)
+        counts = np.diff(indptr)[self._order]
+        self._indptr = np.append(0, counts.cumsum()).astype(np.int32)
+        self.source = np.repeat(indptr[self._order] - self._indptr[:-1], counts) + np.arange(self.entries)
+        self._indices = self._place[indices[self.source]].astype(np.int32)
         self._workspaces: dict[int, _Workspace] = {}
 
-    def __reduce__(self) -> tuple:
+    def __getstate__(self) -> dict[str, Any]:
         # Workspaces live outside Python; a copy makes its own.
-        return LinearSystem, (self.indptr, self.indices, self.work)
+        return {**vars(self), "_workspaces": {}}
 
     def factor(self, values: np.ndarray) -> Factors:
         return Factors(self, values)
 
     def separate(self) -> LinearSystem:
         """The same pattern with a workspace of its own, for factors that are used in turn with this one's."""
-        return LinearSystem(self.indptr, self.indices, self.work)
+        return copy.copy(self)
 
     def transposed_product(self, values: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """A'x, where A has these values on this pattern."""
         transposed = self._workspace().transposed
         transposed.data = values
-        return times(transposed, vector)
+        return times(transposed, vector.take(self._order)).take(self._place)
 
     def matrix(self, values: np.ndarray) -> sparse.csc_array:
-        return sparse.csc_array((values, self.indices, self.indptr), shape=(self.size, self.size))
+        places = self._order[self._indices], np.repeat(self._order, np.diff(self._indptr))
+        return sparse.csc_array((values, places), shape=(self.size, self.size))
 
     def _workspace(self) -> _Workspace:
         thread = threading.get_ident()
         if thread not in self._workspaces:
-            self._workspaces[thread] = _Workspace(self.matrix(np.zeros(self.entries)))
+            self._workspaces[thread] = _Workspace(
+                sparse.csc_array((np.zeros(self.entries), self._indices, self._indptr), shape=(self.size, self.size))
+            )
         return self._workspaces[thread]
 
 
@@ -92,9 +107,12 @@ class _Workspace:
     """One thread's storage for L and U. Refactoring in place reuses the pivots, and is several times as fast."""
 
     def __init__(self, matrix: sparse.csc_array) -> None:
-        self.matrix, self.transposed = matrix, matrix.T
-        self.lu: Any = (_Klu if solver_name() == "klu" else _SuperLu)(matrix)
+        self.matrix, self.lu = matrix, _SOLVERS[solver_name()](matrix)
         self.holds: np.ndarray | None = None
+
+    @cached_property
+    def transposed(self) -> sparse.csr_array:
+        return self.matrix.T
 
 
 class Factors:
@@ -111,14 +129,14 @@ class Factors:
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
         """The x of Ax = b, for one vector b or for each row of an array."""
-        workspace = self.system._workspace()
-        if workspace.holds is self.values:
-            return workspace.lu.solve(rows)
-        return self._factor_and_solve(workspace, rows)
+        system = self.system
+        workspace, rows = system._workspace(), rows.take(system._order, -1)
+        solution = workspace.lu.solve(rows) if workspace.holds is self.values else self._first_solve(workspace, rows)
+        return solution.take(system._place, -1)
 
     def solve_transposed(self, rows: np.ndarray) -> np.ndarray:
         """The x of A'x = b."""
-        return self._lu().solve_transposed(rows)
+        return self._lu().solve_transposed(rows.take(self.system._order, -1)).take(self.system._place, -1)
 
     def determinant_sign(self) -> int:
         return self._lu().determinant_sign()
@@ -126,17 +144,17 @@ class Factors:
     def _lu(self) -> Any:
         workspace = self.system._workspace()
         if workspace.holds is not self.values:
-            self._factor_and_solve(workspace, np.ones(self.system.size))
+            self._first_solve(workspace, np.ones(self.system.size))
         return workspace.lu
 
-    def _factor_and_solve(self, workspace: _Workspace, rows: np.ndarray) -> np.ndarray:
+    def _first_solve(self, workspace: _Workspace, rows: np.ndarray) -> np.ndarray:
         """Old pivots may have become poor ones, which the backward error of the first solution shows."""
         values, wanted = self.values, _summed(rows)
         workspace.holds, workspace.matrix.data = None, values
         for afresh in (False, True):
             self.system.work.factorizations += 1
             workspace.lu.factor(values, afresh)
-            solution = workspace.lu.solve(rows)
+            solution = workspace.lu.solve(rows.copy())
             total = _summed(solution)
             error = largest(times(workspace.matrix, total) - wanted)
             if error <= WORST_BACKWARD_ERROR * values.item(values.argmax()) * largest(total) < np.inf:
@@ -153,16 +171,27 @@ def _summed(rows: np.ndarray) -> np.ndarray:
 
 
 class _Klu:
+    """For a matrix that comes ordered. Solving overwrites the right-hand sides."""
+
     def __init__(self, matrix: sparse.csc_array) -> None:
-        self._lu = nbklu.KLUSolver(index_bits=32, complex_values=False, singular_as_error=True)
-        # nbklu frees nothing by itself, and frees twice after it has halted on a singular matrix.
+        self._lu = _new_klu()
         weakref.finalize(self, _free, self._lu)
-        self._lu.common.halt_if_singular = 0
-        self._lu.common.btf = 0
-        self._lu.analyze(matrix.shape[0], matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32))
+        self._lu.analyze_given(matrix.shape[0], matrix.indptr, matrix.indices, *[np.arange(matrix.shape[0])] * 2)
         self._has_pivots = False
         self._pivot_sign = 0
         self._parts: dict[str, np.ndarray] = {}
+
+    @staticmethod
+    def order(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """KLU tells its order only together with factors. Those of the identity cost nothing."""
+        lu, every = _new_klu(), np.arange(len(indptr), dtype=np.int32)
+        try:
+            lu.analyze(len(indptr) - 1, indptr, indices)
+            lu.Ap, lu.Ai = every, every[:-1]
+            lu.factor(np.ones(len(indptr) - 1))
+            return lu.extract()["Q"]
+        finally:
+            _free(lu)
 
     def factor(self, values: np.ndarray, afresh: bool) -> None:
         if self._has_pivots and not afresh:
@@ -179,10 +208,10 @@ class _Klu:
             raise Singular from None
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
-        return self._lu.solve(rows)
+        return self._lu.solve_(rows)
 
     def solve_transposed(self, rows: np.ndarray) -> np.ndarray:
-        return self._lu.tsolve(rows)
+        return self._lu.tsolve_(rows)
 
     def determinant_sign(self) -> int:
         lu = self._lu
@@ -196,6 +225,13 @@ class _Klu:
         return self._pivot_sign * _product_sign(self._parts["Ux"][self._diagonal])
 
 
+def _new_klu() -> Any:
+    lu = nbklu.KLUSolver(index_bits=32, complex_values=False, singular_as_error=True)
+    # nbklu frees nothing by itself, and frees twice after it has halted on a singular matrix.
+    lu.common.halt_if_singular, lu.common.btf = 0, 0
+    return lu
+
+
 def _free(lu: Any) -> None:
     """This also runs at exit, where nanobind reports each of its objects that a notebook or a traceback still holds."""
     lu.close()
@@ -203,17 +239,18 @@ def _free(lu: Any) -> None:
 
 
 class _SuperLu:
-    """SuperLU cannot refactor, but it keeps the ordering if the matrix comes ordered."""
+    """SuperLU cannot refactor, but it keeps the order of a matrix that comes ordered."""
 
     def __init__(self, matrix: sparse.csc_array) -> None:
-        size = matrix.shape[0]
-        numbered = sparse.csc_array((np.arange(1.0, matrix.nnz + 1), matrix.indices, matrix.indptr), shape=matrix.shape)
-        dominant = sparse.csc_array(numbered + sparse.identity(size) * numbered.sum())
-        self._place = self._split(dominant, "MMD_AT_PLUS_A", 0.0).perm_c
-        self._order = np.argsort(self._place)
-        self._ordered = sparse.csc_array(numbered[self._order][:, self._order])
-        self._ordered.sort_indices()
-        self._source = self._ordered.data.astype(np.intp) - 1
+        self._sorted = sparse.csc_array((np.arange(matrix.nnz), matrix.indices.copy(), matrix.indptr), matrix.shape)
+        self._sorted.sort_indices()
+        self._source = self._sorted.data
+
+    @classmethod
+    def order(cls, indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        size = len(indptr) - 1
+        ones = sparse.csc_array((np.ones(len(indices)), indices, indptr), shape=(size, size))
+        return np.argsort(cls._split(sparse.csc_array(ones + sparse.identity(size) * size), "MMD_AT_PLUS_A", 0).perm_c)
 
     @staticmethod
     def _split(matrix: sparse.csc_array, ordering: str, threshold: float) -> Any:
@@ -222,20 +259,23 @@ class _SuperLu:
         return splu(matrix, ordering, diag_pivot_thresh=threshold, relax=1, panel_size=1, options=options)
 
     def factor(self, values: np.ndarray, afresh: bool) -> None:
-        self._ordered.data = values[self._source]
+        self._sorted.data = values[self._source]
         try:
-            self._lu = self._split(self._ordered, "NATURAL", 1.0 if afresh else 1e-3)
+            self._lu = self._split(self._sorted, "NATURAL", 1.0 if afresh else 1e-3)
         except RuntimeError:
             raise Singular from None
 
     def solve(self, rows: np.ndarray) -> np.ndarray:
-        return self._lu.solve(rows[..., self._order].T).T[..., self._place]
+        return self._lu.solve(rows.T).T
 
     def solve_transposed(self, rows: np.ndarray) -> np.ndarray:
-        return self._lu.solve(rows[..., self._order].T, "T").T[..., self._place]
+        return self._lu.solve(rows.T, "T").T
 
     def determinant_sign(self) -> int:
         return _permutation_sign(self._lu.perm_r, self._lu.perm_c) * _product_sign(self._lu.U.diagonal())
+
+
+_SOLVERS: dict[str, Any] = {"klu": _Klu, "superlu": _SuperLu}
 
 
 def _product_sign(factors: np.ndarray) -> int:

@@ -55,8 +55,7 @@ class Flows:
         x = np.full((self.count, self.width), np.nan)
         for group in self.groups:
             x[group.points] = group.x
-        with np.errstate(all="ignore"):
-            return self.first.state(x)
+        return self.first.state(x)
 
 
 class Batch:

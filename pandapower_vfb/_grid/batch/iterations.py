@@ -153,21 +153,18 @@ class Voltages(State):
     """The state of a grid without devices, from its voltages. The rest is found if it is asked for."""
 
     def __init__(self, equations: Equations, voltage: np.ndarray) -> None:
-        self._equations, self.layout, self.voltage = equations, equations.layout, voltage
+        self.layout, self.voltage, self._admittance = equations.layout, voltage, equations.admittance
+        self._parameter_count = len(equations.directions)
 
     @cached_property
     def vm(self) -> np.ndarray:  # type: ignore[override]
         return np.abs(self.voltage)
 
     @cached_property
-    def phasor(self) -> np.ndarray:  # type: ignore[override]
+    def phasor(self) -> np.ndarray:
         return self.voltage / self.vm
 
     @cached_property
-    def drawn(self) -> np.ndarray:  # type: ignore[override]
-        return (self._equations.admittance @ self.voltage.T).T.conj()
-
-    @cached_property
     def z(self) -> np.ndarray:  # type: ignore[override]
-        parameters = np.zeros((len(self.voltage), len(self._equations.directions)))
+        parameters = np.zeros((len(self.voltage), self._parameter_count))
         return np.concatenate([np.angle(self.voltage), self.vm, parameters], axis=1)

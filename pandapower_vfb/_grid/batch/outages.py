@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from functools import cached_property
 
 import numpy as np
 
@@ -11,10 +10,9 @@ from pandapower_vfb._grid.batch.flows import converge
 from pandapower_vfb._grid.batch.iterations import Chord
 from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
 from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
-from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._grid.state import State, unit_phasors
+from pandapower_vfb._grid.state import State
 
 
 class Compensation(Chord):
@@ -51,8 +49,8 @@ class Compensation(Chord):
         x[is_regular], has_converged = converge(other, x[is_regular], numbers[is_regular], last_step)
         x[np.setdiff1d(numbers, numbers[is_regular][has_converged])] = np.nan
         for seams in self.seams:
-            x[(seams.margins(_Sparing(self.equations, x)) < 0).any(axis=1)] = np.nan
-        return _Sparing(self.equations, x), _Sparing(self.equations, other._earlier)
+            x[(seams.margins(self.state(x)) < 0).any(axis=1)] = np.nan
+        return self.state(x), self.state(other._earlier)
 
     def step(self, x: np.ndarray, feed: np.ndarray) -> np.ndarray:
         state, points, ends = self.state(x), np.arange(len(x))[:, None], self._ends[feed]
@@ -102,25 +100,6 @@ class Compensation(Chord):
         if len(used := np.unique(owners)):
             units[used] = self.inverse.times(units[used])
         return units[places.reshape(balances.shape)]
-
-
-class _Sparing(State):
-    """A state that finds no more than is asked for. Limits on the voltage need no phasors."""
-
-    def __init__(self, equations: Equations, z: np.ndarray) -> None:
-        self._equations, self.layout, self.z, self.vm = equations, equations.layout, z, z[:, equations.layout.vm]
-
-    @cached_property
-    def phasor(self) -> np.ndarray:  # type: ignore[override]
-        return unit_phasors(self.z[:, self.layout.va])
-
-    @cached_property
-    def voltage(self) -> np.ndarray:  # type: ignore[override]
-        return self.vm * self.phasor
-
-    @cached_property
-    def drawn(self) -> np.ndarray:  # type: ignore[override]
-        return self._equations.state(self.z).drawn
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -150,7 +150,8 @@ class PortResponses(Responses):
         at_ports = voltage[ports.nodes].conj()
         coupling = ports.to_ports.conj() * (currents / at_ports)
         z = np.concatenate([np.angle(voltage), vm, [0.0]])
-        state = State(layout, z, vm, voltage / vm, voltage, self.base.state.drawn)
+        state = self.base.equations.state(z)
+        state.phasor, state.voltage = voltage / vm, voltage
         by_current = []
         for columns, values in _gradients(self.flow, state, rows):
             is_vm, nodes = np.divmod(columns, layout.nodes)
