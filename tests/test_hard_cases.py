@@ -206,3 +206,14 @@ def test_a_descent_that_would_overshoot_the_rim_still_finds_a_shallow_hole():
     case = any_axes.draw(0, 757)
     boundary = case.run()
     assert len(boundary.region.interiors) == 1 and case.judge(boundary).complete
+
+
+def test_a_layer_that_touches_the_sheet_in_one_point_is_no_part_of_the_region():
+    case = small_nets.draw(0, 1835)
+    boundary = case.run()
+    assert case.judge(boundary).complete and not boundary.contains(950, -150)
+
+
+def test_a_switch_that_ends_the_solutions_at_two_vertices_may_not_do_so_between_them():
+    case = small_nets.draw(0, 1372)
+    assert case.judge(case.run()).complete

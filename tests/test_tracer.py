@@ -139,6 +139,18 @@ def test_a_ray_takes_any_number_of_parameters(direction):
         assert ray.end.place == pytest.approx(reach * np.array(direction) / np.linalg.norm(direction), abs=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("start", "coupling", "aside"),
+    [(0.527731, -0.128101, -1.64462e-4), (0.677747, -0.180037, -7.27092e-4), (0.647721, -0.134281, -8.276e-6)],
+)
+def test_a_ray_does_not_pass_where_two_folds_cross(start, coupling, aside):
+    # The sheet is x, y > 0. Where both are negative, det J = 4xy has the same sign.
+    manifold = Algebraic(2, lambda x, y, p, q: [x * x + p, y * y + coupling * x + q])
+    seed = manifold.at(start, 1, -(start**2), -1 - coupling * start)
+    end = cast(seed, np.array([0, aside]) - seed.place, Scales(seed, TOLERANCE)).end
+    assert end.z[:2].min() == pytest.approx(0, abs=2e-5) and end.z[:2].max() > 1e-3
+
+
 def test_a_solution_that_branches_is_a_failure_and_no_boundary():
     pitchfork = Algebraic(1, lambda u, x, y: [u * (1 - x * x - y * y - u * u)], lambda u, x, y: [4 - x * x - y * y])
     with pytest.raises(Lost, match=r"branches|singular"):

@@ -36,13 +36,9 @@ def edge_until(edge: Edge, vertex: Vertex) -> Edge | None:
 
 
 def _is_within_reach(edge: Edge, place: np.ndarray) -> bool:
-    columns = [part.tolist() for part in (edge.start.place, edge.end.place, edge.start.velocity, place)]
-    (x, x_reach), (y, y_reach) = (
-        (abs(own - start), abs(end - start) + edge.length * abs(slope))
-        for start, end, slope, own in zip(*columns, strict=True)
-    )
-    rounding = 1e-6 * max(x_reach, y_reach)
-    return x <= 2 * x_reach + rounding and y <= 2 * y_reach + rounding
+    (x, y), (end_x, end_y), (dx, dy) = edge.start.place.tolist(), edge.end.place.tolist(), edge.start.velocity.tolist()
+    wide, high = abs(end_x - x) + edge.length * abs(dx), abs(end_y - y) + edge.length * abs(dy)
+    return abs(place[0] - x) <= 2 * wide + 1e-6 * high and abs(place[1] - y) <= 2 * high + 1e-6 * wide
 
 
 def cut(edges: Sequence[Edge], vertex: Vertex) -> tuple[list[Edge], list[Edge]] | None:

@@ -119,12 +119,14 @@ class Sphere(Condition):
 class Fold(Condition):
     """J is singular: g = u'Jv is zero, where each linearization improves u and v by one inverse iteration.
 
-    ``whitening`` maps a unit circle to moves in the plane that are equally large for the state. ``kernel`` is v and
-    ``outward`` a move across the fold, both from the point before; without them the weakest direction is taken.
+    ``whitening`` maps a unit circle to moves in the plane that are equally large for the state. ``kernel`` is v,
+    ``border`` is M v and ``outward`` a move across the fold, all from the point before. Without them the weakest
+    direction is taken.
     """
 
     whitening: np.ndarray
     kernel: np.ndarray | None = None
+    border: np.ndarray | None = None
     outward: np.ndarray | None = None
 
     def linearize(self, point: Point) -> Linearization:
@@ -138,18 +140,19 @@ class Fold(Condition):
         # The sign of g is arbitrary. Make it positive on the operating side.
         sign = point.side if g > 0 else -point.side
         gradient *= -sign / step
-        normal = point.by_parameters.dot(u).dot(self.whitening)
-        improved = Fold(self.whitening, v / manifold.length(v), self.whitening.dot(normal) / math.hypot(*normal))
+        normal, shares = point.by_parameters.dot(u).dot(self.whitening), point.coframe.dot(v)
+        shares /= math.hypot(*shares.tolist())
+        outward = self.whitening.dot(normal) / math.hypot(*normal.tolist())
+        improved = Fold(self.whitening, shares.dot(point.frame), shares.dot(point.coframe), outward)
         return Linearization(sign * g - FOLD_OFFSET, gradient, improved)
 
     def triplet(self, point: Point) -> tuple[float, np.ndarray, np.ndarray]:
         """g, and the right and left vectors that J nearly annihilates."""
-        kernel, outward = self.kernel, self.outward
-        if kernel is None or outward is None:
+        border, outward = self.border, self.outward
+        if border is None or outward is None:
             left, _, right = np.linalg.svd(np.linalg.solve(self.whitening, point.projection.T))
-            kernel, outward = right[-1] @ point.frame, self.whitening @ left[:, -1]
-        border = times(point.manifold.metric, kernel)[point.manifold.unknowns]
-        lift = outward.dot(point.lifts)
+            border, outward = right[-1] @ point.coframe, self.whitening @ left[:, -1]
+        border, lift = border[point.manifold.unknowns], outward.dot(point.lifts)
         response = border.dot(lift[point.manifold.unknowns])
         if response == 0:
             raise Rejected("the fold was lost")

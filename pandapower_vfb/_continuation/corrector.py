@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Condition, Linearization
+from pandapower_vfb._continuation.conditions import Condition, Fold, Linearization
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.manifold import Manifold
 from pandapower_vfb._continuation.point import Point
@@ -19,8 +19,10 @@ CONVERGED = 2e-10
 ROUNDING = 1e-7  # corrections below this that stop shrinking are the noise of very short branches
 LEAST_ALIGNMENT = 0.6
 NEAR = 1e-3  # a linearization this close to the solution serves as the solution's own
+ROUGH = 8e-3  # the same, where the tangent matters little
 LONGEST_CORRECTION = 0.5
 SLOW = 0.5  # a contraction worse than this is worth a new factorization
+SAME_SIDE = 0.1  # the contraction of J alone, up to which its factors are on the solution's side of every fold
 MOST_FACTORIZATIONS = 7
 MOST_FACTORIZATIONS_FROM_AFAR = 40
 MOST_CHORD_STEPS = 8
@@ -74,17 +76,19 @@ def correct_past_stops(
 def _iterate(point: Point, rows: list[Linearization], near: float) -> tuple[float, bool]:
     """Move the point's state as far as its factorization is of use. Returns the size of the Newton step."""
     manifold, work = point.manifold, point.manifold.system.work
-    gradients = np.concatenate([row.gradient.reshape(-1, len(point.z)) for row in rows])
+    gradients = np.concatenate([row.gradient for row in rows], axis=None).reshape(point.frame.shape)
     values = np.concatenate([row.value for row in rows], axis=None)
     by_values = inverse(gradients.dot(point.frame.T))
     if by_values is None:
         raise Rejected("two conditions coincide")
-    first = previous = 0.0
+    first, previous, on_fold = 0.0, 0.0, any(isinstance(row.condition, Fold) for row in rows)
     for count in range(MOST_CHORD_STEPS):
         work.newton_iterations += 1
         # The step is subtracted. It solves F first, and then the conditions within the tangent plane.
         step = np.zeros(len(point.z))
         step[manifold.unknowns] = point.factors.solve(manifold.residual(point.state)) if count else point.newton_step
+        # If F's own step does not shrink, a fold may lie between here and where J was factored.
+        is_unsure = count == 1 and ROUNDING < first <= near and not on_fold and manifold.size(step) > SAME_SIDE * first
         step += by_values.dot(values - gradients.dot(step)).dot(point.frame)
         size = manifold.size(step)
         if not size < math.inf:
@@ -98,6 +102,8 @@ def _iterate(point: Point, rows: list[Linearization], near: float) -> tuple[floa
             break
         point.state = manifold.state(point.z - step)
         left = size * contraction
+        if is_unsure:
+            break
         if first <= near and left < CONVERGED:
             return first, True
         if first > near and (left if count else 4 * size * size) < near / 4:

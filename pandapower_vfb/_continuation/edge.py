@@ -52,6 +52,11 @@ class Vertex:
         """The tangent's part in the parameters."""
         return self.tangent[self.manifold.parameters]
 
+    @cached_property
+    def stride(self) -> float:
+        """That of the tangent."""
+        return self.manifold.stride(self.z, self.tangent)
+
     @property
     def seam(self) -> int:
         """The index of the seam that the curve follows, or -1."""
@@ -68,7 +73,7 @@ class Vertex:
         return replace(self, z=np.concatenate([self.z[self.manifold.unknowns], place]))
 
     def reversed(self) -> Vertex:
-        return replace(self, tangent=-self.tangent)
+        return replace(self, tangent=-self.tangent, normal=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,23 +144,24 @@ class Edge:
 
     def sagitta(self, extent: np.ndarray) -> float:
         """How far the curve strays from the chord, as a share of the extent."""
-        outline = (self.outline / extent).view(complex).ravel()
-        outline -= outline[0]
-        chord = complex(outline[-1])
-        if chord:
-            outline -= np.minimum(np.maximum((outline / chord).real, 0.0), 1.0) * chord
+        outline, length = self._beside_chord(extent)
+        outline -= np.minimum(np.maximum(outline.real, 0.0), length)
         return largest(outline)
 
     def intrusion(self, extent: np.ndarray) -> float:
         """How far the curve lies to the left of the chord, where the inside is, as a share of the extent."""
-        outline = (self.outline / extent).view(complex).ravel()
-        chord = complex(outline[-1] - outline[0])
-        return float(((outline - outline[0]) / chord).imag.max() * abs(chord)) if chord else 0.0
+        return max(self._beside_chord(extent)[0].imag.tolist())
 
     def fraction_beside(self, share: float, extent: np.ndarray) -> float:
         """The fraction at which the cubic passes a share of the chord, in the plane scaled by the extent."""
-        outline = (self.outline - self.start.place) / extent
-        return float(np.interp(share * outline[-1] @ outline[-1], outline @ outline[-1], FRACTIONS))
+        outline, length = self._beside_chord(extent)
+        return float(np.interp(share * length, outline.real, FRACTIONS))
+
+    def _beside_chord(self, extent: np.ndarray) -> tuple[np.ndarray, float]:
+        """In the scaled plane: the outline as complex numbers, along the chord and to its left; and its length."""
+        outline = (self.outline / extent).view(complex).ravel()
+        start, chord = outline.item(0), outline.item(-1) - outline.item(0)
+        return (outline - start) * (abs(chord) / chord if chord else 1.0), abs(chord)
 
     def vertex_at(self, fraction: float, condition: Condition | None = None) -> Vertex:
         """The exact vertex near this fraction of the edge; with a condition, the one that meets it."""

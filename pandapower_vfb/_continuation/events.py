@@ -12,7 +12,9 @@ from pandapower_vfb._linalg.products import determinant
 
 TOUCHING = 2e-9
 TIED = 1e-7
-HALTING = 0.3  # of the greater speed at the ends of a step
+HALTING, HALTED = 0.3, 0.05  # of the greater speed at the ends of a step
+SHORT_OF_HALT = 0.7
+BEND_DOUBT = 3.0  # times the bend that three vertices show
 
 
 def foresee(margins: np.ndarray, slopes: np.ndarray, bends: np.ndarray | float) -> tuple[float, int]:
@@ -25,26 +27,32 @@ def foresee(margins: np.ndarray, slopes: np.ndarray, bends: np.ndarray | float) 
     return (2 / rates[index] if rates[index] > 0 else np.inf), index
 
 
-def near_halt(edge: Edge) -> float | None:
-    """Where along an edge a straight walk all but stops in the plane. Two folds may hide there, near their cusp."""
+def near_halt(edge: Edge, ends_on_fold: bool = False) -> float | None:
+    """A fraction of an edge short of where a straight walk all but stops in the plane.
+
+    Two folds may hide there, near their cusp or their crossing. A point beyond both would show no sign of them.
+    """
     start, end = edge.start, edge.end
     heading = start.velocity
     first, last, mean = (np.array([heading, end.velocity, (end.place - start.place) / edge.length]) @ heading).tolist()
     # The speed along the cubic is a parabola.
     bend = 3 * (first + last - 2 * mean)
     fraction = 0.5 - (last - first) / (2 * bend) if bend > 0 else 0.0
-    return fraction if 0.05 < fraction < 0.95 and first - bend * fraction**2 < HALTING * max(first, last) else None
+    if 0.05 < fraction < 0.95 and first - bend * fraction**2 < HALTING * max(first, last):
+        return SHORT_OF_HALT * fraction
+    return SHORT_OF_HALT if abs(last) < HALTED * first and not ends_on_fold else None
 
 
-def graze(edge: Edge, points: tuple[Point, Point], whitening: np.ndarray) -> float | None:
-    """Where along an edge a limit's curve may pass a fold and come back. ``points`` are those at its ends."""
-    manifold, tangents = edge.start.manifold, (edge.start.tangent, edge.end.tangent)
-    stride = manifold.stride(edge.start.z, edge.end.z - edge.start.z)
-    if min(abs(point.clearance) for point in points) > abs(determinant(whitening)) * stride**2 / 8:
+def graze(edge: Edge, ends: tuple[Point, Point], rate: float, fold: Fold) -> float | None:
+    """Where along an edge a curve may pass a fold and come back. On the edge before, the clearance had this rate."""
+    before, after, side = ends[0].clearance, ends[1].clearance, ends[1].side
+    # A parabola dips by an eighth of its second difference.
+    usual = abs(determinant(fold.whitening)) * (edge.start.stride * edge.length) ** 2
+    if 8 * min(abs(before), abs(after)) > max(usual, BEND_DOUBT * abs(after - before - rate * edge.length)):
         return None
-    rows = [Fold(whitening).linearize(Point(manifold, point.state, point)) for point in points]
-    rises = [edge.length * row.gradient.dot(tangent) for row, tangent in zip(rows, tangents, strict=True)]
-    crossing = first_crossing(*np.array([*(max(row.value, 0.0) for row in rows), *rises])[:, None])
+    rows = [fold.linearize(Point(point.manifold, point.state, point)) for point in ends]
+    rises = [side * edge.length * rows[row].gradient.dot(end.tangent) for row, end in enumerate((edge.start, edge.end))]
+    crossing = first_crossing(*np.array([*(max(side * row.value, 0.0) for row in rows), *rises])[:, None])
     return crossing and crossing[0]
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Linearization, Margin, Sphere, Vanishing
-from pandapower_vfb._continuation.corrector import NEAR, ROUNDING, VIOLATED, correct
+from pandapower_vfb._continuation.corrector import NEAR, ROUGH, ROUNDING, VIOLATED, correct
 from pandapower_vfb._continuation.edge import Edge, Vertex, nearness
 from pandapower_vfb._continuation.events import TIED, first_crossing, foresee, graze, near_halt
 from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled, TooLong
@@ -24,7 +25,7 @@ WANTED_TURN = 0.35  # radians between the tangents at the ends of a step
 LEAST_COSINE = math.cos(0.75)
 WANTED_SAGITTA = 0.75  # of the tolerance
 NEGLIGIBLE = 0.2  # of the tolerance: details of collapse that are smaller in the plane are not resolved
-NEAR_ON_RAYS = 8e-3  # the points of a ray are no vertices, and need no exact tangent
+TILT = 0.2  # of the tolerance: the error that a tangent may have, times the chord in the plane
 RADIUS_LEEWAY = 0.15  # to slide along the curve onto the exact sphere would cost a factorization
 SHRINK, GROW = 0.4, 2.5
 MOST_STEPS = 40_000
@@ -66,6 +67,13 @@ class _Stand:
     """The second condition that the point was solved for."""
     linearized_within: float = 0.0
     """How far from the point J was factored. A fold within this distance may be on either side."""
+    rates: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    """How fast the clearances of `sides` changed along the edge that led here."""
+
+    @cached_property
+    def sides(self) -> list[Point]:
+        """The point and, on a seam, its twin beyond."""
+        return [self.point, self.point.across(seam)] if (seam := self.vertex.seam) >= 0 else [self.point]
 
 
 class Walker:
@@ -92,9 +100,8 @@ class Walker:
         except Rejected as error:
             raise Lost(str(error), point.place) from None
         # The first step has only the tangent to go by.
-        stride = point.manifold.stride(point.z, self.vertex.tangent)
-        longest = FIRST_STRIDE * scales.caution / stride
-        self.radius = min(max(radius or longest, 10 * ROUNDING / stride), longest)
+        longest = FIRST_STRIDE * scales.caution / self.vertex.stride
+        self.radius = min(max(radius or longest, 10 * ROUNDING / self.vertex.stride), longest)
 
     @property
     def point(self) -> Point:
@@ -121,23 +128,22 @@ class Walker:
 
     def _step(self) -> tuple[Edge | None, Condition | None]:
         vertex = self.vertex
-        stride = vertex.manifold.stride(vertex.z, vertex.tangent)
-        self.radius = min(self.radius, LONGEST_STRIDE * self.scales.caution / stride)
+        self.radius = min(self.radius, LONGEST_STRIDE * self.scales.caution / vertex.stride)
         if len(vertex.manifold.stops.seams) and (leap := self._leap()):
             return leap, None
         length, index = foresee(self._here.margins, self._here.slopes, self._bends)
-        if length < 1.2 * self.radius:
+        if length < self.radius:
             try:
                 return self._attempt(length, self._condition_of(index, self.point))
             except Rejected:  # mostly the margin has curved away, and an ordinary step is sound
                 vertex.manifold.system.work.rejected_steps += 1
-                self.radius = min(self.radius, 0.8 * length)
+                self.radius = length
         while True:
             try:
                 return self._attempt(self.radius, None)
             except Rejected as error:
                 vertex.manifold.system.work.rejected_steps += 1
-                if not self.radius * stride > SHORTEST_STRIDE or self._is_negligible():
+                if not self.radius * vertex.stride > SHORTEST_STRIDE or self._is_negligible():
                     raise Stalled(str(error), vertex.place) from None
             self._room, self.radius = self.radius, SHRINK * self.radius
 
@@ -273,12 +279,15 @@ class Walker:
         here, wanted = self._here, self.radius
         guess, longest = self._predict(length), 2 * wanted
         for _ in range(MOST_EVENTS):
-            there = self._land(guess, target)
+            there = self._land(guess, length, target)
             edge = Edge.between(here.vertex, there.vertex)
-            size = there.point.manifold.size
-            if isinstance(target, Fold) and size(there.vertex.z - here.vertex.z) < here.linearized_within:
-                self._here = there
-                return None, target
+            if isinstance(target, Fold) and there.met:
+                if there.point.manifold.size(there.vertex.z - here.vertex.z) < here.linearized_within:
+                    self._here = there
+                    return None, target
+                # Beyond two folds, det J has its old sign. Only the way in which the second is met tells.
+                if there.met.gradient.dot(there.vertex.tangent) > 0:
+                    raise Rejected("the step has passed one fold and ends on another")
             turn = self._check(edge, there, longest)
             event = self._first_event(edge, there, target)
             if event is None:
@@ -289,7 +298,8 @@ class Walker:
             fraction, target = event
             if fraction == 0:
                 return None, target
-            guess, longest = edge.interpolate(fraction), edge.length
+            guess, length, longest = edge.interpolate(fraction), fraction * edge.length, edge.length
+            wanted = wanted if target else length
         raise Rejected("the limits along a step cannot be put in order")
 
     def _predict(self, length: float) -> np.ndarray:
@@ -304,19 +314,22 @@ class Walker:
             )
         return last.interpolate(1 + length / last.length)
 
-    def _land(self, guess: np.ndarray, target: Condition | None) -> _Stand:
+    def _land(self, guess: np.ndarray, length: float, target: Condition | None) -> _Stand:
         point, vertex = self.point, self.vertex
         manifold, step = point.manifold, guess - vertex.z
         if isinstance(target, FarFold):
             far, _ = self._far_fold(point, guess)
             point = far.across(self.vertex.seam)
             return self._stand(point, vertex.condition.linearize(point))
-        conditions = vertex.condition, target or Sphere(vertex.z, manifold.length(step), RADIUS_LEEWAY)
-        size, is_passing = manifold.size(step), target is None and isinstance(vertex.condition, Line)
+        conditions, size = (vertex.condition, target or Sphere(vertex.z, length, RADIUS_LEEWAY)), manifold.size(step)
         if size < ROUNDING and isinstance(target, Margin | Line) and (stand := self._slide(target)):
             return stand
-        near = nearness(size, NEAR_ON_RAYS if is_passing else NEAR)
-        farthest = max(1.5 * size, 2 * self._here.linearized_within, NEAR) if target else max(0.5 * size, NEAR)
+        # The points of a ray are no vertices, and need no exact tangent.
+        chord = 0.0 if isinstance(vertex.condition, Line) else self.scales.share(step[manifold.parameters])
+        near = nearness(
+            size, NEAR if target else min(max(TILT * self.scales.tolerance / (chord or 1e-300), NEAR), ROUGH)
+        )
+        farthest = max(0.75 * size, 2 * self._here.linearized_within, NEAR) if target else max(0.5 * size, NEAR)
         point, (row, met) = correct(manifold, guess, conditions, point, near, farthest)
         if self.course.folds and point.side * point.factors.determinant_sign() != point.parity:
             raise Rejected("the solution branches, or the step left the operating sheet")
@@ -359,17 +372,18 @@ class Walker:
             fraction, index = crossing
             events.append((fraction, None if index is None else self._condition_of(index, there.point)))
         if self.course.folds and not edge.on_fold:
-            if there.point.side < 0 and not isinstance(target, Fold):
-                events.append((_zero_between(here.point, there.point), Fold(self.scales.whitening)))
-            elif isinstance(edge.start.condition, Line):
-                events += [(slowest, None)] if (slowest := near_halt(edge)) else []
-            elif isinstance(edge.start.condition, Margin) and not isinstance(target, Fold):
-                events += (
-                    [(dip, None)] if (dip := graze(edge, (here.point, there.point), self.scales.whitening)) else []
-                )
-            seam = self.vertex.seam
-            if seam >= 0 and not isinstance(target, FarFold) and (far := there.point.across(seam)).side > 0:
-                events.append((_zero_between(here.point.across(seam), far), FarFold()))
+            fold, is_straight = Fold(self.scales.whitening), isinstance(edge.start.condition, Line)
+            if is_straight and (halt := near_halt(edge, isinstance(target, Fold))):
+                events.append((halt, None))
+            for row, ends in enumerate(zip(here.sides, there.sides, strict=False)):
+                side, met = (-1, FarFold()) if row else (1, fold)
+                there.rates[row] = (ends[1].clearance - ends[0].clearance) / edge.length
+                if isinstance(target, type(met)):
+                    continue
+                if ends[1].side != side:
+                    events.append((_zero_between(*ends), met))
+                elif not is_straight and (dip := graze(edge, ends, here.rates[row], fold)):
+                    events.append((dip, None))
         return min(events, key=lambda event: event[0], default=None)
 
     def _next_radius(self, edge: Edge, turn: float, wanted: float) -> float:

@@ -88,9 +88,9 @@ class Equations:
         return State(self.layout, z, self.admittance)
 
     def residual(self, state: State) -> np.ndarray:
-        place, (parameters, rows, amounts, _) = state.place, self._moves
-        moves = np.bincount(rows, amounts * place[parameters], self.layout.size)
-        return self._residual(state, moves, self._zip_demand(place) if len(self._zip_nodes) else None)
+        place = state.z[self.layout.parameters]
+        demand = self._zip_demand(place) if len(self._zip_nodes) else None
+        return self._residual(state, place.dot(self._constant_by_parameters), demand)
 
     def residuals(self, state: State, terms: np.ndarray) -> np.ndarray:
         """F at many points, a row for each, with the parameters at zero and the `terms_of` their changes of values."""

@@ -38,7 +38,7 @@ class Pattern:
     def admittance_matrix(self, grid: Grid) -> sparse.csr_array:
         terms = np.concatenate([grid.currents.values, grid.shunts.values, np.zeros(self.nodes)], axis=None)
         values = np.bincount(self._slots, terms.real) + 1j * np.bincount(self._slots, terms.imag)
-        return sparse.csr_array((values, self.y_columns, self._y_pointers), shape=(self.nodes, self.nodes))
+        return _compressed_rows(values, self.y_columns, self._y_pointers)
 
     def sources(self, is_given: np.ndarray) -> np.ndarray:
         """For each value of J, its place among the network's derivatives.
@@ -102,7 +102,12 @@ class Pattern:
         columns = np.concatenate([self.y_columns, self.nodes + np.flatnonzero(diagonal)])
         pointers = np.concatenate([self._y_pointers, len(values) + np.cumsum(diagonal != 0)])
         values = np.concatenate([values, diagonal[diagonal != 0]])
-        return sparse.csr_array((values, columns, pointers), shape=(self.size, self.size))
+        return _compressed_rows(values, columns, pointers)
+
+
+def _compressed_rows(values: np.ndarray, columns: np.ndarray, pointers: np.ndarray) -> sparse.csr_array:
+    """A square matrix. Short indices make its products faster."""
+    return sparse.csr_array((values, columns.astype(np.int32), pointers.astype(np.int32)), (len(pointers) - 1,) * 2)
 
 
 def _structure(grid: Grid, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
@@ -40,24 +38,35 @@ class State:
     For many points at once, each array has a row for each.
     """
 
+    # Before Python 3.12, cached_property takes a lock, which would show in the time of a step.
+    _phasor: np.ndarray | None = None
+    _voltage: np.ndarray | None = None
+    _drawn: np.ndarray | None = None
+
     def __init__(self, layout: Layout, z: np.ndarray, admittance: sparse.csr_array) -> None:
         self.layout, self.z, self.vm, self._admittance = layout, z, z[..., layout.vm], admittance
 
-    @cached_property
+    @property
     def phasor(self) -> np.ndarray:
         """exp(j va)."""
-        return unit_phasors(self.z[..., self.layout.va])
+        if self._phasor is None:
+            self._phasor = unit_phasors(self.z[..., self.layout.va])
+        return self._phasor
 
-    @cached_property
+    @property
     def voltage(self) -> np.ndarray:
-        return self.vm * self.phasor
+        if self._voltage is None:
+            self._voltage = self.vm * self.phasor
+        return self._voltage
 
-    @cached_property
+    @property
     def drawn(self) -> np.ndarray:
         """The conjugate of the current that each node feeds into the network."""
-        voltage = self.voltage
-        current = times(self._admittance, voltage) if voltage.ndim == 1 else (self._admittance @ voltage.T).T
-        return np.conjugate(current, out=current)
+        if self._drawn is None:
+            voltage = self.voltage
+            current = times(self._admittance, voltage) if voltage.ndim == 1 else (self._admittance @ voltage.T).T
+            self._drawn = np.conjugate(current, out=current)
+        return self._drawn
 
     @property
     def place(self) -> np.ndarray:

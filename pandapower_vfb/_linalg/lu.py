@@ -8,7 +8,7 @@ import threading
 import weakref
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._linalg.klu_loader import load_klu
-from pandapower_vfb._linalg.products import largest, times
+from pandapower_vfb._linalg.products import times
 
 nbklu = load_klu()
 
@@ -156,8 +156,8 @@ class Factors:
             workspace.lu.factor(values, afresh)
             solution = workspace.lu.solve(rows.copy())
             total = _summed(solution)
-            error = largest(times(workspace.matrix, total) - wanted)
-            if error <= WORST_BACKWARD_ERROR * values.item(values.argmax()) * largest(total) < np.inf:
+            error = times(workspace.matrix, total) - wanted
+            if error.dot(error) <= (WORST_BACKWARD_ERROR * values[values.argmax()]) ** 2 * total.dot(total) < np.inf:
                 break
         else:
             if not np.isfinite(solution).all():
@@ -167,7 +167,10 @@ class Factors:
 
 
 def _summed(rows: np.ndarray) -> np.ndarray:
-    return np.add.reduce(rows) if rows.ndim > 1 else rows
+    return _ones(len(rows)).dot(rows) if rows.ndim > 1 else rows
+
+
+_ones = lru_cache(8)(np.ones)
 
 
 class _Klu:

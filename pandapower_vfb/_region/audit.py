@@ -8,13 +8,15 @@ from itertools import groupby
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Line, Sphere
-from pandapower_vfb._continuation.corrector import correct
-from pandapower_vfb._continuation.edge import Edge, Vertex, places
+from pandapower_vfb._continuation.conditions import Condition, Line, Sphere
+from pandapower_vfb._continuation.corrector import ROUGH, correct
+from pandapower_vfb._continuation.edge import Edge, Vertex, nearness, places
 from pandapower_vfb._continuation.failures import Lost, Rejected
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast
 from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._continuation.walker import LONGEST_STRIDE
+from pandapower_vfb._linalg.products import inverse
 
 HOLLOW_SHARE = 0.02  # of the tolerance
 MOST_HOLLOWS = 4
@@ -30,7 +32,8 @@ def towards_collapse(loop: list[Edge], rays: Sequence[Ray], seed: Point, scales:
     """Towards concave stretches of collapse, and into each long stretch of it that no ray has met."""
     if not any(edge.on_collapse for edge in loop):
         return []
-    met_at = np.array([ray.end.place for ray in rays])
+    # A ray has also led past each gap.
+    met_at = np.array([*(ray.end.place for ray in rays), *(edge.end.place for edge in loop if edge.gap)])
     hollows = [
         place for place in _hollows(loop, scales) if np.hypot(*((met_at - place) / scales.extent).T).min() > SAME_SHARE
     ]
@@ -69,7 +72,7 @@ def beside_near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list
 
 def across_hidden(edges: Sequence[Edge], scales: Scales) -> Iterator[Ray]:
     """Rays into the layers that these edges bound. They start just inside vertices spread evenly over the state."""
-    along = np.cumsum([0.0, *(edge.start.manifold.stride(edge.start.z, edge.end.z - edge.start.z) for edge in edges)])
+    along = np.cumsum([0.0, *(edge.start.stride * edge.length for edge in edges)])
     for row in np.flatnonzero(np.diff(along // max(HIDDEN_SPACING, along[-1] / MOST_HIDDEN_RAYS))).tolist():
         with suppress(Lost):
             if point := just_inside(edges[row].end, scales):
@@ -83,13 +86,29 @@ def just_inside(vertex: Vertex, scales: Scales) -> Point | None:
     manifold, square = vertex.manifold, (scales.unwhitening @ vertex.velocity)[::-1] * (-1, 1)
     step = vertex.normal * (JUST_INSIDE / manifold.stride(vertex.z, vertex.normal))
     conditions = Line.along(vertex.place, scales.whitening @ square), Sphere(vertex.z, manifold.length(step))
+    return _beside(vertex, step, conditions, scales)
+
+
+def one_step_to(place: np.ndarray, vertex: Vertex, scales: Scales) -> Point | None:
+    """The solution at a place, if that is inside and within a step of a vertex."""
+    if vertex.normal is None:
+        return None
+    manifold, moves = vertex.manifold, np.array([vertex.tangent, vertex.normal])
+    shares = inverse(moves[:, manifold.parameters])
+    if shares is None or manifold.stride(vertex.z, step := (place - vertex.place) @ shares @ moves) > LONGEST_STRIDE:
+        return None
+    return _beside(vertex, step, [Line.at(place)], scales)
+
+
+def _beside(vertex: Vertex, step: np.ndarray, conditions: Sequence[Condition], scales: Scales) -> Point | None:
+    manifold, size = vertex.manifold, vertex.manifold.size(step)
     with suppress(Rejected):
-        point = Point.first(manifold, correct(manifold, vertex.z + step, conditions, None)[0].z)
-        room = min(*manifold.margins(point.state), *(point.z[manifold.magnitudes] - scales.floor), 1.0)
+        point = correct(manifold, vertex.z + step, conditions, None, nearness(size, ROUGH), size)[0]
+        # In a narrow wedge, even a short step can pass a fold.
+        point.parity = point.factors.determinant_sign()
+        room = np.append(manifold.margins(point.state), point.z[manifold.magnitudes] - scales.floor).min(initial=1.0)
         is_near = manifold.length(point.z - vertex.z - step) < manifold.length(step)
-        # In a narrow wedge, even this step can pass a fold.
-        if room > 0 and is_near and point.parity == vertex.parity:
-            return point
+        return point if room > 0 and is_near and point.parity == vertex.parity else None
     return None
 
 
@@ -104,9 +123,8 @@ def _slowest(ray: Ray, scales: Scales) -> tuple[float, float]:
 
 def _span(edge: Edge, turn: float, seed: Point) -> float:
     """The strides that an edge spans, or half its angle from the seed; up to 4 times that far from the seed."""
-    manifold = seed.manifold
-    remoteness = manifold.stride(seed.z, (edge.start.place - seed.place) @ seed.lifts)
-    return max(manifold.stride(edge.start.z, edge.end.z - edge.start.z), turn / 2) * np.clip(remoteness, 1.0, 4.0)
+    remoteness = seed.manifold.stride(seed.z, (edge.start.place - seed.place) @ seed.lifts)
+    return max(edge.start.stride * edge.length, turn / 2) * min(max(remoteness, 1.0), 4.0)
 
 
 def _hollows(loop: list[Edge], scales: Scales) -> list[np.ndarray]:

@@ -9,11 +9,12 @@ import numpy as np
 import shapely
 
 from pandapower_vfb._continuation.chains import ON_LIMIT
+from pandapower_vfb._continuation.conditions import Line
 from pandapower_vfb._continuation.edge import Vertex
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, move
 from pandapower_vfb._continuation.scales import Scales
-from pandapower_vfb._region.audit import just_inside
+from pandapower_vfb._region.audit import just_inside, one_step_to
 
 MOST_SAMPLES = 48
 MOST_SUSPECTS = 4
@@ -38,9 +39,12 @@ def probe_for_holes(
     rounding = _rounding(places)
 
     def start_for(place: np.ndarray) -> Point:
-        """From the seed, a straight move may leave a region that is not convex."""
-        nearest = [] if area.covers(shapely.LineString([seed.place, place])) else by_distance(place)[:2]
-        return next(filter(None, (just_inside(vertices[row], scales) for row in nearest)), seed)
+        """The place itself, if that is cheap. From the seed, a straight move may leave the region."""
+        nearest = [vertices[row] for row in by_distance(place)[:2]]
+        point = one_step_to(place, nearest[0], scales)
+        if point or area.covers(shapely.LineString([seed.place, place])):
+            return point or seed
+        return next(filter(None, (just_inside(vertex, scales) for vertex in nearest)), seed)
 
     def by_distance(place: np.ndarray) -> list[int]:
         return np.hypot(*((places - place) @ rounding).T).argsort().tolist()
@@ -52,7 +56,8 @@ def probe_for_holes(
     else:
         ray = move(start_for(middle), middle, scales)
         hits += [ray] if ray.boundary else []
-        samples += [edge.end for edge in ray.edges[-3:]]
+        end = Vertex(ray.end.manifold, Line.at(middle), ray.end.z, *ray.end.frame)
+        samples += [edge.end for edge in ray.edges[-3:]] or [end]
     margins = np.array([*(one.manifold.margins(one.manifold.state(one.z)) for one in samples)])
     margins = np.vstack([margins, seed.manifold.margins(seed.state)])
     # A margin that varies far less than its own size is safe.

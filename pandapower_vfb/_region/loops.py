@@ -116,7 +116,7 @@ def _detour(walker: Walker) -> Walker | None:
     fails, or strays further in the plane than the tolerance.
     """
     vertex, scales = walker.vertex, walker.scales
-    radius = max(walker.radius, SMALLEST_DETOUR / vertex.manifold.stride(vertex.z, vertex.tangent))
+    radius = max(walker.radius, SMALLEST_DETOUR / vertex.stride)
     ball = Sphere(vertex.z + radius * vertex.tangent, radius)
     try:
         around = Walker(walker.point, ball.linearize(walker.point), scales, Course(), radius / 3)

@@ -14,6 +14,7 @@ from pandapower_vfb._continuation.edge import Edge
 from pandapower_vfb._continuation.failures import Lost, Rejected, TooLong
 
 ALLOWED_SHARE = 0.9  # of the tolerance; the rest allows for the error of the cubic that measures it
+CUSP_SHARE, HALTING = 0.6, 0.25  # the same, where one end of an edge has less than this share of the other's speed
 MISSED = 1e-6  # a margin below minus this at a new vertex was overlooked by the step
 MOST_ROUNDS = 12
 END_SHARE = 1e-7  # of an edge: no new vertex is nearer to an end
@@ -25,7 +26,8 @@ def refine(edges: list[Edge], extent: np.ndarray, tolerance: float) -> list[Edge
     def parts_of(edge: Edge) -> int:
         # Towards a cusp the curve all but halts in the plane, and the cubic measures it less well.
         slow, fast = sorted(math.hypot(*(end.velocity / extent)) for end in (edge.start, edge.end))
-        return math.ceil(math.sqrt(edge.sagitta(extent) / (tolerance * (ALLOWED_SHARE if 4 * slow > fast else 0.6))))
+        allowed = tolerance * (ALLOWED_SHARE if slow > HALTING * fast else CUSP_SHARE)
+        return math.ceil(math.sqrt(edge.sagitta(extent) / allowed))
 
     return split_until(edges, parts_of)
 

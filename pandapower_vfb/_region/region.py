@@ -165,7 +165,8 @@ class _Survey:
             raise _FloorInSight
         if is_simple:
             return loops.copy()
-        self.hidden = [edge for edge in edges if not edge.gap and edge not in in_front]
+        seen = set(in_front)
+        self.hidden = [edge for edge in edges if not edge.gap and edge not in seen]
         area = plane.covered(edges)
         # What the outline already marks within the tolerance needs no slit.
         core = area.buffer(-(1 - ALLOWED_SHARE) * self.scales.tolerance)

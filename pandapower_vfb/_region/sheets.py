@@ -118,23 +118,27 @@ class _Atlas:
             try:
                 yield from ((edge, met, walker.point) for edge, met in walker)
             except Stalled as stalled:
-                walker, edge = self._hop(walker, edges, stalled)
-                yield edge, None, walker.point
+                walker, edge, met = self._hop(walker, edges, stalled)
+                yield edge, met, walker.point
 
-    def _hop(self, walker: Walker, edges: list[Edge], stalled: Stalled) -> tuple[Walker, Edge]:
+    def _hop(self, walker: Walker, edges: list[Edge], stalled: Stalled) -> tuple[Walker, Edge, Margin | None]:
         """Go straight on where two curves cross, as in a symmetric grid. Near there, tangents are not to be trusted."""
         vertex, manifold = walker.vertex, walker.vertex.manifold
-        radius = HOP_STRIDE / manifold.stride(vertex.z, vertex.tangent)
+        radius = HOP_STRIDE / vertex.stride
         while edges and manifold.length(vertex.z - walker.vertex.z) < radius / 4:
             vertex = edges.pop().start
         radius += manifold.length(vertex.z - walker.vertex.z)
         conditions = vertex.condition, Sphere(vertex.z, radius)
         with suppress(Rejected):
             point, (row, _) = correct(manifold, vertex.z + radius * vertex.tangent, conditions, walker.point)
+            margins, met = manifold.margins(point.state), None
+            if margins.min() < KEPT:
+                met = Margin(int(margins.argmin()))
+                point, (row, _) = correct(manifold, point.z, (vertex.condition, met), walker.point)
             for sense in (1, -1):
                 onward = Walker(point, row, self.scales, Course(folds=False, sense=sense), radius)
                 if onward.vertex.tangent @ (manifold.metric @ vertex.tangent) > LEAST_COSINE:
-                    return onward, Edge.between(vertex, onward.vertex)
+                    return onward, Edge.between(vertex, onward.vertex), met
         raise stalled
 
 

@@ -168,7 +168,8 @@ class Study:
     @cached_property
     def moves_vm(self) -> np.ndarray:
         """For each node, whether an axis moves its set-point."""
-        return self._directions_of(self.as_given.changes).moves_given[: self.model.grid.size]
+        every = self._directions if len(self.coordinates) < 3 else self._directions_of(self.as_given.changes)
+        return every.moves_given[: self.model.grid.size]
 
     @cached_property
     def nodes_behind(self) -> dict[int, np.ndarray]:

@@ -153,7 +153,7 @@ class Voltages(State):
     """The state of a grid without devices, from its voltages. The rest is found if it is asked for."""
 
     def __init__(self, equations: Equations, voltage: np.ndarray) -> None:
-        self.layout, self.voltage, self._admittance = equations.layout, voltage, equations.admittance
+        self.layout, self._voltage, self._admittance = equations.layout, voltage, equations.admittance
         self._parameter_count = len(equations.directions)
 
     @cached_property

@@ -151,7 +151,6 @@ class PortResponses(Responses):
         coupling = ports.to_ports.conj() * (currents / at_ports)
         z = np.concatenate([np.angle(voltage), vm, [0.0]])
         state = self.base.equations.state(z)
-        state.phasor, state.voltage = voltage / vm, voltage
         by_current = []
         for columns, values in _gradients(self.flow, state, rows):
             is_vm, nodes = np.divmod(columns, layout.nodes)
