@@ -324,11 +324,10 @@ class Walker:
         conditions, size = (vertex.condition, target or Sphere(vertex.z, length, RADIUS_LEEWAY)), manifold.size(step)
         if size < ROUNDING and isinstance(target, Margin | Line) and (stand := self._slide(target)):
             return stand
-        # The points of a ray are no vertices, and need no exact tangent.
+        # The points of a ray are no vertices, and need no exact tangent. A fold is only as exact as its linearization.
         chord = 0.0 if isinstance(vertex.condition, Line) else self.scales.share(step[manifold.parameters])
-        near = nearness(
-            size, NEAR if target else min(max(TILT * self.scales.tolerance / (chord or 1e-300), NEAR), ROUGH)
-        )
+        most = NEAR if target or isinstance(vertex.condition, Fold) else ROUGH
+        near = nearness(size, min(max(TILT * self.scales.tolerance / (chord or 1e-300), NEAR), most))
         farthest = max(0.75 * size, 2 * self._here.linearized_within, NEAR) if target else max(0.5 * size, NEAR)
         point, (row, met) = correct(manifold, guess, conditions, point, near, farthest)
         if self.course.folds and point.side * point.factors.determinant_sign() != point.parity:
