@@ -6,7 +6,7 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 import shapely
-from judges.families import any_axes, small_nets
+from judges.families import any_axes, one_axis, small_nets
 from judges.grid import Grid
 from judges.networks import load
 from judges.region import check_region
@@ -216,4 +216,9 @@ def test_a_layer_that_touches_the_sheet_in_one_point_is_no_part_of_the_region():
 
 def test_a_switch_that_ends_the_solutions_at_two_vertices_may_not_do_so_between_them():
     case = small_nets.draw(0, 1372)
+    assert case.judge(case.run()).complete
+
+
+def test_a_ray_with_an_inexact_speed_near_a_branching_reaches_the_nose():
+    case = one_axis.draw(0, 477)
     assert case.judge(case.run()).complete

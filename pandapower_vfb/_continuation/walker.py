@@ -75,6 +75,10 @@ class _Stand:
         """The point and, on a seam, its twin beyond."""
         return [self.point, self.point.across(seam)] if (seam := self.vertex.seam) >= 0 else [self.point]
 
+    def blurs(self, other: Vertex) -> bool:
+        """Whether a vertex is nearer to the point than J was factored, so that J cannot tell them apart."""
+        return self.point.manifold.size(other.z - self.vertex.z) < self.linearized_within
+
 
 class Walker:
     """Walks from a point along the curve on which one condition holds. Iterate over it for the steps.
@@ -282,7 +286,7 @@ class Walker:
             there = self._land(guess, length, target)
             edge = Edge.between(here.vertex, there.vertex)
             if isinstance(target, Fold) and there.met:
-                if there.point.manifold.size(there.vertex.z - here.vertex.z) < here.linearized_within:
+                if here.blurs(there.vertex):
                     self._here = there
                     return None, target
                 # Beyond two folds, det J has its old sign. Only the way in which the second is met tells.
@@ -372,7 +376,8 @@ class Walker:
             events.append((fraction, None if index is None else self._condition_of(index, there.point)))
         if self.course.folds and not edge.on_fold:
             fold, is_straight = Fold(self.scales.whitening), isinstance(edge.start.condition, Line)
-            if is_straight and (halt := near_halt(edge, isinstance(target, Fold))):
+            # A slightly wrong speed at the start looks like a halt on every step, however short.
+            if is_straight and (halt := near_halt(edge, isinstance(target, Fold))) and not here.blurs(edge.end):
                 events.append((halt, None))
             for row, ends in enumerate(zip(here.sides, there.sides, strict=False)):
                 side, met = (-1, FarFold()) if row else (1, fold)
