@@ -12,7 +12,7 @@ import pandapower_vfb as pp_vfb
 
 def built_once(build):
     cached = functools.cache(build)
-    return functools.wraps(build)(lambda *arguments: copy.deepcopy(cached(*arguments)))
+    return functools.wraps(build)(lambda *arguments, **options: copy.deepcopy(cached(*arguments, **options)))
 
 
 @built_once

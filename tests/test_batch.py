@@ -4,8 +4,8 @@ import copy
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
+import stock_nets as pn
 
 from pandapower_vfb import Axis
 from pandapower_vfb._grid.batch.flows import Batch

@@ -9,9 +9,9 @@ from dataclasses import fields, replace
 from pathlib import Path
 
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
+import stock_nets as pn
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._adapter.limits import KeywordLimit

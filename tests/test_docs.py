@@ -3,8 +3,8 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
+import stock_nets as pn
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._adapter import axis, options

@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 import regulated_nets
+import stock_nets as pn
 import three_phase_nets
 from pandapower.control import DiscreteTapControl
 from scipy.optimize import minimize

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 import shapely
+import stock_nets as pn
 from judges.families import any_axes, one_axis, small_nets
 from judges.grid import Grid
 from judges.networks import load

@@ -7,10 +7,10 @@ import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 import regulated_nets
+import stock_nets as pn
 import three_phase_nets
 from judges.capacity import Judge
 from judges.verdicts import Wrong

@@ -1,7 +1,7 @@
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
+import stock_nets as pn
 
 from pandapower_vfb import Axis
 from pandapower_vfb._adapter.outages import Outage

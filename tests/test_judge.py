@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 import shapely
+import stock_nets as pn
 from judges.claims import check_no_region, check_relaxed
 from judges.grid import RUNPP, Grid
 from judges.linear import factor, pattern_of, solve

@@ -4,8 +4,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pandapower.networks as pn
 import pytest
+import stock_nets as pn
 from scipy import sparse
 
 import pandapower_vfb as pp_vfb

@@ -6,8 +6,8 @@ import time
 
 import joblib
 import numpy as np
-import pandapower.networks as pn
 import pytest
+import stock_nets as pn
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._studies.workers import in_order

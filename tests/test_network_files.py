@@ -7,8 +7,8 @@ from pathlib import Path
 
 import openpyxl
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
+import stock_nets as pn
 import xlsxwriter
 from pandapower.control import ContinuousTapControl
 

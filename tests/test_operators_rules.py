@@ -4,9 +4,9 @@ import copy
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
+import stock_nets as pn
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis, InvalidArgument

@@ -7,9 +7,9 @@ import sys
 import joblib
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
 import shapely
+import stock_nets as pn
 from pandas.testing import assert_frame_equal
 
 import pandapower_vfb as pp_vfb

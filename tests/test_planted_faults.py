@@ -4,10 +4,10 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 import shapely
+import stock_nets as pn
 from judges.grid import Grid
 from judges.region import check_region
 from judges.verdicts import Wrong

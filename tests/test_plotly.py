@@ -1,9 +1,9 @@
 import sys
 
 import numpy as np
-import pandapower.networks as pn
 import pytest
 import shapely
+import stock_nets as pn
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._results.geometry.mesh import loft

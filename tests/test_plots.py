@@ -6,9 +6,9 @@ from functools import partial
 
 import matplotlib
 import numpy as np
-import pandapower.networks as pn
 import pandas as pd
 import pytest
+import stock_nets as pn
 from matplotlib import pyplot
 from matplotlib.colors import to_rgb
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
+import stock_nets as pn
 from judges.capacity import Judge
 from small_nets import ring, two_bus
 

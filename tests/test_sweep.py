@@ -3,8 +3,8 @@
 import inspect
 import json
 
-import pandapower.networks as pn
 import pytest
+import stock_nets as pn
 from judges import families, sweep
 from judges.families import named_nets, small_nets
 from judges.networks import BUILT_IN, load, schedule

@@ -4,9 +4,9 @@ import copy
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
+import stock_nets as pn
 import three_phase_nets as nets
 from pandapower.control import ContinuousTapControl, DERController
 from pandapower.control.controller.DERController import DERBasics, QModels
@@ -222,7 +222,9 @@ def test_sensitivities_are_by_phase():
     assert fed.margin(x, y) == pytest.approx(1e-3 * slopes.at[(3, "c"), "per_mw"], rel=0.03)
 
 
-def test_results_keep_their_phases_in_files_and_plots(tmp_path):
+def test_results_keep_their_phases_in_files_and_plots(tmp_path, monkeypatch):
+    # At the nose runpp_3ph does not converge, and takes the square of this to find that out.
+    monkeypatch.setattr("pandapower_vfb._adapter.three_phase.power_flow.MOST_ITERATIONS", 25)
     net, axis = nets.feeder(), Axis.plant(4, phase="b")
     results = trace(net), point(net, axis), pp_vfb.pv_curve(net, axis, mode="pf_3ph")
     for result in results:

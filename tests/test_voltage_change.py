@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pytest
+import stock_nets as pn
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
