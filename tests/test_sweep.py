@@ -3,8 +3,9 @@
 import inspect
 import json
 
+import numpy as np
+import pandapower.networks as pn
 import pytest
-import stock_nets as pn
 from judges import families, sweep
 from judges.families import named_nets, small_nets
 from judges.networks import BUILT_IN, load, schedule
@@ -93,3 +94,9 @@ def test_eleven_seeds_have_every_built_in_network_between_them():
     }
     # runpp does not converge on this one.
     assert builders - {name for seed in range(11) for name in schedule(seed, named_nets.TURNS)} == {"case11_iwamoto"}
+
+
+def test_a_far_slice_is_judged_on_the_operating_solution():
+    """runpp leads there in twelve steps from the base case. From its own first guess it ends at 87.6 degrees."""
+    moved = families.family("slices").draw(0, 120).judge.args[0]
+    assert np.degrees(moved(-597).base.unknowns[1]) == pytest.approx(43.6, abs=0.1)

@@ -14,12 +14,14 @@ import pandapower_vfb as pp_vfb
 from judges.cases import Case
 from judges.equations import Equations
 from judges.families.small_nets import random_net
+from judges.grid import RUNPP
 from judges.tracing import P, check_trace, draw_axes, draw_options, model_of
 from judges.verdicts import Evidence, JudgeFailed
 from judges.walk import Judge
 
 CASES = 200
 SURFACE_EVERY = 8
+LONGEST_MOVE = 50  # MW or Mvar
 
 
 def draw(seed: int, number: int) -> Case:
@@ -47,7 +49,16 @@ def draw(seed: int, number: int) -> Case:
 
 def _moved(net: Any, bus: int, quantity: str, options: dict, rise: float) -> Equations | None:
     net = copy.deepcopy(net)
-    pp.create_load(net, bus, **{P: 0.0, quantity: rise})
+    load = pp.create_load(net, bus, p_mw=0.0)
+    # After a long move, runpp's own first guess may lead it to a solution beyond a fold.
+    for share in np.linspace(0, 1, 1 + int(abs(rise) / LONGEST_MOVE), endpoint=False)[1:]:
+        net.load.at[load, quantity] = share * rise
+        try:
+            pp.runpp(net, distributed_slack=options["distributed_slack"], **RUNPP)
+        except pp.LoadflowNotConverged:
+            return None
+        pp.set_user_pf_options(net, init_vm_pu=net.res_bus.vm_pu.copy(), init_va_degree=net.res_bus.va_degree.copy())
+    net.load.at[load, quantity] = rise
     return model_of(net, options["enforce_q_lims"], options["distributed_slack"])
 
 
