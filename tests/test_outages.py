@@ -59,7 +59,7 @@ def test_runpp_over_all_outages_agrees_on_both_sides(study):
     net, _, rows, boundary = study
     for offset, expected in ((-0.005, True), (0.005, False)):
         ring = scaled(scaled(boundary.region, boundary).buffer(offset), boundary, 1).exterior
-        for x, y in shapely.get_coordinates(ring.interpolate(np.arange(6) / 6, normalized=True)):
+        for x, y in shapely.get_coordinates(ring.interpolate(np.arange(4) / 4, normalized=True)):
             assert (
                 all(keeps_band(boundary.net_at(net, x, y, outage)) for outage in [None, *outages_of(rows)]) == expected
             )

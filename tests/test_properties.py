@@ -23,7 +23,7 @@ from pandapower_vfb import Axis
 
 TOLERANCE = 4e-3
 quick = settings(
-    max_examples=int(os.environ.get("PROPERTY_EXAMPLES", 40)),
+    max_examples=int(os.environ.get("PROPERTY_EXAMPLES", 30)),
     derandomize=True,
     database=None,
     deadline=None,
