@@ -23,6 +23,9 @@ OFFSETS = np.array([0.4, 0.08, -0.4, -0.08, 0.01, -0.01])  # of that gap: how fa
 LOST = 0.4
 RUN_UP = 2  # edges
 APPROACH = (1, 0.75, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 0)  # of the way from an edge's end to a place on it
+DEPTHS = np.array([30, 5, 1, 0.1, 0.01])  # tolerances inside a hint
+KNOWN, WITHIN_REACH = 0.05, 1.0  # radians or p.u., from a hint to the nearest solution
+STARTS = 4
 
 
 class Guide:
@@ -38,9 +41,21 @@ class Guide:
         """Forwards and backwards along those stretches that are further than this from every known solution."""
         waypoints = self._waypoints(self.edges)
         for way in (waypoints, waypoints[::-1]) if waypoints else ():
-            known = self.survey.states.unknowns[:, :-1]
-            is_far = [np.abs(_wrapped(waypoint - known)).max(axis=1).min() > unknown for waypoint in way]
+            is_far = [self._distances(waypoint).min() > unknown for waypoint in way]
             self._follow(list(compress(way, maximum_filter1d(np.array(is_far), 20))))
+
+    def spread(self) -> None:
+        """Walk in the plane to the inner side of the hints. Beyond a neck, that gets further than steering does."""
+        survey, outline = self.survey, self.survey.outline
+        hints = [(edge, share) for edge in self.edges for share in _shares(edge)]
+        for edge, share in hints + hints[::-1]:
+            distances = self._distances(self._voltages(edge, share))
+            if KNOWN < distances.min() < WITHIN_REACH:
+                rows = edge.start.manifold.parameters
+                place, next_place = (edge.interpolate(share + step)[rows] / outline.extent for step in (0, 1e-3))
+                left = (next_place - place)[::-1] * (-1, 1) / np.hypot(*(next_place - place))
+                targets, starts = place + outline.tolerance * np.outer(DEPTHS, left), distances.argsort()[:STARTS]
+                survey.walk(np.tile(starts, len(targets)), targets.repeat(len(starts), axis=0))
 
     def lead_to(self, place: np.ndarray) -> None:
         """Along each edge that passes a place, from both sides and in ever shorter steps."""
@@ -57,13 +72,11 @@ class Guide:
                 self._follow([*run_up, *(self._voltages(edge, share + (end - share) * left) for left in APPROACH)])
 
     def _waypoints(self, edges: list[Any]) -> list[np.ndarray]:
-        sizes = [edge.start.manifold.size(edge.end.z - edge.start.z) for edge in edges]
-        return [
-            self._voltages(edge, share)
-            for edge, size in zip(edges, sizes, strict=True)
-            for share in np.linspace(0, 1, 2 + int(size / LONGEST_GAP), endpoint=False)
-            if size > 1e-3
-        ]
+        return [self._voltages(edge, share) for edge in edges for share in _shares(edge)]
+
+    def _distances(self, waypoint: np.ndarray) -> np.ndarray:
+        """From each solution that the judge has reached."""
+        return np.abs(_wrapped(waypoint - self.survey.states.unknowns[:, :-1])).max(axis=1)
 
     def _voltages(self, edge: Any, share: float) -> np.ndarray:
         """Angles and magnitudes. The package numbers the nodes as pandapower does, and so does the judge."""
@@ -74,7 +87,7 @@ class Guide:
         survey, row, side = self.survey, None, 1.0
         for last, waypoint in pairwise(waypoints):
             if row is None or np.abs(_wrapped(waypoint - survey.states.unknowns[row, :-1])).max() > LOST:
-                distances = np.abs(_wrapped(last - survey.states.unknowns[:, :-1])).max(axis=1)
+                distances = self._distances(last)
                 if distances[row := distances.argmin()] > LOST:
                     continue
             state, along = survey.states[row], _wrapped(waypoint - last)
@@ -90,6 +103,12 @@ class Guide:
                 if is_inside[0] and stops.reached[0]:
                     row, side = survey.keep(stops.state)[0], np.sign(offset)
                     break
+
+
+def _shares(edge: Any) -> np.ndarray:
+    """Where along an edge the waypoints are."""
+    size = edge.start.manifold.size(edge.end.z - edge.start.z)
+    return np.linspace(0, 1, 2 + int(size / LONGEST_GAP) if size > 1e-3 else 0, endpoint=False)
 
 
 def _wrapped(changes: np.ndarray) -> np.ndarray:

@@ -152,6 +152,8 @@ class _RegionCheck:
                     self.explorer.run(count)
                 else:
                     self.guide.go_round(0.25 / (1 + number) ** 2)
+                    if number:
+                        self.guide.spread()
                 self.guide.lead_to(place)
                 yield
             nearby.run(count)
