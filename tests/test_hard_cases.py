@@ -222,3 +222,9 @@ def test_a_switch_that_ends_the_solutions_at_two_vertices_may_not_do_so_between_
 def test_a_ray_with_an_inexact_speed_near_a_branching_reaches_the_nose():
     case = one_axis.draw(0, 477)
     assert case.judge(case.run()).complete
+
+
+def test_a_ray_that_is_aimed_just_beside_a_corner_does_not_pass_both_its_folds():
+    case = small_nets.draw(0, 1369)
+    boundary = case.run()
+    assert not boundary.contains(-1650, 200) and case.judge(boundary).complete

@@ -43,6 +43,18 @@ def near_halt(edge: Edge, ends_on_fold: bool = False) -> float | None:
     return SHORT_OF_HALT if abs(last) < HALTED * first and not ends_on_fold else None
 
 
+def passes_two_folds(start: Point, end: Point) -> bool:
+    """Whether a step in a plane has gone through the crossing of two folds, beyond which det J has its old sign.
+
+    Each fold reverses one direction of the projection P onto the plane. Two make the trace of inv(P0) P1 negative.
+    """
+    if len(start.frame) != 2:
+        return False
+    (a, b), (c, d) = start.projection.tolist()
+    (e, f), (g, h) = start.coframe.dot(end.frame.T).dot(end.projection).tolist()
+    return bool(d * e - b * g - c * f + a * h < 0)
+
+
 def graze(edge: Edge, ends: tuple[Point, Point], rate: float, fold: Fold) -> float | None:
     """Where along an edge a curve may pass a fold and come back. On the edge before, the clearance had this rate."""
     before, after, side = ends[0].clearance, ends[1].clearance, ends[1].side

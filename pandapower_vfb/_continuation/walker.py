@@ -12,7 +12,7 @@ import numpy as np
 from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Linearization, Margin, Sphere, Vanishing
 from pandapower_vfb._continuation.corrector import NEAR, ROUGH, ROUNDING, VIOLATED, correct
 from pandapower_vfb._continuation.edge import Edge, Vertex, nearness
-from pandapower_vfb._continuation.events import TIED, first_crossing, foresee, graze, near_halt
+from pandapower_vfb._continuation.events import TIED, first_crossing, foresee, graze, near_halt, passes_two_folds
 from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled, TooLong
 from pandapower_vfb._continuation.leaps import FEWEST_STOPS, MOST_STOPS, Leap
 from pandapower_vfb._continuation.point import Point
@@ -379,6 +379,9 @@ class Walker:
             # A slightly wrong speed at the start looks like a halt on every step, however short.
             if is_straight and (halt := near_halt(edge, isinstance(target, Fold))) and not here.blurs(edge.end):
                 events.append((halt, None))
+            seems_inside = there.point.side > 0 or isinstance(target, Fold)
+            if seems_inside and passes_two_folds(here.point, there.point) and not here.blurs(edge.end):
+                events.append((0.5, None))
             for row, ends in enumerate(zip(here.sides, there.sides, strict=False)):
                 side, met = (-1, FarFold()) if row else (1, fold)
                 there.rates[row] = (ends[1].clearance - ends[0].clearance) / edge.length
