@@ -169,7 +169,7 @@ def test_a_hidden_layer_is_traced_below_a_floor_that_a_straight_move_meets():
     net = load("create_kerber_landnetz_freileitung_2")
     arguments = {"quantity": (P, Q), "bus_a": 9, "bus_b": 7, "kind": "solvability"}
     boundary = pp_vfb.trace(net, **arguments)
-    assert not boundary.stats["fallbacks"] and boundary.vm_pu.min().min() < 0.2
+    assert set(boundary.stats["fallbacks"]) == {"hidden layers sampled"} and boundary.vm_pu.min().min() < 0.2
     assert judge_trace(net, boundary, **arguments).complete
 
 
@@ -228,3 +228,10 @@ def test_a_ray_that_is_aimed_just_beside_a_corner_does_not_pass_both_its_folds()
     case = small_nets.draw(0, 1369)
     boundary = case.run()
     assert not boundary.contains(-1650, 200) and case.judge(boundary).complete
+
+
+@pytest.mark.parametrize(("make", "buses", "has_slit"), [(pn.case14, (1, 2), True), (pn.case9, (4, 8), False)])
+def test_a_region_that_goes_on_behind_an_inner_fold_says_so(make, buses, has_slit):
+    boundary = pp_vfb.trace(make(), P, *buses, kind="solvability")
+    assert bool(boundary.region.interiors) == has_slit
+    assert any("only a detour reaches" in caveat for caveat in boundary.caveats) == has_slit

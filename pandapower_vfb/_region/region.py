@@ -30,7 +30,7 @@ CAUTIONS = (1.0, 0.35, 0.1)
 MOST_NEAR_MISS_ROUNDS = 8
 MOST_LOOPS = 50
 FLOOR = 0.2  # nearer to zero, hidden layers fold ever more, and have holes that are ever harder to find
-CUT_AT_FLOOR, BY_RAYS_ALONE = "layers cut at the floor", "traced by rays alone"
+CUT_AT_FLOOR, BY_RAYS_ALONE, SAMPLED_LAYERS = "layers cut at the floor", "traced by rays alone", "hidden layers sampled"
 
 
 class _FloorInSight(Exception):
@@ -71,6 +71,7 @@ def trace_patch(seed: Point, tolerance: float, by_rays: bool = False) -> Patch:
         edges = [edge for loop in survey.loops for edge in loop]
         fallbacks = Counter({"singular points skirted": sum(edge.gap for edge in edges), "traces repeated": attempt})
         fallbacks[CUT_AT_FLOOR] = int(survey.is_cut(edge.start.condition for edge in edges))
+        fallbacks[SAMPLED_LAYERS] = int(survey.has_slit)
         return Patch(loops, polygon_of(loops), seed, len(survey.rays), +fallbacks)
     try:
         loop = part_in_sight(seed, Scales(seed, tolerance), [ray.end.place for ray in known])
@@ -89,6 +90,7 @@ class _Survey:
         self.rays: list[Ray] = []
         self.hidden: list[Edge] = []
         """The edges that no straight move from the seed meets, where the sheet covers a place twice."""
+        self.has_slit = False
 
     def outline(self, first_angle: float) -> Loops:
         seed, scales = self.seed, self.scales
@@ -171,7 +173,8 @@ class _Survey:
         # What the outline already marks within the tolerance needs no slit.
         core = area.buffer(-(1 - ALLOWED_SHARE) * self.scales.tolerance)
         is_inner = shapely.intersects(core, shapely.linestrings(plane.chords(in_front)))
-        if is_inner.any():
+        self.has_slit = bool(is_inner.any())
+        if self.has_slit:
             area = plane.slit(area, [edge for edge, inner in zip(in_front, is_inner, strict=True) if inner])
         return plane.loops_of(area, edges)
 

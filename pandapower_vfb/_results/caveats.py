@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pandapower_vfb._adapter.about import counted
-from pandapower_vfb._region.region import BY_RAYS_ALONE, CUT_AT_FLOOR, FLOOR
+from pandapower_vfb._region.region import BY_RAYS_ALONE, CUT_AT_FLOOR, FLOOR, SAMPLED_LAYERS
 from pandapower_vfb._results.labels import causes_of, element_in_words, in_unit_of
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.units import scale_of
@@ -16,6 +16,7 @@ NO_Q_LIMITS = "Generators' Q limits were not enforced."
 UNEXPLORED_EDGES = "The region is incomplete: it is safe up to its unexplored edges, and may go on beyond them."
 SAMPLED = "had power flows only at sample points, with an allowance in between that is measured, not proven."
 OF_FALLBACKS = {
+    SAMPLED_LAYERS: "Behind a line inside the region lie solutions that only a detour reaches. Some may be missing.",
     CUT_AT_FLOOR: f"Behind a fold inside the region, a voltage below {FLOOR} p.u. counts as collapse.",
     BY_RAYS_ALONE: "Only what straight moves from one point reach was traced. A way round may reach further.",
 }
