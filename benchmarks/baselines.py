@@ -15,7 +15,7 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from pandapower_vfb import Axis
+from pandapower_vfb import PAPER_MODEL, Axis
 from pandapower_vfb._continuation import corrector
 from pandapower_vfb._continuation.conditions import DIFFERENCE_STEP, Fold, Line, Sphere
 from pandapower_vfb._continuation.failures import Rejected
@@ -48,9 +48,8 @@ class Problem:
     @classmethod
     def of(cls, net: Any, buses: tuple[int, int], direction: tuple[float, float]) -> Problem:
         """The fold that a ray from the base case meets first."""
-        study = Study.of(
-            net, {"x": Axis.bus(buses[0]), "y": Axis.bus(buses[1])}, parse_options({"kind": "solvability"})
-        )
+        options = parse_options({"kind": "solvability", **PAPER_MODEL})
+        study = Study.of(net, {"x": Axis.bus(buses[0]), "y": Axis.bus(buses[1])}, options)
         inside = first_case(study)[1]
         ray = cast(inside, np.array(direction, float), Scales(inside, 1e-3))
         assert ray.boundary is not None and isinstance(ray.boundary.condition, Fold)

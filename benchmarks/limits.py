@@ -22,7 +22,8 @@ def on_buses(name: str, **options: Any) -> Trace:
 
 def on_groups(name: str, min_vm_pu: float, max_vm_pu: float) -> Trace:
     axes = pp_vfb.Axis.group("load"), pp_vfb.Axis.group("gen")
-    return partial(pp_vfb.trace_axes, getattr(pn, name)(), *axes, min_vm_pu=min_vm_pu, max_vm_pu=max_vm_pu)
+    band = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu}
+    return partial(pp_vfb.trace_axes, getattr(pn, name)(), *axes, **band, **pp_vfb.PAPER_MODEL)
 
 
 # For each job: the plain trace, the further limits, and the most that they may cost, as a ratio and in MB.

@@ -115,7 +115,8 @@ def base_voltages(net: Any, judge: Judge, enforce_q_lims: bool) -> np.ndarray:
     else:
         axis, base = pp_vfb.Axis.group("load"), net.load["p_mw"].sum()
     band = {"min_vm_pu": 0.5, "max_vm_pu": 1.5}  # some cases have one of no width
-    curve = pp_vfb.pv_curve(net, axis, bounds=(base - 1e-4, base + 1e-4), enforce_q_lims=enforce_q_lims, **band)
+    model = pp_vfb.PAPER_MODEL | {"enforce_q_lims": enforce_q_lims}
+    curve = pp_vfb.pv_curve(net, axis, bounds=(base - 1e-4, base + 1e-4), **model, **band)
     voltages = curve.vm_pu.iloc[0] * np.exp(1j * np.radians(curve.va_degree.iloc[0]))
     return voltages[judge.labels].to_numpy()
 

@@ -35,7 +35,7 @@ class Case(NamedTuple):
     def trace(self, net: Any, kind: str = "feasibility", **options: Any) -> pp_vfb.Boundary:
         if kind == "feasibility":
             options = {"min_vm_pu": self.band[0], "max_vm_pu": self.band[1], **options}
-        return pp_vfb.trace(net, "p_mw", *self.buses, kind=kind, progress=False, **options)
+        return pp_vfb.trace(net, "p_mw", *self.buses, kind=kind, progress=False, **pp_vfb.PAPER_MODEL | options)
 
 
 CASES = {

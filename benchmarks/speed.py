@@ -65,7 +65,7 @@ def memory_row(name: str) -> dict[str, Any]:
 
 def first_call_rows(repeats: int) -> list[dict[str, Any]]:
     statements = [
-        "import pandapower_vfb; pandapower_vfb.trace(net, 'p_mw', 4, 8)",
+        "import pandapower_vfb; pandapower_vfb.trace(net, 'p_mw', 4, 8, **pandapower_vfb.PAPER_MODEL)",
         "pp.runpp(net, numba=True, lightsim2grid=False)",
         "pp.runpp(net, numba=False, lightsim2grid=False)",
     ]

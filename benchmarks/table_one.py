@@ -60,7 +60,7 @@ def compare(size: int, repeats: int) -> list[dict[str, Any]]:
     reference = baselines.adaptive_spheres(problem, ACCURACY / 100).places
     settings = {name: coarsest(partial(run, problem), start, reference) for name, (run, start) in METHODS.items()}
     contenders = {name: partial(METHODS[name][0], problem, setting) for name, setting in settings.items()}
-    trace = partial(pp_vfb.trace, net, "p_mw", *buses, kind="solvability", tolerance=ACCURACY)
+    trace = partial(pp_vfb.trace, net, "p_mw", *buses, kind="solvability", tolerance=ACCURACY, **pp_vfb.PAPER_MODEL)
     timed = measure.race({**contenders, "trace": trace}, repeats)
 
     def row(name: str, vertices: int, factorizations: int) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from pandapower_vfb._studies.capacity.hosting import hosting_capacity
 from pandapower_vfb._studies.capacity.series import boundary_series
 from pandapower_vfb._studies.contours import trace_contours, trace_surface
 from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
+from pandapower_vfb._studies.defaults import PAPER_MODEL
 from pandapower_vfb._studies.envelopes.envelopes import envelopes
 from pandapower_vfb._studies.extended import ExtendedSystem, extended_system
 from pandapower_vfb._studies.flexibility.area import flexibility_area
@@ -33,6 +34,7 @@ from pandapower_vfb._studies.tracing import trace, trace_axes
 
 __version__ = "0.1.0"
 __all__ = [
+    "PAPER_MODEL",
     "Axis",
     "Boundary",
     "BoundaryHit",

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 from pandapower.toolbox import reindex_buses, reindex_elements
 from runpp_checks import assert_same_net, assert_same_voltages, assert_vertices_agree, gap, solve, solved
@@ -110,7 +111,7 @@ def test_vertices_agree_with_runpp(situation):
     net = ring()
     SITUATIONS[situation](net)
     before = copy.deepcopy(net)
-    boundary = pp_vfb.trace(net, "p_mw", 2, 5, max_loading_percent=250, tolerance=0.01)
+    boundary = paper.trace(net, "p_mw", 2, 5, max_loading_percent=250, tolerance=0.01)
     # Despite its name, this tolerance is in per unit.
     assert_vertices_agree(net, boundary, count=2, loading=250, tolerance_mva=1e-8 / net.sn_mva)
     assert_same_net(net, before)
@@ -119,24 +120,24 @@ def test_vertices_agree_with_runpp(situation):
 @pytest.mark.parametrize("quantity", ["p_mw", "q_mvar", ("q_mvar", "p_mw")])
 def test_all_elements_together(quantity):
     net = everything()
-    assert_vertices_agree(net, pp_vfb.trace(net, quantity, 6, 5))
+    assert_vertices_agree(net, paper.trace(net, quantity, 6, 5))
 
 
 def test_pandapowers_multivoltage_example():
     net = named("example_multivoltage")
-    assert_vertices_agree(net, pp_vfb.trace(net, "p_mw", 39, 43, min_vm_pu=0.8), band=(0.8, 1.1))
+    assert_vertices_agree(net, paper.trace(net, "p_mw", 39, 43, min_vm_pu=0.8), band=(0.8, 1.1))
 
 
 def test_any_labels_in_any_order():
     net = everything()
-    expected = pp_vfb.trace(net, "p_mw", 2, 5, max_loading_percent=100)
+    expected = paper.trace(net, "p_mw", 2, 5, max_loading_percent=100)
     labels = {bus: 90_000 - 701 * bus for bus in net.bus.index}
     reindex_buses(net, labels)
     for table in ("line", "trafo", "gen", "ext_grid", "load", "dcline", "xward"):
         reindex_elements(net, table, 50 - 3 * net[table].index)
         net[table] = net[table].iloc[::-1].copy()
     net.bus = net.bus.sample(frac=1, random_state=1)
-    boundary = pp_vfb.trace(net, "p_mw", labels[2], labels[5], max_loading_percent=100)
+    boundary = paper.trace(net, "p_mw", labels[2], labels[5], max_loading_percent=100)
     assert_vertices_agree(net, boundary, count=4)
     assert gap(expected.region, boundary.region) < 2e-3
 
@@ -148,10 +149,10 @@ def test_base_is_the_result_at_the_bus(situation):
     net = ring()
     SITUATIONS[situation](net)
     result, last = solved(net).res_bus, net.bus.index[-1]
-    assert pp_vfb.trace(net, ("q_mvar", "p_mw"), 2, last, tolerance=0.05).base == pytest.approx(
+    assert paper.trace(net, ("q_mvar", "p_mw"), 2, last, tolerance=0.05).base == pytest.approx(
         (result.q_mvar[2], result.p_mw[last])
     )
-    assert pp_vfb.trace(net, ("p_mw", "q_mvar"), 2, 5, sign="generation", tolerance=0.05).base == pytest.approx(
+    assert paper.trace(net, ("p_mw", "q_mvar"), 2, 5, sign="generation", tolerance=0.05).base == pytest.approx(
         (-result.p_mw[2], -result.q_mvar[5])
     )
 
@@ -160,7 +161,7 @@ def test_coordinates_are_the_results_at_fused_buses():
     net = ring()
     fused = fuse(net, 2)
     pp.create_gen(net, 5, 2.0, 1.0, scaling=0.5)
-    result = solve(pp_vfb.trace(net, "p_mw", fused, 5).net_at(net, 1.25, -3.5)).res_bus
+    result = solve(paper.trace(net, "p_mw", fused, 5).net_at(net, 1.25, -3.5)).res_bus
     assert result.p_mw[[2, fused, 5]].tolist() == pytest.approx([2.0, 1.25, -3.5])
 
 
@@ -169,7 +170,7 @@ def test_fused_buses_keep_the_tighter_limit():
     fused = fuse(net, 5)
     lows = pd.Series(0.9, net.bus.index)
     lows[fused] = 0.95
-    boundary = pp_vfb.trace(net, "p_mw", 2, 5, min_vm_pu=lows)
+    boundary = paper.trace(net, "p_mw", 2, 5, min_vm_pu=lows)
     hit = boundary.headroom(0, 1)
     assert (hit.limit, hit.element_index) == ("min_vm_pu", fused)
     assert boundary.vm_pu[5].min() == pytest.approx(0.95)
@@ -182,7 +183,7 @@ def test_fused_buses_keep_the_tighter_limit():
 def test_band_of_the_bus_table(low, high, band):
     net = ring()
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = low, high
-    vm = pp_vfb.trace(net, "q_mvar", 2, 5).vm_pu.to_numpy()
+    vm = paper.trace(net, "q_mvar", 2, 5).vm_pu.to_numpy()
     assert (vm.min(), vm.max()) == pytest.approx(band)
 
 
@@ -191,7 +192,7 @@ def test_band_spares_auxiliary_nodes_and_set_points():
     pp.create_xward(net, 5, 0, 0, 0, 0, 100, 900, 1.3)
     change(net, "ext_grid", 0, vm_pu=1.12)
     change(net, "trafo", 0, tap_pos=7)
-    boundary = pp_vfb.trace(net, "p_mw", 2, 5)
+    boundary = paper.trace(net, "p_mw", 2, 5)
     assert boundary.contains()
     assert_vertices_agree(net, boundary)
 
@@ -211,16 +212,16 @@ def test_old_results_are_neither_used_nor_changed():
     change(net, "switch", 1, closed=True)
     change(net, "load", 0, p_mw=3.0)
     before = copy.deepcopy(net)
-    assert_vertices_agree(net, pp_vfb.trace(net, "p_mw", 2, 5))
+    assert_vertices_agree(net, paper.trace(net, "p_mw", 2, 5))
     assert_same_net(net, before)
 
 
 X, Y = Axis.bus(2), Axis.group("load")
 CALLS = {
-    "outages": lambda net: pp_vfb.trace_axes(net, X, Y, nminus1_cases={"line": {"index": [0]}}, tolerance=0.05),
-    "contours": lambda net: pp_vfb.trace_contours(net, X, Y, Axis.bus(0, "vm_pu"), [1.0], tolerance=0.05),
-    "point": lambda net: pp_vfb.boundary_point(net, Y, enforce_q_lims=True),
-    "curve": lambda net: pp_vfb.qv_curve(net, 5),
+    "outages": lambda net: paper.trace_axes(net, X, Y, nminus1_cases={"line": {"index": [0]}}, tolerance=0.05),
+    "contours": lambda net: paper.trace_contours(net, X, Y, Axis.bus(0, "vm_pu"), [1.0], tolerance=0.05),
+    "point": lambda net: paper.boundary_point(net, Y, enforce_q_lims=True),
+    "curve": lambda net: paper.qv_curve(net, 5),
     "system": lambda net: pp_vfb.extended_system(net, X, Y, max_loading_percent="net"),
 }
 
@@ -243,7 +244,7 @@ def test_an_error_leaves_the_net_unchanged(table, values):
     change(net, table, 0, **values)
     before = copy.deepcopy(net)
     with pytest.raises(pp_vfb.VfbError):
-        pp_vfb.boundary_point(net, Axis.bus(5))
+        paper.boundary_point(net, Axis.bus(5))
     assert_same_net(net, before)
 
 
@@ -253,7 +254,7 @@ def test_idle_converters_add_no_rows_to_the_net():
     plus, minus = (pp.create_bus_dc(net, 20, in_service=False) for _ in range(2))
     pp.create_vsc_stacked(net, 3, plus, minus, 0.1, 5, 0.1, in_service=False)
     before = copy.deepcopy(net)
-    point = pp_vfb.boundary_point(net, Axis.bus(5))
+    point = paper.boundary_point(net, Axis.bus(5))
     assert_same_net(net, before)
     plain = ring()
     change(plain, "load", 3, p_mw=point.value)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 import shapely
 from runpp_checks import assert_same_verdicts, assert_vertices_agree, gap, solve
@@ -15,13 +16,13 @@ from pandapower_vfb import Axis
 
 
 def coarse(net, x, y, **options):
-    return pp_vfb.trace_axes(net, x, y, tolerance=0.02, **options)
+    return paper.trace_axes(net, x, y, tolerance=0.02, **options)
 
 
 def test_all_load_against_all_generation():
     net = named("mv_oberrhein")
     assert not net.sgen.scaling.any()
-    boundary = pp_vfb.trace_axes(net, Axis.group("load"), Axis.group("sgen"), max_loading_percent=100)
+    boundary = paper.trace_axes(net, Axis.group("load"), Axis.group("sgen"), max_loading_percent=100)
     assert boundary.base == pytest.approx(((net.load.p_mw * net.load.scaling).sum(), 0.0))
     assert_vertices_agree(net, boundary)
     assert_same_verdicts(net, boundary, count=3, loading=100)
@@ -34,7 +35,7 @@ def test_two_transfers():
     net = named("case39")
     x = Axis.transfer(Axis.group("gen", [0, 1]), Axis.group("load", [10, 11, 12]))
     y = Axis.transfer(Axis.group("gen", [5, 6]), Axis.bus(7))
-    boundary = pp_vfb.trace_axes(net, x, y, max_loading_percent=100, min_vm_pu=0.9, max_vm_pu=1.1)
+    boundary = paper.trace_axes(net, x, y, max_loading_percent=100, min_vm_pu=0.9, max_vm_pu=1.1)
     assert boundary.base == (0, 0)
     assert_vertices_agree(net, boundary)
     assert_same_verdicts(net, boundary, count=3, loading=100)
@@ -110,13 +111,13 @@ def test_rows_that_runpp_would_clip_are_refused():
     net = ring()
     pp.create_sgen(net, 3, 1.0, 0.2, max_q_mvar=0.3)
     with pytest.raises(pp_vfb.InvalidArgument, match="With enforce_q_lims, the limits of sgen 0"):
-        pp_vfb.boundary_point(net, Axis.group("sgen"), enforce_q_lims=True)
+        paper.boundary_point(net, Axis.group("sgen"), enforce_q_lims=True)
 
 
 @pytest.mark.parametrize("power_factor", [1.0, 0.9, -0.95])
 def test_power_factor_in_closed_form(power_factor):
     angle = math.copysign(math.acos(abs(power_factor)), power_factor)
-    nose = pp_vfb.boundary_point(two_bus(0.0), Axis.bus(1, power_factor=power_factor), kind="solvability")
+    nose = paper.boundary_point(two_bus(0.0), Axis.bus(1, power_factor=power_factor), kind="solvability")
     assert nose.value == pytest.approx(100 * math.cos(angle) / (2 * (1 + math.sin(angle))), rel=1e-7)
 
 
@@ -131,14 +132,14 @@ def test_power_factor_applies_to_the_change(sign, factor):
 
 def test_generation_sign_mirrors_the_region():
     net = ring()
-    demand, injection = (pp_vfb.trace(net, ("p_mw", "q_mvar"), 5, 5, sign=sign) for sign in ("load", "generation"))
+    demand, injection = (paper.trace(net, ("p_mw", "q_mvar"), 5, 5, sign=sign) for sign in ("load", "generation"))
     assert gap(demand.region, shapely.transform(injection.region, np.negative)) < 2e-3
     assert demand.labels == ("P demand at bus 5 [MW]", "Q demand at bus 5 [Mvar]")
     assert injection.labels == ("P injection at bus 5 [MW]", "Q injection at bus 5 [Mvar]")
 
 
 def test_set_point_of_an_ext_grid_in_closed_form():
-    boundary = pp_vfb.trace(two_bus(), ("vm_pu", "p_mw"), 0, 1, kind="solvability")
+    boundary = paper.trace(two_bus(), ("vm_pu", "p_mw"), 0, 1, kind="solvability")
     folds = boundary.points[boundary.points.limit == "collapse"]
     assert len(folds) > 10
     np.testing.assert_allclose(folds.y.abs(), 50 * folds.x**2, rtol=1e-6)
@@ -147,7 +148,7 @@ def test_set_point_of_an_ext_grid_in_closed_form():
 @pytest.mark.parametrize(("quantity", "buses"), [("vm_pu", (0, 1)), (("p_mw", "vm_pu"), (4, 2))])
 def test_set_points_of_generators(quantity, buses):
     net = named("case9")
-    boundary = pp_vfb.trace(net, quantity, *buses)
+    boundary = paper.trace(net, quantity, *buses)
     np.testing.assert_allclose(boundary.vm_pu[buses[1]], boundary.points.y)
     assert_vertices_agree(net, boundary)
     assert_same_verdicts(net, boundary, count=2)
@@ -163,7 +164,7 @@ def test_a_set_point_moves_all_that_hold_the_node():
 
 
 def test_bounds_cut_the_region():
-    boundary = pp_vfb.trace(ring(), "p_mw", 2, 5, bounds=((0, 4), (None, 2)))
+    boundary = paper.trace(ring(), "p_mw", 2, 5, bounds=((0, 4), (None, 2)))
     xmin, ymin, xmax, ymax = boundary.region.bounds
     assert (xmin, xmax, ymax) == pytest.approx((0, 4, 2))
     assert boundary.headroom(1, 0).limit == "bounds" and boundary.headroom(0, -1).limit == "max_vm_pu"

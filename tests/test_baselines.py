@@ -2,6 +2,7 @@
 
 import baselines
 import numpy as np
+import paper
 import pytest
 import table_one
 
@@ -20,7 +21,7 @@ def problem(net):
 
 @pytest.fixture(scope="module")
 def reference(net):
-    return pp_vfb.trace(net, "p_mw", 2, 5, kind="solvability", tolerance=1e-5).points[["x", "y"]].to_numpy()
+    return paper.trace(net, "p_mw", 2, 5, kind="solvability", tolerance=1e-5).points[["x", "y"]].to_numpy()
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pandapower as pp
 import pytest
 import stock_nets as pn
 
-from pandapower_vfb import Axis
+from pandapower_vfb import PAPER_MODEL, Axis
 from pandapower_vfb._grid.batch.flows import Batch
 from pandapower_vfb._grid.batch.iterations import Chord, FixedPoint
 from pandapower_vfb._studies.cases import first_case
@@ -24,7 +24,7 @@ def with_voltage_dependent_loads():
 
 
 def solved(net, axis, moves, **options):
-    study = Study.of(net, {"axis": axis}, parse_options(options, axes=1))
+    study = Study.of(net, {"axis": axis}, parse_options(PAPER_MODEL | options, axes=1))
     case, anchor = first_case(study)
     batch = Batch(anchor)
     return study, batch, batch.solve(np.outer(moves, case.equations.directions[0].values))

@@ -2,13 +2,14 @@
 
 import copy
 import json
-import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 from matplotlib import pyplot
 from pandapower.control import DiscreteTapControl
@@ -16,7 +17,7 @@ from runpp_checks import assert_same_net, solved
 from small_nets import named, ring, two_bus
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb import Axis, InvalidArgument, VfbWarning
+from pandapower_vfb import Axis, InvalidArgument
 
 matplotlib.use("agg")
 STORED = Path(__file__).parent / "data" / "boundary_v1.json"
@@ -29,7 +30,7 @@ def close_figures():
 
 
 def coarse(net, *arguments, **options):
-    return pp_vfb.trace(net, "p_mw", *(arguments or (2, 5)), tolerance=0.02, **options)
+    return paper.trace(net, "p_mw", *(arguments or (2, 5)), tolerance=0.02, **options)
 
 
 def says(result, words):
@@ -51,32 +52,22 @@ def test_a_caveat_of_one_of_several_boundaries_names_it():
     assert note.get_text().startswith("• plain: Branch loading")
 
 
-def test_unbalance_warns_at_the_callers_line():
+def test_a_balanced_model_says_what_it_averages():
     net = ring()
     pp.create_asymmetric_load(net, 4, 0.1, 0.1, 0.1)
     assert not says(coarse(net), "asymmetric")
     pp.create_asymmetric_sgen(net, 4, 0.1)
-    with pytest.warns(VfbWarning, match="1 asymmetric element is averaged") as caught:
-        assert says(pp_vfb.boundary_point(net, Axis.bus(5)), "asymmetric")
-    assert [warning.filename for warning in caught if warning.category is VfbWarning] == [__file__]
+    assert says(pp_vfb.boundary_point(net, Axis.bus(5), mode="pf"), "1 asymmetric element is averaged")
 
 
 @pytest.mark.parametrize(
-    ("options", "word", "warns"),
-    [
-        ({}, "ignores", True),
-        ({"run_control": True}, "frozen", True),
-        ({"controllers": "off"}, "ignores", False),
-        ({"controllers": "frozen"}, "frozen", False),
-    ],
+    ("options", "word"),
+    [({"run_control": False}, "ignores"), ({"controllers": "off"}, "ignores"), ({"controllers": "frozen"}, "frozen")],
 )
-def test_controllers_warn_unless_the_user_chose(options, word, warns):
+def test_controllers_that_do_not_act_are_stated(options, word):
     net = ring()
     DiscreteTapControl(net, 0, 1.05, 1.07)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        assert says(pp_vfb.boundary_point(net, Axis.bus(5), **options), word)
-    assert any(warning.category is VfbWarning for warning in caught) == warns
+    assert says(pp_vfb.boundary_point(net, Axis.bus(5), **options), word)
 
 
 def test_what_was_not_checked():
@@ -84,7 +75,7 @@ def test_what_was_not_checked():
     pp.create_load(net, pp.create_bus(net, 20), 0.25)
     assert not says(coarse(net), "Q limits were not")
     pp.create_gen(net, 3, 1.0, 1.01, min_q_mvar=-1, max_q_mvar=1)
-    point = pp_vfb.boundary_point(net, Axis.bus(5), kind="solvability")
+    point = paper.boundary_point(net, Axis.bus(5), kind="solvability")
     for words in ("0.25 MW of load has no supply", "Q limits were not", "loading was not", "No voltage limit"):
         assert says(point, words)
 
@@ -96,7 +87,7 @@ def test_a_relaxed_region_is_not_called_secure():
     options = {"max_loading_percent": 100, "existing_violations": "relax"}
     boundary = coarse(net, nminus1_cases={"line": {"index": []}}, **options)
     assert says(boundary, f"up to {loading:.1f}%") and entries(boundary.plot())[0] == "region within relaxed limits"
-    assert says(pp_vfb.boundary_point(net, Axis.bus(2), **options), "relaxed there")
+    assert says(paper.boundary_point(net, Axis.bus(2), **options), "relaxed there")
 
 
 def test_an_outage_that_loses_load_says_how_much():
@@ -107,13 +98,14 @@ def test_an_outage_that_loses_load_says_how_much():
 def test_nested_options_of_run_contingency():
     net, outages = ring(), {"line": {"index": [1]}}
     pp.create_gen(net, 3, 1.0, 1.01, min_q_mvar=-1, max_q_mvar=1)
-    expected = coarse(net, nminus1_cases=outages, enforce_q_lims=True).region
-    net.user_pf_options = {"pf_options": {"enforce_q_lims": True}}
-    assert says(coarse(net), "Q limits were not")
-    with pytest.raises(InvalidArgument, match="enforce_q_lims is True in the intact grid and False after"):
-        coarse(net, nminus1_cases=outages)
-    net.user_pf_options["pf_options_nminus1"] = {"enforce_q_lims": True}
-    assert coarse(net, nminus1_cases=outages).region.equals(expected)
+    trace = partial(pp_vfb.trace, net, "p_mw", 2, 5, tolerance=0.02)
+    expected = trace(nminus1_cases=outages, enforce_q_lims=False).region
+    net.user_pf_options = {"pf_options": {"enforce_q_lims": False}}
+    assert not says(trace(), "Q limits were not")
+    with pytest.raises(InvalidArgument, match="enforce_q_lims is False in the intact grid and True after"):
+        trace(nminus1_cases=outages)
+    net.user_pf_options["pf_options_nminus1"] = {"enforce_q_lims": False}
+    assert trace(nminus1_cases=outages).region.equals(expected)
 
 
 def test_unexplored_edges():
@@ -156,7 +148,7 @@ def test_verify_finds_each_limit_at_its_value():
 
 def test_verify_shows_a_net_that_differs_and_what_was_not_checked():
     net = ring()
-    point = pp_vfb.boundary_point(net, Axis.bus(2))
+    point = paper.boundary_point(net, Axis.bus(2))
     assert point.verify(net).highest_loading_percent[0] > 100
     net.line["length_km"] *= 1.1
     (check,) = point.verify(net).itertuples()
@@ -165,7 +157,7 @@ def test_verify_shows_a_net_that_differs_and_what_was_not_checked():
 
 def test_verify_reports_a_power_flow_that_fails():
     net = two_bus()
-    point = pp_vfb.boundary_point(net, Axis.bus(1), kind="solvability")
+    point = paper.boundary_point(net, Axis.bus(1), kind="solvability")
     assert (point.base, point.distance) == pytest.approx((10, 40))
     (check,) = replace(point, value=51.0).verify(net).itertuples()
     assert not check.converged and "collapse" in check.note and np.isnan(check.vm_gap_pu)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 import shapely
 from contourpy import contour_generator
 from scipy.spatial import cKDTree
 
-import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
 from pandapower_vfb.networks import three_bus
 
@@ -33,7 +33,7 @@ def scaled_distance(boundary, places):
 
 
 def test_two_buses_collapse_on_a_parabola():
-    boundary = pp_vfb.trace(feeders(), ("p_mw", "q_mvar"), 1, 1, kind="solvability", bounds=(None, (-200, None)))
+    boundary = paper.trace(feeders(), ("p_mw", "q_mvar"), 1, 1, kind="solvability", bounds=(None, (-200, None)))
     fold = boundary.points.query("limit == 'collapse'")
     assert fold.y.to_numpy() == pytest.approx(25 - fold.x.to_numpy() ** 2 / 100, abs=1e-6)
     assert sorted(boundary.corners.x) == pytest.approx([-150, 150])
@@ -42,7 +42,7 @@ def test_two_buses_collapse_on_a_parabola():
 
 
 def test_two_buses_keep_their_band_between_two_circles():
-    boundary = pp_vfb.trace(feeders(), ("p_mw", "q_mvar"), 1, 1)
+    boundary = paper.trace(feeders(), ("p_mw", "q_mvar"), 1, 1)
     for limit, vm in (("min_vm_pu", 0.9), ("max_vm_pu", 1.1)):
         rows = boundary.points[boundary.points.limit == limit]
         assert np.hypot(rows.x, rows.y + 100 * vm**2).to_numpy() == pytest.approx(100 * vm)
@@ -55,7 +55,7 @@ def test_two_buses_keep_their_band_between_two_circles():
 @pytest.mark.parametrize("p_mw", [0.0, 70.0, 5000.0])
 @pytest.mark.parametrize(("kind", "reach"), [("solvability", 50.0), ("feasibility", 90 * np.sqrt(0.19))])
 def test_two_islands_give_a_square_even_if_the_base_case_has_no_solution(p_mw, kind, reach):
-    boundary = pp_vfb.trace(feeders(2, p_mw), "p_mw", 1, 3, kind=kind)
+    boundary = paper.trace(feeders(2, p_mw), "p_mw", 1, 3, kind=kind)
     assert boundary.region.hausdorff_distance(shapely.box(-reach, -reach, reach, reach)) < 1e-3 * 2 * reach
     assert boundary.contains() == (p_mw == 0)
 
@@ -108,7 +108,7 @@ def polylines(boundary):
 @pytest.mark.parametrize(("held", "value"), [(0, 2.0), (1, 2.0), (2, 2.0), (1, 0.0)])
 def test_every_sheet_of_the_three_slices(held, value):
     net = three_bus(*(value * np.eye(3)[held]))
-    boundary = pp_vfb.trace_axes(net, *AXES[:held], *AXES[held + 1 :], sheets="all", sign="generation")
+    boundary = paper.trace_axes(net, *AXES[:held], *AXES[held + 1 :], sheets="all", sign="generation")
     points, vm = boundary.points, boundary.vm_pu[3].to_numpy()
     a, b = np.radians(boundary.va_degree[[2, 3]].to_numpy().T)
     assert np.abs(np.insert(points[["x", "y"]].to_numpy(), held, value, axis=1) - powers(a, b, vm).T).max() < 1e-6
@@ -134,12 +134,12 @@ def test_every_sheet_of_the_three_slices(held, value):
     twins = cKDTree(middles).query(middles, k=2)[0][:, 1] < 0.3 * lengths
     assert twins.sum() < 0.03 * len(chords)
     assert boundary.region.equals_exact(
-        pp_vfb.trace_axes(net, *AXES[:held], *AXES[held + 1 :], sign="generation").region, 1e-6
+        paper.trace_axes(net, *AXES[:held], *AXES[held + 1 :], sign="generation").region, 1e-6
     )
 
 
 def test_the_p3_q3_slice_has_curves_that_the_operating_region_does_not_lead_to():
-    boundary = pp_vfb.trace_axes(three_bus(p2_mw=2), *AXES[1:], sheets="all", sign="generation")
+    boundary = paper.trace_axes(three_bus(p2_mw=2), *AXES[1:], sheets="all", sign="generation")
     at_max = boundary.points.limit == "max_vm_pu"
     # The generator is near either 0 or 180 degrees; no curve at this magnitude has both.
     a, b = zeros_of(powers(*np.meshgrid(TURN, TURN), 1.1)[0] - 2)
@@ -153,7 +153,7 @@ def test_the_p3_q3_slice_has_curves_that_the_operating_region_does_not_lead_to()
     [(30, ["outer", "hole"]), (90, ["outer", "hole"]), (120, ["outer"] * 2), (141.84, ["outer"] * 2)],
 )
 def test_injection_at_bus_3_makes_a_ring_and_then_splits_it(q3_mvar, roles):
-    boundary = pp_vfb.trace(three_bus(q3_mvar=q3_mvar), "p_mw", 2, 3, sign="generation")
+    boundary = paper.trace(three_bus(q3_mvar=q3_mvar), "p_mw", 2, 3, sign="generation")
     assert boundary.curves.role.tolist() == roles
     assert not boundary.contains()
     a, b = zeros_of(powers(*np.meshgrid(TURN, TURN), 1.1)[2] - q3_mvar)
@@ -166,22 +166,22 @@ def test_injection_at_bus_3_makes_a_ring_and_then_splits_it(q3_mvar, roles):
 
 
 def test_a_ring_that_has_only_just_split():
-    boundary = pp_vfb.trace(three_bus(q3_mvar=98.86236157), "p_mw", 2, 3, tolerance=4e-3)
+    boundary = paper.trace(three_bus(q3_mvar=98.86236157), "p_mw", 2, 3, tolerance=4e-3)
     assert boundary.curves.role.tolist() == ["outer", "outer"]
 
 
 def test_contours_are_the_curves_that_trace_gives():
-    contours = pp_vfb.trace_contours(three_bus(), *AXES, [-30, -10, 2, 30, 50], sign="generation")
+    contours = paper.trace_contours(three_bus(), *AXES, [-30, -10, 2, 30, 50], sign="generation")
     assert contours.values.tolist() == [-10, 2, 30, 50]
     assert contours.empty.tolist() == [-30]
     for value, contour in zip(contours.values, contours, strict=True):
-        alone = pp_vfb.trace(three_bus(q3_mvar=value), "p_mw", 2, 3, sign="generation")
+        alone = paper.trace(three_bus(q3_mvar=value), "p_mw", 2, 3, sign="generation")
         assert scaled_distance(alone, contour.points[["x", "y"]].to_numpy()).max() < 1e-3
         assert contour.net_at(three_bus(), 0, 0).sgen.q_mvar.sum() == pytest.approx(value - 2)
 
 
 def test_the_surface_is_closed_and_finds_its_own_ends():
-    surface = pp_vfb.trace_surface(three_bus(), *AXES, slices=9, sign="generation", tolerance=4e-3)
+    surface = paper.trace_surface(three_bus(), *AXES, slices=9, sign="generation", tolerance=4e-3)
     a, b = np.meshgrid(TURN, TURN)
     is_operating = (
         (determinant(a, b, np.full(a.shape, 1.1)) > 0)
@@ -199,12 +199,12 @@ def test_the_surface_is_closed_and_finds_its_own_ends():
         ("outer", "outer"),
     }
     for level in surface.contours.values[1:-1:4]:
-        alone = pp_vfb.trace(three_bus(q3_mvar=level), "p_mw", 2, 3, sign="generation")
+        alone = paper.trace(three_bus(q3_mvar=level), "p_mw", 2, 3, sign="generation")
         assert scaled_distance(alone, surface.vertices[surface.vertices[:, 2] == level, :2]).max() < 1e-3
 
 
 def test_a_solvability_surface_ends_at_the_nose_and_at_its_bounds():
-    surface = pp_vfb.trace_surface(
+    surface = paper.trace_surface(
         three_bus(), *AXES, slices=4, kind="solvability", bounds=(None, None, (-20, None)), tolerance=0.01
     )
     assert surface.vertices[:, 2].min() == -20

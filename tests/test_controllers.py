@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 from judges import sweep
 from judges.control_loop import LoopJudge, Mover
@@ -23,7 +24,7 @@ FROM_COLD = "tap", "Q(V)", "P(V)", "station tan phi", "svc"
 
 
 def region(net, **options):
-    return pp_vfb.trace(net, "p_mw", END, SIDE_END, **ACTING | options)
+    return paper.trace(net, "p_mw", END, SIDE_END, **ACTING | options)
 
 
 def assert_verified(result, net, count=3):
@@ -57,7 +58,7 @@ def test_a_slice_of_the_sweep():
 def test_an_svc_keeps_its_angles_with_enforce_q_lims():
     net, options = regulated("svc"), {**LIMITS, "enforce_q_lims": True}
     net.svc["min_angle_degree"], net.svc["max_angle_degree"] = 110.0, 130.0
-    boundary = pp_vfb.trace(net, "p_mw", END, SIDE_END, **options)
+    boundary = paper.trace(net, "p_mw", END, SIDE_END, **options)
     angles = boundary.controls["svc", 0, "thyristor_firing_angle_degree"]
     assert (angles.min(), angles.max()) == pytest.approx((110, 130))
     LoopJudge(net, DEMANDS, options, is_quick=True).judge(boundary, pairs=1)
@@ -66,7 +67,7 @@ def test_an_svc_keeps_its_angles_with_enforce_q_lims():
 
 def test_a_plants_q_grows_with_it_and_acts_without_the_nets_controllers():
     net = regulated("tap")
-    point = pp_vfb.boundary_point(net, Axis.plant(END, q_model=Q_OF_V), max_vm_pu=1.03, controllers="off")
+    point = paper.boundary_point(net, Axis.plant(END, q_model=Q_OF_V), max_vm_pu=1.03, controllers="off")
     assert (point.limit, point.element_index) == ("max_vm_pu", END)
     q_mvar = -0.3 * (1.03 - 1.02) / (1.06 - 1.02) * point.value
     assert point.controls["plant", 0, "q_mvar"] == pytest.approx(q_mvar)
@@ -78,7 +79,7 @@ def test_a_plants_q_grows_with_it_and_acts_without_the_nets_controllers():
 def test_a_plants_q_follows_its_rating_and_not_its_output():
     net, load = feeders(), pd.DataFrame([[2.0], [0.5]])
     plant = Axis.plant(END, q_model=Q_OF_V, profile=pd.Series([0.0, 0.5]))
-    point = pp_vfb.boundary_point(net, plant, max_vm_pu=1.025, profiles={("load", "p_mw"): load})
+    point = paper.boundary_point(net, plant, max_vm_pu=1.025, profiles={("load", "p_mw"): load})
     net.load.at[0, "p_mw"] = 0.5
     pp.create_sgen(net, END, 0.5 * point.value, -0.3 / 8 * point.value)
     pp.runpp(net, numba=False)
@@ -87,7 +88,7 @@ def test_a_plants_q_follows_its_rating_and_not_its_output():
 
 def test_an_axis_moves_a_unit_up_to_its_saturation_and_no_further():
     net = regulated("saturated P")
-    boundary = pp_vfb.trace_axes(net, Axis.bus(END), Axis.group("sgen", [1]), **ACTING, bounds=(None, (0.1, 8)))
+    boundary = paper.trace_axes(net, Axis.bus(END), Axis.group("sgen", [1]), **ACTING, bounds=(None, (0.1, 8)))
     assert boundary.controls["sgen", 1, "p_mw"].max() == pytest.approx(3.5 * 0.9)
     LoopJudge(net, [Mover("p_mw", END), Mover("sgen", 1)], LIMITS, is_quick=True).judge(boundary, pairs=1)
 
@@ -96,20 +97,20 @@ def test_a_set_point_on_the_voltage_limit_counts_once_the_tap_is_at_its_stop():
     net = feeders()
     tap(net, tap_min=-9, tap_max=0)
     high = pd.Series({MV: 1.01})
-    point = pp_vfb.boundary_point(net, Axis.bus(MIDDLE, "q_mvar"), -1, controllers="acting", max_vm_pu=high)
+    point = paper.boundary_point(net, Axis.bus(MIDDLE, "q_mvar"), -1, controllers="acting", max_vm_pu=high)
     assert (point.limit, point.element_index, point.controls["trafo", 0, "tap_pos"]) == ("max_vm_pu", MV, 0)
 
 
 def test_the_change_of_voltage_is_measured_with_the_taps_held():
     net, axis = regulated("tap"), Axis.plant(END)
     acting, frozen = (
-        pp_vfb.boundary_point(net, axis, controllers=controllers, max_vm_change_pu=0.02)
+        paper.boundary_point(net, axis, controllers=controllers, max_vm_change_pu=0.02)
         for controllers in ("acting", "frozen")
     )
     assert (acting.limit, acting.value) == ("max_vm_change_pu", pytest.approx(frozen.value, rel=1e-6))
     assert_verified(acting, net)
     with pytest.raises(InvalidArgument, match="taps and shunts held"):
-        pp_vfb.pv_curve(net, axis, controllers="acting", max_vm_change_pu=0.02)
+        paper.pv_curve(net, axis, controllers="acting", max_vm_change_pu=0.02)
 
 
 def test_each_time_step_holds_its_own_taps():
@@ -119,9 +120,9 @@ def test_each_time_step_holds_its_own_taps():
     for q_mvar in loads:
         own = copy.deepcopy(net)
         own.load.at[2, "q_mvar"] = q_mvar
-        alone.append(pp_vfb.boundary_point(own, axis, controllers="frozen", **options).value)
+        alone.append(paper.boundary_point(own, axis, controllers="frozen", **options).value)
     profiles = {("load", "q_mvar"): pd.DataFrame({2: loads})}
-    point = pp_vfb.boundary_point(net, axis, controllers="acting", profiles=profiles, **options)
+    point = paper.boundary_point(net, axis, controllers="acting", profiles=profiles, **options)
     assert (point.time_step, point.value) == (np.argmin(alone), pytest.approx(min(alone), rel=1e-6))
 
 
@@ -131,18 +132,18 @@ def test_outages_curves_and_contours_regulate_too():
     secure = region(net, nminus1_cases={"trafo": {"index": [1]}})
     assert secure.outages.fate.tolist() == ["binding"]
     assert_verified(secure, net)
-    curve = pp_vfb.pv_curve(net, Axis.bus(END), **ACTING)
+    curve = paper.pv_curve(net, Axis.bus(END), **ACTING)
     assert curve.controls["trafo", 0, "tap_pos"].min() == -4
     assert_verified(curve, net)
-    contours = pp_vfb.trace_contours(net, Axis.bus(END), Axis.bus(SIDE_END), Axis.group("sgen", [1]), [3.0], **ACTING)
+    contours = paper.trace_contours(net, Axis.bus(END), Axis.bus(SIDE_END), Axis.group("sgen", [1]), [3.0], **ACTING)
     assert_verified(contours, net)
 
 
 def test_the_nose_of_a_regulated_grid_is_that_with_the_tap_at_its_stop():
     net = regulated("tap")
-    nose = pp_vfb.boundary_point(net, Axis.bus(END), kind="solvability", controllers="acting")
+    nose = paper.boundary_point(net, Axis.bus(END), kind="solvability", controllers="acting")
     net.trafo["tap_pos"] = -4
-    assert nose.value == pytest.approx(pp_vfb.boundary_point(net, Axis.bus(END), kind="solvability").value)
+    assert nose.value == pytest.approx(paper.boundary_point(net, Axis.bus(END), kind="solvability").value)
 
 
 def test_sensitivities_include_the_regulation():
@@ -157,7 +158,7 @@ def test_sensitivities_include_the_regulation():
 
 def test_a_stored_result_keeps_its_controls_and_its_plants(tmp_path):
     net = regulated("tap")
-    boundary = pp_vfb.trace_axes(net, *(Axis.plant(bus, q_model=Q_OF_V) for bus in (END, SIDE_END)), **ACTING)
+    boundary = paper.trace_axes(net, *(Axis.plant(bus, q_model=Q_OF_V) for bus in (END, SIDE_END)), **ACTING)
     boundary.to_json(tmp_path / "result.json")
     stored = pp_vfb.from_json(tmp_path / "result.json")
     pd.testing.assert_frame_equal(stored.controls, boundary.controls)
@@ -215,7 +216,7 @@ def test_a_search_from_a_base_case_without_a_solution_names_what_is_in_the_way()
     net = regulated("tap")
     net.load.at[1, "p_mw"] = 60.0
     with pytest.raises(pp_vfb.NoFeasibleRegion, match="The base case has no solution, and where there is one"):
-        pp_vfb.boundary_point(net, Axis.bus(END), controllers="acting", min_vm_pu=1.08)
+        paper.boundary_point(net, Axis.bus(END), controllers="acting", min_vm_pu=1.08)
 
 
 def test_a_transformer_that_is_fed_from_its_regulated_side_is_refused():
@@ -227,7 +228,7 @@ def test_a_transformer_that_is_fed_from_its_regulated_side_is_refused():
 
 def test_the_loop_runs_after_an_outage_that_cuts_off_a_plant():
     plants = (Axis.plant(bus, q_model=Q_OF_V) for bus in (END, SIDE_END))
-    moved = pp_vfb.trace_axes(net := feeders(), *plants, **LIMITS).net_at(net, 8, 3, ("line", 4))
+    moved = paper.trace_axes(net := feeders(), *plants, **LIMITS).net_at(net, 8, 3, ("line", 4))
     pp.runpp(moved, run_control=True, numba=False)
     q_pu = np.interp(moved.res_bus.vm_pu[END], [1.02, 1.06], [0, -0.3])
     assert moved.res_sgen.q_mvar.iloc[-2] == pytest.approx(8 * q_pu, abs=1e-4)

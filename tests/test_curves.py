@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 import shapely
 from runpp_checks import assert_same_voltages, is_accepted, solve
 from small_nets import named, ring, two_bus
 
-import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis, InvalidArgument, NoFeasibleRegion
 from pandapower_vfb.networks import three_bus
 
@@ -50,7 +50,7 @@ def loaded(net, bus, more_mw):
     ],
 )
 def test_boundary_point_in_closed_form(axis, direction, options, value, limit, vm):
-    point = pp_vfb.boundary_point(two_bus(), axis, direction, **options)
+    point = paper.boundary_point(two_bus(), axis, direction, **options)
     assert point.value == pytest.approx(value, rel=1e-8) and point.vm_pu[1] == pytest.approx(vm, abs=1e-6)
     assert (point.limit, point.element, point.element_index) == (
         (limit, None, None) if limit == "bounds" else (limit, "bus", 1)
@@ -61,13 +61,13 @@ def test_boundary_point_in_closed_form(axis, direction, options, value, limit, v
 def test_boundary_point_does_not_step_over_a_narrow_violation(overshoot):
     # From 50 MW of injection, the voltage rises to a peak at no load, and is within the band again beyond it.
     highest = 0.5 + (0.25 + 0.2) ** 0.5 - overshoot
-    point = pp_vfb.boundary_point(two_bus(-50.0, -20.0), P, max_vm_pu=highest)
+    point = paper.boundary_point(two_bus(-50.0, -20.0), P, max_vm_pu=highest)
     assert point.limit == "max_vm_pu" and point.value == pytest.approx(-p_mw(highest, -0.2), rel=1e-4)
 
 
 @pytest.mark.parametrize("direction", [1, -1])
 def test_runpp_agrees_with_a_boundary_point(direction):
-    point = pp_vfb.boundary_point(ring(), Axis.bus(5), direction, max_loading_percent=70)
+    point = paper.boundary_point(ring(), Axis.bus(5), direction, max_loading_percent=70)
     reach = point.value - 0.8
     moved = solve(loaded(ring(), 5, reach))
     assert_same_voltages(moved, point.vm_pu, point.va_degree)
@@ -78,17 +78,17 @@ def test_runpp_agrees_with_a_boundary_point(direction):
 def test_boundary_point_needs_a_base_case_inside():
     net = two_bus(45.0)
     with pytest.raises(NoFeasibleRegion, match=r"bus 1 is at 0\.847.* min_vm_pu"):
-        pp_vfb.boundary_point(net, P)
-    assert pp_vfb.boundary_point(net, P, -1, existing_violations="relax").value == pytest.approx(-45, abs=0.02)
+        paper.boundary_point(net, P)
+    assert paper.boundary_point(net, P, -1, existing_violations="relax").value == pytest.approx(-45, abs=0.02)
 
 
 @pytest.mark.parametrize("direction", [1, -1])
 def test_an_overloaded_base_case_gets_its_largest_load(direction):
     # Over a reactance of 1 p.u., P = V sqrt(1 - V²), which peaks at one half.
     net = two_bus(60.0)
-    assert pp_vfb.pv_curve(net, P, direction).nose.value == pytest.approx(50)
-    assert pp_vfb.boundary_point(net, P, direction, kind="solvability").value == pytest.approx(50)
-    point = pp_vfb.boundary_point(net, P, direction)
+    assert paper.pv_curve(net, P, direction).nose.value == pytest.approx(50)
+    assert paper.boundary_point(net, P, direction, kind="solvability").value == pytest.approx(50)
+    point = paper.boundary_point(net, P, direction)
     assert (point.value, point.limit) == (pytest.approx(90 * 0.19**0.5), "min_vm_pu")
 
 
@@ -96,8 +96,8 @@ def test_an_overloaded_base_case_gets_its_largest_load(direction):
 @pytest.mark.parametrize(
     ("trace", "formula", "base", "nose", "nose_vm"),
     [
-        (lambda **options: pp_vfb.pv_curve(two_bus(), P, **options), p_mw, 10, 50, 0.5**0.5),
-        (lambda **options: pp_vfb.qv_curve(two_bus(), 1, **options), q_mvar, 0, 24, 0.26**0.5),
+        (lambda **options: paper.pv_curve(two_bus(), P, **options), p_mw, 10, 50, 0.5**0.5),
+        (lambda **options: paper.qv_curve(two_bus(), 1, **options), q_mvar, 0, 24, 0.26**0.5),
     ],
     ids=["pv", "qv"],
 )
@@ -117,13 +117,13 @@ def test_both_branches_in_closed_form(trace, formula, base, nose, nose_vm, toler
 
 
 def test_the_lower_branch_stops_short_of_no_voltage():
-    curve = pp_vfb.pv_curve(two_bus(0.0), P)
+    curve = paper.pv_curve(two_bus(0.0), P)
     assert curve.end == "low voltage" and 0 < curve.points.vm_pu.iloc[-1] <= 0.1
     np.testing.assert_allclose(curve.points.x, p_mw(curve.points.vm_pu), atol=1e-4)
 
 
 def test_a_curve_that_reaches_its_bounds_has_no_nose():
-    curve = pp_vfb.pv_curve(two_bus(), P, -1, bounds=(-20, 20))
+    curve = paper.pv_curve(two_bus(), P, -1, bounds=(-20, 20))
     assert (curve.nose, curve.end, len(curve.events)) == (None, "bounds", 0) and "no nose" in repr(curve)
     assert curve.points.x.iloc[-1] == pytest.approx(-20) and set(curve.points.branch) == {"upper"}
 
@@ -131,12 +131,12 @@ def test_a_curve_that_reaches_its_bounds_has_no_nose():
 @pytest.mark.parametrize(("sign", "factor"), [("load", 1), ("generation", -1)])
 def test_reactive_reserve_of_three_buses(sign, factor):
     # Two lines of 1 p.u. in parallel, from buses at 1 p.u.
-    nose = pp_vfb.qv_curve(three_bus(), 3, sign=sign).nose
+    nose = paper.qv_curve(three_bus(), 3, sign=sign).nose
     assert (nose.value, nose.vm_pu[3]) == pytest.approx((factor * 50, 0.5), rel=1e-6)
 
 
 def test_a_generator_is_released_and_then_reaches_its_other_limit():
-    curve = pp_vfb.pv_curve(supported(5, 20), P, enforce_q_lims=True)
+    curve = paper.pv_curve(supported(5, 20), P, enforce_q_lims=True)
     events = curve.events
     assert events.limit.tolist() == ["min_q_mvar", "released", "max_q_mvar", "min_vm_pu", "collapse"]
     assert events.element.tolist() == ["gen"] * 3 + ["bus"] * 2
@@ -148,7 +148,7 @@ def test_a_generator_is_released_and_then_reaches_its_other_limit():
 
 
 def test_a_generators_limit_can_be_the_nose():
-    curve = pp_vfb.pv_curve(supported(-70, 70, 50.0), P, kind="solvability", enforce_q_lims=True)
+    curve = paper.pv_curve(supported(-70, 70, 50.0), P, kind="solvability", enforce_q_lims=True)
     assert (curve.nose.limit, curve.nose.element, curve.nose.element_index) == ("q_limit_collapse", "gen", 0)
     assert curve.bus == 1 and curve.nose.value == pytest.approx(p_mw(1, -0.7)) == curve.points.x.max()
     lower = curve.points[curve.points.branch == "lower"]
@@ -157,7 +157,7 @@ def test_a_generators_limit_can_be_the_nose():
 
 
 def test_runpp_confirms_the_events_and_the_lower_branch():
-    curve = pp_vfb.pv_curve(named("case9"), Axis.bus(8), max_loading_percent=100)
+    curve = paper.pv_curve(named("case9"), Axis.bus(8), max_loading_percent=100)
     assert curve.bus == 8 and curve.events.point.is_monotonic_increasing
 
     def solved_at(row):
@@ -186,14 +186,14 @@ def test_runpp_confirms_the_events_and_the_lower_branch():
 )
 def test_bad_arguments(options, message):
     with pytest.raises(InvalidArgument, match=message):
-        pp_vfb.pv_curve(two_bus(), P, **options)
+        paper.pv_curve(two_bus(), P, **options)
 
 
 @pytest.mark.parametrize("width", [1e-5, 1e-8, 1e-11])
 def test_bounds_that_are_nearer_than_solutions_are_exact(width):
     net, axis = named("case9"), Axis.bus(3, "q_mvar")
-    curve = pp_vfb.pv_curve(net, axis, bounds=(-width, width))
+    curve = paper.pv_curve(net, axis, bounds=(-width, width))
     assert curve.points.x.to_numpy() / width == pytest.approx([0, 1])
-    assert pp_vfb.boundary_point(net, axis, -1, bounds=(-width, width)).value / width == pytest.approx(-1)
-    strip = pp_vfb.trace(net, "q_mvar", 3, 5, bounds=((-width, width), (-50, 50)))
+    assert paper.boundary_point(net, axis, -1, bounds=(-width, width)).value / width == pytest.approx(-1)
+    strip = paper.trace(net, "q_mvar", 3, 5, bounds=((-width, width), (-50, 50)))
     assert strip.region.area / width == pytest.approx(200)

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 import shapely
 from judges.control_loop import LoopJudge, Mover, resting_at
@@ -40,7 +41,7 @@ def three_substations():
 
 
 def region(net, **options):
-    return pp_vfb.trace(net, "p_mw", END, SIDE_END, **ACTING | options)
+    return paper.trace(net, "p_mw", END, SIDE_END, **ACTING | options)
 
 
 def with_shunt():
@@ -69,8 +70,8 @@ def test_opposite_edges_are_found_at_every_time_step_and_after_an_outage():
     net, profiles = three_substations(), {("load", "p_mw"): pd.DataFrame({1: [1.0, 3.0, 0.0]})}
     options = {**ACTING, "profiles": profiles, "nminus1_cases": {"line": {"index": [3]}}}
     corners = product((0, 1), repeat=3)
-    values = [pp_vfb.boundary_point(resting_at(net, shares), Axis.bus(END), **options).value for shares in corners]
-    assert pp_vfb.boundary_point(net, Axis.bus(END), **options).value == pytest.approx(min(values), rel=2e-4)
+    values = [paper.boundary_point(resting_at(net, shares), Axis.bus(END), **options).value for shares in corners]
+    assert paper.boundary_point(net, Axis.bus(END), **options).value == pytest.approx(min(values), rel=2e-4)
     assert min(values) < 0.99 * min(values[0], values[-1])
 
 
@@ -78,9 +79,9 @@ def test_a_kink_of_q_of_v_can_make_a_voltage_inside_the_band_the_worst():
     net, curve = banded(), QModels.QModelQVCurve(DERBasics.QVCurve([0.985, 1.01], [0, -0.45]))
     net.line.at[2, "max_i_ka"] = 0.2
     plant = Axis.plant(END, q_model=curve)
-    values = [pp_vfb.boundary_point(resting_at(net, [share]), plant, **ACTING).value for share in np.linspace(0, 1, 11)]
+    values = [paper.boundary_point(resting_at(net, [share]), plant, **ACTING).value for share in np.linspace(0, 1, 11)]
     assert min(values) < 0.995 * min(values[0], values[-1])
-    point = pp_vfb.boundary_point(net, plant, **ACTING)
+    point = paper.boundary_point(net, plant, **ACTING)
     assert 0.997 * min(values) < point.value < 1.0001 * min(values)
     assert point.vm_pu[END] == pytest.approx(1.01, abs=2e-4)
     assert point.verify(net).value.item() == pytest.approx(100)
@@ -111,12 +112,12 @@ def test_the_work_grows_in_proportion_to_the_regulators(monkeypatch):
 def test_a_limit_that_the_band_alone_breaks_is_named_or_relaxed_once():
     net, high = banded(), pd.Series({MV: 1.02, HV: 1.1})
     with pytest.raises(pp_vfb.NoFeasibleRegion, match=r"bus 2 at the upper edge of the dead band is at 1\.025"):
-        pp_vfb.boundary_point(net, Axis.bus(END), **ACTING | {"max_vm_pu": high})
+        paper.boundary_point(net, Axis.bus(END), **ACTING | {"max_vm_pu": high})
     relaxed = region(net, max_vm_pu=high.replace(1.02, 0.99), existing_violations="relax").relaxed
     assert relaxed.value.tolist() == pytest.approx([1.025], abs=1e-6)
 
 
 def test_a_nose_curve_says_that_it_holds_the_middle_of_the_band():
-    curve = pp_vfb.pv_curve(banded(), Axis.bus(END), **ACTING)
+    curve = paper.pv_curve(banded(), Axis.bus(END), **ACTING)
     assert curve.vm_pu[MV].iloc[0] == pytest.approx(np.mean(BAND))
     assert any("middle of its dead band" in caveat for caveat in curve.caveats)

@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 import shapely
 from runpp_checks import is_accepted, spread
@@ -23,7 +24,7 @@ ACCURACY = 4e-3  # MW: the tolerance of `band` times its extent
 
 @functools.cache
 def band(p_mw=10.0, q_mvar=0.0):
-    return pp_vfb.trace(two_bus(p_mw, q_mvar), PQ, 1, 1, tolerance=2e-5)
+    return paper.trace(two_bus(p_mw, q_mvar), PQ, 1, 1, tolerance=2e-5)
 
 
 def test_contains_and_margin_in_closed_form():
@@ -72,7 +73,7 @@ def test_headroom_in_closed_form(direction, end, limit):
 
 def test_headroom_ends_at_a_hole():
     net = three_bus(p3_mw=-100, q3_mvar=30)
-    boundary = pp_vfb.trace(net, "p_mw", 2, 3)
+    boundary = paper.trace(net, "p_mw", 2, 3)
     hit = boundary.headroom(0, -1)
     assert boundary.contains() and not boundary.contains(0, 0) and boundary.contains(0, -100)
     assert hit.limit == "max_vm_pu" and 0 < hit.y < 100
@@ -98,7 +99,7 @@ def corners_of(inequalities):
 @pytest.mark.parametrize(("buses", "share"), [((6, 10), 0.6), ((6, 14), 0.98)])
 def test_eight_inequalities_cover_the_region_and_runpp_accepts_their_corners(buses, share):
     net = named("create_cigre_network_mv")
-    boundary = pp_vfb.trace(net, "p_mw", *buses)
+    boundary = paper.trace(net, "p_mw", *buses)
     rows = boundary.inequalities()
     corners = corners_of(rows)
     assert len(rows) <= 8 and boundary.region.covers(shapely.Polygon(corners))
@@ -111,7 +112,7 @@ def test_eight_inequalities_cover_the_region_and_runpp_accepts_their_corners(bus
 
 @pytest.mark.parametrize("tolerance", [0.05, 0.01, 1e-3])
 def test_shapes_keep_off_the_true_curve_where_it_is_concave(tolerance):
-    boundary = pp_vfb.trace(two_bus(), PQ, 1, 1, tolerance=tolerance)
+    boundary = paper.trace(two_bus(), PQ, 1, 1, tolerance=tolerance)
     (xmin, xmax), (ymin, ymax) = boundary.envelope()
     rows = boundary.inequalities(5)
     for shape in (shapely.Polygon(corners_of(rows)), shapely.box(xmin, ymin, xmax, ymax)):
@@ -129,7 +130,7 @@ def test_envelope_in_closed_form():
 
 
 def test_backoff_keeps_its_distance():
-    boundary = pp_vfb.trace(ring(), "p_mw", 2, 5)
+    boundary = paper.trace(ring(), "p_mw", 2, 5)
     extent = np.ptp(boundary.points[["x", "y"]].to_numpy(), axis=0)
     polygon = shapely.Polygon(corners_of(boundary.inequalities(4, backoff_percent=3)) / extent)
     outline = shapely.LinearRing(boundary.points[["x", "y"]].to_numpy() / extent)
@@ -186,7 +187,7 @@ def differences(net, boundary, buses, row, bus, options):
         for amount in (step, -step):
             changed = copy.deepcopy(inside)
             pp.create_sgen(changed, at, **{"p_mw": 0.0, quantity: amount})
-            reaches.append(pp_vfb.boundary_point(changed, pp_vfb.Axis.bus(buses[along]), way, **options).value)
+            reaches.append(paper.boundary_point(changed, pp_vfb.Axis.bus(buses[along]), way, **options).value)
         return way * (reaches[0] - reaches[1]) / (2 * step)
 
     # The slope by the other axis is the boundary's tilt, which turns a move along an axis into a normal one.
@@ -209,7 +210,7 @@ def differences(net, boundary, buses, row, bus, options):
 )
 def test_sensitivities_against_differences(make, buses, bus, limit, options):
     net = make()
-    boundary = pp_vfb.trace(net, "p_mw", *buses, **options)
+    boundary = paper.trace(net, "p_mw", *buses, **options)
     labels = boundary.points.iloc[:, 3:].astype(str)
     is_inner = (labels == labels.shift(1)).all(axis=1) & (labels == labels.shift(-1)).all(axis=1)
     rows = labels.index[is_inner & (labels.limit == limit)]

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 import regulated_nets
 import stock_nets as pn
@@ -206,7 +207,7 @@ def test_a_q_model_acts_while_its_plant_exports():
     net, bus, limits = regulated_nets.feeders(), regulated_nets.END, {"max_vm_pu": 1.04, "max_loading_percent": 100}
     plant = Axis.plant(bus, q_model=regulated_nets.Q_OF_V)
     found = envelopes(net, [plant], **limits)
-    alone = [pp_vfb.boundary_point(net, axis, **limits).value for axis in (plant, Axis.plant(bus, sign="load"))]
+    alone = [paper.boundary_point(net, axis, **limits).value for axis in (plant, Axis.plant(bus, sign="load"))]
     assert found.table.loc[bus, SIDES].tolist() == pytest.approx(alone, rel=3e-3)
     assert found.verify(net)["vm_gap_pu"].max() < 1e-6
 

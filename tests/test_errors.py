@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 from pandapower.auxiliary import ppException
 from pandapower.toolbox import reindex_buses
@@ -16,7 +17,7 @@ from pandapower_vfb import Axis, InvalidArgument, InvalidNetwork
 
 
 def point_of(net, **options):
-    return pp_vfb.boundary_point(net, Axis.bus(5), **options).value
+    return paper.boundary_point(net, Axis.bus(5), **options).value
 
 
 @functools.cache
@@ -49,7 +50,7 @@ def sound_point():
 )
 def test_bad_axes(arguments, message):
     with pytest.raises(InvalidArgument, match=message):
-        pp_vfb.trace(everything(), *arguments)
+        paper.trace(everything(), *arguments)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +62,7 @@ def test_axis_behind_a_switch(quantity, closed, message):
     bus = pp.create_bus(net, 110)
     pp.create_switch(net, 0, bus, "b", closed=closed)
     with pytest.raises(InvalidArgument, match=f"Bus {bus} .*{message}"):
-        pp_vfb.trace(net, quantity, 2, bus)
+        paper.trace(net, quantity, 2, bus)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +83,7 @@ def test_axis_behind_a_switch(quantity, closed, message):
 )
 def test_bad_options(options, message):
     with pytest.raises(InvalidArgument, match=message):
-        pp_vfb.trace(ring(), "p_mw", 2, 5, **options)
+        paper.trace(ring(), "p_mw", 2, 5, **options)
 
 
 BAD_VALUES = {
@@ -110,7 +111,7 @@ def test_bad_values_of_an_option(name):
     net = ring()
     for value in BAD_VALUES[name]:
         with pytest.raises(InvalidArgument, match=f"^{name}"):
-            pp_vfb.trace(net, "p_mw", 2, 5, **{name: value})
+            paper.trace(net, "p_mw", 2, 5, **{name: value})
 
 
 @pytest.mark.parametrize(
@@ -143,16 +144,16 @@ def test_bad_values_of_an_option(name):
 def test_bad_groups_and_transfers(make, message):
     with pytest.raises(InvalidArgument, match=message):
         # The first axis has the power factor of storage 0, at the same bus.
-        pp_vfb.trace_axes(everything(), Axis.bus(2, power_factor=4 / 17**0.5), make())
+        paper.trace_axes(everything(), Axis.bus(2, power_factor=4 / 17**0.5), make())
 
 
 def test_group_without_power_needs_weights():
     net = ring()
     net.load["p_mw"] = 0.0
     with pytest.raises(InvalidArgument, match="Give it weights"):
-        pp_vfb.boundary_point(net, Axis.group("load"))
+        paper.boundary_point(net, Axis.group("load"))
     with pytest.raises(InvalidArgument, match="gen group is empty"):
-        pp_vfb.boundary_point(net, Axis.group("gen"))
+        paper.boundary_point(net, Axis.group("gen"))
 
 
 @pytest.mark.parametrize("net", [None, "case9", {}])
@@ -229,9 +230,9 @@ def test_gaps_in_rows_out_of_service_do_no_harm():
 def test_a_gap_does_not_put_negative_impedances_under_suspicion():
     net = named("case145")
     assert (net.trafo.vk_percent < 0).any()
-    expected = pp_vfb.boundary_point(net, Axis.bus(50), kind="solvability").value
+    expected = paper.boundary_point(net, Axis.bus(50), kind="solvability").value
     pp.create_load(net, 3, np.nan, in_service=False)
-    assert pp_vfb.boundary_point(net, Axis.bus(50), kind="solvability").value == pytest.approx(expected, rel=1e-9)
+    assert paper.boundary_point(net, Axis.bus(50), kind="solvability").value == pytest.approx(expected, rel=1e-9)
 
 
 def test_columns_of_objects_are_read():
@@ -340,7 +341,7 @@ def test_too_many_outages():
     net = ring()
     net.line = net.line.iloc[np.arange(100_001) % 5].reset_index(drop=True)
     with pytest.raises(InvalidArgument, match="more than the 100,000 outages"):
-        pp_vfb.trace(net, "p_mw", 2, 5, nminus1_cases="all")
+        paper.trace(net, "p_mw", 2, 5, nminus1_cases="all")
 
 
 def test_no_region_names_the_violation_and_the_remedies():
@@ -348,14 +349,14 @@ def test_no_region_names_the_violation_and_the_remedies():
     pp.create_load(net, pp.create_bus(net, 20, index=6), 3.0, 1.0)
     pp.create_impedance(net, 0, 6, 0.03, 0.03, 1.0)
     with pytest.raises(pp_vfb.NoFeasibleRegion, match=r"bus 6 is at 0\.8.* min_vm_pu = 0\.9.*'relax'"):
-        pp_vfb.trace(net, "p_mw", 2, 5)
+        paper.trace(net, "p_mw", 2, 5)
 
 
 def test_a_curve_that_cannot_be_completed_is_an_error_that_holds_its_start(monkeypatch):
-    whole = pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9)
+    whole = paper.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9)
     monkeypatch.setattr("pandapower_vfb._continuation.chains.MOST_VERTICES", 5)
     with pytest.raises(pp_vfb.TraceFailed, match="not closed after 5 vertices") as error:
-        pp_vfb.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9)
+        paper.trace(pp_vfb.networks.ieee(9), "p_mw", 5, 9)
     partial = error.value.partial
     assert len(partial) == 7 and error.value.place == pytest.approx(partial.iloc[-1].tolist())
     assert whole.margin(partial.x, partial.y) == pytest.approx(0, abs=1e-6)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 from runpp_checks import BAND, solved, spread
 from scipy import sparse
@@ -36,7 +37,7 @@ STUDIES = {
 def study(request):
     make, x, y, options = STUDIES[request.param]
     net = make()
-    return pp_vfb.extended_system(net, x, y, **options), pp_vfb.trace_axes(net, x, y, tolerance=0.01, **options)
+    return pp_vfb.extended_system(net, x, y, **options), paper.trace_axes(net, x, y, tolerance=0.01, **options)
 
 
 def singular_values(system, z):
@@ -90,7 +91,7 @@ def test_three_buses_give_the_papers_equations():
 
 def test_ieee_300_has_462_slack_equations():
     net, axes = named("ieee300"), (Axis.bus(8), Axis.bus(14))
-    system, boundary = pp_vfb.extended_system(net, *axes, **BAND), pp_vfb.trace_axes(net, *axes, **BAND)
+    system, boundary = pp_vfb.extended_system(net, *axes, **BAND), paper.trace_axes(net, *axes, **BAND)
     assert len(system.limits) == 462 == 2 * (len(net.bus) - len(net.gen) - len(net.ext_grid))
     z = system.lift(boundary, len(boundary.points) // 2)
     assert system.jacobian(z).shape == (2 * 299 + 462, len(z)) and system.jacobian(z).nnz < 10 * len(z)
@@ -100,7 +101,7 @@ def test_ieee_300_has_462_slack_equations():
 def test_loading_slacks_are_what_runpp_leaves_of_the_limit():
     net, axes = ring(), (Axis.bus(2), Axis.bus(5))
     system = pp_vfb.extended_system(net, *axes, max_loading_percent=90)
-    boundary = pp_vfb.trace_axes(net, *axes, max_loading_percent=90, tolerance=0.01)
+    boundary = paper.trace_axes(net, *axes, max_loading_percent=90, tolerance=0.01)
     z = system.lift(boundary, 3)
     limits = system.limits.assign(slack=z[-2 - len(system.limits) : -2]).query("limit == 'max_loading_percent'")
     tightest, result = limits.groupby(["element", "element_index"]).slack.min(), solved(boundary.net_at(net, *z[-2:]))
@@ -111,7 +112,7 @@ def test_loading_slacks_are_what_runpp_leaves_of_the_limit():
 
 def test_what_does_not_belong_to_the_system_is_refused():
     net, axes = ring(), (Axis.bus(2), Axis.bus(5))
-    system, boundary = pp_vfb.extended_system(net, *axes), pp_vfb.trace(net, "p_mw", 3, 5, tolerance=0.05)
+    system, boundary = pp_vfb.extended_system(net, *axes), paper.trace(net, "p_mw", 3, 5, tolerance=0.05)
     pp.create_gen(net, 3, 1.0, 1.01, max_q_mvar=1)
     calls = {
         "does not solve": lambda: system.lift(boundary, 0),

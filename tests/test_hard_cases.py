@@ -3,6 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 import shapely
 import stock_nets as pn
@@ -35,7 +36,7 @@ def assert_judges_accept(boundary, judge, limits):
 )
 def test_a_fold_inside_the_outer_curve_bounds_the_region(build, axes, enforce_q_lims, towards):
     buses, quantities = zip(*axes, strict=True)
-    boundary = pp_vfb.trace(build(), quantities, *buses, kind="solvability", enforce_q_lims=enforce_q_lims)
+    boundary = paper.trace(build(), quantities, *buses, kind="solvability", enforce_q_lims=enforce_q_lims)
     judge = Judge(Grid(build(), enforce_q_lims), axes)
     stop = judge.walk(judge.base, 2 * np.subtract(towards, boundary.base))
     extent = np.ptp(np.reshape(boundary.region.bounds, (2, 2)), axis=0)
@@ -46,7 +47,7 @@ def test_a_fold_inside_the_outer_curve_bounds_the_region(build, axes, enforce_q_
 
 def test_solutions_behind_an_inner_fold_are_inside():
     net = pn.four_loads_with_branches_out()
-    boundary = pp_vfb.trace(net, (Q, P), 2, 1, kind="solvability")
+    boundary = paper.trace(net, (Q, P), 2, 1, kind="solvability")
     judge, behind = Judge(Grid(net, False), [(2, Q), (1, P)]), (-10, -15.5)
     detour = judge.walk(judge.base, (-35, -30))
     detour = judge.walk(detour.state, (-35, -50))
@@ -58,7 +59,7 @@ def test_solutions_behind_an_inner_fold_are_inside():
 
 def test_a_hole_far_from_a_base_case_on_the_rim():
     net = pn.case_ieee30()
-    boundary = pp_vfb.trace(net, P, 19, 18, enforce_q_lims=True, existing_violations="relax")
+    boundary = paper.trace(net, P, 19, 18, enforce_q_lims=True, existing_violations="relax")
     moved = boundary.net_at(net, -45, -40)
     pp.runpp(moved, numba=False, lightsim2grid=False)
     unrelaxed = moved.res_bus.vm_pu.drop([*boundary.relaxed.element_index, *net.gen.bus, *net.ext_grid.bus])
@@ -69,7 +70,7 @@ def test_a_hole_far_from_a_base_case_on_the_rim():
 def test_a_relaxed_branch_has_one_limit_at_both_ends():
     net = pn.GBreducednetwork()
     options = {"min_vm_pu": 0.95, "max_vm_pu": 1.05, "max_loading_percent": 100, "enforce_q_lims": True}
-    boundary = pp_vfb.trace(net, (P, Q), 4, 8, existing_violations="relax", **options)
+    boundary = paper.trace(net, (P, Q), 4, 8, existing_violations="relax", **options)
     limits = boundary.relaxed.set_index(["element", "element_index"]).relaxed_to
     vertices = boundary.points.join(limits, on=["element", "element_index"]).query("relaxed_to > 100")
     assert len(vertices) > 3
@@ -82,7 +83,7 @@ def test_a_relaxed_branch_has_one_limit_at_both_ends():
 
 def test_a_base_case_whose_flat_start_is_beyond_a_fold_once_generators_are_limited():
     net = pn.case6470rte()
-    point = pp_vfb.boundary_point(net, pp_vfb.Axis.bus(462), enforce_q_lims=True, existing_violations="relax")
+    point = paper.boundary_point(net, pp_vfb.Axis.bus(462), enforce_q_lims=True, existing_violations="relax")
     pp.runpp(net, enforce_q_lims=True, numba=False, lightsim2grid=False)
     assert point.value > net.res_bus.p_mw[462]
     assert np.median(np.abs(point.vm_pu - net.res_bus.vm_pu)) < 1e-3
@@ -100,10 +101,10 @@ def test_a_base_case_whose_flat_start_is_beyond_a_fold_once_generators_are_limit
 )
 def test_a_base_case_far_beyond_collapse_gives_the_same_region(build, quantities, buses, added, options):
     net = build()
-    usual = pp_vfb.trace(net, quantities, *buses, **options)
+    usual = paper.trace(net, quantities, *buses, **options)
     for bus, quantity, value in zip(buses, quantities, added, strict=True):
         pp.create_load(net, bus, **{P: 0, quantity: value})
-    boundary = pp_vfb.trace(net, quantities, *buses, **options)
+    boundary = paper.trace(net, quantities, *buses, **options)
     assert not boundary.contains()
     assert gap(usual.region, boundary.region) < 2 * boundary.tolerance
     with pytest.raises(pp.LoadflowNotConverged):
@@ -112,7 +113,7 @@ def test_a_base_case_far_beyond_collapse_gives_the_same_region(build, quantities
 
 def test_a_base_case_with_large_angles_across_branches_is_still_the_base_case():
     net = pn.case145()
-    boundary = pp_vfb.trace(net, P, 113, 68, existing_violations="relax")
+    boundary = paper.trace(net, P, 113, 68, existing_violations="relax")
     assert boundary.contains()
     relaxed = boundary.relaxed.set_index("element_index").value
     assert len(relaxed) and relaxed.to_numpy() == pytest.approx(solve(net).res_bus.vm_pu[relaxed.index], abs=1e-6)
@@ -129,7 +130,7 @@ def test_a_base_case_with_large_angles_across_branches_is_still_the_base_case():
 )
 def test_the_judges_accept_regions_with_degenerate_collapse(build, axes, options):
     buses, quantities = zip(*axes, strict=True)
-    boundary = pp_vfb.trace(build(), quantities, *buses, **options)
+    boundary = paper.trace(build(), quantities, *buses, **options)
     grid = Grid(build(), options["enforce_q_lims"])
     limits = grid.limits() if "kind" in options else grid.limits(0.9, 1.1)
     assert_judges_accept(boundary, Judge(grid, axes), limits)
@@ -137,7 +138,7 @@ def test_the_judges_accept_regions_with_degenerate_collapse(build, axes, options
 
 def test_horns_with_overlapping_collapse_are_traced_whole():
     # At the end of the crescent, each voltage limit leads to a fold of its own, and the folds end apart in cusps.
-    boundary = pp_vfb.trace(pn.case14(), (P, Q), 6, 3, min_vm_pu=0.9, max_vm_pu=1.1, enforce_q_lims=True)
+    boundary = paper.trace(pn.case14(), (P, Q), 6, 3, min_vm_pu=0.9, max_vm_pu=1.1, enforce_q_lims=True)
     grid = Grid(pn.case14(), True)
     assert boundary.complete
     assert_judges_accept(boundary, Judge(grid, [(6, P), (3, Q)]), grid.limits(0.9, 1.1))
@@ -145,7 +146,7 @@ def test_horns_with_overlapping_collapse_are_traced_whole():
 
 def test_a_hidden_layer_ends_at_the_floor_before_it_has_holes():
     net, in_hole = pn.four_loads_with_branches_out(), (-4.2, -0.4)
-    boundary = pp_vfb.trace(net, P, 1, 9, kind="solvability")
+    boundary = paper.trace(net, P, 1, 9, kind="solvability")
     judge = Judge(Grid(net, False), [(1, P), (9, P)])
     state = judge.base
     for place in [(-4, 0.55), (-5.1, 0.42), (-5.1, 0.1), (-4.6, -0.5), (-4.2, -1)]:
@@ -158,7 +159,7 @@ def test_a_hidden_layer_ends_at_the_floor_before_it_has_holes():
 
 def test_a_hole_just_inside_a_rim_that_runs_beside_a_fold():
     net, in_hole = load("create_kerber_landnetz_freileitung_1"), (0.04, -0.81)
-    boundary = pp_vfb.trace(net, Q, 14, 13, min_vm_pu=0.9, max_vm_pu=1.1)
+    boundary = paper.trace(net, Q, 14, 13, min_vm_pu=0.9, max_vm_pu=1.1)
     judge = Judge(Grid(net), [(14, Q), (13, Q)])
     assert np.abs(judge.walk(judge.base, in_hole).state.voltage).max() > 1.1
     assert shapely.contains_xy(shapely.Polygon(boundary.region.exterior), *in_hole)
@@ -168,7 +169,7 @@ def test_a_hole_just_inside_a_rim_that_runs_beside_a_fold():
 def test_a_hidden_layer_is_traced_below_a_floor_that_a_straight_move_meets():
     net = load("create_kerber_landnetz_freileitung_2")
     arguments = {"quantity": (P, Q), "bus_a": 9, "bus_b": 7, "kind": "solvability"}
-    boundary = pp_vfb.trace(net, **arguments)
+    boundary = paper.trace(net, **arguments)
     assert set(boundary.stats["fallbacks"]) == {"hidden layers sampled"} and boundary.vm_pu.min().min() < 0.2
     assert judge_trace(net, boundary, **arguments).complete
 
@@ -197,7 +198,7 @@ def test_a_nose_curve_lists_a_limit_that_is_broken_only_between_two_of_its_point
     stops = judge.walk_all(judge.base[None][[0] * 61], np.outer(distances, [1, 0]), judge.grid.no_limits)
     vm_pu = np.abs(stops.state.voltage[:, 6])
     limit = (vm_pu[0] + vm_pu.max()) / 2
-    curve = pp_vfb.pv_curve(net, axis, -1, max_vm_pu=pd.Series({6: limit}), min_vm_pu=0.5)
+    curve = paper.pv_curve(net, axis, -1, max_vm_pu=pd.Series({6: limit}), min_vm_pu=0.5)
     event = curve.events.query("limit == 'max_vm_pu' and element_index == 6").iloc[0]
     assert curve.base - event.x == pytest.approx(distances[(vm_pu > limit).argmax()], abs=1)
 
@@ -232,6 +233,6 @@ def test_a_ray_that_is_aimed_just_beside_a_corner_does_not_pass_both_its_folds()
 
 @pytest.mark.parametrize(("make", "buses", "has_slit"), [(pn.case14, (1, 2), True), (pn.case9, (4, 8), False)])
 def test_a_region_that_goes_on_behind_an_inner_fold_says_so(make, buses, has_slit):
-    boundary = pp_vfb.trace(make(), P, *buses, kind="solvability")
+    boundary = paper.trace(make(), P, *buses, kind="solvability")
     assert bool(boundary.region.interiors) == has_slit
     assert any("only a detour reaches" in caveat for caveat in boundary.caveats) == has_slit

@@ -3,7 +3,7 @@ import pandapower as pp
 import pytest
 import stock_nets as pn
 
-from pandapower_vfb import Axis
+from pandapower_vfb import PAPER_MODEL, Axis
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._continuation.conditions import Fold
@@ -49,7 +49,7 @@ def differences(function, z):
 @pytest.mark.parametrize("axes", AXES)
 def test_equations_and_margins_against_differences(axes, options):
     net = rich_net()
-    study = Study.of(net, dict(zip("xy", AXES[axes], strict=True)), parse_options(options))
+    study = Study.of(net, dict(zip("xy", AXES[axes], strict=True)), parse_options(PAPER_MODEL | options))
     case, start = first_case(study)
     outages = [Outage("line", int(net.line.index[-1])), Outage("gen", 2)]
     cases = [case, *(Case.of(study, Scenario([outage])) for outage in outages)]
@@ -77,7 +77,7 @@ def test_equations_and_margins_against_differences(axes, options):
 
 
 def test_any_number_of_parameters_have_a_sparse_derivative():
-    study = Study.of(rich_net(), {"x": Axis.bus(3)}, parse_options(OPTIONS[2], axes=1))
+    study = Study.of(rich_net(), {"x": Axis.bus(3)}, parse_options(PAPER_MODEL | OPTIONS[2], axes=1))
     grid, start = study.model.grid, first_case(study)[1]
     directions = Directions.of(Direction.from_values(unit, grid.size) for unit in np.eye(5 * grid.size))
     equations = Equations(grid, directions, Pattern(grid, directions.moves_given, study.work))
@@ -90,7 +90,8 @@ def test_any_number_of_parameters_have_a_sparse_derivative():
 
 
 def test_the_fold_condition_against_differences():
-    study = Study.of(rich_net(), {"x": Axis.bus(3), "y": Axis.bus(8)}, parse_options({"voltage_depend_loads": False}))
+    options = parse_options(PAPER_MODEL | {"voltage_depend_loads": False})
+    study = Study.of(rich_net(), {"x": Axis.bus(3), "y": Axis.bus(8)}, options)
     start = first_case(study)[1]
     ray = cast(start, np.array([1.0, 1.0]), Scales(start, 1e-3))
     fold, manifold = ray.boundary.condition, start.manifold

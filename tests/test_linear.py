@@ -4,6 +4,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import paper
 import pytest
 import stock_nets as pn
 from scipy import sparse
@@ -64,7 +65,7 @@ def test_factors_stay_valid_while_others_are_made_in_any_thread(solver):
 
 
 def test_both_solvers_find_the_same_limit_and_say_which_ran(solver):
-    boundary = pp_vfb.trace(pp_vfb.networks.three_bus(), ("p_mw", "q_mvar"), 2, 3)
+    boundary = paper.trace(pp_vfb.networks.three_bus(), ("p_mw", "q_mvar"), 2, 3)
     assert boundary.stats.linear_solver == solver
     assert boundary.headroom(0, 1).y == pytest.approx(18, abs=0.15)
 
@@ -72,7 +73,7 @@ def test_both_solvers_find_the_same_limit_and_say_which_ran(solver):
 def test_an_unknown_solver_is_refused(monkeypatch):
     monkeypatch.setenv(SOLVER_VARIABLE, "umfpack")
     with pytest.raises(pp_vfb.VfbError, match=SOLVER_VARIABLE):
-        pp_vfb.trace(pn.case9(), "p_mw", 4, 8)
+        paper.trace(pn.case9(), "p_mw", 4, 8)
 
 
 def solver_after(first_lines):

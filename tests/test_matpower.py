@@ -1,5 +1,6 @@
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 import scipy.io
 
@@ -132,7 +133,7 @@ def test_a_branch_needs_no_reactance(load, tap):
     source = 1 / (tap or 1)
     expected = (source + np.sqrt(source**2 - 4 * 0.5 * 0.3)) / 2  # v * (source - v) / r = p
     assert voltages(net)[6] == pytest.approx(expected)
-    curve = pp_vfb.pv_curve(net, pp_vfb.Axis.bus(6))
+    curve = paper.pv_curve(net, pp_vfb.Axis.bus(6))
     assert curve.nose.value == pytest.approx(100 * source**2 / (4 * 0.5))
 
 
@@ -215,7 +216,7 @@ def test_a_matpower_transformer_without_a_tap_keeps_its_rating(tmp_path, rated_k
 def test_a_transformers_charging_goes_out_with_it(load, charging):
     net = load("two.m", with_branches((0, 1, 0, 0, 0), (0, 1, charging, 0, 0.95)))
     axes = pp_vfb.Axis.bus(6), pp_vfb.Axis.bus(6, "q_mvar")
-    boundary = pp_vfb.trace_axes(net, *axes, nminus1_cases={"trafo": {"index": [0]}})
+    boundary = paper.trace_axes(net, *axes, nminus1_cases={"trafo": {"index": [0]}})
     points = boundary.points.query("outage_element == 'trafo' and limit == 'min_vm_pu'")
     # What is left is a reactance of 1 p.u., over which p**2 + (q + v**2)**2 = v**2.
     assert len(points) > 2
@@ -229,7 +230,7 @@ def test_a_transformers_charging_goes_out_with_it(load, charging):
 def test_rate_a_is_the_power_at_either_end_also_after_to_json(load, charging, rated_kv, tap):
     net = load("two.m", with_branches((0.05, 0.3, charging, 45, tap)) + f"mpc.bus(:, 10) = [{rated_kv}];")
     net = load("two.json", pp.to_json(net))
-    point = pp_vfb.boundary_point(net, pp_vfb.Axis.bus(6), max_loading_percent="net", min_vm_pu=0.5, max_vm_pu=1.5)
+    point = paper.boundary_point(net, pp_vfb.Axis.bus(6), max_loading_percent="net", min_vm_pu=0.5, max_vm_pu=1.5)
     net.load["p_mw"] = point.value
     end, start = voltages(net)[6] * np.exp(1j * np.radians(net.res_bus["va_degree"][6])), 1 / (tap or 1)
     sent = start * np.conj((start - end) / (0.05 + 0.3j) + 0.5j * charging * start)

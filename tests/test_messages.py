@@ -6,6 +6,7 @@ import time
 
 import joblib
 import numpy as np
+import paper
 import pytest
 import stock_nets as pn
 
@@ -15,7 +16,7 @@ from pandapower_vfb._studies.workers import in_order
 
 def test_a_missing_line_temperature_is_named_unless_the_line_is_out_of_service():
     def headroom():
-        return pp_vfb.boundary_point(net, pp_vfb.Axis.bus(4), consider_line_temperature=True).value
+        return paper.boundary_point(net, pp_vfb.Axis.bus(4), consider_line_temperature=True).value
 
     net = pn.case9()
     with pytest.raises(pp_vfb.InvalidNetwork, match="line has no column temperature_degree_celsius"):
@@ -25,7 +26,7 @@ def test_a_missing_line_temperature_is_named_unless_the_line_is_out_of_service()
     with pytest.raises(pp_vfb.InvalidNetwork, match="line, row 4: temperature_degree_celsius is nan"):
         headroom()
     net.line.loc[4, "in_service"] = False
-    assert headroom() == pytest.approx(pp_vfb.boundary_point(net, pp_vfb.Axis.bus(4)).value)
+    assert headroom() == pytest.approx(paper.boundary_point(net, pp_vfb.Axis.bus(4)).value)
 
 
 @pytest.mark.parametrize("backend", ["sequential", "threading", "multiprocessing"])

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 import stock_nets as pn
 
@@ -43,7 +44,7 @@ def test_min_ptdf_drops_and_lists_the_branches_that_both_axes_hardly_load(net, d
     net.gen["slack_weight"], net.ext_grid["slack_weight"] = np.arange(9.0), 9.0
     options = {"distributed_slack": distributed_slack}
     expected = np.maximum(shares(net, 3, **options), shares(net, 15, **options))
-    boundary = pp_vfb.trace(net, "p_mw", 3, 15, max_loading_percent=100, min_ptdf=0.3, **WIDE, **options)
+    boundary = paper.trace(net, "p_mw", 3, 15, max_loading_percent=100, min_ptdf=0.3, **WIDE, **options)
     listed = boundary.unchecked.set_index(["element", "element_index"])["ptdf"]
     assert set(expected.index[expected < 0.27]) <= set(listed.index) <= set(expected.index[expected < 0.33])
     assert listed.to_numpy() == pytest.approx(expected[listed.index].to_numpy(), abs=0.03)
@@ -69,7 +70,7 @@ def test_min_ptdf_drops_and_lists_the_branches_that_both_axes_hardly_load(net, d
 )
 def test_min_ptdf_is_refused_where_it_has_no_meaning(net, axis, options, message):
     with pytest.raises(InvalidArgument, match=message):
-        pp_vfb.boundary_point(net, axis, **options)
+        paper.boundary_point(net, axis, **options)
 
 
 def test_a_transfer_capability_over_outages_and_monitored_lines(net):
@@ -77,7 +78,7 @@ def test_a_transfer_capability_over_outages_and_monitored_lines(net):
     outages = [1, 2, 4, 6, 7, 8, 9]
     transfer = Axis.transfer(Axis.group("gen", [0]), Axis.bus(7))
     cases = {"line": {"index": outages}}
-    point = pp_vfb.boundary_point(net, transfer, max_loading_percent={"line": monitored}, nminus1_cases=cases, **WIDE)
+    point = paper.boundary_point(net, transfer, max_loading_percent={"line": monitored}, nminus1_cases=cases, **WIDE)
     highest = {}
     for line in outages:
         moved = point.net_at(net)
@@ -94,7 +95,7 @@ def test_a_broken_limit_may_get_worse_by_what_is_allowed(net):
         ({"max_loading_percent": 1, "relax_by_percent": 5, **WIDE}, by_branch, 5),
         ({"min_vm_pu": 1.02, "max_vm_pu": 1.2, "relax_by_pu": 0.004}, lambda net: net.res_bus.vm_pu, -0.004),
     ):
-        point = pp_vfb.boundary_point(net, Axis.bus(7), existing_violations="relax", **options)
+        point = paper.boundary_point(net, Axis.bus(7), existing_violations="relax", **options)
         key = point.element_index if point.element == "bus" else (point.element, point.element_index)
         assert read(solved(point.net_at(net)))[key] - read(base)[key] == pytest.approx(allowed, abs=1e-5)
         assert (point.relaxed["relaxed_to"] - point.relaxed["value"]).to_numpy() == pytest.approx(allowed)

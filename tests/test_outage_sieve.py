@@ -5,11 +5,12 @@ import copy
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 import stock_nets as pn
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb import Axis
+from pandapower_vfb import PAPER_MODEL, Axis
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._grid.batch.outages import Compensation
 from pandapower_vfb._grid.manifold import GridManifold
@@ -37,7 +38,7 @@ def test_one_search_finds_what_each_branch_cuts_off(build):
     net = build()
     net.line.at[0, "in_service"] = False
     pp.create_ext_grid(net, net.load.bus.iloc[3])
-    study = Study.of(net, {}, parse_options({}))
+    study = Study.of(net, {}, parse_options(PAPER_MODEL))
     grid = study.model.grid
     for branch in range(grid.ends.shape[1]):
         is_lost = grid.switched_off(np.array([branch])).with_supply_traced().is_dead & ~grid.is_dead
@@ -47,7 +48,7 @@ def test_one_search_finds_what_each_branch_cuts_off(build):
 
 @pytest.mark.parametrize("options", [{}, {"distributed_slack": True}, {"enforce_q_lims": True}])
 def test_a_batch_of_outages_has_the_voltages_of_runpp(net, options):
-    study = Study.of(net, {"x": Axis.bus(6)}, parse_options(options, axes=1))
+    study = Study.of(net, {"x": Axis.bus(6)}, parse_options(PAPER_MODEL | options, axes=1))
     point, lines = solve_at(Case.of(study, study.first).unlimited, np.array([5.0])), [0, 12, 15, 20, 33, 37]
     branches = np.concatenate([Outage("line", line).branches(study.model) for line in lines])
     ends = study.model.grid.ends[:, branches].T
@@ -65,7 +66,7 @@ def test_a_batch_of_outages_has_the_voltages_of_runpp(net, options):
 def test_a_floor_is_below_a_minimum_between_the_places():
     """The voltage at bus 4 peaks on the way, where the demand there is about zero."""
     net = pn.case9()
-    study = Study.of(net, {"x": Axis.bus(4)}, parse_options({}, axes=1))
+    study = Study.of(net, {"x": Axis.bus(4)}, parse_options(PAPER_MODEL, axes=1))
     case = Case.of(study, study.first)
     manifold = GridManifold(case.equations, case.limits)
     floors = Cover.of_way(np.array([-550.0])).floors(solve_at(manifold, study.origin))
@@ -92,7 +93,7 @@ RELAXED = {"max_loading_percent": 120, "existing_violations": "relax", "relax_by
 )
 def test_batches_change_nothing_but_the_work(net, monkeypatch, options, axes):
     options = {"max_vm_pu": 1.15, "nminus1_cases": LINES, **options}
-    call, ends = {1: pp_vfb.boundary_point, 2: pp_vfb.trace_axes}[axes], [Axis.bus(6), Axis.bus(20)][:axes]
+    call, ends = {1: paper.boundary_point, 2: paper.trace_axes}[axes], [Axis.bus(6), Axis.bus(20)][:axes]
     sifted, walked = with_and_without_batches(monkeypatch, lambda: call(net, *ends, **options))
     (sampled,) = set(sifted.caveats) - set(walked.caveats)
     assert int(sampled.split()[0]) >= 10
@@ -107,7 +108,7 @@ def test_batches_change_nothing_but_the_work(net, monkeypatch, options, axes):
 @pytest.mark.parametrize("axes", [2, 1])
 def test_all_outages_that_leave_no_region_are_named(net, monkeypatch, axes):
     def fates():
-        call, ends = {1: pp_vfb.boundary_point, 2: pp_vfb.trace_axes}[axes], [Axis.bus(2), Axis.bus(3)][:axes]
+        call, ends = {1: paper.boundary_point, 2: paper.trace_axes}[axes], [Axis.bus(2), Axis.bus(3)][:axes]
         with pytest.raises(pp_vfb.NoFeasibleRegion) as error:
             call(net, *ends, min_vm_pu=0.945, max_vm_pu=1.1, nminus1_cases={"line": {"index": range(24)}})
         return error.value.outages
@@ -121,5 +122,5 @@ def test_the_search_for_a_region_in_each_outage_has_a_budget(net, monkeypatch):
     monkeypatch.setattr(screening, "SEARCHED_NODES", 0)
     monkeypatch.setattr(screening, "FEWEST_SEARCHED", 1)
     with pytest.raises(pp_vfb.NoFeasibleRegion, match=r"line [89]\. Another one may do so too") as error:
-        pp_vfb.trace(net, "p_mw", 2, 3, min_vm_pu=0.945, max_vm_pu=1.1, nminus1_cases={"line": {"index": [0, 8, 9]}})
+        paper.trace(net, "p_mw", 2, 3, min_vm_pu=0.945, max_vm_pu=1.1, nminus1_cases={"line": {"index": [0, 8, 9]}})
     assert sorted(error.value.outages["fate"]) == ["leaves a region", "leaves no region", "may leave no region"]

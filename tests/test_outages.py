@@ -7,6 +7,7 @@ import sys
 import joblib
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 import shapely
 import stock_nets as pn
@@ -34,7 +35,7 @@ def outages_of(rows):
 def study(request):
     build, bus_a, bus_b, rows = STUDIES[request.param]
     net = build()
-    return net, (bus_a, bus_b), rows, pp_vfb.trace(net, "p_mw", bus_a, bus_b, nminus1_cases=cases_of(rows), **BAND)
+    return net, (bus_a, bus_b), rows, paper.trace(net, "p_mw", bus_a, bus_b, nminus1_cases=cases_of(rows), **BAND)
 
 
 def scaled(shape, boundary, power=-1):
@@ -67,11 +68,11 @@ def test_runpp_over_all_outages_agrees_on_both_sides(study):
 
 def test_the_region_is_the_intersection_of_those_traced_one_by_one(study):
     net, buses, rows, boundary = study
-    region = pp_vfb.trace(net, "p_mw", *buses, tolerance=1e-4, **BAND).region
+    region = paper.trace(net, "p_mw", *buses, tolerance=1e-4, **BAND).region
     for element, index in outages_of(rows):
         broken = copy.deepcopy(net)
         broken[element].at[index, "in_service"] = False
-        region &= pp_vfb.trace(broken, "p_mw", *buses, tolerance=1e-4, **BAND).region
+        region &= paper.trace(broken, "p_mw", *buses, tolerance=1e-4, **BAND).region
     assert outline_distance(region, boundary) < 1.2e-3
 
 
@@ -102,7 +103,7 @@ def test_an_outage_that_cuts_off_buses_or_an_axis_is_reported():
     net = pn.case30()
     stub = int(net.line.index[net.line.to_bus == 25][0])
     for bus, cuts_off_axis in ((20, False), (25, True)):
-        boundary = pp_vfb.trace(net, "p_mw", 6, bus, nminus1_cases={"line": {"index": [stub]}}, **BAND)
+        boundary = paper.trace(net, "p_mw", 6, bus, nminus1_cases={"line": {"index": [stub]}}, **BAND)
         row = boundary.outages.iloc[0]
         assert (row.cut_off_buses, row.cut_off_load_mw, row.cuts_off_axis) == ([25], 3.5, cuts_off_axis)
         assert ("disconnects an axis" in str(boundary)) == cuts_off_axis
@@ -111,14 +112,14 @@ def test_an_outage_that_cuts_off_buses_or_an_axis_is_reported():
 def test_an_outage_that_leaves_no_region_is_named():
     with pytest.raises(pp_vfb.NoFeasibleRegion, match="line 8") as error:
         net = pn.case9()
-        pp_vfb.trace(net, "p_mw", 1, 2, nminus1_cases={"line": {"index": [2, 8]}})
+        paper.trace(net, "p_mw", 1, 2, nminus1_cases={"line": {"index": [2, 8]}})
     assert error.value.outages.fate.tolist() == ["leaves a region", "leaves no region"]
     net.line.at[8, "in_service"] = False
     assert not keeps_band(net)
 
 
 def test_a_base_case_that_is_not_secure_lies_outside():
-    boundary = pp_vfb.trace(pn.case9(), "p_mw", 4, 8, nminus1_cases={"line": {"index": [1, 8]}})
+    boundary = paper.trace(pn.case9(), "p_mw", 4, 8, nminus1_cases={"line": {"index": [1, 8]}})
     assert not boundary.contains()
     x, y = boundary.region.representative_point().coords[0]
     assert all(keeps_band(boundary.net_at(pn.case9(), x, y, ("line", line))) for line in (1, 8))
@@ -127,7 +128,7 @@ def test_a_base_case_that_is_not_secure_lies_outside():
 def test_the_nminus1_columns_hold_after_outages_only():
     net = pn.case9()
     net.bus["min_vm_nminus1_pu"] = 0.8
-    boundary = pp_vfb.trace(net, "p_mw", 4, 8, nminus1_cases={"line": {"index": [2]}})
+    boundary = paper.trace(net, "p_mw", 4, 8, nminus1_cases={"line": {"index": [2]}})
     rows = boundary.points[boundary.points.limit == "min_vm_pu"]
     found = [boundary.vm_pu.at[row, bus] for row, bus in rows.element_index.items()]
     assert found == pytest.approx(np.where(rows.outage_element.isna(), 0.9, 0.8))
@@ -136,7 +137,7 @@ def test_the_nminus1_columns_hold_after_outages_only():
 
 def test_relaxing_lists_what_each_outage_breaks_in_the_base_case():
     net = pn.case9()
-    boundary = pp_vfb.trace(net, "p_mw", 4, 8, nminus1_cases={"line": {"index": [8]}}, existing_violations="relax")
+    boundary = paper.trace(net, "p_mw", 4, 8, nminus1_cases={"line": {"index": [8]}}, existing_violations="relax")
     net.line.at[8, "in_service"] = False
     pp.runpp(net, numba=False, lightsim2grid=False)
     assert boundary.contains()
@@ -151,12 +152,12 @@ def test_relaxing_lists_what_each_outage_breaks_in_the_base_case():
 def test_outages_with_other_models(options):
     net, rows = pn.case30(), {"line": [4, 7, 10, 26, 28], "gen": [1]}
     net.gen["slack_weight"] = 0.5
-    boundary = pp_vfb.trace(net, "p_mw", 6, 20, nminus1_cases=cases_of(rows), **options)
-    region = pp_vfb.trace(net, "p_mw", 6, 20, tolerance=2e-4, **options).region
+    boundary = paper.trace(net, "p_mw", 6, 20, nminus1_cases=cases_of(rows), **options)
+    region = paper.trace(net, "p_mw", 6, 20, tolerance=2e-4, **options).region
     for element, index in outages_of(rows):
         broken = copy.deepcopy(net)
         broken[element].at[index, "in_service"] = False
-        region &= pp_vfb.trace(broken, "p_mw", 6, 20, tolerance=2e-4, **options).region
+        region &= paper.trace(broken, "p_mw", 6, 20, tolerance=2e-4, **options).region
     # The intersection can have a second part behind an inner fold, to which no secure path leads.
     (region,) = [part for part in shapely.get_parts(region) if shapely.contains_xy(part, *boundary.base)]
     assert outline_distance(region, boundary) < 1.5e-3
@@ -164,19 +165,19 @@ def test_outages_with_other_models(options):
 
 def test_outages_with_a_set_point_that_a_generator_at_its_limit_cannot_hold():
     net, options = pn.case30(), {"enforce_q_lims": True, **BAND}
-    boundary = pp_vfb.trace(net, ("p_mw", "vm_pu"), 7, 26, nminus1_cases={"line": {"index": [9]}}, **options)
-    region = pp_vfb.trace(net, ("p_mw", "vm_pu"), 7, 26, **options).region
+    boundary = paper.trace(net, ("p_mw", "vm_pu"), 7, 26, nminus1_cases={"line": {"index": [9]}}, **options)
+    region = paper.trace(net, ("p_mw", "vm_pu"), 7, 26, **options).region
     net.line.at[9, "in_service"] = False
-    region &= pp_vfb.trace(net, ("p_mw", "vm_pu"), 7, 26, **options).region
+    region &= paper.trace(net, ("p_mw", "vm_pu"), 7, 26, **options).region
     assert outline_distance(region, boundary) < 2e-3
 
 
 def test_an_outage_in_one_island_leaves_the_collapse_of_the_other_to_the_intact_grid():
     net = pn.mv_oberrhein()
-    boundary = pp_vfb.trace(net, "p_mw", 81, 286, kind="solvability", nminus1_cases={"line": {"index": [73]}})
-    region = pp_vfb.trace(net, "p_mw", 81, 286, kind="solvability").region
+    boundary = paper.trace(net, "p_mw", 81, 286, kind="solvability", nminus1_cases={"line": {"index": [73]}})
+    region = paper.trace(net, "p_mw", 81, 286, kind="solvability").region
     net.line.at[73, "in_service"] = False
-    region &= pp_vfb.trace(net, "p_mw", 81, 286, kind="solvability").region
+    region &= paper.trace(net, "p_mw", 81, 286, kind="solvability").region
     assert outline_distance(region, boundary) < 1e-3
     sides = boundary.segments.query("abs(y_end - y_start) < 1 and length > 10")
     assert len(sides) >= 2 and sides.outage_element.isna().all()
@@ -184,14 +185,14 @@ def test_an_outage_in_one_island_leaves_the_collapse_of_the_other_to_the_intact_
 
 def test_remote_outages_that_leave_the_boundary_where_it_is_are_cleared_without_a_trace():
     net, cases = pn.case1354pegase(), cases_of({"line": [12, 20, 41, 68, 70, 72, 77, 91, 98, 213], "trafo": [32]})
-    boundary = pp_vfb.trace(net, "p_mw", 906, 470, min_vm_pu=0.9, max_vm_pu=1.12, nminus1_cases=cases)
+    boundary = paper.trace(net, "p_mw", 906, 470, min_vm_pu=0.9, max_vm_pu=1.12, nminus1_cases=cases)
     assert 77 in boundary.points.outage_index.dropna().to_numpy()
     assert 1 <= boundary.stats.fallbacks["scenarios lagged"] <= 4
 
 
 def secure_case30(**options):
     cases = cases_of(STUDIES["case30"][3])
-    return pp_vfb.trace(pn.case30(), "p_mw", 6, 20, nminus1_cases=cases, tolerance=0.01, **BAND, **options)
+    return paper.trace(pn.case30(), "p_mw", 6, 20, nminus1_cases=cases, tolerance=0.01, **BAND, **options)
 
 
 def assert_same(first, second):
@@ -204,9 +205,9 @@ def test_the_number_of_workers_changes_nothing(backend):
     axes, values = (pp_vfb.Axis.bus(2), pp_vfb.Axis.bus(3), pp_vfb.Axis.bus(3, "q_mvar")), np.linspace(-30, 10, 6)
     with joblib.parallel_config(backend=backend):
         shared = secure_case30(n_jobs=2)
-        contours = pp_vfb.trace_contours(pp_vfb.networks.three_bus(), *axes, values, n_jobs=2)
+        contours = paper.trace_contours(pp_vfb.networks.three_bus(), *axes, values, n_jobs=2)
     assert_same(shared, secure_case30(n_jobs=1))
-    for first, second in zip(contours, pp_vfb.trace_contours(pp_vfb.networks.three_bus(), *axes, values), strict=True):
+    for first, second in zip(contours, paper.trace_contours(pp_vfb.networks.three_bus(), *axes, values), strict=True):
         assert_frame_equal(first.points, second.points, check_exact=True)
 
 
@@ -246,7 +247,7 @@ import signal, numpy, pandapower_vfb as v
 signal.signal(signal.SIGINT, signal.default_int_handler)
 axes = v.Axis.bus(8), v.Axis.bus(14), v.Axis.bus(14, "q_mvar")
 options = dict(kind="solvability", tolerance=3e-4, progress=True, n_jobs={n_jobs})
-v.trace_contours(v.networks.ieee(300), *axes, numpy.linspace(0, 1, 2000), **options)
+v.trace_contours(v.networks.ieee(300), *axes, numpy.linspace(0, 1, 2000), **options, **v.PAPER_MODEL)
 """
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
         try:

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import paper
 import pytest
 import shapely
 import stock_nets as pn
@@ -12,8 +13,6 @@ from judges.grid import Grid
 from judges.region import check_region
 from judges.verdicts import Wrong
 from judges.walk import Judge
-
-import pandapower_vfb as pp_vfb
 
 P, Q = "p_mw", "q_mvar"
 TOLERANCE = 1e-3
@@ -36,7 +35,7 @@ def study(name):
     """The judge, its limits, and a boundary that is traced finely enough to take a fault of a known size."""
     build, axes, options = STUDIES[name]
     net, (buses, quantities) = build(), zip(*axes, strict=True)
-    boundary = pp_vfb.trace(net, quantities, *buses, **options, tolerance=TOLERANCE / (1 if "hole" in name else 5))
+    boundary = paper.trace(net, quantities, *buses, **options, tolerance=TOLERANCE / (1 if "hole" in name else 5))
     grid = Grid(net, options.get("enforce_q_lims", False))
     bounds = [options.get(key) for key in ("min_vm_pu", "max_vm_pu", "max_loading_percent")]
     return Judge(grid, axes), grid.no_limits if "kind" in options else grid.limits(*bounds), boundary

@@ -1,6 +1,7 @@
 import sys
 
 import numpy as np
+import paper
 import pytest
 import shapely
 import stock_nets as pn
@@ -11,7 +12,7 @@ from pandapower_vfb._results.geometry.mesh import loft
 
 @pytest.fixture(scope="module")
 def ring():
-    return pp_vfb.trace(pp_vfb.networks.three_bus(q3_mvar=30), "p_mw", 2, 3, tolerance=0.01)
+    return paper.trace(pp_vfb.networks.three_bus(q3_mvar=30), "p_mw", 2, 3, tolerance=0.01)
 
 
 def test_the_middle_of_every_edge_has_its_limit_on_hover(ring):
@@ -36,14 +37,14 @@ def test_the_x_axis_leaves_room_beside_the_curve(ring):
 
 
 def test_hover_names_the_outage():
-    boundary = pp_vfb.trace(pn.case9(), "p_mw", 4, 8, nminus1_cases={"line": {"index": [1]}})
+    boundary = paper.trace(pn.case9(), "p_mw", 4, 8, nminus1_cases={"line": {"index": [1]}})
     assert any("line 1 out" in (line.hovertemplate or "") for line in boundary.plotly().data)
 
 
 def test_names_stay_text():
     net = pn.case9()
     net.bus["name"] = {4: "<b>$x$ & %{y}"}
-    title = pp_vfb.trace(net, "p_mw", 4, 8).plotly().layout.xaxis.title.text
+    title = paper.trace(net, "p_mw", 4, 8).plotly().layout.xaxis.title.text
     assert title == 'P demand at bus 4 "&lt;b&gt;&#36;x&#36; &amp; &#37;{y}" [MW]'
 
 
@@ -55,7 +56,7 @@ def test_a_missing_plotly_names_the_extra(ring, monkeypatch):
 
 def test_contours_and_surfaces_are_drawn_in_three_dimensions():
     axes = pp_vfb.Axis.bus(2), pp_vfb.Axis.bus(3), pp_vfb.Axis.bus(3, "q_mvar")
-    contours = pp_vfb.trace_contours(pp_vfb.networks.three_bus(), *axes, [0, 10], tolerance=0.01)
+    contours = paper.trace_contours(pp_vfb.networks.three_bus(), *axes, [0, 10], tolerance=0.01)
     figure = contours.plotly()
     assert [np.nanmax(line.z) for line in figure.data] == [0, 10]
     assert all(len(line.text) == len(line.x) and "min_vm_pu at bus 3" in line.text for line in figure.data)

@@ -7,6 +7,7 @@ from functools import partial
 import matplotlib
 import numpy as np
 import pandas as pd
+import paper
 import pytest
 import stock_nets as pn
 from matplotlib import pyplot
@@ -29,23 +30,23 @@ def close_figures():
 
 @pytest.fixture(scope="module")
 def feasible():
-    return pp_vfb.trace(pn.case9(), "p_mw", 4, 8)
+    return paper.trace(pn.case9(), "p_mw", 4, 8)
 
 
 @pytest.fixture(scope="module")
 def solvable():
-    return pp_vfb.trace(pn.case9(), "p_mw", 4, 8, kind="solvability")
+    return paper.trace(pn.case9(), "p_mw", 4, 8, kind="solvability")
 
 
 @pytest.fixture(scope="module")
 def ring():
-    return pp_vfb.trace(pp_vfb.networks.three_bus(q3_mvar=30), "p_mw", 2, 3)
+    return paper.trace(pp_vfb.networks.three_bus(q3_mvar=30), "p_mw", 2, 3)
 
 
 @pytest.fixture(scope="module")
 def surface():
     axes = pp_vfb.Axis.bus(2), pp_vfb.Axis.bus(3), pp_vfb.Axis.bus(3, "q_mvar")
-    contours = pp_vfb.trace_contours(pp_vfb.networks.three_bus(), *axes, [-10, 0, 10], tolerance=0.01)
+    contours = paper.trace_contours(pp_vfb.networks.three_bus(), *axes, [-10, 0, 10], tolerance=0.01)
     return pp_vfb.BoundarySurface(*loft(contours.values, [boundary.region for boundary in contours]), contours)
 
 
@@ -155,7 +156,7 @@ def test_the_three_regions_have_the_colours_of_their_entries(feasible, solvable)
 def test_names_stay_text():
     net = pn.case9()
     net.bus["name"] = {4: r"$\oops$ <b>", 8: "long " * 500}
-    boundary = pp_vfb.trace(net, "p_mw", 4, 8)
+    boundary = paper.trace(net, "p_mw", 4, 8)
     ax, picture = boundary.plot(label="_$a^$"), io.StringIO()
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         ax.figure.savefig(picture, format="svg")
@@ -201,7 +202,7 @@ def test_from_the_side_a_surface_is_cut_along_the_hidden_axis(surface):
 
 
 def test_a_nose_curve_marks_its_nose_base_and_events():
-    curve = pp_vfb.pv_curve(pn.case9(), pp_vfb.Axis.group("load"))
+    curve = paper.pv_curve(pn.case9(), pp_vfb.Axis.group("load"))
     ax = curve.plot()
     upper, lower, nose = ax.lines[:3]
     assert lower.is_dashed() and not upper.is_dashed()
@@ -211,12 +212,12 @@ def test_a_nose_curve_marks_its_nose_base_and_events():
 
 
 def test_a_curve_without_a_nose_has_one_branch():
-    curve = pp_vfb.pv_curve(pn.case9(), pp_vfb.Axis.group("load"), bounds=(0, 350))
+    curve = paper.pv_curve(pn.case9(), pp_vfb.Axis.group("load"), bounds=(0, 350))
     assert legend_of(curve.plot()) == ["upper branch", "base case"]
 
 
 def test_the_first_event_of_each_kind_is_named_before_repeats():
-    curve = pp_vfb.pv_curve(pn.case39(), pp_vfb.Axis.group("load"), enforce_q_lims=True, min_vm_pu=0.9, max_vm_pu=1.1)
+    curve = paper.pv_curve(pn.case39(), pp_vfb.Axis.group("load"), enforce_q_lims=True, min_vm_pu=0.9, max_vm_pu=1.1)
     assert "min_vm_pu" not in set(curve.events.limit[:5])
     first = curve.events.query("limit == 'min_vm_pu'").iloc[0]
     entries = legend_of(curve.plot())
@@ -226,7 +227,7 @@ def test_the_first_event_of_each_kind_is_named_before_repeats():
 
 def test_contours_shade_their_regions_and_mark_their_values():
     axes = pp_vfb.Axis.bus(2), pp_vfb.Axis.bus(3), pp_vfb.Axis.bus(3, "q_mvar")
-    ax = pp_vfb.trace_contours(pp_vfb.networks.three_bus(), *axes, [-30, -37], tolerance=0.01).plot()
+    ax = paper.trace_contours(pp_vfb.networks.three_bus(), *axes, [-30, -37], tolerance=0.01).plot()
     assert colour_at(ax, 130, -20) != (1, 1, 1)
     assert colour_at(ax, 30, -20) == (1, 1, 1)
     assert ax.figure.axes[1].get_yticks().tolist() == [-37, -30]
@@ -248,7 +249,7 @@ def test_crowded_slices_are_not_drawn_on_a_surface(surface):
 
 
 def test_a_region_with_outages_is_called_secure():
-    boundary = pp_vfb.trace(pn.case9(), "p_mw", 4, 8, nminus1_cases={"line": {"index": [1]}})
+    boundary = paper.trace(pn.case9(), "p_mw", 4, 8, nminus1_cases={"line": {"index": [1]}})
     assert legend_of(boundary.plot())[0] == "secure region"
 
 
@@ -258,5 +259,5 @@ def test_a_slice_drawn_alone_says_where_it_lies(surface):
 
 def test_a_surface_shows_itself_in_a_notebook():
     axes = pp_vfb.Axis.bus(2), pp_vfb.Axis.bus(3), pp_vfb.Axis.bus(3, "q_mvar")
-    surface = pp_vfb.trace_surface(pp_vfb.networks.three_bus(), *axes, slices=3, bounds=[(-1, 1)] * 3, tolerance=0.05)
+    surface = paper.trace_surface(pp_vfb.networks.three_bus(), *axes, slices=3, bounds=[(-1, 1)] * 3, tolerance=0.05)
     assert "data:image/png" in surface._repr_html_()

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
@@ -80,7 +81,7 @@ def assert_tightest(boundary, net, steps, outages=(None,), rows=None):
 @pytest.fixture(scope="module")
 def day():
     net, profiles = ring(), profiles_of(8)
-    return net, profiles, pp_vfb.trace_axes(net, *plants(profiles), profiles=profiles, **LIMITS)
+    return net, profiles, paper.trace_axes(net, *plants(profiles), profiles=profiles, **LIMITS)
 
 
 def test_a_region_of_plants_holds_at_every_step_and_names_the_tightest(day):
@@ -125,7 +126,7 @@ def test_a_file_keeps_the_steps(day, tmp_path, monkeypatch):
 
 def test_steps_combine_with_outages_and_coordinates_are_moves():
     net, profiles = ring(), profiles_of(3)
-    boundary = pp_vfb.trace(net, "p_mw", 11, 13, profiles=profiles, nminus1_cases={"line": {"index": [0, 3]}}, **LIMITS)
+    boundary = paper.trace(net, "p_mw", 11, 13, profiles=profiles, nminus1_cases={"line": {"index": [0, 3]}}, **LIMITS)
     assert boundary.base == (0, 0)
     assert set(boundary.outages["fate"]) == {"binding"}
     assert_tightest(boundary, net, profiles["load", "p_mw"].index, [("line", 0), ("line", 3)])
@@ -135,11 +136,11 @@ def test_a_point_is_the_nearest_of_those_at_each_step():
     net, profiles = ring(), profiles_of(12, seed=1)
     options = {**LIMITS, "max_vm_change_pu": 0.03}
     each = {
-        step: pp_vfb.boundary_point(at_step(net, profiles, step), Axis.bus(12), **options)
+        step: paper.boundary_point(at_step(net, profiles, step), Axis.bus(12), **options)
         for step in profiles["load", "p_mw"].index
     }
     step = min(each, key=lambda step: each[step].distance)
-    point = pp_vfb.boundary_point(net, Axis.bus(12), profiles=profiles, **options)
+    point = paper.boundary_point(net, Axis.bus(12), profiles=profiles, **options)
     assert (point.time_step, point.limit) == (step, each[step].limit)
     assert point.value == pytest.approx(each[step].distance, rel=1e-7)
     assert point.verify(net)["value"].item() == pytest.approx(point.limit_value, abs=1e-7)
@@ -151,7 +152,7 @@ def test_one_bad_step_among_many_is_found():
     step = sun.index[611]
     sun[step], profiles["sgen", "p_mw"].loc[step] = 0.9, 6.0
     profiles["ext_grid", "vm_pu"].loc[step] = 1.02
-    point = pp_vfb.boundary_point(net, Axis.plant(12, profile=sun), profiles=profiles, **LIMITS)
+    point = paper.boundary_point(net, Axis.plant(12, profile=sun), profiles=profiles, **LIMITS)
     assert point.time_step == step
     assert room(point.net_at(net)) == (pytest.approx(0, abs=1e-7), point.limit)
 
@@ -162,8 +163,8 @@ def test_plants_that_never_run_together():
     axes = [
         Axis.plant(bus, profile=pd.Series(shares, steps)) for bus, shares in ((11, [1, 0, 0.5, 0]), (12, [0, 1, 0, 0]))
     ]
-    boundary = pp_vfb.trace_axes(net, *axes, profiles=profiles, **LIMITS)
-    alone = [pp_vfb.boundary_point(net, axis, profiles=profiles, **LIMITS).value for axis in axes]
+    boundary = paper.trace_axes(net, *axes, profiles=profiles, **LIMITS)
+    alone = [paper.boundary_point(net, axis, profiles=profiles, **LIMITS).value for axis in axes]
     assert boundary.region.area == pytest.approx(alone[0] * alone[1], rel=1e-6)
 
 
@@ -171,7 +172,7 @@ def test_slices_follow_the_third_plants_profile():
     net, profiles = ring(), profiles_of(4)
     steps = profiles["load", "p_mw"].index
     wind = Axis.plant(13, profile=pd.Series([0.1, 0.2, 1.0, 0.0], steps))
-    (boundary,) = pp_vfb.trace_contours(net, *plants(profiles), wind, [4.0], profiles=profiles, **LIMITS)
+    (boundary,) = paper.trace_contours(net, *plants(profiles), wind, [4.0], profiles=profiles, **LIMITS)
     assert_tightest(boundary, net, steps)
 
 
@@ -184,7 +185,7 @@ def broken_twice():
 
 def test_steps_that_break_a_limit_by_themselves_are_listed():
     net, profiles, steps = broken_twice()
-    for call, axes in ((pp_vfb.trace_axes, plants(profiles)), (pp_vfb.boundary_point, [Axis.bus(12)])):
+    for call, axes in ((paper.trace_axes, plants(profiles)), (paper.boundary_point, [Axis.bus(12)])):
         with pytest.raises(NoFeasibleRegion, match="already broken at 2 time steps") as error:
             call(net, *axes, profiles=profiles, **LIMITS)
         broken = error.value.broken_steps
@@ -197,8 +198,8 @@ def test_steps_that_break_a_limit_by_themselves_are_listed():
 def test_relax_treats_each_step_on_its_own():
     net, profiles, steps = broken_twice()
     options = {**LIMITS, "existing_violations": "relax", "relax_by_pu": 0.02}
-    each = {step: pp_vfb.boundary_point(at_step(net, profiles, step), Axis.plant(12), **options) for step in steps}
-    point = pp_vfb.boundary_point(net, Axis.plant(12), profiles=profiles, **options)
+    each = {step: paper.boundary_point(at_step(net, profiles, step), Axis.plant(12), **options) for step in steps}
+    point = paper.boundary_point(net, Axis.plant(12), profiles=profiles, **options)
     assert point.value == pytest.approx(min(one.value for one in each.values()), rel=1e-7)
     expected = pd.concat([one.relaxed for one in each.values() if len(one.relaxed)], ignore_index=True)
     pd.testing.assert_frame_equal(point.relaxed.drop(columns="time_step"), expected)
@@ -217,14 +218,14 @@ def test_a_generators_steps_and_its_outage():
         ("storage", "p_mw"): pd.DataFrame(),
     }
     options = {**LIMITS, "enforce_q_lims": True, "nminus1_cases": {"gen": {"index": [4]}}}
-    boundary = pp_vfb.trace(net, "p_mw", 11, 13, profiles=profiles, **options)
+    boundary = paper.trace(net, "p_mw", 11, 13, profiles=profiles, **options)
     assert boundary.points["outage_element"].notna().any()
     assert_tightest(boundary, net, steps, [None, ("gen", 4)])
 
 
 def test_a_set_point_axis_moves_each_steps_own():
     net, profiles = ring(), profiles_of(3)
-    point = pp_vfb.boundary_point(net, Axis.bus(10, "vm_pu"), profiles=profiles, **LIMITS)
+    point = paper.boundary_point(net, Axis.bus(10, "vm_pu"), profiles=profiles, **LIMITS)
     assert 0 < point.value < 0.1
     assert room(point.net_at(net)) == (pytest.approx(0, abs=1e-7), "max_vm_pu")
 
@@ -234,14 +235,14 @@ def test_the_nets_const_controls_are_profiles(recwarn):
     source = DFData(pd.DataFrame({"house": [1.0, 3.0, 2.0], "mill": [0.5, 0.1, 2.0], "sun": [0.0, 1.0, 0.3]}))
     ConstControl(net, "load", "p_mw", [7, 3], ["house", "mill"], source)
     ConstControl(net, "sgen", "p_mw", 2, "sun", source, scale_factor=4.0)
-    point = pp_vfb.boundary_point(net, Axis.bus(12), profiles="net", **LIMITS)
+    point = paper.boundary_point(net, Axis.bus(12), profiles="net", **LIMITS)
     assert not [warning for warning in recwarn if warning.category is pp_vfb.VfbWarning]
     distances = []
     for step in range(3):
         moved = copy.deepcopy(net)
         for control in moved.controller.object:
             control.time_step(moved, step)
-        distances.append(pp_vfb.boundary_point(moved, Axis.bus(12), controllers="off", **LIMITS).distance)
+        distances.append(paper.boundary_point(moved, Axis.bus(12), controllers="off", **LIMITS).distance)
     assert (point.time_step, point.value) == (np.argmin(distances), pytest.approx(min(distances)))
 
 
@@ -272,21 +273,21 @@ def table(cells=(1.0, 2.0), steps=("a", "b"), row=7):
 )
 def test_bad_profiles_are_refused_by_table_and_step(profiles, message):
     with pytest.raises(InvalidArgument, match=message):
-        pp_vfb.boundary_point(ring(), Axis.bus(12), profiles=profiles)
+        paper.boundary_point(ring(), Axis.bus(12), profiles=profiles)
 
 
 def test_the_order_of_steps_and_the_type_of_cells_do_not_matter():
     clean = {("load", "p_mw"): table([1.0, 3.0]), ("load", "q_mvar"): table([0.0, 2.0])}
     mixed = {("load", "p_mw"): table([1, 3]).astype("Int64"), ("load", "q_mvar"): table([2, 0], "ba").astype(object)}
-    values = [pp_vfb.boundary_point(ring(), Axis.bus(12), profiles=one).value for one in (clean, mixed)]
+    values = [paper.boundary_point(ring(), Axis.bus(12), profiles=one).value for one in (clean, mixed)]
     assert values[0] == values[1]
 
 
 def test_what_has_no_meaning_with_profiles_is_refused():
     net, profiles = ring(), {("load", "p_mw"): table()}
     with pytest.raises(InvalidArgument, match="profiles does not apply"):
-        pp_vfb.pv_curve(net, Axis.bus(12), profiles=profiles)
+        paper.pv_curve(net, Axis.bus(12), profiles=profiles)
     with pytest.raises(InvalidArgument, match="profile needs the option profiles"):
-        pp_vfb.boundary_point(net, Axis.plant(12, profile=table()[7]))
+        paper.boundary_point(net, Axis.plant(12, profile=table()[7]))
     with pytest.raises(InvalidArgument, match="has no time step b"):
-        pp_vfb.boundary_point(net, Axis.plant(12, profile=table(steps="ac")[7]), profiles=profiles)
+        paper.boundary_point(net, Axis.plant(12, profile=table(steps="ac")[7]), profiles=profiles)

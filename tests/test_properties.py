@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 import shapely
 from hypothesis import HealthCheck, Phase, given, settings
@@ -68,7 +69,7 @@ class Draw:
     def trace(self, net=None, buses=None, order=1, **options):
         own = {"tolerance": TOLERANCE, "max_loading_percent": self.loading, "enforce_q_lims": self.enforce_q_lims}
         net = self.net() if net is None else net
-        return pp_vfb.trace(net, self.quantities[::order], *(buses or self.buses)[::order], **own | options)
+        return paper.trace(net, self.quantities[::order], *(buses or self.buses)[::order], **own | options)
 
 
 quantity = st.sampled_from(["p_mw", "q_mvar"])
@@ -157,7 +158,7 @@ def test_threads_that_share_a_net_get_what_one_thread_gets(eager_threads):
     options = [{}, {"kind": "solvability"}, {"enforce_q_lims": True}, {"max_loading_percent": 100}]
 
     def trace(options):
-        return pp_vfb.trace(net, "p_mw", 3, 20, tolerance=0.01, min_vm_pu=0.9, max_vm_pu=1.1, **options)
+        return paper.trace(net, "p_mw", 3, 20, tolerance=0.01, min_vm_pu=0.9, max_vm_pu=1.1, **options)
 
     expected = [trace(each) for each in options]
     rows = expected[0].points.index
@@ -193,7 +194,7 @@ def controlled():
         (lambda: named("example_multivoltage"), (38, 41), {"existing_violations": "relax"}),
         (ring, (2, 5), {"nminus1_cases": {"line": {"index": [0, 4]}}}),
         (with_objects, (2, 5), {"enforce_q_lims": True}),
-        (controlled, (2, 5), {"run_control": True}),
+        (controlled, (2, 5), {"controllers": "frozen"}),
     ],
 )
 def test_nothing_is_warned_logged_or_printed(make, buses, options, caplog, capfd, tmp_path):
@@ -204,11 +205,11 @@ def test_nothing_is_warned_logged_or_printed(make, buses, options, caplog, capfd
         warnings.simplefilter("always")
         if make in (with_objects, controlled):  # they hold single-phase loads and frozen controllers
             warnings.simplefilter("ignore", pp_vfb.VfbWarning)
-        boundary = pp_vfb.trace(net, "p_mw", *buses, tolerance=0.01, **options)
+        boundary = paper.trace(net, "p_mw", *buses, tolerance=0.01, **options)
         assert str(boundary) and len(boundary.inequalities(4)) and boundary.envelope()
         boundary.to_json(tmp_path / "boundary.json")
         boundary.net_at(net, *boundary.base)
         single = {name: value for name, value in options.items() if name != "nminus1_cases"}
-        pp_vfb.pv_curve(net, Axis.bus(buses[0]), **single)
+        paper.pv_curve(net, Axis.bus(buses[0]), **single)
     assert [f"{each.filename}:{each.lineno}: {each.message}" for each in caught] == []
     assert caplog.messages == [] and capfd.readouterr() == ("", "")

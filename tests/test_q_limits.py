@@ -4,12 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 from judges.tracing import judge_trace
 from runpp_checks import BAND, assert_same_voltages, assert_vertices_agree, gap, solve, solved
 from small_nets import make_voltage_dependent, named, ring, two_bus
 
-import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
 
 
@@ -51,7 +51,7 @@ def assert_rule_holds(net, boundary):
 )
 def test_every_generator_obeys_the_rule_at_every_vertex(name, buses, options):
     net = named(name)
-    assert_rule_holds(net, pp_vfb.trace(net, "p_mw", *buses, enforce_q_lims=True, **options))
+    assert_rule_holds(net, paper.trace(net, "p_mw", *buses, enforce_q_lims=True, **options))
 
 
 def supported(max_q_mvar, vm_pu=1.0):
@@ -61,26 +61,26 @@ def supported(max_q_mvar, vm_pu=1.0):
 
 
 def test_collapse_after_the_limit_in_closed_form():
-    point = pp_vfb.boundary_point(supported(20), Axis.bus(1), kind="solvability", enforce_q_lims=True)
+    point = paper.boundary_point(supported(20), Axis.bus(1), kind="solvability", enforce_q_lims=True)
     assert point.limit == "collapse"
     assert (point.value, point.vm_pu[1]) == pytest.approx((100 * (0.25 + 0.2) ** 0.5, (0.5 + 0.2) ** 0.5), rel=1e-6)
 
 
 def test_collapse_by_the_limit_in_closed_form():
     # Beyond 50 Mvar, the set-point is on the lower branch of the limited generator's curve.
-    point = pp_vfb.boundary_point(supported(70), Axis.bus(1), kind="solvability", enforce_q_lims=True)
+    point = paper.boundary_point(supported(70), Axis.bus(1), kind="solvability", enforce_q_lims=True)
     assert (point.limit, point.element, point.element_index) == ("q_limit_collapse", "gen", 0)
     assert point.value == pytest.approx(100 * (1 - 0.3**2) ** 0.5, rel=1e-7)
 
 
 def test_band_applies_to_a_generator_that_has_given_way():
-    point = pp_vfb.boundary_point(supported(10), Axis.bus(1), enforce_q_lims=True)
+    point = paper.boundary_point(supported(10), Axis.bus(1), enforce_q_lims=True)
     assert (point.limit, point.element_index) == ("min_vm_pu", 1)
     assert point.value == pytest.approx(100 * (0.9**2 - (0.9**2 - 0.1) ** 2) ** 0.5, rel=1e-7)
 
 
 def test_band_is_widened_to_a_set_point_outside_it():
-    point = pp_vfb.boundary_point(supported(15, vm_pu=0.88), Axis.bus(1), enforce_q_lims=True)
+    point = paper.boundary_point(supported(15, vm_pu=0.88), Axis.bus(1), enforce_q_lims=True)
     assert point.limit == "min_vm_pu" and point.vm_pu[1] == pytest.approx(0.88 - 1e-4, abs=1e-8)
 
 
@@ -88,7 +88,7 @@ def test_generators_at_one_node_add_their_limits():
     one, two = ring(), ring()
     pp.create_gen(one, 3, 1.0, 1.01, min_q_mvar=-1.5, max_q_mvar=2.0)
     pp.create_gens(two, [3, 3], 0.5, vm_pu=1.01, min_q_mvar=[-1.0, -0.5], max_q_mvar=[0.25, 1.75])
-    single, double = (pp_vfb.trace(net, "q_mvar", 2, 5, enforce_q_lims=True) for net in (one, two))
+    single, double = (paper.trace(net, "q_mvar", 2, 5, enforce_q_lims=True) for net in (one, two))
     assert gap(single.region, double.region) < 1e-6
     assert set(double.generators_at_limit.element_index) == {0, 1}
     assert_vertices_agree(two, double, count=4)
@@ -115,7 +115,7 @@ def on_a_voltage_dependent_load(net):
 def test_a_lone_generator_agrees_with_runpp(add):
     net = ring()
     add(net)
-    boundary = pp_vfb.trace(net, "p_mw", 2, 5, enforce_q_lims=True, tolerance=0.01)
+    boundary = paper.trace(net, "p_mw", 2, 5, enforce_q_lims=True, tolerance=0.01)
     assert len(boundary.generators_at_limit)
     assert_vertices_agree(net, boundary, count=4)
 
@@ -123,18 +123,18 @@ def test_a_lone_generator_agrees_with_runpp(add):
 def test_slacks_have_no_limits():
     net = ring()
     net.ext_grid[["min_q_mvar", "max_q_mvar"]] = 0.0
-    expected = pp_vfb.boundary_point(net, Axis.bus(5)).value
-    assert pp_vfb.boundary_point(net, Axis.bus(5), enforce_q_lims=True).value == expected
+    expected = paper.boundary_point(net, Axis.bus(5)).value
+    assert paper.boundary_point(net, Axis.bus(5), enforce_q_lims=True).value == expected
     net.ext_grid["in_service"] = False
     pp.create_gen(net, 0, 0.0, 1.01, slack=True, min_q_mvar=0, max_q_mvar=0)
-    assert pp_vfb.boundary_point(net, Axis.bus(5), enforce_q_lims=True).value == pytest.approx(expected)
+    assert paper.boundary_point(net, Axis.bus(5), enforce_q_lims=True).value == pytest.approx(expected)
 
 
 def test_set_point_axis_of_a_limited_generator():
     net = ring()
     pp.create_gen(net, 3, 1.0, 1.01, min_q_mvar=-3, max_q_mvar=3)
     # runpp first solves without the limits, and that has no solution at a far-fetched set-point.
-    boundary = pp_vfb.trace(net, ("vm_pu", "p_mw"), 3, 5, enforce_q_lims=True, bounds=((0.9, 1.12), None))
+    boundary = paper.trace(net, ("vm_pu", "p_mw"), 3, 5, enforce_q_lims=True, bounds=((0.9, 1.12), None))
     assert set(boundary.generators_at_limit.limit) == {"min_q_mvar", "max_q_mvar"}
     for row in boundary.points.index[:: len(boundary.points) // 4]:
         moved = solve(boundary.net_at(net, *boundary.points.loc[row, ["x", "y"]]))
@@ -145,7 +145,7 @@ def test_set_point_axis_of_a_limited_generator():
 def test_many_generators_switch_within_one_edge(buses):
     net = named("case118")
     arguments = {"quantity": "p_mw", "bus_a": buses[0], "bus_b": buses[1], "enforce_q_lims": True, **BAND}
-    boundary = pp_vfb.trace(net, **arguments)
+    boundary = paper.trace(net, **arguments)
     limited = boundary.generators_at_limit.groupby("point").element_index.agg(set)
     assert max(len(first ^ second) for first, second in pairwise(limited)) >= 3
     assert judge_trace(net, boundary, **arguments).complete

@@ -3,6 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 from pandapower.control import DiscreteTapControl
 from runpp_checks import solved
@@ -17,20 +18,20 @@ WIDE = {"min_vm_pu": 0.5, "max_vm_pu": 1.5}
 
 def at_limit(net, bus, **options):
     """The first limit as demand rises at a bus, and pandapower's results there."""
-    point = pp_vfb.boundary_point(net, Axis.bus(bus), **WIDE, **options)
+    point = paper.boundary_point(net, Axis.bus(bus), **WIDE, **options)
     pp.create_load(net, bus, point.value - net.load.p_mw[net.load.bus == bus].sum())
     return point, solved(net)
 
 
 def area(net, **options):
-    return pp_vfb.trace(net, "p_mw", 4, 8, tolerance=0.01, nminus1_cases=ONE_OUTAGE, **options).region.area
+    return paper.trace(net, "p_mw", 4, 8, tolerance=0.01, nminus1_cases=ONE_OUTAGE, **options).region.area
 
 
 @pytest.mark.parametrize("column", ["max_loading_percent_nminus1", "max_loading_nminus1_percent"])
 def test_both_spellings_of_the_limit_after_an_outage(column):
     net = named("case9")
     net.line[column] = 85.0
-    boundary = pp_vfb.trace(net, "p_mw", 4, 8, max_loading_percent="net", nminus1_cases=ONE_OUTAGE, tolerance=0.01)
+    boundary = paper.trace(net, "p_mw", 4, 8, max_loading_percent="net", nminus1_cases=ONE_OUTAGE, tolerance=0.01)
     vertex = boundary.points.query("limit == 'max_loading_percent' and outage_element == 'line'").iloc[0]
     moved = solved(boundary.net_at(net, vertex.x, vertex.y, ("line", 2)))
     assert moved.res_line.loading_percent.max() == pytest.approx(85)
@@ -42,7 +43,7 @@ def test_auto_angles_follow_runpp(is_stored):
     net.trafo["shift_degree"] = 3.0
     net.user_pf_options = auto if is_stored else {}
     given = {} if is_stored else auto
-    boundary = pp_vfb.trace(net, "p_mw", 2, 5, tolerance=0.02, **given)
+    boundary = paper.trace(net, "p_mw", 2, 5, tolerance=0.02, **given)
     moved = boundary.net_at(net, *boundary.base)
     assert moved.user_pf_options["calculate_voltage_angles"] is is_stored
     for each, options in ((net, given), (moved, {})):
@@ -54,9 +55,9 @@ def test_other_spellings_that_runpp_takes():
     net = ring()
     add_trafo3w(net)
     pp.create_gen(net, 3, 1.0, 1.01, min_q_mvar=-1, max_q_mvar=1)
-    usual = pp_vfb.boundary_point(net, Axis.bus(5), enforce_q_lims=True, trafo3w_losses="lv").value
-    assert pp_vfb.boundary_point(net, Axis.bus(5), enforce_q_lims=2, trafo3w_losses="LV").value == usual
-    assert pp_vfb.boundary_point(net, Axis.bus(5)).value != usual
+    usual = paper.boundary_point(net, Axis.bus(5), enforce_q_lims=True, trafo3w_losses="lv").value
+    assert paper.boundary_point(net, Axis.bus(5), enforce_q_lims=2, trafo3w_losses="LV").value == usual
+    assert paper.boundary_point(net, Axis.bus(5)).value != usual
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_a_switch_at_a_winding_and_one_that_fuses_buses():
     add_trafo3w(net)
     pp.create_switch(net, 9, 0, "t3", in_ka=0.15)
     pp.create_switch(net, 4, pp.create_bus(net, 20), "b", in_ka=0.1)
-    unchecked = pp_vfb.trace(net, "p_mw", 2, 9, max_loading_percent=100, tolerance=0.02).unchecked
+    unchecked = paper.trace(net, "p_mw", 2, 9, max_loading_percent=100, tolerance=0.02).unchecked
     assert unchecked.to_numpy().tolist() == [["switch", 1]]
     assert at_limit(net, 9, max_loading_percent="net")[1].res_trafo3w.i_lv_ka[0] == pytest.approx(0.15)
 
@@ -106,25 +107,25 @@ def test_loading_limits_by_row():
 def test_controllers_by_name():
     net = ring()
     DiscreteTapControl(net, 0, 1.05, 1.07)
-    frozen = pp_vfb.boundary_point(net, Axis.bus(5), controllers="frozen").value
+    frozen = paper.boundary_point(net, Axis.bus(5), controllers="frozen").value
     net.trafo["tap_pos"] = solved(net, run_control=True).trafo.tap_pos
-    assert frozen == pytest.approx(pp_vfb.boundary_point(net, Axis.bus(5), controllers="off").value)
+    assert frozen == pytest.approx(paper.boundary_point(net, Axis.bus(5), controllers="off").value)
     with pytest.raises(InvalidArgument, match="contradicts"):
-        pp_vfb.boundary_point(net, Axis.bus(5), controllers="off", run_control=True)
+        paper.boundary_point(net, Axis.bus(5), controllers="off", run_control=True)
 
 
 def test_a_band_of_no_width_names_what_helps():
     net = ring()
     net.bus[["min_vm_pu", "max_vm_pu"]] = 1.0
     with pytest.raises(pp_vfb.InvalidNetwork, match="--min-vm-pu, --max-vm-pu"):
-        pp_vfb.trace(net, "p_mw", 2, 5)
+        paper.trace(net, "p_mw", 2, 5)
 
 
 def test_named_axes_and_a_lone_row_at_zero():
     net = ring()
     pp.create_sgen(net, 5, 0.0)
     axes = Axis.group("sgen", name="Park"), Axis.transfer(Axis.bus(2, name="North"), Axis.bus(3))
-    boundary = pp_vfb.trace_axes(net, *axes, tolerance=0.02)
+    boundary = paper.trace_axes(net, *axes, tolerance=0.02)
     assert boundary.labels == ("Park [MW]", "Transfer from North to bus 3 [MW]")
     assert boundary.net_at(net, 1.5, 0).sgen.p_mw[0] == 1.5
     assert repr(axes[0]) == "Axis.group('sgen', name='Park')"

@@ -9,6 +9,7 @@ import numpy as np
 import openpyxl
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 from matplotlib import pyplot
 from small_nets import empty, ring, two_bus
@@ -44,10 +45,10 @@ def result_of(kind):
         contours = result_of("Contours")
         return pp_vfb.BoundarySurface(*loft(contours.values, [boundary.region for boundary in contours]), contours)
     return {
-        "Boundary": lambda: pp_vfb.trace_axes(net, *AXES[:2], tolerance=0.02),
-        "BoundaryPoint": lambda: pp_vfb.boundary_point(net, AXES[0]),
-        "NoseCurve": lambda: pp_vfb.pv_curve(net, AXES[0], tolerance=0.02),
-        "Contours": lambda: pp_vfb.trace_contours(net, *AXES, [0, 1], tolerance=0.02),
+        "Boundary": lambda: paper.trace_axes(net, *AXES[:2], tolerance=0.02),
+        "BoundaryPoint": lambda: paper.boundary_point(net, AXES[0]),
+        "NoseCurve": lambda: paper.pv_curve(net, AXES[0], tolerance=0.02),
+        "Contours": lambda: paper.trace_contours(net, *AXES, [0, 1], tolerance=0.02),
     }[kind]()
 
 
@@ -117,12 +118,12 @@ def test_an_old_workbook_format_is_refused(tmp_path):
 def test_the_summary_gives_the_headroom_and_its_cause():
     net = two_bus()
     # With Q = 0 the voltage is 0.9 p.u. at P = 100 * 0.9 * sqrt(1 - 0.81) = 39.23 MW.
-    summary = str(pp_vfb.trace(net, ("p_mw", "q_mvar"), 1, 1, tolerance=1e-5))
+    summary = str(paper.trace(net, ("p_mw", "q_mvar"), 1, 1, tolerance=1e-5))
     assert "+29.23 MW  min_vm_pu at bus 1 (0.9 p.u.)" in summary and "-49.23 MW  min_vm_pu" in summary
 
 
 def test_a_small_grid_reads_in_kw():
-    boundary = pp_vfb.trace(low_voltage_feeder(), "p_mw", 1, 2, max_loading_percent=100, tolerance=0.01)
+    boundary = paper.trace(low_voltage_feeder(), "p_mw", 1, 2, max_loading_percent=100, tolerance=0.01)
     ax = boundary.plot()
     assert f"+{1000 * boundary.headroom(1, 0).distance:.4g} kW" in str(boundary) and "MW" not in str(boundary)
     assert ax.get_xlabel().endswith("[kW]") and ax.xaxis.get_major_formatter()(0.25) == "250 kW"
@@ -144,7 +145,7 @@ def test_a_stretch_too_short_to_see_has_no_entry():
 @pytest.mark.parametrize("bounds", [((0, None), (0, None)), ((0, None), (-0.05, 0.05)), ((None, 0), None)])
 def test_an_envelope_from_a_base_case_on_a_bound(bounds):
     net = low_voltage_feeder()
-    boundary = pp_vfb.trace(net, "p_mw", 1, 2, bounds=bounds, tolerance=0.01)
+    boundary = paper.trace(net, "p_mw", 1, 2, bounds=bounds, tolerance=0.01)
     (xmin, xmax), (ymin, ymax) = boundary.envelope()
     assert 0 in (xmin, xmax) and xmax - xmin > 0.1 and ymax - ymin > 0.05
     for x, y in ((xmin, ymin), (xmax, ymax)):

@@ -5,6 +5,7 @@ import inspect
 import re
 
 import pandapower as pp
+import paper
 import pytest
 from pandapower import auxiliary
 from pandapower.control import ContinuousTapControl, DiscreteTapControl
@@ -22,12 +23,11 @@ import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
 from pandapower_vfb._adapter import options as classes
 
-HAS_P_LIMITS = "enforce_p_lims" in inspect.signature(pp.runpp).parameters
 CHANGES = [
     {"calculate_voltage_angles": False},
     {"consider_line_temperature": True},
     {"distributed_slack": True},
-    pytest.param({"enforce_p_lims": True}, marks=pytest.mark.skipif(not HAS_P_LIMITS, reason="a newer option")),
+    {"enforce_p_lims": True},
     {"enforce_q_lims": True},
     {"enforce_q_lims": True, "delta_q": 0.05},
     {"neglect_open_switch_branches": True},
@@ -51,7 +51,7 @@ def responsive():
 
 
 def point_of(net, **options):
-    return pp_vfb.boundary_point(net, Axis.bus(5), **options)
+    return paper.boundary_point(net, Axis.bus(5), **options)
 
 
 def test_every_option_has_exactly_one_class():
@@ -78,7 +78,8 @@ def test_honoured(options):
     assert abs(point.value - without.value) + (point.va_degree - without.va_degree).abs().max() > 1e-4
     stored = copy.deepcopy(net)
     pp.set_user_pf_options(stored, **options)
-    assert point_of(stored).value == point.value
+    others = {name: value for name, value in pp_vfb.PAPER_MODEL.items() if name not in options}
+    assert pp_vfb.boundary_point(stored, Axis.bus(5), **others).value == point.value
     pp.create_sgen(net, 5, scheduled(net) - point.value)
     assert_same_voltages(solve(net, **options), point.vm_pu, point.va_degree)
 
@@ -105,28 +106,28 @@ def test_an_argument_beats_a_stored_option_even_if_it_is_the_default():
         point_of(net)
     defaults = {"enforce_q_lims": False, "trafo_model": "t", "tdpf": False}
     assert point_of(net, **defaults).value == expected
-    assert_vertices_agree(net, pp_vfb.trace(net, "p_mw", 2, 5, tolerance=0.01, **defaults))
+    assert_vertices_agree(net, paper.trace(net, "p_mw", 2, 5, tolerance=0.01, **defaults))
 
 
 def test_net_at_stores_the_options_of_the_trace():
     net = responsive()
     net.user_pf_options = {"delta": 0.5}
     options = {"trafo_model": "pi", "switch_rx_ratio": 0.5, "enforce_q_lims": True, "delta_q": 0.0}
-    assert_vertices_agree(net, pp_vfb.trace(net, "p_mw", 2, 5, tolerance=0.01, **options))
+    assert_vertices_agree(net, paper.trace(net, "p_mw", 2, 5, tolerance=0.01, **options))
 
 
 def test_first_guess_turns_a_slack_generator():
     net = named("case9")
     pp.create_gen(net, 0, 0.0, 1.0, slack=True)
     net.ext_grid["in_service"] = False
-    boundary = pp_vfb.trace(net, "p_mw", 4, 8, init_va_degree=7.0, tolerance=0.01)
+    boundary = paper.trace(net, "p_mw", 4, 8, init_va_degree=7.0, tolerance=0.01)
     assert boundary.va_degree[0].to_numpy() == pytest.approx(7.0)
     assert_vertices_agree(net, boundary)
 
 
 def test_voltage_dependent_loads_on_and_off_the_axes():
     net = make_voltage_dependent(named("create_cigre_network_mv"), slice(None, 12))
-    boundary = pp_vfb.trace(net, "p_mw", 6, 14)
+    boundary = paper.trace(net, "p_mw", 6, 14)
     assert_vertices_agree(net, boundary)
     assert_same_verdicts(net, boundary, count=3)
 
@@ -135,13 +136,13 @@ def test_voltage_dependent_loads_on_and_off_the_axes():
 def test_voltage_dependent_load_in_closed_form(impedance, current, exponent):
     net = make_voltage_dependent(two_bus(), [0], impedance, current)
     drawn = 100 * 0.9 * (1 - 0.9**2) ** 0.5
-    assert pp_vfb.boundary_point(net, Axis.bus(1)).value == pytest.approx(drawn / 0.9**exponent, rel=1e-8)
+    assert paper.boundary_point(net, Axis.bus(1)).value == pytest.approx(drawn / 0.9**exponent, rel=1e-8)
 
 
 def test_distributed_slack():
     net = named("case39")
     net.gen["slack_weight"] = net.gen.p_mw / 500
-    boundary = pp_vfb.trace(net, "p_mw", 3, 20, distributed_slack=True, max_loading_percent=100, min_vm_pu=0.9)
+    boundary = paper.trace(net, "p_mw", 3, 20, distributed_slack=True, max_loading_percent=100, min_vm_pu=0.9)
     assert_vertices_agree(net, boundary, band=(0.9, 1.06))
     assert_same_verdicts(net, boundary, count=3, band=(0.9, 1.06), loading=100)
 
@@ -156,7 +157,7 @@ def test_who_shares_a_distributed_slack(shared_with):
     else:
         net.ext_grid["slack_weight"] = 0.0
         pp.create_gen(net, 3, 1.0, 1.0, slack_weight=2.0)
-    boundary = pp_vfb.trace(net, "p_mw", 0, 5, distributed_slack=True, max_loading_percent=100, tolerance=0.01)
+    boundary = paper.trace(net, "p_mw", 0, 5, distributed_slack=True, max_loading_percent=100, tolerance=0.01)
     assert_vertices_agree(net, boundary)
 
 
@@ -168,7 +169,7 @@ def test_controllers_run_once_and_then_stay(control):
     control(net)
     before = copy.deepcopy(net)
     tap = solved(net, run_control=True).trafo.tap_pos[0]
-    boundary = pp_vfb.trace(net, "p_mw", 2, 5, run_control=True, tolerance=0.01)
+    boundary = paper.trace(net, "p_mw", 2, 5, controllers="frozen", tolerance=0.01)
     assert_same_net(net, before)
     assert tap != 0 and boundary.net_at(net, 9.0, 2.0).trafo.tap_pos[0] == pytest.approx(tap)
     assert "controllers frozen" in str(boundary)
@@ -187,7 +188,7 @@ def test_controllers_that_fail():
     net = ring()
     DiscreteTapControl(net, 0, 1.05, 1.051)
     with pytest.raises(pp_vfb.InvalidNetwork, match="controllers do not settle"):
-        point_of(net, run_control=True)
+        point_of(net, controllers="frozen")
     net.load.loc[1, "p_mw"] = float("nan")
     with pytest.raises(pp_vfb.InvalidNetwork, match=r"net\.load, row 1"):
-        point_of(net, run_control=True)
+        point_of(net, controllers="frozen")

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 from pandapower.control import DiscreteTapControl
 from runpp_checks import assert_same_boundary, assert_same_net, assert_vertices_agree, gap
@@ -22,7 +23,7 @@ OUTAGES = {"line": {"index": [0, 2]}}
 
 
 def coarse(net, *arguments, **options):
-    return net, pp_vfb.trace(net, *arguments, tolerance=0.02, **options)
+    return net, paper.trace(net, *arguments, tolerance=0.02, **options)
 
 
 def limited():
@@ -52,17 +53,17 @@ def unrated():
 def controlled():
     net = ring()
     DiscreteTapControl(net, 0, 0.99, 1.01)
-    return coarse(net, "p_mw", 2, 5, run_control=True)
+    return coarse(net, "p_mw", 2, 5, controllers="frozen")
 
 
 def groups():
     net = everything()
-    return net, pp_vfb.trace_axes(net, Axis.group("load"), Axis.bus(7, "vm_pu"), tolerance=0.02)
+    return net, paper.trace_axes(net, Axis.group("load"), Axis.bus(7, "vm_pu"), tolerance=0.02)
 
 
 def contour():
     net = three_bus()
-    return net, pp_vfb.trace_contours(net, Axis.bus(2), Axis.bus(3), Axis.bus(3, "q_mvar"), [5], tolerance=0.02)[0]
+    return net, paper.trace_contours(net, Axis.bus(2), Axis.bus(3), Axis.bus(3, "q_mvar"), [5], tolerance=0.02)[0]
 
 
 STUDIES = {

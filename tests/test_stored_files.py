@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 import three_phase_nets
 from pandapower.control import ContinuousTapControl
@@ -33,7 +34,7 @@ def with_unit():
 
 
 STUDIES = {
-    "boundary": lambda: pp_vfb.trace_axes(
+    "boundary": lambda: paper.trace_axes(
         regulated(),
         Axis.plant(2),
         Axis.bus(5),
@@ -42,12 +43,12 @@ STUDIES = {
         nminus1_cases=OUTAGES,
         **COARSE,
     ),
-    "point_on_one_phase": lambda: pp_vfb.boundary_point(
+    "point_on_one_phase": lambda: paper.boundary_point(
         three_phase_nets.feeder(), Axis.plant(3, phase="b"), mode="pf_3ph"
     ),
-    "nose_curve": lambda: pp_vfb.pv_curve(ring(), Axis.bus(5), bounds=(0, 30)),
-    "contours": lambda: pp_vfb.trace_contours(ring(), Axis.bus(2), Axis.bus(5), Axis.bus(3), [1, 1000], **COARSE),
-    "surface": lambda: pp_vfb.trace_surface(
+    "nose_curve": lambda: paper.pv_curve(ring(), Axis.bus(5), bounds=(0, 30)),
+    "contours": lambda: paper.trace_contours(ring(), Axis.bus(2), Axis.bus(5), Axis.bus(3), [1, 1000], **COARSE),
+    "surface": lambda: paper.trace_surface(
         ring(), Axis.bus(2), Axis.bus(5), Axis.bus(3), slices=3, bounds=[(0, 5), (0, 5), (0, 2)], **COARSE
     ),
     "hosting_capacity": lambda: pp_vfb.hosting_capacity(ring(), profiles=PROFILES),

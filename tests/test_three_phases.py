@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import paper
 import pytest
 import stock_nets as pn
 import three_phase_nets as nets
@@ -23,11 +24,11 @@ ON_TWO_PHASES = Axis.bus(4, phase="a"), Axis.bus(5, phase="b")
 
 
 def trace(net, axes=ON_TWO_PHASES, **options):
-    return pp_vfb.trace_axes(net, *axes, mode="pf_3ph", **{**LIMITS, **options})
+    return paper.trace_axes(net, *axes, mode="pf_3ph", **{**LIMITS, **options})
 
 
 def point(net, axis, direction=1, **options):
-    return pp_vfb.boundary_point(net, axis, direction, mode="pf_3ph", **{**LIMITS, **options})
+    return paper.boundary_point(net, axis, direction, mode="pf_3ph", **{**LIMITS, **options})
 
 
 def near_the_edge(boundary, rays):
@@ -62,7 +63,7 @@ def test_runpp_3ph_gives_the_same_verdicts(group, connection):
 @pytest.mark.parametrize("snapshot", ["on_peak_566", "off_peak_1", "off_peak_1440"])
 def test_the_european_feeder(snapshot):
     net = pn.ieee_european_lv_asymmetric(snapshot)
-    found = pp_vfb.boundary_point(net, Axis.plant(899, phase="a"), mode="pf_3ph")
+    found = paper.boundary_point(net, Axis.plant(899, phase="a"), mode="pf_3ph")
     verdicts = [is_allowed(with_demand(net, (899, "a", -share * found.value))) for share in (0.995, 1.005)]
     assert verdicts == [True, False]
     assert (found.limit, found.element_index, found.phase) == ("max_vm_pu", 899, "a")
@@ -89,7 +90,7 @@ def test_a_grid_without_earth_takes_only_delta(group):
     net = nets.bare_feeder(group)
     pp.create_loads(net, [4, 5], 0.02, 0.005, type="delta")
     options = {"min_vm_pu": 0.92, "max_loading_percent": 200}
-    found = pp_vfb.boundary_point(net, Axis.group("load"), mode="pf_3ph", **options)
+    found = paper.boundary_point(net, Axis.group("load"), mode="pf_3ph", **options)
     net.load[["p_mw", "q_mvar"]] *= found.value / 0.04
     pp.runpp(net, numba=False)
     assert net.res_bus["vm_pu"].min() == pytest.approx(0.92, abs=1e-6)
@@ -100,10 +101,10 @@ def test_a_grid_without_earth_takes_only_delta(group):
 def test_a_balanced_net_has_the_same_region_in_both_modes():
     net, axes = nets.balanced_feeder(), (Axis.bus(4), Axis.bus(5, "q_mvar"))
     limits = {name: value for name, value in LIMITS.items() if name != "max_unbalance_percent"}
-    one, three = (pp_vfb.trace_axes(net, *axes, mode=mode, **limits) for mode in ("pf", "pf_3ph"))
+    one, three = (paper.trace_axes(net, *axes, mode=mode, **limits) for mode in ("pf", "pf_3ph"))
     extent = np.ptp(one.points[["x", "y"]].to_numpy(), axis=0).max()
     assert three.region.hausdorff_distance(one.region) < 1e-3 * extent
-    ends = [pp_vfb.boundary_point(net, axes[0], mode=mode, **limits).value for mode in ("pf", "pf_3ph")]
+    ends = [paper.boundary_point(net, axes[0], mode=mode, **limits).value for mode in ("pf", "pf_3ph")]
     assert ends[0] == pytest.approx(ends[1], rel=1e-7)
 
 
@@ -133,9 +134,9 @@ def test_collapse_of_one_phase_has_its_closed_form():
     pp.create_line_from_parameters(net, 0, 1, 1.0, 0.3, 0.4, 0, 1, r0_ohm_per_km=0.3, x0_ohm_per_km=0.4, c0_nf_per_km=0)
     most = 0.4**2 / 3 / (2 * (0.5 + 0.3))
     axes = Axis.bus(1, phase="a"), Axis.bus(1, phase="b")
-    boundary = pp_vfb.trace_axes(net, *axes, mode="pf_3ph", kind="solvability", bounds=((0, 1), (0, 0.6 * most)))
+    boundary = paper.trace_axes(net, *axes, mode="pf_3ph", kind="solvability", bounds=((0, 1), (0, 0.6 * most)))
     assert boundary.headroom(1, 0.1).x == pytest.approx(most, rel=1e-5)
-    curve = pp_vfb.pv_curve(net, axes[1], mode="pf_3ph")
+    curve = paper.pv_curve(net, axes[1], mode="pf_3ph")
     assert (curve.points["x"].max(), curve.phase) == (pytest.approx(most, rel=1e-5), "b")
 
 
@@ -206,11 +207,10 @@ def test_unfit_data_is_named(change, message):
 def test_phases_need_the_mode():
     net = nets.feeder()
     with pytest.raises(InvalidArgument, match="needs mode='pf_3ph'"):
-        pp_vfb.boundary_point(net, Axis.plant(4, phase="a"))
+        paper.boundary_point(net, Axis.plant(4, phase="a"))
     with pytest.raises(InvalidArgument, match="needs mode='pf_3ph'"):
-        pp_vfb.boundary_point(net, Axis.plant(4), max_unbalance_percent=2)
-    with pytest.warns(pp_vfb.VfbWarning, match="pass mode='pf_3ph'"):
-        pp_vfb.boundary_point(net, Axis.plant(4))
+        paper.boundary_point(net, Axis.plant(4), max_unbalance_percent=2)
+    assert "averaged over the three phases" in str(paper.boundary_point(net, Axis.plant(4)))
 
 
 def test_sensitivities_are_by_phase():
@@ -226,7 +226,7 @@ def test_results_keep_their_phases_in_files_and_plots(tmp_path, monkeypatch):
     # At the nose runpp_3ph does not converge, and takes the square of this to find that out.
     monkeypatch.setattr("pandapower_vfb._adapter.three_phase.power_flow.MOST_ITERATIONS", 25)
     net, axis = nets.feeder(), Axis.plant(4, phase="b")
-    results = trace(net), point(net, axis), pp_vfb.pv_curve(net, axis, mode="pf_3ph")
+    results = trace(net), point(net, axis), paper.pv_curve(net, axis, mode="pf_3ph")
     for result in results:
         result.to_json(tmp_path / "result.json")
         read = pp_vfb.from_json(tmp_path / "result.json")
@@ -308,4 +308,4 @@ def test_the_command_takes_phases(tmp_path, capsys):
     words = ["trace", path, "--x", "p_a_mw:4", "--y", "plant_b:5", "--mode", "pf_3ph", "--max-unbalance-percent", "2"]
     assert main(words) == 0
     axes = Axis.bus(4, phase="a"), Axis.plant(5, phase="b")
-    assert capsys.readouterr().out.strip() == str(pp_vfb.trace_axes(net, *axes, mode="pf_3ph", max_unbalance_percent=2))
+    assert capsys.readouterr().out.strip() == str(paper.trace_axes(net, *axes, mode="pf_3ph", max_unbalance_percent=2))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandapower as pp
+import paper
 import pytest
 import stock_nets as pn
 
@@ -21,7 +22,7 @@ def cigre():
 
 @pytest.mark.parametrize("sign", ["generation", "load"])
 def test_a_plant_moves_the_named_bus_by_the_limit_and_none_further(cigre, sign):
-    point = pp_vfb.boundary_point(cigre, Axis.plant(11, sign=sign), max_vm_change_pu=0.02, min_vm_pu=0.8)
+    point = paper.boundary_point(cigre, Axis.plant(11, sign=sign), max_vm_change_pu=0.02, min_vm_pu=0.8)
     change = (solved(point.net_at(cigre)) - solved(cigre)).abs()
     assert (point.limit, point.element_index) == ("max_vm_change_pu", change.idxmax())
     assert change.max() == pytest.approx(0.02, abs=1e-7)
@@ -31,7 +32,7 @@ def test_a_plant_moves_the_named_bus_by_the_limit_and_none_further(cigre, sign):
 def test_each_outage_counts_from_its_own_voltages():
     net, outages = pn.case9(), [None, ("line", 1), ("line", 4)]
     options = {"max_vm_change_pu": 0.01, "min_vm_pu": 0.8, "nminus1_cases": {"line": {"index": [1, 4]}}}
-    boundary = pp_vfb.trace(net, "q_mvar", 4, 6, **options)
+    boundary = paper.trace(net, "q_mvar", 4, 6, **options)
     before = [solved(boundary.net_at(net, *boundary.base, outage)) for outage in outages]
     assert boundary.points["outage_index"].notna().any()
     for x, y in boundary.corners[["x", "y"]].to_numpy():
@@ -43,13 +44,13 @@ def test_each_outage_counts_from_its_own_voltages():
 
 def test_slices_count_from_the_base_of_all_three_axes(cigre):
     axes = Axis.plant(5), Axis.plant(11), Axis.plant(8)
-    (boundary,) = pp_vfb.trace_contours(cigre, *axes, [0.3], max_vm_change_pu=0.02)
+    (boundary,) = paper.trace_contours(cigre, *axes, [0.3], max_vm_change_pu=0.02)
     x, y = boundary.points.query("limit == 'max_vm_change_pu'")[["x", "y"]].iloc[0]
     assert (solved(boundary.net_at(cigre, x, y)) - solved(cigre)).abs().max() == pytest.approx(0.02, abs=1e-7)
 
 
 def test_a_curve_marks_it_as_an_event(cigre):
-    curve = pp_vfb.pv_curve(cigre, Axis.bus(11), max_vm_change_pu=0.02)
+    curve = paper.pv_curve(cigre, Axis.bus(11), max_vm_change_pu=0.02)
     x = curve.events.query("limit == 'max_vm_change_pu'")["x"].iloc[0]
     assert (solved(cigre) - solved(curve.net_at(cigre, x))).max() == pytest.approx(0.02, abs=1e-6)
 
@@ -57,16 +58,16 @@ def test_a_curve_marks_it_as_an_event(cigre):
 @pytest.mark.parametrize("value", [2, 0, -0.02, "2%", np.nan])
 def test_a_value_that_is_no_small_voltage_is_refused(cigre, value):
     with pytest.raises(pp_vfb.InvalidArgument, match="max_vm_change_pu must be a voltage"):
-        pp_vfb.boundary_point(cigre, Axis.bus(11), max_vm_change_pu=value)
+        paper.boundary_point(cigre, Axis.bus(11), max_vm_change_pu=value)
 
 
 def test_it_is_refused_where_it_would_not_be_checked(cigre):
     with pytest.raises(pp_vfb.InvalidArgument, match="max_vm_change_pu is a limit"):
-        pp_vfb.boundary_point(cigre, Axis.bus(11), max_vm_change_pu=0.02, kind="solvability")
+        paper.boundary_point(cigre, Axis.bus(11), max_vm_change_pu=0.02, kind="solvability")
 
 
 def test_it_needs_a_base_case():
     net = pn.case9()
     net.load.loc[0, "p_mw"] = 2000
     with pytest.raises(pp_vfb.NoFeasibleRegion, match="max_vm_change_pu needs the base case's voltages"):
-        pp_vfb.boundary_point(net, Axis.bus(4), max_vm_change_pu=0.02)
+        paper.boundary_point(net, Axis.bus(4), max_vm_change_pu=0.02)

@@ -24,17 +24,17 @@ class Case:
     network: str
     net: pp.pandapowerNet
     function: str
-    """The name of the entry point, which is called with the net and the keyword `arguments`."""
+    """The name of the entry point, which is called with the net and the keyword `arguments` on the paper's model."""
     arguments: dict[str, Any]
     judge: Callable[[Any], Evidence]
     """Takes the result, or None for NoFeasibleRegion. Raises Wrong if that is false."""
 
     def run(self) -> Any:
         try:
-            return getattr(pp_vfb, self.function)(self.net, **self.arguments)
+            return getattr(pp_vfb, self.function)(self.net, **pp_vfb.PAPER_MODEL | self.arguments)
         except pp_vfb.NoFeasibleRegion:
             return None
 
     def __str__(self) -> str:
-        arguments = ", ".join(f"{key}={value!r}" for key, value in self.arguments.items())
+        arguments = ", ".join(f"{key}={value!r}" for key, value in (pp_vfb.PAPER_MODEL | self.arguments).items())
         return f"{self.function}({self.network}, {arguments})"

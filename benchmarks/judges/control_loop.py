@@ -207,6 +207,7 @@ class LoopJudge:
                 readable.controller.drop(row, inplace=True)
                 control.DiscreteShuntController(readable, one.shunt, one.vm_pu, one.bus, tol=0.05)
         options = {"enforce_q_lims": self.options.get("enforce_q_lims", False), "controllers": "acting"}
+        options = pp_vfb.PAPER_MODEL | options
         try:
             plant = pp_vfb.Axis.plant(int(net.load.bus.iloc[0]))
             curve = pp_vfb.pv_curve(readable, plant, bounds=(0, 1e-5), kind="solvability", **options)

@@ -36,7 +36,7 @@ Model = Callable[[bool, bool], Equations | None]
 
 
 def judge_trace(net: pp.pandapowerNet, boundary: Any, **arguments: Any) -> Evidence:
-    """Judge the result of ``trace(net, **arguments)``, which is None for NoFeasibleRegion. Raises Wrong."""
+    """Judge the result of ``trace(net, **PAPER_MODEL | arguments)``, or None for NoFeasibleRegion. Raises Wrong."""
     grid = Grid(net, arguments.get("enforce_q_lims", False), arguments.get("distributed_slack", False))
     return _judge(Equations(grid), boundary, **arguments)
 
@@ -46,7 +46,8 @@ def _judge(
 ) -> Evidence:
     grid, quantities = equations.grid, (quantity, quantity) if isinstance(quantity, str) else quantity
     judge = Judge(grid, list(zip((bus_a, bus_b), quantities, strict=True)), equations)
-    return check_trace(judge, partial(pp_vfb.trace, grid.net, quantity, bus_a, bus_b, **options), boundary, **options)
+    call = partial(pp_vfb.trace, grid.net, quantity, bus_a, bus_b, **pp_vfb.PAPER_MODEL | options)
+    return check_trace(judge, call, boundary, **options)
 
 
 def limits_of(

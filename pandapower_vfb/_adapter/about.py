@@ -13,7 +13,6 @@ from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
-from pandapower_vfb._errors import warn
 
 Names = dict[tuple[str, int], Any]
 """The names of elements, by table and label, as text or numbers. An element without a name is left out."""
@@ -28,20 +27,13 @@ class About:
     has_q_limits: bool = False
 
     @classmethod
-    def of(cls, net: Any, model: Model, controllers: str | None) -> About:
-        """Issues a `VfbWarning` for each caveat that can make the result unsafe, unless the user chose it.
-
-        The reader of a file leaves its own sentences in ``net["vfb_caveats"]``.
-        """
-        unsafe = list(_unbalance(net, model) if model.wiring is None else _zigzag_windings(net))
-        others = [*_unsupplied(model), *_taken_as_wye(model), *map(str, net.get("vfb_caveats", ()))]
-        (unsafe if controllers is None else others).extend(_controllers(net, model))
-        others += model.controls.caveats
-        for caveat in unsafe:
-            warn(caveat)
+    def of(cls, net: Any, model: Model) -> About:
+        """The reader of a file leaves its own sentences in ``net["vfb_caveats"]``."""
+        caveats = [*(_unbalance(net) if model.wiring is None else _zigzag_windings(net)), *_controllers(net, model)]
+        caveats += [*_unsupplied(model), *_taken_as_wye(model), *map(str, net.get("vfb_caveats", ()))]
         tables = {name: net[name] for name in _NAMED_TABLES if len(net[name].index) and "name" in net[name].columns}
         columns = {name: (table.index, table["name"].to_numpy(object, copy=True)) for name, table in tables.items()}
-        return cls((*unsafe, *others), columns, _has_q_limits(net))
+        return cls((*caveats, *model.controls.caveats), columns, _has_q_limits(net))
 
     def names_of(self, elements: Iterable[tuple[Any, Any]]) -> Names:
         """The names of these pairs of table and label. A pair of Nones is passed over."""
@@ -72,17 +64,22 @@ def _has_q_limits(net: Any) -> bool:
     return False
 
 
-def _unbalance(net: Any, model: Model) -> Iterator[str]:
-    count = 0
-    for name in ("asymmetric_load", "asymmetric_sgen"):
-        if len(net[name].index):
-            powers = np.array([column(net, name, f"p_{x}_mw") + 1j * column(net, name, f"q_{x}_mvar") for x in "abc"])
-            is_live = in_service(net[name]) & (model.nodes_of(net[name]["bus"]) >= 0)
-            count += int((is_live & (powers != powers[0]).any(axis=0) & (column(net, name, "scaling") != 0)).sum())
-    if count:
+def unbalanced_rows(net: Any) -> list[tuple[str, int]]:
+    """The asymmetric elements in service whose power differs between the phases."""
+    rows = []
+    for name in (name for name in ("asymmetric_load", "asymmetric_sgen") if len(net[name].index)):
+        powers = np.array([column(net, name, f"p_{x}_mw") + 1j * column(net, name, f"q_{x}_mvar") for x in "abc"])
+        is_on = in_service(net[name]) & net[name]["bus"].isin(net.bus.index[in_service(net.bus)]).to_numpy()
+        differs = (powers != powers[0]).any(axis=0) & (column(net, name, "scaling") != 0)
+        rows += [(name, row) for row in net[name].index[is_on & differs].tolist()]
+    return rows
+
+
+def _unbalance(net: Any) -> Iterator[str]:
+    if count := len(unbalanced_rows(net)):
         yield (
-            f"The power of {counted(count, 'asymmetric element')} is averaged over the three phases. "
-            "A single phase can reach its limit sooner: pass mode='pf_3ph' to check each."
+            f"The power of {counted(count, 'asymmetric element')} is averaged over the three phases (mode='pf'). "
+            "A single phase can reach its limit sooner."
         )
 
 
@@ -110,12 +107,12 @@ def _controllers(net: Any, model: Model) -> Iterator[str]:
     if model.options["run_control"]:
         yield (
             f"Regulation is left out: the result has {counted(count, 'controller')} frozen at the base case "
-            "(controllers='frozen'). Regulation can move the limits either way: pass controllers='acting'."
+            "(controllers='frozen'). Regulation can move the limits either way."
         )
     else:
         yield (
             f"Regulation is left out: the result ignores {counted(count, 'controller')} in service "
-            "(controllers='off'). Regulation can move the limits either way: pass controllers='acting'."
+            "(controllers='off'). Regulation can move the limits either way."
         )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 from typing import Any
 
 import numpy as np
@@ -19,12 +18,11 @@ from pandapower_vfb._adapter.charging import with_charging_in_branches
 from pandapower_vfb._adapter.model import Generators, Model
 from pandapower_vfb._adapter.three_phase.checks import check_for_three_phases
 from pandapower_vfb._adapter.three_phase.expansion import on_three_phases
-from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
+from pandapower_vfb._errors import InvalidNetwork
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._linalg.rows import SparseRows
 
 UNLIMITED_Q_MVAR = 1e8  # pandapower writes 1e9 for a missing limit
-_HAS_P_LIMITS = "enforce_p_lims" in inspect.signature(auxiliary._init_runpp_options).parameters
 _BRANCH_TABLES = {"line": 1, "trafo": 1, "trafo3w": 3, "impedance": 1}
 _OPTIONAL_FLAGS = (
     ("trafo", "tap_dependency_table"),
@@ -37,8 +35,6 @@ _OPTIONAL_FLAGS = (
 
 def convert(net: Any, options: dict[str, Any]) -> Model:
     """The model that ``runpp``, or ``runpp_3ph``, would solve with these options."""
-    if options["enforce_p_lims"] and not _HAS_P_LIMITS:
-        raise InvalidArgument("enforce_p_lims needs a newer pandapower")
     work = _working_copy(net, options)
     try:
         return _build(work, options)
@@ -156,9 +152,7 @@ def _passive_grid(ppci: dict, options: dict[str, Any]) -> Grid:
     ytt, yff, yft, ytf = branch_vectors(branch, len(branch))
 
     def pair(active: str, reactive: str) -> np.ndarray:
-        # Older releases have one share for both parts.
-        columns = [getattr(idx_bus, name, None) or getattr(idx_bus, name[:-2]) for name in (active, reactive)]
-        return bus[:, columns[0]] + 1j * bus[:, columns[1]]
+        return bus[:, getattr(idx_bus, active)] + 1j * bus[:, getattr(idx_bus, reactive)]
 
     vm = np.full(size, gen[:, idx_gen.VG].mean())
     vm[gen[:, idx_gen.GEN_BUS].astype(int)] = gen[:, idx_gen.VG]

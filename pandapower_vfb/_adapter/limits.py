@@ -157,12 +157,12 @@ def _loading_limits(net: Any, element: str, wanted: Any) -> np.ndarray:
 
     def stored(name: str) -> np.ndarray:
         values = column(net, element, name)
-        return np.where(values > 0, values, np.nan)
+        return np.where((values > 0) & np.isfinite(values), values, np.nan)
 
     own = wanted.get(element, np.nan) if isinstance(wanted, Mapping) else wanted
     if isinstance(own, str):
         limits = stored("max_loading_percent")
-        if element == "switch":  # pandapower gives switches a rating, and no such column
+        if own == "auto" or element == "switch":  # pandapower gives switches a rating, and no such column
             limits = np.where(np.isnan(limits), 100.0, limits)
     else:
         limits = by_row(f"max_loading_percent[{element!r}]", own, element, net[element].index)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pandapower_vfb._errors import InvalidArgument
 
+# With runpp's own defaults, against which `store_options` and stored files are read.
 HONOURED: dict[str, Any] = {
     "calculate_voltage_angles": True,
     "consider_line_temperature": False,
@@ -49,16 +50,18 @@ _CHOICES = {
 }
 
 
-def merge_options(net: Any, given: Mapping[str, Any], with_outages: bool = False) -> dict[str, Any]:
-    """The options that shape the model. Arguments beat ``net.user_pf_options``, and those beat the defaults.
+def merge_options(
+    net: Any, given: Mapping[str, Any], with_outages: bool, defaults: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The options that shape the model. Arguments beat ``net.user_pf_options``, then ``defaults``, then ``runpp``'s.
 
     With outages, the stored ``pf_options`` and ``pf_options_nminus1`` come in between, as for ``run_contingency``.
     """
     stored = dict(net.get("user_pf_options") or {})
     given = {name: value for name, value in given.items() if value is not None}
     if not with_outages:
-        return _merged(stored, {}, given)
-    intact, after_outage = (_merged(stored, _nested(stored, name), given) for name in _NESTED)
+        return _merged(defaults, stored, {}, given)
+    intact, after_outage = (_merged(defaults, stored, _nested(stored, name), given) for name in _NESTED)
     if differing := [name for name in HONOURED if intact[name] != after_outage[name]]:
         name = differing[0]
         raise InvalidArgument(
@@ -87,8 +90,11 @@ def _as_runpp_reads(stored: Mapping[str, Any]) -> dict[str, Any]:
     return read
 
 
-def _merged(stored: Mapping[str, Any], nested: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    merged = {**HONOURED, **_as_runpp_reads(stored), **nested, **given}
+def _merged(
+    defaults: Mapping[str, Any], stored: Mapping[str, Any], nested: Mapping[str, Any], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    chosen = {**_as_runpp_reads(stored), **nested, **given}
+    merged = {**HONOURED, **defaults, **chosen}
     if isinstance(merged["trafo3w_losses"], str):
         merged["trafo3w_losses"] = merged["trafo3w_losses"].lower()
     for name, value in merged.items():
@@ -96,6 +102,8 @@ def _merged(stored: Mapping[str, Any], nested: Mapping[str, Any], given: Mapping
         if problem:
             raise InvalidArgument(f"{name if name in given else f'net.user_pf_options[{name!r}]'} {problem}")
     options = {name: merged[name].item() if isinstance(merged[name], np.generic) else merged[name] for name in HONOURED}
+    if options["mode"] == "pf_3ph" and "enforce_p_lims" not in chosen:
+        options["enforce_p_lims"] = False  # the default is for gens, and three phases allow none
     # pandapower gives a slack generator the angle of the first guess.
     if isinstance(merged.get("init_va_degree"), Real):
         options["init_va_degree"] = float(merged["init_va_degree"])

@@ -13,7 +13,7 @@ from pandapower_vfb._cli import outputs, profiles
 from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
 
-LOADING_HELP = "or 'net'; default: the tables' columns, or else 100"
+_NONE = "none"  # argparse has None for a flag that is not given
 _OUTAGES = ("line", "trafo", "trafo3w", "gen")
 _OUTPUT_HELP = {
     "plot": "the plot, as .png, .svg, .pdf, ...",
@@ -40,18 +40,15 @@ class Subcommand:
     axes: int = 2  # --bounds takes two numbers for each
 
 
-def _loading(text: str) -> float | str:
-    try:
-        return text if text == "net" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must be a number or 'net', not {text!r}") from None
+def _number_or(*words: str) -> Callable[[str], float | str]:
+    def read(text: str) -> float | str:
+        try:
+            return text.lower() if text.lower() in words else float(text)
+        except ValueError:
+            choices = " or ".join(map(repr, words))
+            raise argparse.ArgumentTypeError(f"must be a number or {choices}, not {text!r}") from None
 
-
-def _side(text: str) -> float | None:
-    try:
-        return None if text.lower() == "none" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must be a number or 'none', not {text!r}") from None
+    return read
 
 
 def number(unit: str, meaning: str) -> dict[str, Any]:
@@ -64,15 +61,19 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
     "kind": {"choices": ("feasibility", "solvability"), "help": "solvability checks collapse alone"},
     "min_vm_pu": number("PU", "default: the buses' own limits, or else 0.9"),
     "max_vm_pu": number("PU", "default: the buses' own limits, or else 1.1"),
-    "max_loading_percent": {"type": _loading, "metavar": "PERCENT", "help": "or 'net'; default: not checked"},
+    "max_loading_percent": {
+        "type": _number_or("net", "auto", _NONE),
+        "metavar": "PERCENT",
+        "help": "or 'none', or 'net' for the tables' columns alone; default: 'auto', those columns or else 100",
+    },
     "min_ptdf": number("SHARE", "do not monitor branches that carry less of each axis's MW, such as 0.05"),
     "max_vm_change_pu": number("PU", "the most that the axes may move a voltage, such as 0.02"),
-    "max_unbalance_percent": number("PERCENT", "with --mode pf_3ph"),
+    "max_unbalance_percent": {**number("PERCENT", "or 'none'; default: 2 on three phases"), "type": _number_or(_NONE)},
     "existing_violations": {"choices": ("enforce", "relax"), "help": "relax widens limits that the base case breaks"},
     "relax_by_pu": number("PU", "with relax: how much worse a broken voltage may get"),
     "relax_by_percent": number("POINTS", "with relax: how much worse a broken loading may get"),
     "bounds": {
-        "type": _side,
+        "type": _number_or(_NONE),
         "nargs": 4,
         "metavar": ("XMIN", "XMAX", "YMIN", "YMAX"),
         "help": "'none' leaves one open",
@@ -90,21 +91,21 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
     "sign": {"choices": ("load", "generation"), "help": "what counts as positive on a bus's axis; default: load"},
     "controllers": {
         "choices": ("off", "frozen", "acting"),
-        "help": "acting: at every point; frozen: at the base case; default: off",
+        "help": "acting: at every point; frozen: at the base case; default: acting",
     },
     "n_jobs": {"type": int, "metavar": "N", "help": "workers for outages; -1 for all cores"},
     "progress": {**_SWITCH, "help": "default: a bar for long work on a terminal"},
 }
 _RUNPP_OPTIONS: dict[str, dict[str, Any]] = {
-    "enforce_q_lims": _SWITCH,
-    "enforce_p_lims": _SWITCH,
+    "enforce_q_lims": {**_SWITCH, "help": "on, unless the net says otherwise"},
+    "enforce_p_lims": {**_SWITCH, "help": "on, unless the net says otherwise"},
     "distributed_slack": _SWITCH,
     "voltage_depend_loads": _SWITCH,
     "calculate_voltage_angles": _SWITCH,
     "run_control": _SWITCH,
     "consider_line_temperature": _SWITCH,
     "neglect_open_switch_branches": _SWITCH,
-    "mode": {"choices": ("pf", "pf_3ph"), "help": "pf_3ph: on three phases, as runpp_3ph"},
+    "mode": {"choices": ("pf", "pf_3ph"), "help": "pf_3ph: on three phases, as runpp_3ph; default: if they differ"},
     "trafo_model": {"choices": ("t", "pi")},
     "line_loading": {"choices": ("current", "power")},
     "trafo_loading": {"choices": ("current", "power")},
@@ -172,8 +173,9 @@ def parser(subcommand: Subcommand) -> argparse.ArgumentParser:
 
 def options_of(given: argparse.Namespace, net: Any) -> dict[str, Any]:
     options = {name: value for name in (*_OWN_OPTIONS, *_RUNPP_OPTIONS) if (value := getattr(given, name)) is not None}
+    options = {name: None if value == _NONE else value for name, value in options.items()}
     if given.bounds is not None:
-        sides = tuple(given.bounds)
+        sides = tuple(None if side == _NONE else side for side in given.bounds)
         options["bounds"] = (sides[:2], sides[2:]) if sides[2:] else sides
     if given.profiles is not None:
         options["profiles"] = profiles.profiles_of(given, net)

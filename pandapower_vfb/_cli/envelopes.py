@@ -12,11 +12,12 @@ from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.three_phase.components import PHASES
-from pandapower_vfb._cli.arguments import LOADING_HELP, Subcommand, number
+from pandapower_vfb._cli.arguments import Subcommand, number
 from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._studies.envelopes.envelopes import REFUSED, envelopes
 from pandapower_vfb._studies.envelopes.fairness import RULES
+from pandapower_vfb._studies.options import parse_options
 
 _TABLES = ("load", "sgen", "storage", "asymmetric_load", "asymmetric_sgen")
 _PLANTS = {"plant": None, **{f"plant_{phase}": phase for phase in PHASES}}
@@ -66,7 +67,8 @@ def _study_of(given: argparse.Namespace) -> Callable[..., Any]:
     own = {name: getattr(given, name) for name in ("fairness", "max_export_mw", "max_import_mw")}
 
     def study(net: Any, **options: Any) -> Any:
-        places = [place for word in words for place in _places(net, *word, options.get("mode") == "pf_3ph")]
+        by_phase = parse_options(options).for_net(net).runpp["mode"] == "pf_3ph"
+        places = [place for word in words for place in _places(net, *word, by_phase)]
         customers = [Axis.plant(bus, phase=phase, power_factor=given.power_factor) for bus, phase in places]
         return envelopes(net, customers, **own, **options)
 
@@ -77,12 +79,11 @@ SUBCOMMAND = Subcommand(
     name="envelopes",
     purpose="export and import limits for many customers, which hold whatever the others do",
     forms=("CUSTOMERS ...",),
-    example="ieee_european_lv_asymmetric asymmetric_load --mode pf_3ph --csv envelopes.csv",
+    example="ieee_european_lv_asymmetric asymmetric_load --csv envelopes.csv",
     add_arguments=_add_arguments,
     study_of=_study_of,
     omitted=REFUSED,
     option_help={
-        "max_loading_percent": LOADING_HELP,
         "max_vm_change_pu": "the most that the customers may move a voltage, such as 0.02",
         "tolerance": "of each limit's margin; default: 0.001",
     },

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from pandapower_vfb._cli.arguments import LOADING_HELP, Subcommand
+from pandapower_vfb._cli.arguments import Subcommand
 from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._studies.flexibility.area import flexibility_area
@@ -41,7 +41,6 @@ SUBCOMMAND = Subcommand(
     study_of=_study_of,
     omitted=(*REFUSED, "progress", "max_unbalance_percent"),
     option_help={
-        "max_loading_percent": LOADING_HELP,
         "max_vm_change_pu": "the most that the units may move a voltage, such as 0.02",
     },
 )

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from pandapower_vfb._cli.arguments import LOADING_HELP, Subcommand, number
+from pandapower_vfb._cli.arguments import Subcommand, number
 from pandapower_vfb._cli.profiles import add_plant_profile, plant_profiles
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._studies.capacity.hosting import hosting_capacity
@@ -25,7 +25,7 @@ def plant_profile(given: argparse.Namespace, net: Any) -> Any:
 
 def _add_arguments(add: Callable[..., Any]) -> None:
     add("buses", metavar="BUS", nargs="*", type=int, help="labels of net.bus.index; default: all")
-    add("--phase", choices=("a", "b", "c"), help="with --mode pf_3ph; default: a third on each")
+    add("--phase", choices=("a", "b", "c"), help="the plant's phase; default: a third on each")
     add_plant(add)
 
 
@@ -45,6 +45,6 @@ SUBCOMMAND = Subcommand(
     add_arguments=_add_arguments,
     study_of=_study_of,
     omitted=("sheets", "min_ptdf"),
-    option_help={"max_loading_percent": LOADING_HELP, "sign": "what the plant is; default: generation"},
+    option_help={"sign": "what the plant is; default: generation"},
     axes=1,
 )

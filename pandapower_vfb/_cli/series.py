@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from pandapower_vfb._cli.arguments import LOADING_HELP, Subcommand
+from pandapower_vfb._cli.arguments import Subcommand
 from pandapower_vfb._cli.axes import AXIS_HELP, axis_of, check_power_factor
 from pandapower_vfb._cli.hosting import add_plant, plant_profile
 from pandapower_vfb._errors import InvalidArgument
@@ -43,6 +43,5 @@ SUBCOMMAND = Subcommand(
     add_arguments=_add_arguments,
     study_of=_study_of,
     omitted=("sheets",),
-    option_help={"max_loading_percent": LOADING_HELP},
     axes=1,
 )

@@ -18,6 +18,7 @@ from pandapower_vfb._grid.pattern import Pattern
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._studies.cases import Case, first_case
+from pandapower_vfb._studies.defaults import PAPER_MODEL
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.tracing import failures_explained
@@ -190,14 +191,16 @@ def extended_system(net: Any, x: Axis, y: Axis, **options: Any) -> ExtendedSyste
     """The paper's equations for a net and two axes, with a slack variable for each limit.
 
     Args:
-        **options: Those of `trace_axes`. Outages and ``enforce_q_lims`` are refused, as neither is one smooth system.
+        **options: Those of `trace_axes`, with `PAPER_MODEL` as their defaults.
+            Outages and ``enforce_q_lims`` are refused, as neither is one smooth system.
 
     Example:
         >>> from pandapower_vfb.networks import ieee
         >>> extended_system(ieee(300), Axis.bus(8), Axis.bus(14), min_vm_pu=0.9, max_vm_pu=1.1)
         Extended system of 1060 equations, 462 of them limits
     """
-    study = Study.of(net, {"x": x, "y": y}, parse_options(options, refused=("nminus1_cases", "profiles")))
+    parsed = parse_options(options, refused=("nminus1_cases", "profiles"), defaults=PAPER_MODEL)
+    study = Study.of(net, {"x": x, "y": y}, parsed)
     if study.model.wiring is not None:
         raise InvalidArgument("mode='pf_3ph' does not apply to this function. Leave it out.")
     if study.model.grid.can_yield.any():

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral
 from typing import Any
 
@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter import options as runpp_options
+from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.limits import KeywordLimit
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._adapter.ratings import RATED_TABLES
-from pandapower_vfb._adapter.three_phase import unbalance  # noqa: F401 (importing a KeywordLimit offers it)
+from pandapower_vfb._adapter.three_phase.unbalance import MaxUnbalance
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._studies.defaults import AS_IT_STANDS, PAPER_MODEL, runpp_defaults
 
 TOLERANCES = (1e-7, 0.05)
 _RELAXING = {"relax_by_pu": (1.0, "0.005 p.u."), "relax_by_percent": (math.inf, "5 percentage points")}
@@ -46,18 +48,33 @@ class Options:
     nminus1_cases: Any = None
     profiles: Any = None
     sign: str = "load"
-    controllers: str | None = None  # run_control decides, and controllers in service cause a warning
+    controllers: str | None = None
     n_jobs: int | None = None  # one worker, unless joblib has been configured otherwise
     progress: bool | None = None
     runpp: dict[str, Any] = field(default_factory=dict)
     limits: dict[str, Any] = field(default_factory=dict)
     """The values of those keywords that a `KeywordLimit` reads."""
+    defaults: dict[str, Any] = field(default_factory=dict)
+    """For what the call leaves open and the net decides."""
+
+    def for_net(self, net: Any, moved: Iterable[Any] = ()) -> Options:
+        """With nothing left open. ``moved`` are the axes and plants of the call."""
+        defaults = runpp_defaults(self.defaults, net, moved)
+        runpp = runpp_options.merge_options(net, self.runpp, self.nminus1_cases is not None, defaults)
+        limits = dict(self.limits)
+        if runpp["mode"] == "pf_3ph" and self.kind == "feasibility":
+            limits.setdefault(MaxUnbalance.name, self.defaults[MaxUnbalance.name])
+        limits = {name: value for name, value in limits.items() if value is not None}
+        controllers = self.controllers or ("acting" if in_service(net.controller).any() else "off")
+        return replace(self, controllers=controllers, runpp=runpp, limits=limits)
 
 
-_OWN = tuple(option.name for option in fields(Options) if option.name not in ("runpp", "limits"))
+_OWN = tuple(option.name for option in fields(Options) if option.name not in ("runpp", "limits", "defaults"))
 
 
-def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[str] = ()) -> Options:
+def parse_options(
+    given: Mapping[str, Any], axes: int = 2, refused: Collection[str] = (), defaults: Mapping[str, Any] = AS_IT_STANDS
+) -> Options:
     """Check the options of a function with so many axes, to which the ``refused`` ones do not apply."""
     keywords = KeywordLimit.offered()
     for name in given:
@@ -73,19 +90,31 @@ def parse_options(given: Mapping[str, Any], axes: int = 2, refused: Collection[s
     for name in _RELAXING:
         if own.get(name) is not None and own.get("existing_violations") != "relax":
             raise InvalidArgument(f"{name} needs existing_violations='relax'")
-    if own.get("min_ptdf") is not None and (own.get("max_loading_percent") is None or own.get("kind") == "solvability"):
+    defaults = PAPER_MODEL if own.get("sheets") == "all" else defaults
+    own.setdefault("max_loading_percent", defaults["max_loading_percent"])
+    if own.get("min_ptdf") is not None and (own["max_loading_percent"] is None or own.get("kind") == "solvability"):
         raise InvalidArgument("min_ptdf needs max_loading_percent, and kind='feasibility'")
     own["bounds"] = _bounds(own.get("bounds"), axes)
     runpp = {name: value for name, value in given.items() if name in runpp_options.NAMES}
-    if (controllers := own.get("controllers")) is not None:
-        run_control, stated = controllers != "off", runpp.get("run_control")
-        if stated is not None and not (np.isscalar(stated) and stated == run_control):
-            raise InvalidArgument(f"controllers={controllers!r} contradicts run_control={stated!r}. Leave one out.")
-        runpp["run_control"] = controllers == "frozen"  # acting ones are in the equations, and need no loop
-    limits = {name: value for name, value in given.items() if name in keywords and value is not None}
-    if limits and own.get("kind") == "solvability":
-        raise InvalidArgument(f"{next(iter(limits))} is a limit, and kind='solvability' checks none. Leave one out.")
-    return Options(**own, runpp=runpp, limits=limits)
+    own["controllers"] = _controllers(own.get("controllers"), runpp.get("run_control"), defaults["controllers"])
+    runpp["run_control"] = own["controllers"] == "frozen"  # acting ones are in the equations, and need no loop
+    limits = {name: value for name, value in given.items() if name in keywords}
+    if (checked := [name for name in limits if limits[name] is not None]) and own.get("kind") == "solvability":
+        raise InvalidArgument(f"{checked[0]} is a limit, and kind='solvability' checks none. Leave one out.")
+    return Options(**own, runpp=runpp, limits=limits, defaults=dict(defaults))
+
+
+def _controllers(controllers: str | None, run_control: Any, default: str) -> str | None:
+    """None if they act, provided that the net has any."""
+    if run_control is not None and not (np.isscalar(run_control) and run_control in (True, False)):
+        raise InvalidArgument(f"run_control must be one of True, False, not {run_control!r}")
+    if controllers is None:
+        if default == "acting" and (run_control is None or run_control):
+            return None
+        return "frozen" if run_control else "off"
+    if run_control is not None and run_control != (controllers != "off"):
+        raise InvalidArgument(f"controllers={controllers!r} contradicts run_control={run_control!r}. Leave one out.")
+    return controllers
 
 
 def _is_default(name: str, value: Any) -> bool:
@@ -112,7 +141,7 @@ def _problem(name: str, value: Any) -> str | None:
         if isinstance(value, Mapping):
             is_sound = set(value) <= set(RATED_TABLES) and all(map(_is_loading_by_row, value.values()))
             return None if is_sound else f"a dict of Series of positive numbers, by table ({', '.join(RATED_TABLES)})"
-        return None if _is_loading(value) else "a positive number or 'net', or a dict of Series by table"
+        return None if _is_loading(value) else "a positive number or 'net', 'auto', None, or a dict of Series by table"
     if name in _RELAXING:
         highest, example = _RELAXING[name]
         return None if is_number(value) and 0 < value < highest else f"above 0, such as {example}"
@@ -126,7 +155,7 @@ def _problem(name: str, value: Any) -> str | None:
 
 
 def _is_loading(value: Any) -> bool:
-    return value == "net" if isinstance(value, str) else is_number(value) and 0 < value < math.inf
+    return value in ("auto", "net") if isinstance(value, str) else is_number(value) and 0 < value < math.inf
 
 
 def _is_loading_by_row(value: Any) -> bool:

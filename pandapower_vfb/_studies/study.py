@@ -22,7 +22,6 @@ from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.monitoring import only_monitored
-from pandapower_vfb._adapter.options import merge_options
 from pandapower_vfb._adapter.outages import Outage, read_outages
 from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
@@ -67,8 +66,10 @@ class Study:
     """Where regulators rest: in the ``middle``; at the ``edges``; or also where `BandSearch` has ``searched``."""
 
     @classmethod
-    def of(cls, net: Any, axes: dict[str, Axis], options: Options, dead_bands: str = "edges") -> Study:
-        """``axes`` are by the name of their argument."""
+    def of(
+        cls, net: Any, axes: dict[str, Axis], options: Options, dead_bands: str = "edges", plants: Sequence[Any] = ()
+    ) -> Study:
+        """``axes`` are by the name of their argument. ``plants`` are those that the caller will connect later."""
         if not isinstance(net, pandapowerNet):
             raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
         if len(net.get("bus", ())) > MOST_BUSES:
@@ -76,10 +77,11 @@ class Study:
         for name, axis in axes.items():
             if not isinstance(axis, Axis):
                 raise InvalidArgument(f"{name} must be an Axis, such as Axis.bus(4), not {axis!r}")
-        runpp_options = merge_options(net, options.runpp, with_outages=options.nminus1_cases is not None)
         profiles = None if options.profiles is None else read_profiles(net, options.profiles)
         if isinstance(options.profiles, str):
             net = without_const_controls(net)
+        options = options.for_net(net, [*axes.values(), *plants])
+        runpp_options = options.runpp
         net, settings = run_controllers(net, runpp_options)
         model = convert(without_facts(net), runpp_options)
         coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
@@ -107,7 +109,7 @@ class Study:
             raise InvalidArgument("sheets='all' cannot be combined with mode='pf_3ph'")
         if options.sheets == "all" and model.controls.readouts:
             raise InvalidArgument("sheets='all' cannot be combined with acting controllers, FACTS or a q_model")
-        about = About.of(net, model, options.controllers)
+        about = About.of(net, model)
         name = str(net.get("name") or "")
         return cls(
             model, coordinates, limits, options, settings, name, about, Work(), outages, steps, dead_bands=dead_bands

@@ -70,7 +70,8 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
     Keyword Args:
         kind: ``"feasibility"``, or ``"solvability"`` for collapse alone.
         min_vm_pu, max_vm_pu: Numbers or Series by bus, in p.u. By default those of ``net.bus``, or else 0.9 and 1.1.
-        max_loading_percent: A number, or ``"net"`` for the tables' columns. By default loading is not checked.
+        max_loading_percent: A number, or None for no limit. By default the tables' columns, and 100 where there is
+            none; ``"net"`` checks only the branches that have such a value.
         min_ptdf: A share, such as 0.05. A branch that carries less of each axis's MW is not monitored.
         existing_violations: ``"enforce"``, or ``"relax"`` to widen each limit that the base case breaks.
         relax_by_pu, relax_by_percent: How much worse ``"relax"`` lets a broken voltage or loading get.
@@ -81,12 +82,15 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
         nminus1_cases: Outages such as ``{"line": {"index": [1, 2]}}``, or ``"all"``.
         profiles: ``{(element, column): DataFrame}``, time step by row, or ``"net"`` for the net's ConstControls.
             The region then holds at every step, and the coordinates are moves from each step's own values.
-        controllers: ``"acting"`` lets the net's controllers regulate at every point, with their dead bands reserved.
+        controllers: By default ``"acting"``: they regulate at every point, with their dead bands reserved.
             ``"frozen"`` lets them act at the base case alone, and ``"off"`` ignores them.
         sign: ``"load"``, or ``"generation"`` to count a bus's injection as positive.
         n_jobs: Workers for outages, time steps and slices, as in joblib.
         progress: Whether to show a bar. By default, for long work on a terminal or in a notebook.
-        enforce_q_lims, distributed_slack, ...: As for ``runpp``.
+        mode: ``"pf"`` or ``"pf_3ph"``. By default the second if the phases' powers differ, or an axis names a phase.
+        max_unbalance_percent: On three phases; 2 by default, and None for no limit.
+        enforce_q_lims, enforce_p_lims: True by default.
+        distributed_slack, ...: As for ``runpp``.
 
     Raises:
         InvalidArgument, InvalidNetwork: The message names the argument, or the table and row.

@@ -33,9 +33,10 @@ def draw(seed: int, number: int) -> Case:
     window = np.array([[-np.inf, np.inf]] * 2)
     if rng.random() < 0.25:
         window = rng.uniform(0.1, 2, (2, 2)) * (-1, 1) / np.abs(effects).max(axis=1)[:, None]
-        bases = [pp_vfb.boundary_point(grid.net, axis, kind="solvability", **grid.options).base for axis in axes]
+        model = pp_vfb.PAPER_MODEL | grid.options
+        bases = [pp_vfb.boundary_point(grid.net, axis, kind="solvability", **model).base for axis in axes]
         options["bounds"] = (window + np.array(bases)[:, None]).tolist()
     window[["plant" in repr(axis) for axis in axes], 0] = 0.0
     arguments: dict[str, Any] = {"x": axes[0], "y": axes[1], **options}
-    call = partial(pp_vfb.trace_axes, grid.net, **arguments)
+    call = partial(pp_vfb.trace_axes, grid.net, **pp_vfb.PAPER_MODEL | arguments)
     return Case(name, grid.net, "trace_axes", arguments, partial(check_trace, judge, call, window=window, **options))

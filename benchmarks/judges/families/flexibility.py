@@ -37,7 +37,7 @@ def draw(seed: int, number: int) -> Case:
     if outages:
         arguments["nminus1_cases"] = {"line": {"index": [row for _, row in outages]}}
     judge = partial(judge_area, Grid(net, arguments.get("at"), outages), rng, optima=2)
-    return Case(name, net, "flexibility_area", arguments, judge)
+    return Case(name, net, "flexibility_area", {"max_loading_percent": "auto", **arguments}, judge)
 
 
 def _add_units(net: Any, rng: np.random.Generator, mva: float) -> None:

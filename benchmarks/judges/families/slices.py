@@ -70,5 +70,5 @@ def _judge(model: Callable, ends: list, options: dict, base: float, value: float
     if (equations := model(level - base)) is None:
         raise JudgeFailed(f"runpp does not solve the base case of the slice at {level:g}")
     buses, quantities = zip(*ends, strict=True)
-    call = partial(pp_vfb.trace, equations.grid.net, quantities, *buses, **options)
+    call = partial(pp_vfb.trace, equations.grid.net, quantities, *buses, **pp_vfb.PAPER_MODEL | options)
     return check_trace(Judge(equations.grid, ends, equations), call, slices.get(level), **options)

@@ -21,7 +21,6 @@ from pandapower_vfb._studies.capacity.sites import Sites, checked_buses, sites_a
 from pandapower_vfb._studies.capacity.starts import Starts, Ways
 from pandapower_vfb._studies.capacity.years import search_steps
 from pandapower_vfb._studies.cases import Violation
-from pandapower_vfb._studies.dispatch.defaults import with_loading
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.sieve import varied
 from pandapower_vfb._studies.step_findings import Findings
@@ -66,9 +65,8 @@ def hosting_capacity(
         power_factor: A generator that absorbs reactive power has a negative one.
         q_model: One of the Q models of pandapower's ``DERController``, per unit of the rating.
         profile: The output as a share of the rating, by time step. It needs the option ``profiles``.
-        phase: ``"a"``, ``"b"`` or ``"c"`` with ``mode="pf_3ph"``.
-        **options: Those of `boundary_point`. Loading is checked by default: against the tables' columns, or else 100%.
-            ``bounds=(0, most)`` ends the search at a size.
+        phase: ``"a"``, ``"b"`` or ``"c"``. Naming one solves the net on three phases.
+        **options: Those of `boundary_point`. ``bounds=(0, most)`` ends the search at a size.
 
     Example:
         >>> import pandapower.networks as pn
@@ -77,8 +75,8 @@ def hosting_capacity(
         [[0.118, 'max_vm_change_pu', 12], [0.025, 'max_vm_change_pu', 35]]
     """
     plant = Plant.checked(0, sign, power_factor, q_model, profile, phase)
-    parsed = parse_options(with_loading(net, options), axes=1, refused=["sheets"])
-    bare = Study.of(net, {}, parsed)
+    parsed = parse_options(options, axes=1, refused=["sheets"])
+    bare = Study.of(net, {}, parsed, plants=[plant])
     farthest, index = farthest_of(bare, 1), checked_buses(buses, bare.model)
     bare = bare.with_options(bounds=np.array([[0.0, np.nan]]))
     sites, numbers, unfit = sites_at(index, plant, bare.model)

@@ -14,7 +14,6 @@ from pandapower_vfb._studies.capacity.common import STEPS_PER_TASK, context_for,
 from pandapower_vfb._studies.capacity.reach import Reach
 from pandapower_vfb._studies.capacity.starts import RAY_BLOCKS, Starts, Ways, blocks_of
 from pandapower_vfb._studies.curves import study_along
-from pandapower_vfb._studies.dispatch.defaults import with_loading
 from pandapower_vfb._studies.step_findings import Findings
 from pandapower_vfb._studies.step_flows import StepFlows
 from pandapower_vfb._studies.study import Study
@@ -29,7 +28,7 @@ def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, 
         axis: What moves. Its coordinate counts from each step's own value, and a plant's is its rated MW.
         direction: 1 towards larger coordinates, -1 towards smaller ones.
         profiles: ``{(element, column): DataFrame}``, time step by row, or ``"net"`` for the net's ConstControls.
-        **options: Those of `boundary_point`. Loading is checked by default: against the tables' columns, or else 100%.
+        **options: Those of `boundary_point`.
 
     Example:
         >>> import pandapower.networks as pn
@@ -44,7 +43,7 @@ def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, 
     """
     if profiles is None:
         raise InvalidArgument("boundary_series needs profiles. For the net as it is, use boundary_point.")
-    options = {**with_loading(net, options), "profiles": profiles}
+    options = {**options, "profiles": profiles}
     study = study_along(net, axis, direction, options, refused=["sheets"], dead_bands="edges")
     assert study.steps is not None
     count, findings = len(study.steps), Findings(study)

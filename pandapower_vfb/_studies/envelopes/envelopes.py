@@ -18,7 +18,6 @@ from pandapower_vfb._results.envelopes import CAPS, Envelopes
 from pandapower_vfb._results.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Stats, table
 from pandapower_vfb._results.verification import spread
 from pandapower_vfb._studies.context import context_of
-from pandapower_vfb._studies.dispatch.defaults import with_loading
 from pandapower_vfb._studies.envelopes.corners import MOST_ENUMERATED
 from pandapower_vfb._studies.envelopes.customers import connected, read_caps, read_customers
 from pandapower_vfb._studies.envelopes.fairness import RULES
@@ -76,10 +75,10 @@ def envelopes(
         raise InvalidArgument(f"fairness must be {' or '.join(map(repr, RULES))}, not {fairness!r}")
     buses = np.array([axis.unbuilt.bus for axis in axes])
     caps = [read_caps(name, value, buses) for name, value in zip(CAPS, (max_export_mw, max_import_mw), strict=True)]
-    parsed = parse_options(with_loading(net, options), refused=REFUSED)
+    parsed = parse_options(options, refused=REFUSED)
     if parsed.tolerance < FINEST:
         raise InvalidArgument(f"tolerance must be at least {FINEST:g} for envelopes")
-    study, coordinates, parameters = connected(net, Study.of(net, {}, parsed), axes)
+    study, coordinates, parameters = connected(net, Study.of(net, {}, parsed, plants=axes), axes)
     positions: list[int | None] = [None] if study.steps is None else list(range(len(study.steps)))
     if len(positions) * len(axes) > MOST_ROWS:
         raise InvalidArgument(f"Time steps times customers is more than the {MOST_ROWS:,} that are supported")

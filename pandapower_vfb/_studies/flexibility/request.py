@@ -13,7 +13,6 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
-from pandapower_vfb._adapter.options import merge_options
 from pandapower_vfb._adapter.outages import read_outages
 from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
 from pandapower_vfb._adapter.units import (
@@ -26,7 +25,7 @@ from pandapower_vfb._adapter.units import (
 )
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.flexibility import Request
-from pandapower_vfb._studies.dispatch.defaults import with_loading
+from pandapower_vfb._studies.defaults import PAPER_MODEL
 from pandapower_vfb._studies.flexibility.operation import Problem
 from pandapower_vfb._studies.flexibility.powers import check_interface, read_interface
 from pandapower_vfb._studies.flexibility.ring import no_area
@@ -42,10 +41,13 @@ def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> t
     """The request, and its caveats."""
     if not isinstance(net, pandapowerNet):
         raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
-    options = with_loading(net, given)
-    parsed = parse_options(options, refused=REFUSED)
-    if merge_options(net, parsed.runpp, with_outages=False)["mode"] != "pf":
+    parsed = parse_options(given, refused=REFUSED).for_net(net)
+    if parsed.runpp["mode"] != "pf":
         raise InvalidArgument("flexibility_area needs a balanced grid, and mode is 'pf_3ph'. Pass mode='pf'.")
+    # A request outlives the call, so it spells out what the defaults were.
+    options = {**given, "max_loading_percent": parsed.max_loading_percent, "controllers": parsed.controllers}
+    options |= {name: parsed.runpp[name] for name in ("enforce_q_lims", "enforce_p_lims")}
+    options.pop("run_control", None)
     if parsed.tolerance < FINEST:
         raise InvalidArgument(f"tolerance must be at least {FINEST:g} for a flexibility area")
     notes: list[str]
@@ -82,7 +84,7 @@ def problem_of(net: Any, request: Request) -> Problem:
     if options.pop("profiles", None):
         net = without_const_controls(net)
     net = _at_step(net, request.step)
-    study = Study.of(without_q_limits_of_units(net), {}, parse_options(options, refused=REFUSED))
+    study = Study.of(without_q_limits_of_units(net), {}, parse_options(options, refused=REFUSED, defaults=PAPER_MODEL))
     check_interface(study.model, request.element, request.rows)
     settings = Settings.of(study, read_units(_at_step(net, study.settings), study.model))
     if (settings.high > settings.low).sum() < 2:
