@@ -66,10 +66,10 @@ def _has_q_limits(net: Any) -> bool:
 
 def unbalanced_rows(net: Any) -> list[tuple[str, int]]:
     """The asymmetric elements in service whose power differs between the phases."""
-    rows = []
+    rows, buses = [], net.bus.index[column(net, "bus", "in_service") != 0]
     for name in (name for name in ("asymmetric_load", "asymmetric_sgen") if len(net[name].index)):
         powers = np.array([column(net, name, f"p_{x}_mw") + 1j * column(net, name, f"q_{x}_mvar") for x in "abc"])
-        is_on = in_service(net[name]) & net[name]["bus"].isin(net.bus.index[in_service(net.bus)]).to_numpy()
+        is_on = (column(net, name, "in_service") != 0) & np.isin(column(net, name, "bus"), buses)
         differs = (powers != powers[0]).any(axis=0) & (column(net, name, "scaling") != 0)
         rows += [(name, row) for row in net[name].index[is_on & differs].tolist()]
     return rows

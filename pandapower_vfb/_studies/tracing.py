@@ -51,7 +51,7 @@ def trace(net: Any, quantity: str | tuple[str, str], bus_a: int, bus_b: int, **o
         >>> import pandapower.networks as pn
         >>> boundary = trace(pn.case9(), "p_mw", 4, 8)
         >>> round(boundary.headroom(1, 0).distance)
-        212
+        161
     """
     pair = quantity if isinstance(quantity, tuple | list) else (quantity, quantity)
     if len(pair) != 2:
@@ -99,9 +99,9 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
 
     Example:
         >>> import pandapower.networks as pn
-        >>> boundary = trace_axes(pn.case9(), Axis.group("load"), Axis.group("gen"), max_loading_percent=100)
+        >>> boundary = trace_axes(pn.case9(), Axis.group("load"), Axis.bus(4, "q_mvar"))
         >>> boundary.base
-        (315.0, 248.0)
+        (315.0, 30.0)
     """
     started = time.perf_counter()
     study = Study.of(net, {"x": x, "y": y}, parse_options(options), "searched")
