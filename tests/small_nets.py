@@ -77,7 +77,7 @@ def two_bus(p_mw=10.0, q_mvar=0.0):
 
 
 def make_voltage_dependent(net, rows, impedance=40.0, current=30.0):
-    """Later releases of pandapower have separate shares for Q, and these get other values."""
+    """The shares for Q get other values than those for P."""
     for column in net.load.columns[net.load.columns.str.startswith("const_")]:
         share = impedance if column.startswith("const_z") else current
         net.load.loc[rows, column] = share * (0.5 if "_q_" in column else 1.0)

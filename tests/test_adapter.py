@@ -248,7 +248,6 @@ def test_an_error_leaves_the_net_unchanged(table, values):
     assert_same_net(net, before)
 
 
-@pytest.mark.skipif(not hasattr(pp, "create_vsc_stacked"), reason="needs a newer pandapower")
 def test_idle_converters_add_no_rows_to_the_net():
     net = ring()
     plus, minus = (pp.create_bus_dc(net, 20, in_service=False) for _ in range(2))

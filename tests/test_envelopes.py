@@ -174,7 +174,7 @@ def test_each_step_has_its_own_envelopes(tmp_path):
 def test_a_broken_base_case_gives_zeros_unless_relaxed():
     net = resistors((0, 1, 1.0))
     pp.create_load(net, 1, 0.1)
-    found = envelopes(net, [1])
+    found = envelopes(net, [1], existing_violations="enforce")
     assert found.table.loc[1, [*SIDES, "export_limit"]].tolist() == [0, 0, "min_vm_pu"]
     assert "no safe envelope" in str(found)
     relaxed = envelopes(net, [1], existing_violations="relax", relax_by_pu=0.01)

@@ -265,7 +265,7 @@ def test_a_net_without_usable_geodata_gets_a_layout_that_keeps_its_buses_apart(g
         ({"buses": []}, "empty"),
         ({"buses": [True, False]}, "masks"),
         ({"sign": "solar"}, "sign"),
-        ({"phase": "a"}, "pf_3ph"),
+        ({"phase": "a", "mode": "pf"}, "pf_3ph"),
         ({"profile": pd.Series([1.0])}, "needs the option profiles"),
         ({"bounds": (1, 2)}, "include 0"),
         ({"sheets": "all"}, "does not apply"),

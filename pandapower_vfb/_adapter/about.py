@@ -13,6 +13,8 @@ from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._adapter.profiles import Profiles
+from pandapower_vfb._adapter.three_phase.need import unbalanced_rows
 
 Names = dict[tuple[str, int], Any]
 """The names of elements, by table and label, as text or numbers. An element without a name is left out."""
@@ -25,15 +27,18 @@ class About:
     caveats: tuple[str, ...] = ()
     name_columns: dict[str, tuple[pd.Index, np.ndarray]] = field(default_factory=dict)
     has_q_limits: bool = False
+    time_steps: tuple[str, ...] = ()
+    """Those that the net holds, in words."""
 
     @classmethod
-    def of(cls, net: Any, model: Model) -> About:
+    def of(cls, net: Any, model: Model, profiles: Profiles | None) -> About:
         """The reader of a file leaves its own sentences in ``net["vfb_caveats"]``."""
-        caveats = [*(_unbalance(net) if model.wiring is None else _zigzag_windings(net)), *_controllers(net, model)]
+        caveats = [*(_unbalance(net, profiles) if model.wiring is None else _zigzag_windings(net))]
+        caveats += _controllers(net, model)
         caveats += [*_unsupplied(model), *_taken_as_wye(model), *map(str, net.get("vfb_caveats", ()))]
         tables = {name: net[name] for name in _NAMED_TABLES if len(net[name].index) and "name" in net[name].columns}
         columns = {name: (table.index, table["name"].to_numpy(object, copy=True)) for name, table in tables.items()}
-        return cls((*caveats, *model.controls.caveats), columns, _has_q_limits(net))
+        return cls((*caveats, *model.controls.caveats), columns, _has_q_limits(net), tuple(_time_steps(net)))
 
     def names_of(self, elements: Iterable[tuple[Any, Any]]) -> Names:
         """The names of these pairs of table and label. A pair of Nones is passed over."""
@@ -52,6 +57,16 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" + ("" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s")
 
 
+def _time_steps(net: Any) -> Iterator[str]:
+    if isinstance(cases := net.get("loadcases"), pd.DataFrame) and len(cases):
+        yield f"the study cases {', '.join(map(str, cases.index))} (profiles='study-cases')"
+    if isinstance(year := net.get("profiles"), dict) and year:
+        yield "a year (profiles='year')"
+    controllers = net.controller["object"][in_service(net.controller)]
+    if count := sum(getattr(one, "data_source", None) is not None for one in controllers):
+        yield f"the time series of {counted(count, 'ConstControl')} (profiles='net')"
+
+
 def _has_q_limits(net: Any) -> bool:
     """Whether ``enforce_q_lims`` would find any to enforce."""
     ends = {"gen": [""], "sgen": [""], "dcline": ["from_", "to_"]}
@@ -64,19 +79,8 @@ def _has_q_limits(net: Any) -> bool:
     return False
 
 
-def unbalanced_rows(net: Any) -> list[tuple[str, int]]:
-    """The asymmetric elements in service whose power differs between the phases."""
-    rows, buses = [], net.bus.index[column(net, "bus", "in_service") != 0]
-    for name in (name for name in ("asymmetric_load", "asymmetric_sgen") if len(net[name].index)):
-        powers = np.array([column(net, name, f"p_{x}_mw") + 1j * column(net, name, f"q_{x}_mvar") for x in "abc"])
-        is_on = (column(net, name, "in_service") != 0) & np.isin(column(net, name, "bus"), buses)
-        differs = (powers != powers[0]).any(axis=0) & (column(net, name, "scaling") != 0)
-        rows += [(name, row) for row in net[name].index[is_on & differs].tolist()]
-    return rows
-
-
-def _unbalance(net: Any) -> Iterator[str]:
-    if count := len(unbalanced_rows(net)):
+def _unbalance(net: Any, profiles: Profiles | None) -> Iterator[str]:
+    if count := len(unbalanced_rows(net, profiles)):
         yield (
             f"The power of {counted(count, 'asymmetric element')} is averaged over the three phases (mode='pf'). "
             "A single phase can reach its limit sooner."

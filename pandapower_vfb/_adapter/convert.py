@@ -18,7 +18,8 @@ from pandapower_vfb._adapter.charging import with_charging_in_branches
 from pandapower_vfb._adapter.model import Generators, Model
 from pandapower_vfb._adapter.three_phase.checks import check_for_three_phases
 from pandapower_vfb._adapter.three_phase.expansion import on_three_phases
-from pandapower_vfb._errors import InvalidNetwork
+from pandapower_vfb._adapter.three_phase.need import way_to_one_phase
+from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._linalg.rows import SparseRows
 
@@ -68,7 +69,10 @@ def _working_copy(net: Any, options: dict[str, Any]) -> Any:
     if options["distributed_slack"]:
         checks.check_slack_weights(work)
     if options["mode"] == "pf_3ph":
-        check_for_three_phases(work, options)
+        try:
+            check_for_three_phases(work, options)
+        except (InvalidArgument, InvalidNetwork) as error:
+            raise type(error)(f"{error} {way_to_one_phase(net)}") from None
     for name in (*checks.FACTS, *checks.DC_GRID):
         # These are all out of service. pandapower would still expand some of them into rows of other tables.
         if name in work and len(work[name]):

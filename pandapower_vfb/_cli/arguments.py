@@ -115,6 +115,18 @@ _RUNPP_OPTIONS: dict[str, dict[str, Any]] = {
 }
 _SHORT_FLAGS = {"nminus1_cases": ["--nminus1"], "n_jobs": ["--jobs"]}
 
+_OPTION = re.compile(rf"\b({'|'.join([*_OWN_OPTIONS, *_RUNPP_OPTIONS])})=(?:'([\w-]+)'|(True|False|None|\d[\d.]*\b))")
+
+
+def with_flags(message: str) -> str:
+    """A message of the library, with each ``option=value`` as the command spells it."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match[1].replace("_", "-"), match[2] or match[3]
+        return {"True": f"--{name}", "False": f"--no-{name}", "None": f"--{name} none"}.get(value, f"--{name} {value}")
+
+    return _OPTION.sub(flag, message)
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:

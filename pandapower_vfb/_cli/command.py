@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except VfbError as error:
-        return _fail(str(error), BAD_ARGUMENT if isinstance(error, InvalidArgument) else FAILED)
+        return _fail(arguments.with_flags(str(error)), BAD_ARGUMENT if isinstance(error, InvalidArgument) else FAILED)
     except Exception as error:
         return _fail(f"unexpected {type(error).__name__}: {error}", FAILED)
     return 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from pandapower_vfb._adapter.numbers import finite_number
 from pandapower_vfb._results.labels import Cause, causes_of
 from pandapower_vfb._results.lists import Lists
 from pandapower_vfb._results.plain import require
-from pandapower_vfb._results.record import LABEL_COLUMNS, Context, Stats, no_context, table
+from pandapower_vfb._results.record import LABEL_COLUMNS, Context, Stats, table
 from pandapower_vfb._results.result import Result
 from pandapower_vfb._results.summary import axis_in_words, checks, title
 from pandapower_vfb._results.units import Scale, scale_of
@@ -24,7 +24,7 @@ from pandapower_vfb._results.verification import Sample, spread
 
 
 def _scale_along(context: Context, values: Any) -> Scale:
-    return scale_of(context.coordinates[0].unit if context.coordinates else "", values)
+    return scale_of(context.coordinates[0].unit, values)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,14 +42,14 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
     element_index: int | None
     vm_pu: pd.Series
     va_degree: pd.Series
-    base: float = math.nan
-    distance: float = math.nan
-    limit_value: float = math.nan
+    base: float
+    distance: float
+    limit_value: float
+    _context: Context
     outage_element: str | None = None
     outage_index: int | None = None
     time_step: Any = None
     phase: str | None = None
-    _context: Context = field(default_factory=no_context)
     controls: pd.Series | None = None
     """What regulates, by ``(element, index, column)``; None if nothing does."""
 
@@ -72,7 +72,7 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
 
     def _summary(self) -> list[str]:
         context, scale = self._context, self._scale
-        axis = axis_in_words(context.coordinates[0]) if context.coordinates else "Value"
+        axis = axis_in_words(context.coordinates[0])
         return [
             title("Boundary point", context),
             f"  {axis}: {scale.amount(self.value, 6)} (base {scale.number(self.base, 6)}, "
@@ -121,9 +121,9 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
     vm_pu: pd.DataFrame
     va_degree: pd.DataFrame
     stats: Stats
-    _limit_values: np.ndarray | None = None
+    _limit_values: np.ndarray
     """For each event, the value of its limit."""
-    _context: Context = field(default_factory=no_context)
+    _context: Context
     phase: str | None = None
     """On three phases, the one whose voltage is in ``points``."""
     controls: pd.DataFrame | None = None
@@ -144,7 +144,7 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
     @property
     def _events(self) -> pd.DataFrame:
         """The events, with their limits' values and in words."""
-        values = np.full(len(self.events), np.nan) if self._limit_values is None else self._limit_values
+        values = self._limit_values
         words = list(map(self._context.describe, causes_of(self.events), values))
         return self.events.assign(limit_value=values, words=pd.Series(words, self.events.index, object))
 
@@ -183,5 +183,5 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
         require({"x", "vm_pu", "branch"} <= set(self.points) and len(self.points) == len(self.vm_pu) > 0, "points")
         require({"x", "vm_pu", *LABEL_COLUMNS} <= set(self.events), "events")
         require(self.events["point"].isin(self.points.index).all(), "events")
-        require(self._limit_values is None or self._limit_values.shape == (len(self.events),), "limit_values")
+        require(self._limit_values.shape == (len(self.events),), "limit_values")
         require(self.vm_pu.shape == self.va_degree.shape, "voltages")

@@ -88,6 +88,8 @@ class Context:
     broken_steps: pd.DataFrame | None = None
     """With profiles: a row for each step that breaks a limit with every coordinate at 0, and the worst such limit."""
     controllers_act: bool = False
+    snapshot: Sequence[str] = ()
+    """Without profiles: the summary's lines that say so, and which time steps the net holds."""
 
     @property
     def index(self) -> pd.Index:
@@ -159,22 +161,6 @@ class Context:
                 require(change.table in (*changes.FEEDS, "ext_grid", "dcline", PLANT), "changes")
                 require(change.rows.shape == change.buses.shape == change.amounts.shape, "changes")
                 require(np.isfinite(change.amounts).all(), "changes")
-
-
-def no_context() -> Context:
-    """That of a result which a user has put together."""
-    return Context(
-        name="",
-        kind="feasibility",
-        coordinates=(),
-        runpp_options=dict(HONOURED),
-        settings=(),
-        buses=np.zeros(0, int),
-        checked=(),
-        relaxed=table([], [*LABEL_COLUMNS, "value", "relaxed_to"]),
-        unchecked=table([], LABEL_COLUMNS[1:]),
-        outages=None,
-    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

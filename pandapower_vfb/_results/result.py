@@ -111,7 +111,8 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         caveats = [f"  - {caveat}" for caveat in self.caveats]
-        return "\n".join([*self._summary(), *["Caveats:"] * bool(caveats), *caveats])
+        title, *lines = self._summary()
+        return "\n".join([title, *self._context.snapshot, *lines, *["Caveats:"] * bool(caveats), *caveats])
 
     def _repr_html_(self) -> str:
         return views.notebook_view(self)

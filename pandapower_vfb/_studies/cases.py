@@ -24,6 +24,7 @@ from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at, solve_near
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._region.search import INSIDE
+from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.options import Options
 from pandapower_vfb._studies.study import Study
 
@@ -179,12 +180,12 @@ def first_case(study: Study, near: Point | None = None, scenario: Scenario | Non
     if point is None:
         raise NoFeasibleRegion(
             f"The power flow has no solution at the base case{in_words(scenario)}, and none was found elsewhere along "
-            "the axes. Check the net with pandapower's diagnostic, or pick axes that can relieve it."
+            f"the axes. {advice.on_no_solution(study)}"
         )
     if need := _need_of_base_case(study, case):
         at_base = point if study.level is None else _solution_as_given(study, case, None)
         if at_base is None or at_base.place.any():
-            raise _no_base_case(need, scenario)
+            raise _no_base_case(study, need, scenario)
         case = case.from_base(at_base.state, study.options)
     return case.without_idle_limits(point), point
 
@@ -196,7 +197,7 @@ def further_case(study: Study, scenario: Scenario, near: Point, unwhitening: np.
     if need and (point := _solution_as_given(study, case, near, unwhitening)):
         return case.from_base(point.state, study.options)
     if need == VoltageChange.name:
-        raise _no_base_case(need, scenario)
+        raise _no_base_case(study, need, scenario)
     return case
 
 
@@ -207,9 +208,10 @@ def _need_of_base_case(study: Study, case: Case) -> str | None:
     return "existing_violations='relax'" if study.options.existing_violations == "relax" and case.limits else None
 
 
-def _no_base_case(option: str, scenario: Scenario) -> NoFeasibleRegion:
+def _no_base_case(study: Study, option: str, scenario: Scenario) -> NoFeasibleRegion:
     return NoFeasibleRegion(
-        f"{option} needs the base case's voltages, but its power flow has no solution{in_words(scenario)}."
+        f"{option} needs the base case's voltages, but its power flow has no solution{in_words(scenario)}. "
+        + advice.on_no_solution(study)
     )
 
 

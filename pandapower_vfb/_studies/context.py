@@ -65,7 +65,14 @@ def context_of(
         profiles=None if study.steps is None else StoredProfiles.of(study.steps.profiles, time_steps),
         broken_steps=broken_steps,
         controllers_act=study.model.controls.are_acting,
+        snapshot=list(_snapshot(study)) if study.steps is None else [],
     )
+
+
+def _snapshot(study: Study) -> Iterator[str]:
+    yield "For one snapshot: the net's present values."
+    if study.about.time_steps:
+        yield f"The net also holds {' and '.join(study.about.time_steps)}."
 
 
 def _unchecked(limits: Limits) -> pd.DataFrame:

@@ -44,8 +44,7 @@ def trace_contours(net: Any, x: Axis, y: Axis, z: Axis, values: Sequence[float],
         >>> from pandapower_vfb.networks import three_bus
         >>> trace_contours(three_bus(), Axis.bus(2), Axis.bus(3), Axis.bus(3, "q_mvar"), [0, 10, 50])
         2 contours of Q demand at bus 3 [Mvar] from 0 to 10; no region at 50
-        Caveats:
-          - Branch loading was not checked, so lines and transformers may be overloaded.
+        For one snapshot: the net's present values.
     """
     try:
         levels = np.array(list(values), float)

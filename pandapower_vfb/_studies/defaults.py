@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
-from pandapower_vfb._adapter.about import unbalanced_rows
 from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._adapter.plants import Plant
+from pandapower_vfb._adapter.profiles import Profiles
+from pandapower_vfb._adapter.three_phase.need import unbalanced_rows
 
 AS_IT_STANDS: Mapping[str, Any] = MappingProxyType(
     {
@@ -33,9 +34,12 @@ PAPER_MODEL: Mapping[str, Any] = MappingProxyType(
 """The options of the paper's model: a balanced grid with voltage limits alone, and no controllers."""
 
 
-def runpp_defaults(defaults: Mapping[str, Any], net: Any, moved: Iterable[Axis | Plant]) -> dict[str, Any]:
+def runpp_defaults(
+    defaults: Mapping[str, Any], net: Any, moved: Iterable[Axis | Plant], profiles: Profiles | None
+) -> dict[str, Any]:
     """Those that stand in for ``runpp``'s own."""
-    mode = defaults["mode"] or ("pf_3ph" if unbalanced_rows(net) or any(map(_names_a_phase, moved)) else "pf")
+    if (mode := defaults["mode"]) is None:
+        mode = "pf_3ph" if unbalanced_rows(net, profiles) or any(map(_names_a_phase, moved)) else "pf"
     return {"enforce_q_lims": defaults["enforce_q_lims"], "enforce_p_lims": defaults["enforce_p_lims"], "mode": mode}
 
 

@@ -84,12 +84,12 @@ class ExtendedSystem:
 
     def transversality(self, z: Any) -> float:
         """uᵀJv for the smallest singular triplet of the Jacobian's square part. It is zero on a boundary."""
-        square = _for_superlu(self.jacobian(z)[:, :-2])
+        square = sparse.csc_matrix(self.jacobian(z)[:, :-2])
         size = square.shape[0]
         try:
             factors = splu(square)
         except RuntimeError:
-            factors = splu(_for_superlu(square + SHIFT * sparse.identity(size)))
+            factors = splu(sparse.csc_matrix(square + SHIFT * sparse.identity(size)))
         inverse = LinearOperator((size, size), factors.solve, lambda vector: factors.solve(vector, "T"), dtype=float)
         v, _, u = svds(inverse, k=1, v0=np.cos(np.arange(size)))
         return float(u[0] @ (square @ v[:, 0]))
@@ -117,7 +117,7 @@ class ExtendedSystem:
         hidden = np.setdiff1d(np.arange(n), nodes)
         if len(hidden):
             admittance = sparse.csr_matrix(equations.admittance)[hidden]
-            voltage[hidden] = spsolve(_for_superlu(admittance[:, hidden]), -(admittance @ voltage))
+            voltage[hidden] = spsolve(sparse.csc_matrix(admittance[:, hidden]), -(admittance @ voltage))
         state = self._state(voltage, np.zeros(len(self._rows) - 2 * len(self._free)), place)
         unknown = np.concatenate([hidden, n + hidden, self._rows[2 * len(self._free) :]])
         for _ in range(MOST_LIFTING_STEPS if len(unknown) and np.isfinite(equations.residual(state)).all() else 0):
@@ -125,7 +125,7 @@ class ExtendedSystem:
             if not np.abs(block).sum(axis=0).all():
                 break
             z = state.z.copy()
-            z[unknown] -= spsolve(_for_superlu(block), equations.residual(state)[unknown])
+            z[unknown] -= spsolve(sparse.csc_matrix(block), equations.residual(state)[unknown])
             state = equations.state(z)
         return state
 
@@ -178,13 +178,6 @@ class ExtendedSystem:
         ]
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_matrix((values, (rows, columns)), (len(state.z), self.size))
-
-
-def _for_superlu(matrix: Any) -> sparse.csc_matrix:
-    """SciPy 1.11 refuses 64-bit indices."""
-    matrix = sparse.csc_matrix(matrix)
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
-    return matrix
 
 
 def extended_system(net: Any, x: Axis, y: Axis, **options: Any) -> ExtendedSystem:

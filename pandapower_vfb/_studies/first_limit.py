@@ -20,6 +20,7 @@ from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._region.search import climb, least_margin
+from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.cases import (
     Case,
     Violation,
@@ -44,7 +45,6 @@ BATCH = 16
 DENSE_PLACES = 16
 SEARCHED_DEPTH = 0.1  # of the tolerance
 SOONER = 1 - 1e-9  # of the distance: a later scenario takes over only if it is not a tie
-_REMEDY = "Try existing_violations='relax', other limits or bounds, or kind='solvability'."
 
 
 class Met(NamedTuple):
@@ -73,7 +73,7 @@ class _Walk(NamedTuple):
     distance: float
     """Infinite if no limit is met, and negative if the base case is outside."""
     relaxed: Sequence[Violation]
-    problem: str = ""
+    problem: Violation | str = ""
 
 
 def set_out(study: Study, direction: int, scenario: Scenario | None = None) -> tuple[Intersection, Point, int]:
@@ -92,9 +92,12 @@ def first_limit_in(study: Study, scenario: Scenario, direction: int) -> Met:
     """In one scenario alone. Like `first_limit`, it must run within ``failures_explained``."""
     intersection, start, direction = set_out(study, direction, scenario)
     if start.manifold.margins(start.state).min() < -VIOLATED:
-        cause = named(intersection.cases[0].violations(start.state)) or "it is out of bounds"
+        violations = intersection.cases[0].violations(start.state)
+        limits = [violation.label.limit for violation in violations]
+        remedy = advice.on_broken(study, limits) if limits else "Pass other bounds."
+        remedy = advice.on_no_solution(study) if start.place[0] else remedy
         state = "has no solution, and where there is one" if start.place[0] else "is not inside"
-        raise NoFeasibleRegion(f"The base case {state}: {cause}. {_REMEDY}")
+        raise NoFeasibleRegion(f"The base case {state}: {named(violations) or 'it is out of bounds'}. {remedy}")
     ray = cast(start, np.array([float(direction)]), Scales(start, study.options.tolerance))
     assert ray.boundary is not None
     return Met(intersection, start, direction, ray.end, ray.boundary.condition)
@@ -106,7 +109,8 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
     with sieve_of(study) as sieve:
         first = met = first_limit_in(study, opening, direction)
         if first.start.place[0] and (sieve or study.scenarios):
-            raise NoFeasibleRegion(f"The base case has no solution{in_words(opening)}, so there is no way from it.")
+            problem = f"The base case has no solution{in_words(opening)}, so there is no way from it."
+            raise NoFeasibleRegion(f"{problem} {advice.on_no_solution(study)}")
         walks: dict
         bands, outages, walks = BandSearch(study), OutageSieve(study), {}
         near = first.intersection.first_part(first.start)
@@ -171,7 +175,7 @@ def _walks(
             case, start, ray = _walk(study, scenario, near, goal)
             if ray is None:
                 problem = case.violations(start.state)[0] if start else f"there is no solution{in_words(scenario)}"
-                walks.append(_Walk(-1.0, (), str(problem)))
+                walks.append(_Walk(-1.0, (), problem))
             else:
                 walks.append(_Walk(abs(float(ray.end.place[0])) if ray.boundary else np.inf, case.relaxed))
     return walks
@@ -182,6 +186,8 @@ def _refuse_outside(study: Study, walks: Mapping[Scenario, _Walk]) -> None:
     if outside:
         fates = outage_fates(study, dict.fromkeys(outside, "leaves no region"), "leaves a region")
         is_complete = study.steps is None
+        limits = [one.label.limit for one in outside.values() if isinstance(one, Violation)]
+        remedy = advice.on_broken(study, limits) if limits else advice.on_no_solution(study)
         raise NoFeasibleRegion(
-            f"The base case is not inside: {named(list(outside.values()))}. {_REMEDY}", fates if is_complete else None
+            f"The base case is not inside: {named(list(outside.values()))}. {remedy}", fates if is_complete else None
         )

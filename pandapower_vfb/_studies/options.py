@@ -16,6 +16,7 @@ from pandapower_vfb._adapter import options as runpp_options
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.limits import KeywordLimit
 from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._adapter.profiles import Profiles
 from pandapower_vfb._adapter.ratings import RATED_TABLES
 from pandapower_vfb._adapter.three_phase.unbalance import MaxUnbalance
 from pandapower_vfb._errors import InvalidArgument
@@ -39,7 +40,7 @@ class Options:
     max_vm_pu: Any = None
     max_loading_percent: Any = None
     min_ptdf: float | None = None
-    existing_violations: str = "enforce"
+    existing_violations: str | None = None  # as "enforce", but a result of nothing but zeros is an error
     relax_by_pu: float | None = None
     relax_by_percent: float | None = None
     bounds: Any = None
@@ -57,9 +58,9 @@ class Options:
     defaults: dict[str, Any] = field(default_factory=dict)
     """For what the call leaves open and the net decides."""
 
-    def for_net(self, net: Any, moved: Iterable[Any] = ()) -> Options:
+    def for_net(self, net: Any, moved: Iterable[Any] = (), profiles: Profiles | None = None) -> Options:
         """With nothing left open. ``moved`` are the axes and plants of the call."""
-        defaults = runpp_defaults(self.defaults, net, moved)
+        defaults = runpp_defaults(self.defaults, net, moved, profiles)
         runpp = runpp_options.merge_options(net, self.runpp, self.nminus1_cases is not None, defaults)
         limits = dict(self.limits)
         if runpp["mode"] == "pf_3ph" and self.kind == "feasibility":

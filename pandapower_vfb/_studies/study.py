@@ -80,7 +80,7 @@ class Study:
         profiles = None if options.profiles is None else read_profiles(net, options.profiles)
         if isinstance(options.profiles, str):
             net = without_const_controls(net)
-        options = options.for_net(net, [*axes.values(), *plants])
+        options = options.for_net(net, [*axes.values(), *plants], profiles)
         runpp_options = options.runpp
         net, settings = run_controllers(net, runpp_options)
         model = convert(without_facts(net), runpp_options)
@@ -109,7 +109,7 @@ class Study:
             raise InvalidArgument("sheets='all' cannot be combined with mode='pf_3ph'")
         if options.sheets == "all" and model.controls.readouts:
             raise InvalidArgument("sheets='all' cannot be combined with acting controllers, FACTS or a q_model")
-        about = About.of(net, model)
+        about = About.of(net, model, profiles)
         name = str(net.get("name") or "")
         return cls(
             model, coordinates, limits, options, settings, name, about, Work(), outages, steps, dead_bands=dead_bands

@@ -24,6 +24,7 @@ from pandapower_vfb._region.search import find_patches, find_seeds, least_margin
 from pandapower_vfb._region.sheets import Curve, other_curves
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.record import table
+from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.cases import Case, first_case, named, opening_scenario
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.options import parse_options
@@ -185,16 +186,15 @@ def _other_sheets(intersection: Intersection, start: Point, patches: Sequence[Pa
 def no_region(study: Study, case: Case, start: Point) -> NoFeasibleRegion:
     violations = case.violations(start.state)
     where = "In the base case" if not start.place.any() else "The base case has no solution. Nearby"
-    remedies = ["wider bounds"] if np.isfinite(study.options.bounds).any() else []
+    sentences = ["No point was found that keeps every limit."]
     if violations:
-        remedies += ["existing_violations='relax'"] * (not start.place.any())
-        remedies += [f"another {name}" for name in dict.fromkeys(violation.label.limit for violation in violations)]
-        remedies += ["kind='solvability'"]
-    return NoFeasibleRegion(
-        "No point was found that keeps every limit. "
-        + (f"{where}, {named(violations)}. " if violations else "")
-        + f"Try {', '.join(remedies)}, or other axes."
-    )
+        limits = [violation.label.limit for violation in violations]
+        sentences += [f"{where}, {named(violations)}.", advice.on_broken(study, limits, not start.place.any())]
+    if start.place.any():
+        sentences += [advice.on_no_solution(study)]
+    others = ["wider bounds"] * bool(np.isfinite(study.options.bounds).any())
+    others += ["kind='solvability'"] * bool(violations)
+    return NoFeasibleRegion(" ".join([*sentences, f"Or try {' or '.join([*others, 'other axes'])}."]))
 
 
 @contextmanager

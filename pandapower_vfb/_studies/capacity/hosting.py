@@ -15,6 +15,9 @@ from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.batch.rays import Memory
 from pandapower_vfb._results.hosting import HostingCapacity
+from pandapower_vfb._results.labels import causes_of
+from pandapower_vfb._results.tabular import ALREADY_BROKEN
+from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.capacity.common import STEPS_PER_TASK, context_for, farthest_of
 from pandapower_vfb._studies.capacity.reach import NO_STEP, Reach, objects
 from pandapower_vfb._studies.capacity.sites import Sites, checked_buses, sites_at
@@ -68,6 +71,9 @@ def hosting_capacity(
         phase: ``"a"``, ``"b"`` or ``"c"``. Naming one solves the net on three phases.
         **options: Those of `boundary_point`. ``bounds=(0, most)`` ends the search at a size.
 
+    Raises:
+        NoFeasibleRegion: A limit is broken with nothing added, and ``existing_violations`` does not say what to do.
+
     Example:
         >>> import pandapower.networks as pn
         >>> capacity = hosting_capacity(pn.create_cigre_network_lv(), [12, 35], max_vm_change_pu=0.03)
@@ -105,6 +111,9 @@ def hosting_capacity(
     context = context_for(study, by_bus, labels.get("time_step", pd.Series()).dropna(), index, relaxed, findings)
     cut_off = [] if context.outages is None else [bus for own in context.outages["cut_off_buses"] for bus in own]
     omissions = [*context.omissions, *[CUT_OFF] * bool(index.isin(cut_off).any())]
+    broken = labels[labels["note"] == ALREADY_BROKEN]
+    if len(broken) and parsed.existing_violations is None and not (by_bus.distances > 0).any():
+        raise advice.nothing_fits(study, context, causes_of(broken[:1])[0], broken["limit_value"].iloc[0])
     first = shown.study_of(bare, 0)
     context = replace(context, coordinates=first.coordinates, omissions=omissions)
     return HostingCapacity(labels.set_axis(index), *by_bus.kept(first), context, Sketch.of(net))
@@ -148,7 +157,7 @@ def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, list[Violat
                 continue
             starts = Starts.of_snapshot(study, scenario)
             if starts.batch is None and scenario == study.first:
-                raise NoFeasibleRegion("The power flow has no solution. Check the net with pandapower's diagnostic.")
+                raise NoFeasibleRegion(f"The power flow has no solution. {advice.on_no_solution(study)}")
             relaxed += starts.case.relaxed if not task.rows[0] else ()
             if starts.is_broken[0]:
                 starts.stop_broken(reach, rows, 0 * rows)

@@ -17,6 +17,7 @@ from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.envelopes import CAPS, Envelopes
 from pandapower_vfb._results.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Stats, table
 from pandapower_vfb._results.verification import spread
+from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.context import context_of
 from pandapower_vfb._studies.envelopes.corners import MOST_ENUMERATED
 from pandapower_vfb._studies.envelopes.customers import connected, read_caps, read_customers
@@ -116,6 +117,8 @@ def _result(
         [corner.cause.time_step for corner in corners],
         broken,
     )
+    if steps is None and outcomes[0].is_broken and study.options.existing_violations is None:
+        raise advice.nothing_fits(study, context, *outcomes[0].reasons[0])
     return Envelopes(
         fairness,
         np.array([one.sizes for one in outcomes]),

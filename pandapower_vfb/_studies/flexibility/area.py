@@ -103,6 +103,7 @@ def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: S
     )
     checked = ["the units' ranges", *(one.replace("generator Q", "other generators' Q") for one in context.checked)]
     context = replace(context, coordinates=coordinates, checked=checked, settings=[*request.step, *context.settings])
+    context = replace(context, snapshot=()) if request.step else context
     room = np.ptp(places, axis=0)
     return Record(
         **vars(context),

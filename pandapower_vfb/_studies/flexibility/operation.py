@@ -12,6 +12,7 @@ import numpy as np
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._results.labels import Cause
+from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.cases import in_words
 from pandapower_vfb._studies.dispatch.flows import Flow, Solution
 from pandapower_vfb._studies.flexibility.powers import NodePowers, interface_powers
@@ -99,7 +100,8 @@ class Problem:
         first, base = self._block(Scenario(), None)
         if base is None:
             raise NoFeasibleRegion(
-                "The power flow has no solution at the base case. Give the units set-points with one."
+                "The power flow has no solution at the base case. Give the units set-points with one. "
+                + advice.on_no_solution(self.study)
             )
         self.stacked, self.starts = [first], [0, len(first.flow) + len(first.gens)]
         others = [scenario for scenario in (self.study.first, *self.study.scenarios) if scenario]

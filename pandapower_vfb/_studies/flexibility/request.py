@@ -15,6 +15,7 @@ from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.outages import read_outages
 from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
+from pandapower_vfb._adapter.three_phase.need import way_to_one_phase
 from pandapower_vfb._adapter.units import (
     RANGE_COLUMNS,
     UNIT_TABLES,
@@ -43,7 +44,7 @@ def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> t
         raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
     parsed = parse_options(given, refused=REFUSED).for_net(net)
     if parsed.runpp["mode"] != "pf":
-        raise InvalidArgument("flexibility_area needs a balanced grid, and mode is 'pf_3ph'. Pass mode='pf'.")
+        raise InvalidArgument(f"flexibility_area needs a balanced grid, not mode='pf_3ph'. {way_to_one_phase(net)}")
     # A request outlives the call, so it spells out what the defaults were.
     options = {**given, "max_loading_percent": parsed.max_loading_percent, "controllers": parsed.controllers}
     options |= {name: parsed.runpp[name] for name in ("enforce_q_lims", "enforce_p_lims")}

@@ -9,6 +9,7 @@ import shapely
 
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._results.labels import describe
+from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.cases import in_words
 from pandapower_vfb._studies.flexibility.operation import Operation, Problem
 from pandapower_vfb._studies.flexibility.optimizer import TIGHT, Found, Goal, Optimizer, Step
@@ -117,7 +118,8 @@ class Ring:
         cause, value = problem.cause(int(found.operation.margins.argmin()))
         raise NoFeasibleRegion(
             f"No dispatch of the units was found that keeps every limit. The best one breaks "
-            f"{describe(cause, {}, value)}. Widen the limits or the units' ranges, or try existing_violations='relax'."
+            f"{describe(cause, {}, value)}. {advice.on_broken(problem.study, [cause.limit])} "
+            "Wider ranges of the units may help too."
         )
 
     def _outwards(self) -> np.ndarray:
