@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import copy
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower.control import ConstControl
 
-from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter import simbench_profiles
+from pandapower_vfb._adapter.data_sources import numbers_in, scheduled_cells, schedules_of
 from pandapower_vfb._errors import InvalidArgument
 
 MOST_STEPS = 1_000_000
@@ -27,7 +28,11 @@ COLUMNS = (
     *((element, "vm_pu") for element in SET_POINT_TABLES),
 )
 """The pairs of table and column that may have a profile."""
-_FORM = """profiles must be "net", or a dict of DataFrames such as {("load", "p_mw"): table}"""
+FOR_ALL_ROWS = tuple((element, "scaling") for element in POWER_COLUMNS)
+"""Those in which one curve may serve every row."""
+CARRIED = ("net", *simbench_profiles.PERIODS)
+"""The words for profiles that the net carries."""
+_FORM = """profiles must be "net", "year", "study-cases", or a dict of DataFrames such as {("load", "p_mw"): table}"""
 _CHECKED_AT_ONCE = 8192
 
 Positions = slice | np.ndarray
@@ -59,10 +64,16 @@ class Profiles:
         return Profiles(self.steps[positions], tuple(replace(one, cells=one.cells[positions]) for one in self.tables))
 
     def position(self, label: Any) -> int | None:
-        """Where a step is. A timestamp may be given as text."""
+        """Where a step is. A time may be given as text, in the steps' own zone, or by its number from 0."""
+        is_dated = isinstance(self.steps, pd.DatetimeIndex)
+        if is_dated and isinstance(label, int | np.integer) and not isinstance(label, bool):
+            return int(label) if 0 <= label < len(self.steps) else None
+        if is_dated and isinstance(label, str) and re.match(r"\s*\d\d?[-./]\d", label):
+            raise InvalidArgument(f"time_step: write {label!r} with the year first, such as 2024-06-12 13:00")
         try:
-            if isinstance(self.steps, pd.DatetimeIndex) and isinstance(label, str):
+            if is_dated and isinstance(label, str | datetime):
                 label = pd.Timestamp(label)
+                label = label if label.tz else label.tz_localize(self.steps.tz, ambiguous="NaT", nonexistent="NaT")
             found = self.steps.get_loc(label)
         except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
             return None
@@ -78,18 +89,23 @@ class Profiles:
             table.loc[profile.rows, profile.column] = profile.cells[position]
 
 
-def read_profiles(net: Any, given: Any, further: Iterable[tuple[str, str]] = ()) -> Profiles:
-    """``further`` are pairs of table and column that may have a profile beside `COLUMNS`."""
-    if isinstance(given, str) and given == "net":
-        given = _tables_of_controllers(net)
+def read_profiles(net: Any, given: Any, controllers: str | None, further: Iterable[tuple[str, str]] = ()) -> Profiles:
+    """``further`` are pairs of table and column that may have a profile beside `COLUMNS`.
+
+    Unless ``controllers`` are off or frozen, the profiles must replace every time series that these carry.
+    """
+    if isinstance(given, str) and given in CARRIED:
+        given = _tables_of_controllers(net) if given == "net" else simbench_profiles.profiles_of(net, given)
     if not isinstance(given, Mapping):
         raise InvalidArgument(f"{_FORM}, not {given!r}" if isinstance(given, str) else f"{_FORM}, not {_kind(given)}")
     for key, frame in given.items():
         if not (isinstance(key, tuple) and len(key) == 2):
             raise InvalidArgument(f"{_FORM}. It has the key {key!r}.")
-        if not isinstance(frame, pd.DataFrame):
-            raise InvalidArgument(f"{_called(key)} must be a DataFrame, time step by row, not {_kind(frame)}")
+        if not isinstance(frame, pd.DataFrame) and not (isinstance(frame, pd.Series) and key in FOR_ALL_ROWS):
+            advice = ". One curve for all rows is a profile of scaling." * isinstance(frame, pd.Series)
+            raise InvalidArgument(f"{_called(key)} must be a DataFrame, time step by row, not {_kind(frame)}{advice}")
         _refuse_too_many(_called(key), len(frame))
+    given = {key: _for_all_rows(net, key, one) if one.ndim == 1 else one for key, one in given.items()}
     # SimBench gives a table without columns for a kind of element that the net lacks.
     frames = {key: frame for key, frame in given.items() if len(frame.columns)}
     if not frames or not any(map(len, frames.values())):
@@ -97,14 +113,34 @@ def read_profiles(net: Any, given: Any, further: Iterable[tuple[str, str]] = ())
     first = next(iter(frames))
     steps, known = frames[first].index, (*COLUMNS, *further)
     tables = (_profile(net, key, _in_order(key, frame, first, steps), known) for key, frame in frames.items())
-    return Profiles(steps, tuple(tables))
+    profiles = Profiles(steps, tuple(tables))
+    if controllers not in ("off", "frozen"):
+        _refuse_lost_series(net, profiles)
+    return profiles
 
 
-def without_const_controls(net: Any) -> Any:
-    """A shallow copy of the net, without the controllers that ``profiles="net"`` has read."""
-    other = copy.copy(net)
-    other["controller"] = net.controller[[not isinstance(one, ConstControl) for one in net.controller["object"]]]
-    return other if len(net.controller) else net
+def zone_advice(*steps: pd.Index) -> str:
+    """For a message about steps that do not match."""
+    kinds = {one.tz is None for one in steps if isinstance(one, pd.DatetimeIndex)}
+    return " Only one of them has a time zone: use tz_localize, or the command's --time-zone." * (len(kinds) > 1)
+
+
+def _for_all_rows(net: Any, key: Any, curve: pd.Series) -> pd.DataFrame:
+    rows = net[key[0]].index
+    if not len(rows):
+        raise InvalidArgument(f"{_called(key)} is a curve for all rows, and net.{key[0]} has none")
+    cells = np.broadcast_to(curve.to_numpy()[:, None], (len(curve), len(rows)))
+    return pd.DataFrame(cells, curve.index, rows, copy=False)
+
+
+def _refuse_lost_series(net: Any, profiles: Profiles) -> None:
+    covered = {(one.element, one.column): set(one.rows.tolist()) for one in profiles.tables}
+    for name, (element, column), rows in scheduled_cells(net):
+        if lost := [row for row in rows if row not in covered.get((element, column), ())]:
+            raise InvalidArgument(
+                f"{name} has a time series for {column} of {element} {lost[0]}, and profiles has none. Add one, or "
+                "pass profiles='net'. To keep the net's value at every step, take that controller out of service."
+            )
 
 
 def _called(key: Iterable[Any]) -> str:
@@ -134,7 +170,7 @@ def _in_order(key: Any, frame: pd.DataFrame, first: Any, steps: pd.Index) -> pd.
         if len(missing := labels[others.get_indexer(labels) < 0]):
             raise InvalidArgument(
                 f"{_called(lacks)} has no time step {missing[0]}, which {_called(has)} has. "
-                "All tables need the same steps."
+                f"All tables need the same steps.{zone_advice(own, steps)}"
             )
     return frame.loc[steps]
 
@@ -155,7 +191,7 @@ def _profile(net: Any, key: Any, frame: pd.DataFrame, known: tuple[tuple[str, st
             f"{name} has a column {unknown[0]!r}, and net.{element} has no such row. "
             f"Columns are labels of net.{element}.index, and rows are time steps."
         )
-    cells = _numbers(frame)
+    cells = numbers_in(frame)
     low, high = (0.0, 10.0) if column == "vm_pu" else (-np.inf, np.inf)
     for start in range(0, len(cells), _CHECKED_AT_ONCE):
         block = cells[start : start + _CHECKED_AT_ONCE]
@@ -169,45 +205,23 @@ def _profile(net: Any, key: Any, frame: pd.DataFrame, known: tuple[tuple[str, st
     return Profile(element, column, net[element].index.to_numpy()[places], cells)
 
 
-def _numbers(frame: pd.DataFrame) -> np.ndarray:
-    """With NaN for what is no real number. A table of floats is not copied."""
-    if all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes):
-        return frame.to_numpy()
-    columns = (pd.to_numeric(c if c.dtype.kind in "fiub" else c.astype(str), errors="coerce") for _, c in frame.items())
-    return np.array([cells.to_numpy(float, na_value=np.nan) for cells in columns]).T
-
-
 def _tables_of_controllers(net: Any) -> dict[tuple[str, str], pd.DataFrame]:
     """What ``run_timeseries`` would write at each step."""
+    schedules = {schedule: schedule.own_steps() for schedule in schedules_of(net)}
+    if not schedules:
+        raise InvalidArgument(
+            "profiles='net' needs a ConstControl or DERController in service with a data source, and the net has none"
+        )
+    first, steps = next(((one.key, own) for one, own in schedules.items() if own is not None), (None, None))
+    if steps is None:
+        raise InvalidArgument("profiles='net': no data source tells how many steps it has. Give it get_time_steps_len.")
     parts: dict[tuple[str, str], list[pd.DataFrame]] = {}
-    first, steps = None, pd.Index([])
-    for index, control in net.controller["object"][in_service(net.controller)].items():
-        if not isinstance(control, ConstControl) or control.data_source is None:
-            continue
-        name, source = f"profiles='net': controller {index}", getattr(control.data_source, "df", None)
-        if not isinstance(source, pd.DataFrame) or type(control).time_step is not ConstControl.time_step:
-            raise InvalidArgument(f"{name} does not simply read a DFData. Pass its values as a dict of tables.")
-        _refuse_too_many(name, len(source))
-        rows, names = (_listed(value) for value in (control.element_index, control.profile_name))
-        if unknown := [one for one in names if one not in source.columns]:
-            raise InvalidArgument(f"{name} reads the profile {unknown[0]!r}, which its data source does not have")
-        frame = source[names * len(rows) if len(names) == 1 else names]
-        if len(frame.columns) != len(rows):
-            raise InvalidArgument(f"{name} has {len(frame.columns)} profiles for {len(rows)} elements")
-        key = control.element, control.variable
-        if first is None:
-            first, steps = key, source.index
+    for schedule, own in schedules.items():
+        own = steps if own is None else own
+        _refuse_too_many(schedule.name, len(own))
+        frame = schedule.table(own)
         try:
-            frame = _in_order(key, frame, first, steps)
+            parts.setdefault(schedule.key, []).append(_in_order(schedule.key, frame, first, steps))
         except InvalidArgument as error:
-            raise InvalidArgument(f"{name}: {error}") from None
-        if np.any(control.scale_factor != 1):
-            frame = pd.DataFrame(_numbers(frame) * control.scale_factor, steps)
-        parts.setdefault(key, []).append(frame.set_axis(rows, axis=1))
-    if not parts:
-        raise InvalidArgument("profiles='net' needs a ConstControl in service with a data source, and the net has none")
+            raise InvalidArgument(f"profiles='net': {schedule.name}: {error}") from None
     return {key: pd.concat(frames, axis=1) for key, frames in parts.items()}
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if pd.api.types.is_list_like(value) else [value]

@@ -17,7 +17,7 @@ from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.controllers.controls import PLANT
 from pandapower_vfb._adapter.model import Model
-from pandapower_vfb._adapter.profiles import POWER_COLUMNS, SET_POINT_TABLES, Positions, Profile, Profiles
+from pandapower_vfb._adapter.profiles import POWER_COLUMNS, SET_POINT_TABLES, Positions, Profile, Profiles, zone_advice
 from pandapower_vfb._adapter.scenarios import Variant
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Direction
@@ -195,19 +195,28 @@ class TimeStep:
 
 def shares_at(steps: pd.Index, profile: pd.Series, name: str) -> np.ndarray:
     """A plant's profile at these steps."""
+    profile = _dated(profile, steps)
     places = np.arange(len(steps)) if profile.index.equals(steps) else profile.index.get_indexer(steps)
     if len(missing := steps[places < 0]):
-        raise InvalidArgument(f"The profile of '{name}' has no time step {missing[0]}, which profiles has")
+        advice = zone_advice(steps, profile.index)
+        raise InvalidArgument(f"The profile of '{name}' has no time step {missing[0]}, which profiles has.{advice}")
     shares = profile.to_numpy(float)[places]
     if not shares.any():
         raise InvalidArgument(f"The profile of '{name}' is zero at every time step, so the plant changes nothing")
     return shares
 
 
-def as_move(coordinate: Coordinate) -> Coordinate:
-    """With profiles, a coordinate counts from each step's own value."""
-    if coordinate.plant is not None:
-        return coordinate
+def _dated(profile: pd.Series, steps: pd.Index) -> pd.Series:
+    """A profile that is numbered from 0, as SimBench's are, fits as many times."""
+    is_numbered = isinstance(steps, pd.DatetimeIndex) and profile.index.equals(pd.RangeIndex(len(steps)))
+    return profile.set_axis(steps) if is_numbered else profile
+
+
+def on_steps(coordinate: Coordinate, steps: pd.Index) -> Coordinate:
+    """With profiles, a coordinate counts from each step's own value, and a plant's profile has the steps' labels."""
+    if (plant := coordinate.plant) is not None:
+        profile = None if plant.profile is None else _dated(plant.profile, steps)
+        return replace(coordinate, plant=replace(plant, profile=profile))
     told = "meaning" if coordinate.meaning else "name"
     return replace(coordinate, base=0.0, **{told: f"{getattr(coordinate, told)} (change)"})  # type: ignore[arg-type]
 

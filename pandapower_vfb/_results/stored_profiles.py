@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pandapower_vfb._adapter.profiles import COLUMNS, Profiles, read_profiles
 from pandapower_vfb._errors import InvalidArgument
@@ -34,8 +36,13 @@ class StoredProfiles:
         """Give a net the values of a step, in place, and return the step's own label. ``given`` are the user's."""
         if time_step is None:
             raise InvalidArgument("This result was found with profiles, so net_at needs a time_step.")
-        profiles = self.profiles if given is None else read_profiles(net, given)
-        if (position := profiles.position(time_step)) is None:
+        profiles = self.profiles if given is None else read_profiles(net, given, controllers="off")
+        is_dated, is_given_dated = (isinstance(one.steps, pd.DatetimeIndex) for one in (self.profiles, profiles))
+        if is_dated and not is_given_dated:
+            raise InvalidArgument("The result's time steps are times, and those of these profiles are not.")
+        # A number counts all of the study's steps, so it means nothing among the few that a file holds.
+        is_lost = is_dated and isinstance(time_step, Integral) and given is None and len(profiles.steps) < self.count
+        if is_lost or (position := profiles.position(time_step)) is None:
             if given is None and len(profiles.steps) < self.count:
                 raise InvalidArgument(
                     f"The file holds the values of {len(profiles.steps):,} of the {self.count:,} time steps, and "
@@ -43,7 +50,7 @@ class StoredProfiles:
                 )
             raise InvalidArgument(f"time_step: the profiles have no step {time_step!r}")
         profiles.write(net, position)
-        return profiles.steps[position]
+        return position if is_given_dated and not is_dated else profiles.steps[position]
 
     def _to_plain(self) -> dict[str, Any]:
         if sum(table.cells.size for table in self.profiles.tables) <= MOST_STORED_CELLS:

@@ -19,13 +19,14 @@ from pandapower_vfb._adapter.controllers.facts import without_facts
 from pandapower_vfb._adapter.controllers.reading import with_controllers, with_plants
 from pandapower_vfb._adapter.controllers.variations import Rest, TapsHeld
 from pandapower_vfb._adapter.convert import convert
+from pandapower_vfb._adapter.data_sources import without_const_controls
 from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.monitoring import only_monitored
 from pandapower_vfb._adapter.outages import Outage, read_outages
-from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
+from pandapower_vfb._adapter.profiles import read_profiles
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
-from pandapower_vfb._adapter.steps import Steps, as_move
+from pandapower_vfb._adapter.steps import Steps, on_steps
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.bridges import nodes_behind
@@ -77,7 +78,7 @@ class Study:
         for name, axis in axes.items():
             if not isinstance(axis, Axis):
                 raise InvalidArgument(f"{name} must be an Axis, such as Axis.bus(4), not {axis!r}")
-        profiles = None if options.profiles is None else read_profiles(net, options.profiles)
+        profiles = None if options.profiles is None else read_profiles(net, options.profiles, options.controllers)
         if isinstance(options.profiles, str):
             net = without_const_controls(net)
         options = options.for_net(net, [*axes.values(), *plants], profiles)
@@ -91,7 +92,7 @@ class Study:
         _check_independent(model, coordinates)
         steps = None if profiles is None else Steps.of(net, model, profiles, coordinates)
         if steps is not None:
-            coordinates = tuple(map(as_move, coordinates))
+            coordinates = tuple(on_steps(coordinate, steps.labels) for coordinate in coordinates)
         elif any(coordinate.plant and coordinate.plant.profile is not None for coordinate in coordinates):
             raise InvalidArgument("A plant's profile needs the option profiles.")
         options = replace(options, bounds=_from_zero(options.bounds, coordinates))

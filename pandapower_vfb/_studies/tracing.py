@@ -81,7 +81,8 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
         tolerance: The most that the polyline may be off, as a share of the extent. 1e-3 by default.
         sheets: ``"operating"``, or ``"all"`` to add inner folds and low-voltage solutions.
         nminus1_cases: Outages such as ``{"line": {"index": [1, 2]}}``, or ``"all"``.
-        profiles: ``{(element, column): DataFrame}``, time step by row, or ``"net"`` for the net's ConstControls.
+        profiles: ``{(element, column): DataFrame}``, time step by row; ``"net"`` for the data sources of the net's
+            controllers; or a SimBench grid's ``"year"`` or ``"study-cases"``.
             The region then holds at every step, and the coordinates are moves from each step's own values.
         controllers: By default ``"acting"``: they regulate at every point, with their dead bands reserved.
             ``"frozen"`` lets them act at the base case alone, and ``"off"`` ignores them.

@@ -27,7 +27,8 @@ def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, 
         net: A pandapower net. It is left as it is.
         axis: What moves. Its coordinate counts from each step's own value, and a plant's is its rated MW.
         direction: 1 towards larger coordinates, -1 towards smaller ones.
-        profiles: ``{(element, column): DataFrame}``, time step by row, or ``"net"`` for the net's ConstControls.
+        profiles: ``{(element, column): DataFrame}``, time step by row; ``"net"`` for the data sources of the net's
+            controllers; or a SimBench grid's ``"year"`` or ``"study-cases"``.
         **options: Those of `boundary_point`.
 
     Example:

@@ -15,6 +15,7 @@ from pandapower_vfb._adapter.controllers.reading import with_plants
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._adapter.plants import Plant
+from pandapower_vfb._adapter.steps import on_steps
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._studies.capacity.reach import Stop
@@ -71,6 +72,8 @@ def _with_axis(bare: Study, plant: Plant, changes: tuple[Any, ...]) -> Study:
     if bare.steps is None and plant.profile is not None:
         raise InvalidArgument("A plant's profile needs the option profiles.")
     steps = None if bare.steps is None else bare.steps.with_axes(model, coordinates)
+    if steps is not None:
+        coordinates = tuple(on_steps(coordinate, steps.labels) for coordinate in coordinates)
     return replace(bare, model=model, coordinates=coordinates, steps=steps)
 
 

@@ -13,8 +13,9 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
+from pandapower_vfb._adapter.data_sources import without_const_controls
 from pandapower_vfb._adapter.outages import read_outages
-from pandapower_vfb._adapter.profiles import read_profiles, without_const_controls
+from pandapower_vfb._adapter.profiles import read_profiles
 from pandapower_vfb._adapter.three_phase.need import way_to_one_phase
 from pandapower_vfb._adapter.units import (
     RANGE_COLUMNS,
@@ -55,7 +56,7 @@ def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> t
     step: list
     profiles, step, notes = options.pop("profiles", None), [], []
     if profiles is not None:
-        step, notes = _step(net, profiles, time_step)
+        step, notes = _step(net, profiles, time_step, parsed.controllers)
         options["profiles"] = "net" if isinstance(profiles, str) else None
     elif time_step is not None:
         raise InvalidArgument("time_step needs the option profiles")
@@ -105,10 +106,10 @@ def _at_step(net: Any, step: Any) -> Any:
     return other
 
 
-def _step(net: Any, given: Any, time_step: Any) -> tuple[list[Setting], list[str]]:
+def _step(net: Any, given: Any, time_step: Any, controllers: str | None) -> tuple[list[Setting], list[str]]:
     """The cells that one step sets. Unlike elsewhere, the ranges of units may have profiles too."""
     ranges = [(element, name) for element in UNIT_TABLES for name in RANGE_COLUMNS]
-    profiles = read_profiles(net, given, further=ranges)
+    profiles = read_profiles(net, given, controllers, further=ranges)
     if time_step is None and len(profiles.steps) > 1:
         raise InvalidArgument(
             f"An area is of one time step, and profiles has {len(profiles.steps):,}. Name one with time_step."
