@@ -5,11 +5,13 @@ from __future__ import annotations
 import argparse
 import zoneinfo
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from pandapower_vfb._adapter.simbench_profiles import TIME_ZONE
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._io.profile_files import file_of_plant, file_of_profiles, plant_profile_from, profiles_from
 from pandapower_vfb._io.spelling import Spelling
@@ -34,7 +36,10 @@ def plant_profiles(given: argparse.Namespace, net: Any) -> list[pd.Series]:
     """One for each ``--profile``."""
     if given.profile and not given.profiles:
         raise InvalidArgument("--profile is a plant's own, and needs --profiles for the rest of the grid")
-    return [plant_profile_from(word, net, _spelling(given)) for word in given.profile or ()]
+    spelling = _spelling(given)
+    if given.profiles == ["year"]:
+        spelling = replace(spelling, time_zone=given.time_zone or TIME_ZONE)
+    return [plant_profile_from(word, net, spelling) for word in given.profile or ()]
 
 
 def files_of(given: argparse.Namespace) -> list[Path]:
