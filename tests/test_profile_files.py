@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pandapower as pp
 import pandas as pd
-import paper
 import pytest
 from test_profiles import profiles_of, ring
 
@@ -143,7 +142,7 @@ def test_the_command_gives_the_region_of_the_function(run, net):
     sun.to_csv("sun.csv")
     start = f"trace net.json --x plant:11 --y plant:12 --profiles {' '.join(names)} --profile"
     assert run(f"{start} sun.csv:east --profile sun.csv:West --json a.json")[::2] == (0, "")
-    expected = paper.trace_axes(net, *axes, profiles=profiles)
+    expected = pp_vfb.trace_axes(net, *axes, profiles=profiles)
     pd.testing.assert_frame_equal(pp_vfb.from_json("a.json").points, expected.points)
     assert "its columns are east, west" in run(f"{start} sun.csv")[2]
     assert "this is the file of profiles" in run(f"{start} sun.csv:east --csv sun.csv")[2]
@@ -160,7 +159,7 @@ def test_a_simbench_code_is_a_name(run, monkeypatch):
     line = "trace 1-LV-rural1--0-sw --x plant:3 --y plant:9 --json a.json --profiles"
     assert run(f"{line} study-cases")[::2] == (0, "")
     cases = simbench.get_absolute_values(net, profiles_instead_of_study_cases=False)
-    expected = paper.trace_axes(net, pp_vfb.Axis.plant(3), pp_vfb.Axis.plant(9), profiles=cases)
+    expected = pp_vfb.trace_axes(net, pp_vfb.Axis.plant(3), pp_vfb.Axis.plant(9), profiles=cases)
     pd.testing.assert_frame_equal(pp_vfb.from_json("a.json").points, expected.points)
     assert plant_profile_from("PV5", net, Spelling()).equals(net.profiles["renewables"]["PV5"])
     assert "nor one of the grid's profiles: PV" in run(f"{line} study-cases --profile PV0")[2]
@@ -169,7 +168,7 @@ def test_a_simbench_code_is_a_name(run, monkeypatch):
 
 
 def test_pv_gives_the_curve_of_the_function(run):
-    curve = paper.pv_curve(
+    curve = pp_vfb.pv_curve(
         pp_vfb.read_net("three_bus"), pp_vfb.Axis.bus(3, power_factor=0.9), -1, 3, bounds=(-50, None)
     )
     assert run("pv three_bus p_mw:3 --power-factor 0.9 --direction -1 --bus 3 --bounds -50 none") == (
