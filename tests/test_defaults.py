@@ -169,7 +169,7 @@ def without_zero_sequence():
 
 def with_gen_on_three_phases():
     net = three_phase_nets.feeder()
-    pp.create_gen(net, 3, 0.001, 1.0, controllable=False)
+    pp.create_gen(net, 3, 0.001, 1.0, min_q_mvar=-0.001, max_q_mvar=0.001, controllable=False)
     return net
 
 
