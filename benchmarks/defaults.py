@@ -72,6 +72,7 @@ def shares_of_limits(net: Any, options: dict[str, Any]) -> pd.Series:
     """After a power flow: by limit, table and row, a number that is above 1 where the limit is broken."""
     is_unbalanced = net.asymmetric_load.filter(regex="p_._mw").nunique(axis=1).gt(1).any() and "mode" not in options
     if is_unbalanced:
+        net.sn_mva = 1.0  # its stopping rule is in per unit, and too coarse for a feeder on 100 MVA
         pp.runpp_3ph(net, numba=False)
     else:
         model = {"enforce_q_lims": options.get("enforce_q_lims", True), "run_control": "controllers" not in options}
@@ -122,6 +123,14 @@ def judged(net: Any, buses: list[int], boundary: pp_vfb.Boundary, options: dict[
     return verdict, f"{len(rows)} vertices, worst {worst[0]:.5f}" + f" of {worst[1]}" * (verdict == BROKEN)
 
 
+def is_solvable(net: Any) -> bool:
+    try:
+        pp.runpp(net, numba=False, lightsim2grid=False, max_iteration=50)
+    except pp.LoadflowNotConverged:
+        return False
+    return True
+
+
 def outcome(name: str) -> tuple[str, str, str, list[str]]:
     """The options that errors led to, the verdict, its grounds, and the errors."""
     measure.quiet()
@@ -136,7 +145,7 @@ def outcome(name: str) -> tuple[str, str, str, list[str]]:
             errors.append(f"{type(error).__name__}: {error}")
             offer = _OFFER.search(str(error))
         if offer is None or offer[1] in options or len(options) == MOST_OFFERS:
-            return passed, NO_ADVICE, "", errors
+            return passed, NO_ADVICE if is_solvable(net) else "no solution in runpp either", "", errors
         options[offer[1]] = ast.literal_eval(offer[2])
 
 
