@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -63,8 +64,8 @@ def _time_steps(net: Any) -> Iterator[str]:
     if isinstance(year := net.get("profiles"), dict) and year:
         yield "a year (profiles='year')"
     controllers = net.controller["object"][in_service(net.controller)]
-    if count := sum(getattr(one, "data_source", None) is not None for one in controllers):
-        yield f"the time series of {counted(count, 'ConstControl')} (profiles='net')"
+    if kinds := Counter(type(one).__name__ for one in controllers if getattr(one, "data_source", None) is not None):
+        yield f"the time series of {', '.join(counted(count, kind) for kind, count in kinds.items())} (profiles='net')"
 
 
 def _has_q_limits(net: Any) -> bool:
