@@ -199,7 +199,7 @@ def test_names_stay_text_in_every_output(run):
     net.name = "</title><script>alert(1)</script>"
     net.bus["name"] = {4: "=1+1", 8: "Süd;@x</script>\x1b[2J"}
     pp.to_json(net, "net.json")
-    status, summary, _ = run("trace net.json p_mw 4 8 --csv a.csv --html a.html")
+    status, summary, _ = run("trace net.json p_mw 4 8 --max-loading-percent none --csv a.csv --html a.html")
     assert status == 0 and "Süd" in summary and "\x1b" not in summary
     rows = list(csv.DictReader(Path("a.csv").read_text("utf-8-sig").splitlines()))
     assert {row["element_name"] for row in rows} == {"'=1+1", "Süd;'@x</script>\x1b[2J"}

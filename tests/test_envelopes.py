@@ -222,7 +222,7 @@ def test_a_q_model_acts_while_its_plant_exports():
         ([0], {}, "Bus 0 is a slack"),
         ([7], {}, "Bus 7 is not in"),
         ([1] * 1001, {}, "more than the 1,000"),
-        ([Axis.plant(1, phase="a")], {}, "needs mode='pf_3ph'"),
+        ([Axis.plant(1, phase="a")], {"mode": "pf"}, "needs mode='pf_3ph'"),
         ([Axis.plant(1, profile=pd.Series([1.0]))], {}, "takes no profile"),
         ([1], {"fairness": "fair"}, "'equal' or 'proportional' or 'total'"),
         ([1], {"max_export_mw": -1}, "not negative"),

@@ -117,7 +117,7 @@ def test_each_awkward_bus_says_why_and_keeps_the_table(monkeypatch):
 def test_a_broken_limit_leaves_nothing_and_is_named():
     net = pn.create_cigre_network_mv()
     pp.runpp(net, numba=False)
-    result = hosting_capacity(net)
+    result = hosting_capacity(net, existing_violations="enforce")
     rows = result.table.dropna(subset="p_mw")
     assert (rows["p_mw"] == 0).all() and net.res_trafo.loading_percent[0] > 100
     assert rows[["element", "element_index"]].drop_duplicates().to_numpy().tolist() == [["trafo", 0]]
@@ -129,7 +129,11 @@ def test_an_outage_without_a_solution_leaves_nothing_and_a_net_without_one_is_re
     with pytest.raises(pp_vfb.NoFeasibleRegion, match="no solution"):
         hosting_capacity(net)
     net.line.loc[1] = net.line.loc[0]
-    row = hosting_capacity(net, kind="solvability", nminus1_cases={"line": {"index": [1]}}).table.loc[1]
+    options = {"kind": "solvability", "nminus1_cases": {"line": {"index": [1]}}}
+    with pytest.raises(pp_vfb.NoFeasibleRegion, match=r"line 1 out\. Leave that outage out") as refusal:
+        hosting_capacity(net, **options)
+    assert refusal.value.outages["element_index"].tolist() == [1]
+    row = hosting_capacity(net, existing_violations="enforce", **options).table.loc[1]
     assert row[["p_mw", "limit", "outage_index"]].tolist() == [0, "collapse", 1]
 
 

@@ -43,6 +43,8 @@ def on_no_solution(study: Study) -> str:
 def nothing_fits(study: Study, context: Context, cause: Cause, limit_value: float) -> NoFeasibleRegion:
     """For a result that would be zero throughout, since a limit is broken with nothing added."""
     advice = on_no_solution(study) if cause.limit == "collapse" else on_broken(study, [cause.limit])
+    if cause.outage is not None and cause.limit == "collapse":
+        advice = "Leave that outage out of nminus1_cases, or relieve the grid."
     problem = "the power flow has no solution" if cause.limit == "collapse" else "a limit is already broken"
     return NoFeasibleRegion(
         f"Nothing fits, since {problem}: {context.describe(cause, limit_value)}. {advice} "
