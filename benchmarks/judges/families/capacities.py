@@ -53,4 +53,5 @@ def draw(seed: int, number: int) -> Case:
         bus = int(random.choice(np.setdiff1d(net.load["bus"], net.ext_grid["bus"])))
         arguments = {"axis": pp_vfb.Axis.plant(bus, **plant), **options}
         return Case(name, net, "boundary_series", arguments, lambda result: judge.series(some(result.table), bus))
+    options = {"existing_violations": "enforce", **options}  # zeros are judged too
     return Case(name, net, "hosting_capacity", plant | options, lambda result: judge.hosting(some(result.table)))
