@@ -1,4 +1,4 @@
-"""Converter-based and series compensators, and the set value of a station with a voltage droop."""
+"""Converter-based and series compensators, and set values that follow a voltage or a flow."""
 
 from __future__ import annotations
 
@@ -7,8 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pandapower_vfb._grid.devices.inverters import along
 from pandapower_vfb._grid.devices.law import Entries, Kinks, Law
-from pandapower_vfb._grid.devices.pieces import Polylines
+from pandapower_vfb._grid.devices.pieces import Polylines, Splines
+from pandapower_vfb._grid.devices.regulators import NAME
+from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.state import Layout, State
 
 
@@ -118,3 +121,45 @@ class Droops(Law):
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
         vm, distance = arguments
         return [distance - kinks.at_least(vm - self.highs, 0.0) - kinks.at_least(self.lows - vm, 0.0)]
+
+
+@dataclass(eq=False)
+class SetPoints(Law):
+    """A tap's set-point as a curve over its transformer's flow. Those that hold one voltage share it equally.
+
+    The unknowns are those shares, and a regulator reads their sum.
+    """
+
+    elements: np.ndarray
+    indices: np.ndarray
+    branches: np.ndarray
+    meters: np.ndarray
+    """Regulators without actuators, whose drives are the flows."""
+    sizes: np.ndarray
+    """The curves' x for one p.u. of flow."""
+    curves: Polylines | Splines
+    name: str
+
+    def reads(self) -> Entries:
+        return [(NAME, self.meters), *self.writes()]
+
+    def writes(self) -> Entries:
+        return [(self.name, np.arange(len(self.meters)))]
+
+    def on(self, grid: Grid) -> SetPoints:
+        is_closed = grid.is_closed[self.branches]
+        shares = is_closed if is_closed.any() else ~is_closed
+        return Law.on(self._with(_shares=shares / shares.sum()), grid)
+
+    _shares = np.zeros(0)
+
+    def first_guess(self) -> np.ndarray:
+        return self._shares.copy()
+
+    def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
+        flow, share = arguments
+        return [share - self._shares * along(kinks, self.curves, self.sizes * flow)]
+
+    def outputs(self, state: State) -> np.ndarray:
+        """Each one's own set-point."""
+        return along(Kinks(self._ramps, None), self.curves, self.sizes * state.z.take(self.columns[0], -1))

@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from pandapower_vfb._grid.devices.law import Entries, Kinks, Law
-from pandapower_vfb._grid.devices.pieces import Polylines
+from pandapower_vfb._grid.devices.pieces import Polylines, Splines
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.state import State
 
@@ -23,7 +23,7 @@ SomeUnits = TypeVar("SomeUnits", bound="Units")
 
 @dataclass(eq=False)
 class Units(Law):
-    """Every field that is an array or `Polylines` has an entry for each unit."""
+    """Every field that is an array or a set of curves has an entry for each unit."""
 
     name: str
     elements: np.ndarray
@@ -33,15 +33,25 @@ class Units(Law):
     lows: np.ndarray | None = None
     highs: np.ndarray | None = None
     """The range to which the power flow cuts what the law sets, if it does."""
+    lag_slots: np.ndarray | None = None
+    """Inputs that are added to the voltage which the law reads, as it is set before later levels move that."""
 
     def only(self: SomeUnits, units: np.ndarray, name: str) -> SomeUnits:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        picked = {key: value[units] for key, value in values.items() if isinstance(value, np.ndarray | Polylines)}
+        kinds = np.ndarray | Polylines | Splines
+        picked = {key: value[units] for key, value in values.items() if isinstance(value, kinds)}
         return replace(self, name=name, **picked)  # type: ignore[arg-type]
 
     def on(self: SomeUnits, grid: Grid) -> SomeUnits:
         shares = grid.current_share[self.nodes], grid.impedance_share[self.nodes]
         return Law.on(self._with(_shares=shares if np.any(shares) else None), grid)
+
+    def _lags(self) -> Entries:
+        return [] if self.lag_slots is None else [("inputs", self.lag_slots)]
+
+    def _as_read(self, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        """The arguments without the lag, which is the last. It is added to the first."""
+        return arguments if self.lag_slots is None else (arguments[0] + arguments[-1], *arguments[1:-1])
 
     def _clipped(self, kinks: Kinks, power: np.ndarray) -> np.ndarray:
         if self.lows is None or self.highs is None:
@@ -95,7 +105,7 @@ class Inverters(Units):
 
     def reads(self) -> Entries:
         slots = self.size_slots, self.p_slots, self.q_slots
-        return [("vm", self.nodes), *(("inputs", own) for own in slots), *self._own()]
+        return [("vm", self.nodes), *(("inputs", own) for own in slots), *self._own(), *self._lags()]
 
     def writes(self) -> Entries:
         return [("vm", self.nodes), *[("va", self.nodes)] * self.changes_p, *self._own()]
@@ -108,7 +118,8 @@ class Inverters(Units):
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
         vm, size, p_scheduled, q_scheduled = arguments[:4]
         size = size / p_scheduled if self.sized_at_p else size
-        p, q, *residual = self._output(kinks, vm, *arguments[2:])
+        read, _, *rest = self._as_read(arguments)
+        p, q, *residual = self._output(kinks, read, *rest)
         results = [self._as_demand(size * (self._clipped(kinks, q) - q_scheduled), vm, True)]
         if self.changes_p:
             results.append(self._as_demand(size * (p - p_scheduled), vm, False))
@@ -116,7 +127,7 @@ class Inverters(Units):
 
     def outputs(self, state: State) -> np.ndarray:
         """The active power that each unit draws, and then the reactive one."""
-        vm, size, *rest = np.moveaxis(state.z.take(self.columns, -1), -2, 0)
+        vm, size, *rest = self._as_read(list(np.moveaxis(state.z.take(self.columns, -1), -2, 0)))
         size = size / rest[0] if self.sized_at_p else size
         p, q, *_ = self._output(Kinks(self._ramps, None), vm, *rest)
         return np.concatenate([size * p, size * q], axis=-1)
@@ -157,7 +168,7 @@ class Inverters(Units):
 class Characteristics(Units):
     """Units whose P or Q, in the unit of their table's column, is a curve over a voltage or over an input."""
 
-    curves: Polylines
+    curves: Polylines | Splines
     source_block: str
     sources: np.ndarray
     is_reactive: bool
@@ -167,19 +178,31 @@ class Characteristics(Units):
     """Where the column's scheduled value stands in ``inputs``."""
 
     def reads(self) -> Entries:
-        return [(self.source_block, self.sources), ("inputs", self.slots), ("vm", self.nodes)]
+        return [(self.source_block, self.sources), ("inputs", self.slots), ("vm", self.nodes), *self._lags()]
 
     def writes(self) -> Entries:
         return [("vm" if self.is_reactive else "va", self.nodes)]
 
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
-        x, scheduled, vm = arguments
-        power = self._clipped(kinks, kinks.follow(self.curves, x))
+        x, scheduled, vm = self._as_read(arguments)
+        power = self._clipped(kinks, along(kinks, self.curves, x))
         return [self._as_demand(self.sizes * (power - scheduled), vm, self.is_reactive)]
 
     def outputs(self, state: State) -> np.ndarray:
         """The column's value for each unit."""
-        return Kinks(self._ramps, None).follow(self.curves, state.z.take(self.columns[0], -1))
+        x = self._as_read(list(np.moveaxis(state.z.take(self.columns, -1), -2, 0)))[0]
+        return along(Kinks(self._ramps, None), self.curves, x)
+
+
+def along(kinks: Kinks, curves: Polylines | Splines, x: np.ndarray) -> np.ndarray:
+    """Each unit's curve at its x."""
+    if isinstance(curves, Polylines):
+        return kinks.follow(curves, x)
+    y = curves.values
+    for number, (knots, (linear, square, cube)) in enumerate(zip(curves.knots, curves.factors, strict=True)):
+        beyond = kinks.at_least(x - knots, 0.0) if number else x - knots
+        y = y + beyond * (linear + beyond * (square + beyond * cube))
+    return y
 
 
 def _root(x: np.ndarray) -> np.ndarray:

@@ -78,3 +78,20 @@ class Polylines(Pieces):
         """The slope and the offset of each unit's piece."""
         units = np.arange(len(self.breaks))
         return self.slopes[units, pieces], self.offsets[units, pieces]
+
+
+@dataclass(frozen=True, eq=False)
+class Splines:
+    """A continuous, piecewise cubic function for each unit: a cubic, and one more from each knot onwards.
+
+    ``knots`` is (k, n), and its first row is where the first cubic is expanded. ``factors`` is (k, 3, n), for the
+    powers 1 to 3 of the distance from a knot.
+    """
+
+    values: np.ndarray
+    """At the first knot."""
+    knots: np.ndarray
+    factors: np.ndarray
+
+    def __getitem__(self, units: np.ndarray) -> Splines:
+        return Splines(self.values[units], self.knots[..., units], self.factors[..., units])
