@@ -18,6 +18,7 @@ from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._adapter.plants import Plant, checked_phase, checked_power_factor
+from pandapower_vfb._adapter.shares import limits_of
 from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._errors import InvalidArgument
 
@@ -125,6 +126,9 @@ class Axis(ABC):
     ) -> Axis:
         """The total MW of several rows of one table, in that table's sign. Each keeps its own power factor.
 
+        A gen or sgen drops out at its ``min_p_mw`` or ``max_p_mw``, and the others take its share. The axis ends when
+        none is left. The option ``enforce_p_lims=False`` lifts that.
+
         Args:
             element: ``"load"``, ``"sgen"``, ``"gen"``, ``"storage"``, ``"asymmetric_load"`` or
                 ``"asymmetric_sgen"``. An asymmetric row keeps the shares of its phases.
@@ -153,6 +157,9 @@ class Axis(ABC):
     @staticmethod
     def transfer(source: Axis, sink: Axis, *, name: str | None = None) -> Axis:
         """The MW that one group feeds in addition, while another takes as much. It is 0 in the base case.
+
+        After an outage, the other generators of a side take the share of a lost one. With a whole side lost, there is
+        no transfer.
 
         Example:
             >>> Axis.transfer(Axis.group("gen", [0]), Axis.group("load"))
@@ -268,6 +275,9 @@ class _Group(Axis):
             np.array([self._column(net, table, on_phase(name, phase)) for phase in phases])
             for name in ("p_mw", "q_mvar")
         )
+        if self.element in ("gen", "sgen") and model.options["enforce_p_lims"]:
+            places = net[self.element].index.get_indexer(table.index)
+            active = np.clip(active, *limits_of(net, self.element, places, "p_mw")[..., 0])
         p_mw, scaling = active.sum(axis=0), self._column(net, table, "scaling")
         if weights is None:
             weights = np.ones(1) if len(table) == 1 else p_mw * scaling if scaling.any() else p_mw
@@ -278,13 +288,13 @@ class _Group(Axis):
         parts = np.divide(active, p_mw, out=np.full(active.shape, 1 / len(phases)), where=has_power)
         ratios = np.divide(np.nan_to_num(reactive), p_mw, out=np.zeros(active.shape), where=has_power)
         moved = {"p_mw": parts} if self.element == "gen" else {"p_mw": parts, "q_mvar": ratios}
+        side = "group" if self.element == "gen" else ""
         changes = [
-            Change(self.element, on_phase(name, phase), rows, buses, shares * per_mw)
+            Change(self.element, on_phase(name, phase), rows, buses, shares * per_mw, side)
             for name, by_phase in moved.items()
             for phase, per_mw in zip(phases, by_phase, strict=True)
             if per_mw.any()
         ]
-        self._refuse_moving_limits(net, model, table, shares, ratios.sum(axis=0))
         listed = ", ".join(map(str, rows)) if len(rows) <= 3 else f"({len(rows)} rows)"
         word = "demand" if FEEDS[self.element] < 0 else "generation"
         name = f"P {word} of {f'every {self.element}' if self.index is None else f'{self.element} {listed}'}"
@@ -313,27 +323,6 @@ class _Group(Axis):
     def _column(self, net: Any, rows: pd.DataFrame, name: str) -> np.ndarray:
         return column(net, self.element, name)[net[self.element].index.get_indexer(rows.index)]
 
-    def _refuse_moving_limits(
-        self, net: Any, model: Model, table: pd.DataFrame, shares: np.ndarray, ratios: np.ndarray
-    ) -> None:
-        """``runpp`` would clip these rows, or move their limits, as the axis moves them."""
-
-        def has(*names: str) -> np.ndarray:
-            return np.logical_or.reduce([np.isfinite(self._column(net, table, name)) for name in names])
-
-        has_curve = self._column(net, table, "reactive_capability_curve") == 1
-        clipped = {
-            "enforce_p_lims": has("min_p_mw", "max_p_mw"),
-            "enforce_q_lims": has_curve | (has("min_q_mvar", "max_q_mvar") & (ratios != 0) & (self.element == "sgen")),
-        }
-        for option, rows in clipped.items():
-            found = table.index[rows & (shares != 0)]
-            if self.element in ("sgen", "gen") and model.options[option] and len(found):
-                raise InvalidArgument(
-                    f"With {option}, the limits of {self.element} {found[0]} would bend the group's axis, which is not "
-                    "modelled. Leave that row out of the group, or remove its limits or capability curve."
-                )
-
 
 @dataclass(frozen=True, repr=False)
 class _Transfer(Axis):
@@ -347,7 +336,9 @@ class _Transfer(Axis):
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         source, sink = (axis._on(net, model, "load") for axis in (self.source, self.sink))
         changes = [
-            change * (way * FEEDS[change.table]) for end, way in ((source, 1), (sink, -1)) for change in end.changes
+            replace(change, side=side) * (way * FEEDS[change.table])
+            for side, end, way in (("source", source, 1), ("sink", sink, -1))
+            for change in end.changes
         ]
         start, end = (side.name if side.meaning else side.name.split(" ", 3)[3] for side in (source, sink))
         return Coordinate(f"Transfer from {start} to {end}", "MW", 0.0, tuple(changes)).called(self.name)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.topology import create_nxgraph, unsupplied_buses
 
 from pandapower_vfb._adapter.charging import switch_off_charging
+from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.controls import PLANT
 from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model
 from pandapower_vfb._adapter.three_phase.components import PHASES
@@ -22,6 +24,9 @@ FEEDS = {
     **dict.fromkeys(("sgen", "gen", "asymmetric_sgen"), 1.0),
 }
 """What one MW in each table injects."""
+INPUTS = "inputs"
+"""The table whose rows are positions in the grid's ``inputs``."""
+NONE_LEFT = 1e-9  # of the shares
 _PHASE_OF_COLUMN = {f"{part}_{phase}_{unit}": phase for part, unit in (("p", "mw"), ("q", "mvar")) for phase in PHASES}
 
 
@@ -37,6 +42,23 @@ class Change:
     rows: np.ndarray
     buses: np.ndarray
     amounts: np.ndarray
+    side: str = ""
+    """``source`` or ``sink`` in a transfer, and ``group`` in a group of gens. An outage treats a side as a whole."""
+    pool: int | None = None
+    """If the rows have limits, their number among the model's pools. Axes that move the same group share it."""
+    keeps_p: bool = False
+    """Whether a row drops out at its ``min_p_mw`` or ``max_p_mw``."""
+
+    @property
+    def is_shared_out(self) -> bool:
+        """Whether the other rows take the share of one that is lost. Lost demand is not taken up elsewhere."""
+        return bool(self.side) and (FEEDS[self.table] > 0 or self.table == "storage")
+
+    def places_in(self, net: Any) -> np.ndarray:
+        if ((places := net[self.table].index.get_indexer(self.rows)) < 0).any():
+            row = self.rows[places < 0][0]
+            raise InvalidArgument(f"net.{self.table} has no row {row}. Pass the net that was traced.")
+        return places
 
     def __mul__(self, factor: float) -> Change:
         return replace(self, amounts=self.amounts * factor)
@@ -58,9 +80,36 @@ class Change:
         return replace(self, amounts=np.where(self.rows == row, 0.0, self.amounts))
 
 
+def after_loss(changes: tuple[Change, ...], is_lost: Callable[[Change], np.ndarray]) -> tuple[Change, ...]:
+    """An axis once some rows are lost; the same object if nothing follows. With a side gone, it moves nothing."""
+    for side in dict.fromkeys(change.side for change in changes if change.side):
+        active = [change for change in changes if change.side == side and change.column.startswith("p_")]
+        if not any(change.amounts[is_lost(change)].any() for change in active):
+            continue
+        left = sum(one.amounts[~is_lost(one)].sum() for one in active) / sum(one.amounts.sum() for one in active)
+        if left < NONE_LEFT:
+            return tuple(change * 0.0 for change in changes)
+        if active[0].is_shared_out:
+            changes = tuple(
+                replace(one, amounts=one.amounts * ~is_lost(one) / left) if one.side == side else one for one in changes
+            )
+    return changes
+
+
+def lost_in(net: Any) -> Callable[[Change], np.ndarray]:
+    """Tells which rows of a change are out of service in a net, or without supply."""
+    dead = list(unsupplied_buses(net, create_nxgraph(net, include_dclines=False)))
+    return lambda change: np.isin(change.buses, dead) | ~in_service(net[change.table])[change.places_in(net)]
+
+
 def entries_of(change: Change, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A change as a sparse matrix: positions in its rows, entries of `Direction.values`, and what is added there."""
+    if change.table == INPUTS:
+        return np.arange(len(change.rows)), 5 * model.grid.size + change.rows, change.amounts
     parts = [] if change.table == PLANT else [_entries_in_grid(change, model)]
+    if change.pool is not None and change.column == "p_mw":
+        slots, factors = model.pools[change.pool].moved
+        parts.append((0 * slots, 5 * model.grid.size + slots, change.amounts.sum() * factors))
     for positions, slots, factors in model.controls.inputs_of(change.table, change.column, change.rows):
         parts.append((positions, 5 * model.grid.size + slots, change.amounts[positions] * factors))
     positions, slots, amounts = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
@@ -104,10 +153,7 @@ def on_phase(column: str, phase: str | None) -> str:
 def apply(changes: Sequence[Change], net: Any, distance: float) -> None:
     """Move a net along an axis, in place."""
     for change in changes:
-        table, amounts = net[change.table], change.amounts * distance
-        if not (is_known := np.isin(change.rows, table.index)).all():
-            row = change.rows[~is_known][0]
-            raise InvalidArgument(f"net.{change.table} has no row {row}. Pass the net that was traced.")
+        table, amounts, places = net[change.table], change.amounts * distance, change.places_in(net)
         if change.table == "bus":
             for bus, amount in zip(change.rows.tolist(), amounts.tolist(), strict=True):
                 if change.column in _PHASE_OF_COLUMN:
@@ -117,10 +163,10 @@ def apply(changes: Sequence[Change], net: Any, distance: float) -> None:
             continue
         if not change.column.startswith("vm_"):
             # A row that is scaled to nothing can only move once it has a scaling again.
-            idle = change.rows[table.loc[change.rows, "scaling"].to_numpy() == 0]
+            idle = change.rows[(table["scaling"].to_numpy()[places] == 0) & (change.amounts != 0)]
             table.loc[idle, table.columns.intersection(["p_mw", "q_mvar", *_PHASE_OF_COLUMN])] = 0.0
             table.loc[idle, "scaling"] = 1.0
-            amounts = amounts / table.loc[change.rows, "scaling"].to_numpy()
+            amounts = amounts / np.where(change.amounts != 0, table["scaling"].to_numpy()[places], 1.0)
         table[change.column] = table[change.column].astype(float)
         table.loc[change.rows, change.column] += amounts
 

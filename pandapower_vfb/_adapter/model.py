@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
 from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
 from pandapower_vfb._grid.limits import Limit, Threshold
 from pandapower_vfb._grid.model import Grid
+
+if TYPE_CHECKING:
+    from pandapower_vfb._adapter.pools import Pool
 
 OUTAGE_TABLES = ("line", "trafo", "trafo3w", "gen", "impedance")
 UNEARTHED = "has no zero-sequence path to earth, so only elements of type 'delta' can be connected there."
@@ -88,6 +91,8 @@ class Model:
     wiring: Wiring | None = None
     """None unless the model has three phases."""
     controls: Controls = field(default_factory=Controls)
+    pools: tuple[Pool, ...] = ()
+    """The groups that keep their limits while the axes move them."""
 
     @property
     def phases(self) -> tuple[str | None, ...]:

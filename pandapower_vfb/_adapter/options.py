@@ -93,8 +93,7 @@ def _as_runpp_reads(stored: Mapping[str, Any]) -> dict[str, Any]:
 def _merged(
     defaults: Mapping[str, Any], stored: Mapping[str, Any], nested: Mapping[str, Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    chosen = {**_as_runpp_reads(stored), **nested, **given}
-    merged = {**HONOURED, **defaults, **chosen}
+    merged = {**HONOURED, **defaults, **_as_runpp_reads(stored), **nested, **given}
     if isinstance(merged["trafo3w_losses"], str):
         merged["trafo3w_losses"] = merged["trafo3w_losses"].lower()
     for name, value in merged.items():
@@ -102,8 +101,6 @@ def _merged(
         if problem:
             raise InvalidArgument(f"{name if name in given else f'net.user_pf_options[{name!r}]'} {problem}")
     options = {name: merged[name].item() if isinstance(merged[name], np.generic) else merged[name] for name in HONOURED}
-    if options["mode"] == "pf_3ph" and "enforce_p_lims" not in chosen:
-        options["enforce_p_lims"] = False  # the default is for gens, and three phases allow none
     # pandapower gives a slack generator the angle of the first guess.
     if isinstance(merged.get("init_va_degree"), Real):
         options["init_va_degree"] = float(merged["init_va_degree"])

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from pandas.api.types import is_list_like
 
+from pandapower_vfb._adapter.changes import Change, after_loss
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model
 from pandapower_vfb._adapter.scenarios import Variant
@@ -17,6 +20,7 @@ from pandapower_vfb._errors import InvalidArgument
 
 MOST_OUTAGES = 100_000
 _ALL = ("line", "trafo", "trafo3w", "gen")
+Axes = tuple[tuple[Change, ...], ...]
 _FORM = """nminus1_cases must be "all", or like {"line": {"index": [1, 2]}}"""
 
 
@@ -42,6 +46,16 @@ class Outage(NamedTuple):
     def generators(self, model: Model) -> np.ndarray:
         return (model.generators.elements == self.element) & (model.generators.indices == self.element_index)
 
+    def loses(self, model: Model, is_dead: np.ndarray, change: Change) -> np.ndarray:
+        """For each row of a change, whether it is the element or is at one of the dead nodes."""
+        is_own = (change.rows == self.element_index) & (change.table == self.element)
+        return is_own | is_dead[model.nodes_of(change.buses)]
+
+    def axes_after(self, axes: Axes, model: Model, is_dead: np.ndarray) -> Axes:
+        """The same object, unless a group of generators or a transfer moves in another way."""
+        after = tuple(after_loss(changes, partial(self.loses, model, is_dead)) for changes in axes)
+        return axes if all(map(operator.is_, after, axes)) else after
+
     def apply(self, variant: Variant, model: Model) -> Variant:
         grid, changes, generators, lost = variant.grid, variant.changes, model.generators, self.generators(model)
         running = variant.running & ~lost
@@ -49,12 +63,20 @@ class Outage(NamedTuple):
             weights = grid.slack_weight - np.bincount(generators.nodes[lost], generators.slack_weight[lost], grid.size)
             weights[np.abs(weights) < 1e-12] = 0.0
             grid = generators.fill(replace(grid, slack_weight=weights), running)
-            changes = tuple(tuple(change.without(*self) for change in axis) for axis in changes)
         else:
             grid = grid.switched_off(self.branches(model))
         in_wye = (change.buses[~change.in_delta(model)] for axis in changes for change in axis)
         grid = model.earthed(grid.with_supply_traced(), in_wye, self)
-        return Variant(grid, changes, variant.limits.after_an_outage(), running)
+        changes, limits = self.axes_after(changes, model, grid.is_dead), variant.limits.after_an_outage()
+        if lost.any():
+            changes = tuple(tuple(change.without(*self) for change in axis) for axis in changes)
+        # A pool that has all its rows ends where it does in the intact grid, and so needs no limit here.
+        moving = {one.pool: one for axis in changes for one in axis if one.column == "p_mw" and one.amounts.any()}
+        for number, pool in enumerate(model.pools):
+            if number in moving and not (shares := pool.shares_of(moving[number])).all():
+                grid = pool.with_shares(grid, shares)
+                limits = replace(limits, intact=(*limits.intact, *pool.ends(model)))
+        return Variant(grid, changes, limits, running)
 
 
 def read_outages(net: Any, cases: Any) -> tuple[Outage, ...]:

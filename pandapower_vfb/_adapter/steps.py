@@ -12,11 +12,12 @@ import pandas as pd
 from scipy import sparse
 
 from pandapower_vfb._adapter.axis import Coordinate
-from pandapower_vfb._adapter.changes import Change, entries_of
+from pandapower_vfb._adapter.changes import INPUTS, Change, entries_of
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.controllers.controls import PLANT
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.pools import CELLS, Pool
 from pandapower_vfb._adapter.profiles import POWER_COLUMNS, SET_POINT_TABLES, Positions, Profile, Profiles, zone_advice
 from pandapower_vfb._adapter.scenarios import Variant
 from pandapower_vfb._errors import InvalidArgument
@@ -82,6 +83,20 @@ class _Share:
 
 
 @dataclass(frozen=True, eq=False)
+class _Stops:
+    """A pool's inputs, since what its rows have left depends on where each step puts them."""
+
+    change: Change
+    pool: Pool
+    shares: np.ndarray
+    cells: tuple[_Cells, ...]
+
+    def moves(self, positions: Positions) -> np.ndarray:
+        own = self.pool.inputs(self.shares, *self.pool.cells)
+        return self.pool.inputs(self.shares, *(np.nan_to_num(one.at(positions)) for one in self.cells)) - own
+
+
+@dataclass(frozen=True, eq=False)
 class Steps:
     """The steps of a study. Nothing here is as long as all steps times all values, but the user's own tables."""
 
@@ -93,15 +108,14 @@ class Steps:
     nodes: int
     size: int
     """The length of `Direction.values`."""
-    feeds: tuple[_Feed | _Share, ...]
+    feeds: tuple[_Feed | _Share | _Stops, ...]
     maps: tuple[sparse.csr_array, ...]
     """For each feed, from its rows to the ``slots``."""
 
     @classmethod
     def of(cls, net: Any, model: Model, profiles: Profiles, coordinates: Sequence[Coordinate]) -> Steps:
-        return cls._of(
-            [*_powers(net, model, profiles), *_set_points(net, model, profiles)], model, profiles, coordinates
-        )
+        feeds = [feed for read in (_powers, _set_points, _stops) for feed in read(net, model, profiles)]
+        return cls._of(feeds, model, profiles, coordinates)
 
     def with_axes(self, model: Model, coordinates: Sequence[Coordinate]) -> Steps:
         """For other axes on the same net. The model may have gained their plants' Q models."""
@@ -155,16 +169,20 @@ class Steps:
         values[:, self.slots] = shifts.T
         return values
 
-    def for_running(self, model: Model, running: np.ndarray) -> Steps:
-        """Without the power of those of the model's generators that are out of service."""
-        lost = model.generators.indices[~running & (model.generators.elements == "gen")]
-        if not len(lost):
+    def for_variant(self, model: Model, variant: Variant) -> Steps:
+        """Without the power of the generators that are out of service, and with the shares of those that are left."""
+        lost = model.generators.indices[~variant.running & (model.generators.elements == "gen")]
+        if not (len(lost) or model.pools):
             return self
         maps = list(self.maps)
+        feeds = tuple(
+            replace(feed, shares=feed.pool.shares_in(variant.grid)) if isinstance(feed, _Stops) else feed
+            for feed in self.feeds
+        )
         for number, change in enumerate(feed.change for feed in self.feeds):
             if (change.table, change.column) == ("gen", "p_mw"):
                 maps[number] = sparse.csr_array(maps[number].multiply(~np.isin(change.rows, lost)))
-        return replace(self, maps=tuple(maps))
+        return replace(self, feeds=feeds, maps=tuple(maps))
 
 
 @dataclass(frozen=True)
@@ -185,7 +203,7 @@ class TimeStep:
         return {"time_step": self.label}
 
     def apply(self, variant: Variant, model: Model) -> Variant:
-        values = self.steps.for_running(model, variant.running).values(slice(self.position, self.position + 1))[0]
+        values = self.steps.for_variant(model, variant).values(slice(self.position, self.position + 1))[0]
         changes, factors = variant.changes, self.steps.factors[self.position].tolist()
         if any(factor != 1 for factor in factors):
             changes = tuple(tuple(one * factor for one in axis) for axis, factor in zip(changes, factors, strict=True))
@@ -243,6 +261,14 @@ def _powers(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
                 cells, scaling = (_Cells.of(net, profiles, element, one, rows) for one in (name, "scaling"))
                 _check_scaling(net, model, element, scaling, rows)
                 yield _Feed(_change(net, element, name, rows), cells, scaling, _clip(net, model, element, name, rows))
+
+
+def _stops(net: Any, model: Model, profiles: Profiles) -> Iterator[_Stops]:
+    for pool in model.pools:
+        places, slots = net[pool.table].index.get_indexer(pool.rows), pool.slots.ravel()
+        cells = tuple(_Cells.of(net, profiles, pool.table, name, places) for name in CELLS)
+        if any((one.places >= 0).any() for one in cells):
+            yield _Stops(Change(INPUTS, "", slots, slots, np.ones(len(slots))), pool, pool.shares, cells)
 
 
 def _check_scaling(net: Any, model: Model, element: str, scaling: _Cells, rows: np.ndarray) -> None:

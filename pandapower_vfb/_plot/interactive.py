@@ -74,7 +74,9 @@ def hover(title: str, places: np.ndarray, scales: Sequence[Scale]) -> dict[str, 
         f"{name} = %{{customdata[{number}]:.6g}} {literal(scale.unit)}"
         for number, (name, scale) in enumerate(zip("xyz", scales, strict=False))
     ]
-    readings = np.atleast_2d(places) * [scale.factor for scale in scales]
+    readings = np.column_stack(
+        [scale.readings(own) for scale, own in zip(scales, np.atleast_2d(places).T, strict=True)]
+    )
     return {"customdata": readings, "hovertemplate": f"<b>{title}</b><br>{'<br>'.join(lines)}<extra></extra>"}
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,7 +17,7 @@ from pandapower_vfb._adapter.numbers import finite_number
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._results import caveats, views
 from pandapower_vfb._results.geometry.inscribed import largest_box, largest_convex_polygon
-from pandapower_vfb._results.labels import UNEXPLORED
+from pandapower_vfb._results.labels import UNEXPLORED, Cause
 from pandapower_vfb._results.lists import Lists
 from pandapower_vfb._results.outline import BoundaryHit, Outline
 from pandapower_vfb._results.plain import fields_from_plain, fields_to_plain, from_plain, require, to_plain
@@ -143,13 +143,15 @@ class Boundary(Lists, Result, stored_as="Boundary"):
 
     def contains(self, x: Any = None, y: Any = None) -> Any:
         """Whether points are in the region or on its edge. Takes numbers or arrays; by default, the base case."""
-        inside = shapely.intersects_xy(self.region, *self._places(x, y))
+        inside = np.asarray(self._outline.contains(*self._places(x, y)))
         return inside if inside.ndim else bool(inside)
 
     def margin(self, x: Any = None, y: Any = None) -> Any:
-        """The distance to the boundary in the axes' units, negative outside. Takes what `contains` takes."""
-        distance = shapely.distance(self._operating().region.boundary, shapely.points(*self._places(x, y)))
-        margin = np.where(self.contains(x, y), distance, -distance)
+        """The distance to the boundary in the axes' units, negative outside. Takes what `contains` takes.
+
+        From inside, a bound through the base case, such as a plant's rating of 0, does not count: it is no limit.
+        """
+        margin = self._operating().margins(*self._places(x, y))
         return margin if margin.ndim else float(margin)
 
     def headroom(self, dx: float, dy: float) -> BoundaryHit:
@@ -250,6 +252,9 @@ class Boundary(Lists, Result, stored_as="Boundary"):
 
     def _summary(self) -> list[str]:
         return summarize(self._record, self._outline, None if self.region.is_empty else self.margin())
+
+    def _binding(self) -> Iterator[tuple[Cause, float]]:
+        yield from zip(self._outline.labels, self._outline.limit_values, strict=True)
 
     def _own_caveats(self) -> Iterable[str]:
         if self._record.has_unlabelled_cuts:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._region.region import BY_RAYS_ALONE, CUT_AT_FLOOR, FLOOR, SAMPLED_LAYERS
 from pandapower_vfb._results.labels import causes_of, element_in_words, in_unit_of
@@ -71,6 +73,10 @@ def _outages(context: Context) -> Iterator[str]:
         first = element_in_words(blind["element"].iloc[0], blind["element_index"].iloc[0], context.names)
         others = f", and so it is with {counted(len(blind) - 1, 'other outage')}" * (len(blind) > 1)
         yield f"The outage of {first} disconnects an axis, whose power is then lost{others}."
+    if len(sharing := context.outages.iloc[np.flatnonzero(context.outages.get("redispatches_axis", []))]):
+        first = element_in_words(sharing["element"].iloc[0], sharing["element_index"].iloc[0], context.names)
+        others = f", and so it is with {counted(len(sharing) - 1, 'other outage')}" * (len(sharing) > 1)
+        yield f"The outage of {first} loses a generator of an axis, whose others then take its share{others}."
 
 
 def _unchecked(context: Context) -> Iterator[str]:

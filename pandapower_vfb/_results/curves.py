@@ -13,7 +13,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.numbers import finite_number
-from pandapower_vfb._results.labels import Cause, causes_of
+from pandapower_vfb._results.labels import AXIS_ENDS, Cause, causes_of
 from pandapower_vfb._results.lists import Lists
 from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context, Stats, table
@@ -70,6 +70,9 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
     def _words(self) -> str:
         return self._context.describe(self._cause, self.limit_value)
 
+    def _binding(self) -> Iterable[tuple[Cause, float]]:
+        return [(self._cause, self.limit_value)]
+
     def _summary(self) -> list[str]:
         context, scale = self._context, self._scale
         axis = axis_in_words(context.coordinates[0])
@@ -108,7 +111,7 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
 
     ``points`` has ``x``, ``vm_pu`` at ``bus``, and ``branch``; ``vm_pu`` and ``va_degree`` are point by bus. ``events``
     lists where a limit is first broken, a generator reaches a limit or is ``released``, and the nose. ``nose`` is None
-    if the curve reaches its bounds first. ``end`` says why the curve stops.
+    if the curve first reaches its bounds or the axis's end. ``end`` says why the curve stops.
     """
 
     bus: int
@@ -148,15 +151,21 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
         words = list(map(self._context.describe, causes_of(self.events), values))
         return self.events.assign(limit_value=values, words=pd.Series(words, self.events.index, object))
 
+    def _binding(self) -> Iterable[tuple[Cause, float]]:
+        return zip(causes_of(self.events), self._limit_values, strict=True)
+
     def _summary(self) -> list[str]:
         scale, nose, events = self._scale, self.nose, self._events
-        end = f"nose at {scale.number(nose.value, 6)} ({nose.limit})" if nose else "no nose within the bounds"
+        end, is_end = "no nose within the bounds", events["limit"].isin(AXIS_ENDS)
+        for event in events[is_end].itertuples():
+            end = f"no nose up to the end at {scale.number(event.x, 6)} ({event.words})"
+        end = f"nose at {scale.number(nose.value, 6)} ({nose.limit})" if nose else end
         shown = f"Voltage at bus {self.bus}" + ("" if self.phase is None else f", phase {self.phase},")
         lines = [
             f"{shown} against {scale.label(self.labels[0])}: base {scale.number(self.base, 6)}, "
             f"{end}, {counted(len(events), 'event')}"
         ]
-        for event in events[events["limit_value"].notna()].head(1).itertuples():
+        for event in events[events["limit_value"].notna() & ~is_end].head(1).itertuples():
             lines.append(f"The curve goes on past limits. The first is {event.words}, at {scale.amount(event.x, 6)}.")
         return [*lines, *checks(self._context)]
 

@@ -131,6 +131,9 @@ class Envelopes(Lists, Result, stored_as="Envelopes"):
     def _words(self, reason: int) -> str:
         return self._context.describe(self._causes[reason], self._reasons["limit_value"].iat[reason])
 
+    def _binding(self) -> Iterable[tuple[Cause, float]]:
+        return zip(self._causes, self._reasons["limit_value"], strict=True)
+
     def _summary(self) -> list[str]:
         scale, steps = self._scale, "" if self._steps is None else f" at {counted(len(self._steps), 'time step')}"
         lines = [

@@ -8,8 +8,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pandapower_vfb._results.units import NOISE
+
 UNEXPLORED = "unexplored"
 """The limit of an edge that only cuts off what was not explored."""
+AXIS_ENDS = ("min_p_mw", "max_p_mw")
+"""At a gen or sgen, these are the limits of the last one that an axis can move."""
 
 
 class Cause(NamedTuple):
@@ -26,6 +30,10 @@ class Cause(NamedTuple):
     @property
     def outage(self) -> tuple[Any, Any] | None:
         return (self.outage_element, self.outage_index) if self.outage_element else None
+
+    @property
+    def ends_axis(self) -> bool:
+        return self.limit in AXIS_ENDS and self.element in ("gen", "sgen")
 
     def cells(self, columns: list[str]) -> list[Any]:
         return [getattr(self, name) for name in columns]
@@ -51,7 +59,7 @@ def unit_of(limit: Any) -> str | None:
 
 
 def in_unit_of(limit: str, value: float) -> str:
-    unit = unit_of(limit) or ""
+    unit, value = unit_of(limit) or "", 0.0 if abs(value) <= NOISE else value
     return f"{value:.4g}{unit}" if unit in "%°" else f"{value:.4g} {unit}"
 
 
@@ -75,4 +83,4 @@ def describe(cause: Cause, names: Mapping[tuple[str, int], Any], limit_value: fl
         text += f", {element_in_words(*cause.outage, names)} out"
     if cause.time_step is not None and cause.limit != "bounds":
         text += f", time step {cause.time_step}"
-    return text
+    return text + f": the axis has no {cause.element} left" * cause.ends_axis

@@ -15,7 +15,9 @@ from pandapower_vfb._results.labels import Cause, causes_of, label_columns
 from pandapower_vfb._results.record import Record, table
 from pandapower_vfb._results.units import Scale, scales_of
 
-ON_BOUND = 1e-7  # of the extent
+# Of the extent:
+ON_BOUND = 1e-7
+ON_EDGE = 1e-8  # a place that is outside by less is on the edge
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,13 @@ class Outline:
             self.following[rows[-1]] = rows[0] if closed else rows[-1]
         self.operating = np.flatnonzero(self.roles[self.curve] != "other")
         self._record = record
+        self._grown: dict[float, shapely.Geometry] = {}
         self._is_bound = np.array([label.limit == "bounds" for label in self.labels])
         self._doubt = np.where(self._is_bound, 0.0, record.doubt)
         self._snap_to_bounds(record.bounds)
+        on_side = np.abs(self.xy - self.base) <= ON_BOUND * np.ptp(self.xy, axis=0)
+        self.is_start = (on_side & on_side[self.following]).any(axis=1) & self._is_bound
+        """Whether a row's edge is a bound through the base case, like a plant's rating of 0. No limit is met there."""
 
     def _snap_to_bounds(self, bounds: np.ndarray) -> None:
         """Undo rounding along the window, so that a base case on a bound is on the region's edge."""
@@ -95,6 +101,25 @@ class Outline:
         polygons = [shapely.Polygon(shell, holes) for shell, *holes in rings] or [shapely.Polygon()]
         region = polygons[0] if len(polygons) == 1 else shapely.MultiPolygon(polygons)
         return region if region.is_valid else shapely.union_all(shapely.make_valid(polygons, method="structure"))
+
+    def contains(self, x: Any, y: Any, share: float = ON_EDGE) -> np.ndarray:
+        """Whether places are inside, or outside by less than a share of the extent."""
+        if self.region.is_empty:
+            return shapely.intersects_xy(self.region, x, y)
+        if share not in self._grown:
+            scaled = shapely.transform(self.region, lambda xy: (xy - self.base) / self.extent)
+            self._grown[share] = scaled.buffer(share, quad_segs=1)
+        places = ((values - base) / extent for values, base, extent in zip((x, y), self.base, self.extent, strict=True))
+        return shapely.intersects_xy(self.region, x, y) | shapely.intersects_xy(self._grown[share], *places)
+
+    def margins(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Inside, the distance to the nearest limit. Outside, that to the region, with a minus."""
+        places, edge = shapely.points(x, y), self.region.boundary
+        distances = depths = shapely.distance(edge, places)
+        if self.is_start.any():
+            starts, chords = (part[~self.is_start[self.operating]] for part in self._edges())
+            depths = shapely.distance(shapely.multilinestrings(np.stack([starts, starts + chords], axis=1)), places)
+        return np.where(self.contains(x, y), depths * (depths > ON_EDGE * self.extent.min()), -distances)
 
     @cached_property
     def extent(self) -> np.ndarray:
@@ -144,18 +169,22 @@ class Outline:
         with np.errstate(all="ignore"):
             distances = (offsets[:, 0] * chords[:, 1] - offsets[:, 1] * chords[:, 0]) / leaving
             shares = (offsets[:, 0] * unit[1] - offsets[:, 1] * unit[0]) / leaving
-        is_hit = (leaving > 0) & (np.abs(shares - 0.5) <= 0.5 + 1e-9) & (distances >= -1e-9 * self.extent.max())
+        # From a place on an edge, a ray along that edge does not leave by it, whatever the rounding.
+        slack, lengths = ON_EDGE * self.extent.max(), np.maximum(np.hypot(*chords.T), 1e-300)
+        is_hit = (leaving > ON_EDGE * np.abs(unit[::-1]) @ self.extent) | (leaving > 1e-3 * lengths)
+        is_hit &= (np.abs(shares - 0.5) <= 0.5 + slack / lengths) & (distances >= -slack)
         edge = int(np.where(is_hit, distances, np.inf).argmin())
         distance, row = max(float(distances[edge]), 0.0), int(self.operating[edge])
         x, y = (origin + distance * unit).tolist()
         return row, BoundaryHit(distance, x, y, *self.labels[row])
 
     def nearest(self, place: np.ndarray) -> tuple[int, BoundaryHit]:
+        """From inside, only limits count, as in `margins`."""
         starts, chords = self._edges()
         shares = ((place - starts) * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300)
         feet = starts + np.clip(shares, 0, 1)[:, None] * chords
         distances = np.hypot(*(feet - place).T)
-        edge = int(distances.argmin())
+        edge = int(np.where(self.is_start[self.operating] & self.contains(*place), np.inf, distances).argmin())
         row, (x, y) = int(self.operating[edge]), feet[edge].tolist()
         return row, BoundaryHit(float(distances[edge]), x, y, *self.labels[row])
 

@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -21,18 +21,20 @@ from pandapower_vfb._adapter.controllers.writing import hold_switched, idle_unsu
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.model import state_index
 from pandapower_vfb._adapter.options import HONOURED, store_options
+from pandapower_vfb._adapter.pools import with_groups_moved
 from pandapower_vfb._adapter.three_phase.power_flow import mark_for, prepare
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, describe
 from pandapower_vfb._results.plain import require
+from pandapower_vfb._results.relaxing import BarelyRelaxed
 from pandapower_vfb._results.stored_profiles import StoredProfiles
 
 LABEL_COLUMNS = ["limit", "element", "element_index"]
 OUTAGE_COLUMNS = ["outage_element", "outage_index"]
 OUTAGE_TABLE_COLUMNS = [*LABEL_COLUMNS[1:], "fate", "cut_off_buses", "cut_off_load_mw", "cuts_off_axis"]
 _TEXT = ("limit", "element", "role", "fate", "cut_off_buses", "time_step", "phase", "note", "column")
-_FLAGS = ("closed", "cuts_off_axis", "converged")
+_FLAGS = ("closed", "cuts_off_axis", "redispatches_axis", "converged")
 
 
 class Stats(dict):
@@ -63,7 +65,9 @@ def _typed(name: str, values: Sequence[Any]) -> Any:
         return pd.array(list(values), "Int64")
     if name.endswith(_TEXT):
         return pd.Series(list(values), dtype=object)
-    return np.array(values, int if name in ("curve", "point") else bool if name in _FLAGS else float)
+    if name in ("curve", "point", *_FLAGS):
+        return np.array(values, bool if name in _FLAGS else int)
+    return np.array(values, float) + 0.0  # or a zero may print with a minus
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,8 +100,13 @@ class Context:
         """What states are indexed by: the buses, or bus and phase."""
         return state_index(self.buses, self.runpp_options)
 
+    @cached_property
+    def barely_relaxed(self) -> BarelyRelaxed:
+        return BarelyRelaxed(self.relaxed)
+
     def describe(self, cause: Cause, limit_value: float = math.nan) -> str:
-        return describe(cause, self.names, limit_value)
+        option = self.barely_relaxed.option_of(cause, limit_value)
+        return describe(cause, self.names, limit_value) + ("" if option is None else f", barely relaxed: see {option}")
 
     def net_at(
         self,
@@ -127,8 +136,11 @@ class Context:
         has_q_models = any(one.plant and one.plant.q_model for one in self.coordinates)
         if has_q_models and not self.controllers_act:
             moved.controller["in_service"] = False  # the loop is for the plants alone
-        plants = {}
-        for coordinate, value in zip(self.coordinates, values, strict=False):
+        if outage is not None:
+            changes.switch_off(moved, outage)
+        plants, is_clipped = {}, self.runpp_options["enforce_p_lims"]
+        coordinates = with_groups_moved(moved, self.coordinates, values, outage is not None, is_clipped)
+        for coordinate, value in zip(coordinates, values, strict=False):
             coordinate.move(moved, value, time_step)
             if coordinate.plant and coordinate.changes[-1].table == PLANT:
                 element = coordinate.plant.table_in(moved)
@@ -137,10 +149,8 @@ class Context:
             write_controls(moved, controls, plants, self.runpp_options["enforce_q_lims"])
             if limit == VoltageChange.name and self.controllers_act:
                 hold_switched(moved)
-        if outage is not None:
-            changes.switch_off(moved, outage)
-            if has_q_models or self.controllers_act:
-                idle_unsupplied(moved)
+        if outage is not None and (has_q_models or self.controllers_act):
+            idle_unsupplied(moved)
         is_resolved = self.runpp_options["calculate_voltage_angles"] != "auto"  # a file of version 1 may hold that
         store_options(moved, self.runpp_options if is_resolved else convert(net, self.runpp_options).options)
         moved.user_pf_options.pop("run_control", None)
@@ -161,6 +171,8 @@ class Context:
                 require(change.table in (*changes.FEEDS, "ext_grid", "dcline", PLANT), "changes")
                 require(change.rows.shape == change.buses.shape == change.amounts.shape, "changes")
                 require(np.isfinite(change.amounts).all(), "changes")
+                require(not change.side or change.table in changes.FEEDS, "changes")
+                require(not change.keeps_p or (change.table in ("gen", "sgen") and change.pool is not None), "changes")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,6 +13,7 @@ import pandas as pd
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results import spreadsheets, storage, verification, views
 from pandapower_vfb._results.caveats import caveats_of
+from pandapower_vfb._results.labels import Cause
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.verification import Sample
 
@@ -47,6 +48,10 @@ class Result(ABC):
     def _own_caveats(self) -> Iterable[str]:
         return ()
 
+    def _binding(self) -> Iterable[tuple[Cause, float]]:
+        """The limits that decide it, with their values."""
+        return ()
+
     def _meanings(self) -> dict[str, str]:
         """Columns of constant text for the first table, which give the sign and unit of its numbers."""
         return {
@@ -57,7 +62,8 @@ class Result(ABC):
     @property
     def caveats(self) -> list[str]:
         """What was not checked, or was averaged, frozen, relaxed, cut off or lost; in sentences."""
-        return list(dict.fromkeys([*self._own_caveats(), *caveats_of(self._context)]))
+        by_default = self._context.barely_relaxed.caveats(self._binding())
+        return list(dict.fromkeys([*self._own_caveats(), *by_default, *caveats_of(self._context)]))
 
     def verify(self, net: Any, count: int = 12) -> pd.DataFrame:
         """Run pandapower's own power flow at a sample of the result's points. The net is left as it is.

@@ -42,7 +42,7 @@ def summarize(record: Record, outline: Outline, margin: float | None) -> list[st
     if margin is None:
         lines.append("There is no operating region.")
     else:
-        lines += _base_case(outline, margin, scales[:2])
+        lines += _base_case(outline, margin, scales[:2], record.tolerance)
         lines += ["Limited by (share of the outline):", *_limiting(outline)]
     roles = record.curves["role"].value_counts()
     words = {"outer": "separate parts", "hole": "holes", "other": "curves on other sheets"}
@@ -50,21 +50,22 @@ def summarize(record: Record, outline: Outline, margin: float | None) -> list[st
     return [*lines, *checks(record), f"{len(record.points)} vertices, tolerance {record.tolerance:g}" + "".join(extras)]
 
 
-def _base_case(outline: Outline, margin: float, scales: Sequence[Scale]) -> list[str]:
+def _base_case(outline: Outline, margin: float, scales: Sequence[Scale], tolerance: float) -> list[str]:
     # A distance that mixes a power with a voltage has no reading in kW.
     mixed = Scale("", "/".join(dict.fromkeys(scale.source for scale in scales)), 1)
     both = Scale("", "/".join(dict.fromkeys(scale.unit for scale in scales)), scales[0].factor)
     amount = (both if scales[0].factor == scales[1].factor else mixed).amount(margin)
-    nearest = outline.words(outline.nearest(outline.base)[0])
-    lines = [f"Base case: {'inside' if margin >= 0 else 'OUTSIDE'}, margin {amount} ({nearest})"]
+    where = f"{'inside' if margin > 0 else 'OUTSIDE'}, margin {amount}" if margin else "on the edge"
+    if margin < 0 and outline.contains(*outline.base, tolerance):
+        where = "on the edge, to within the tolerance"
+    lines = [f"Base case: {where} ({outline.words(outline.nearest(outline.base)[0])})"]
     if margin >= 0:
         lines.append("Headroom along each axis:")
         for letter, scale, direction in zip("xy", scales, np.eye(2), strict=True):
             for sign, sense in (("+", 1), ("-", -1)):
                 row, hit = outline.first_hit(outline.base, sense * direction)
-                lines.append(
-                    f"  {letter} {sign * bool(hit.distance) + scale.amount(hit.distance):>13}  {outline.words(row)}"
-                )
+                way = sign * bool(scale.readings(hit.distance)) + scale.amount(hit.distance)
+                lines += [f"  {letter} {way:>13}  {outline.words(row)}"] * (not outline.is_start[row])
     return lines
 
 

@@ -87,6 +87,9 @@ class Tabular(Lists, Result):
         rest = [f"  and {len(ranks) - MOST_LINES} more (see .table)"] * (len(ranks) > MOST_LINES)
         return [f"Limited by (number of {self._nouns[1]}):", *lines, *rest] if lines else []
 
+    def _binding(self) -> Iterator[tuple[Cause, float]]:
+        yield from zip(causes_of(self._table), self._table["limit_value"], strict=True)
+
     def _own_caveats(self) -> Iterable[str]:
         if count := int((self._table["limit"] == UNEXPLORED).sum()):
             yield (

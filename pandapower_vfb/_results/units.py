@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 SMALL_GRID_MW = 2.0
+NOISE = 1e-9  # of the largest value that is shown, and of 1
 _SMALLER = {"MW": "kW", "Mvar": "kvar", "MVA": "kVA"}
 
 
@@ -17,9 +18,14 @@ class Scale(NamedTuple):
     source: str
     unit: str
     factor: float
+    noise: float = NOISE
+    """Smaller values are rounding, and read as 0."""
+
+    def readings(self, values: Any) -> np.ndarray:
+        return np.where(np.abs(values) <= self.noise, 0.0, np.multiply(values, self.factor))
 
     def number(self, value: float, digits: int = 4) -> str:
-        rounded = float(f"{value * self.factor:.{digits}g}") + 0.0
+        rounded = float(f"{self.readings(value):.{digits}g}")
         return f"{rounded:.{max(digits, 7)}g}"  # 12340 reads better than 1.234e+04
 
     def amount(self, value: float, digits: int = 4) -> str:
@@ -32,10 +38,13 @@ class Scale(NamedTuple):
 
 def scales_of(units: Sequence[str], values: Iterable[Any]) -> list[Scale]:
     """A scale for each unit, given the numbers to be shown in it. Powers that stand side by side share a prefix."""
-    powers = [np.abs(np.ravel(part)) for unit, part in zip(units, values, strict=True) if unit in _SMALLER]
-    is_small = 0 < max((part[np.isfinite(part)].max(initial=0) for part in powers), default=0) < SMALL_GRID_MW
+    parts = (np.abs(np.array(part, float)).ravel() for part in values)
+    sizes = list(zip(units, (float(part[np.isfinite(part)].max(initial=0)) for part in parts), strict=True))
+    is_small = NOISE < max((size for unit, size in sizes if unit in _SMALLER), default=0) < SMALL_GRID_MW
+    prefixed = _SMALLER if is_small else {}
     return [
-        Scale(unit, _SMALLER[unit], 1e3) if is_small and unit in _SMALLER else Scale(unit, unit, 1) for unit in units
+        Scale(unit, prefixed.get(unit, unit), 1e3 if unit in prefixed else 1, NOISE * max(size, 1.0))
+        for unit, size in sizes
     ]
 
 

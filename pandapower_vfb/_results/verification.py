@@ -66,6 +66,8 @@ def loading_percent(net: Any, element: str) -> pd.Series:
 
 def limited_value(net: Any, cause: Cause) -> float:
     """The quantity that a limit bounds, from the results of ``runpp``. NaN if it bounds none, like collapse."""
+    if cause.ends_axis:
+        return float(net[cause.element]["p_mw"].at[cause.element_index])
     if three_phase.is_prepared(net):
         return three_phase.limited_value(net, cause.limit, cause.element, cause.element_index, cause.phase)
     if cause.limit in ("min_vm_pu", "max_vm_pu"):

@@ -18,6 +18,7 @@ from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
+from pandapower_vfb._grid.devices.sharing import UpperEnd
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import Label, MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
@@ -133,7 +134,8 @@ class Case:
                 for direction in point.frame:
                     is_idle &= np.abs(limit.slopes(point.state, direction)) < VIOLATED
                 past = np.where(is_idle, limit.just_past(limit.quantities(point.state)), limit.thresholds)
-                limit = replace(limit, thresholds=past) if self.model.controls.readouts else limit.only(~is_idle)
+                may_wake = self.model.controls.readouts and not isinstance(limit, UpperEnd)
+                limit = replace(limit, thresholds=past) if may_wake else limit.only(~is_idle)
             limits.append(limit)
         return replace(self, limits=limits)
 
@@ -142,7 +144,7 @@ def widened(limit: Threshold, values: np.ndarray, options: Options) -> np.ndarra
     """The thresholds to which ``"relax"`` moves a limit that these values break."""
     if isinstance(limit, MinVoltage) and options.relax_by_pu is not None:
         return values - limit.sign * options.relax_by_pu
-    if isinstance(limit, MaxLoading) and options.relax_by_percent is not None:
+    if limit.name == MaxLoading.name and options.relax_by_percent is not None:
         return values + options.relax_by_percent
     return limit.just_past(values)
 

@@ -11,6 +11,7 @@ import pandas as pd
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.controllers.variations import MOST_COMBINED
 from pandapower_vfb._adapter.limits import Limits
+from pandapower_vfb._grid.devices.sharing import UpperEnd
 from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._results import caveats
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
@@ -48,7 +49,8 @@ def context_of(
     for listed in (relaxed, outages, broken_steps):
         if listed is not None and len(listed):
             elements += listed[LABEL_COLUMNS[1:]].drop_duplicates().to_numpy(object, na_value=None).tolist()
-    limits = [limit for limit in study.limits.on(study.model.grid, study.moves_vm) if len(limit)]
+    applying = study.limits.on(study.model.grid, study.moves_vm)
+    limits = [limit for limit in applying if len(limit) and not isinstance(limit, UpperEnd)]
     return Context(
         name=study.name,
         kind=study.options.kind,
@@ -97,9 +99,11 @@ def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
         yield "loading not checked"
     elif count := len({*study.limits.unchecked, *study.limits.unmonitored}):
         yield f"loading unchecked at {count}"
-    elif not any(isinstance(limit, MaxLoading) for limit in limits):
+    elif not any(limit.name == MaxLoading.name for limit in limits):
         yield "loading not checked: there is no line or transformer"
     yield f"generator Q limits {'enforced' if study.model.options['enforce_q_lims'] else 'not enforced'}"
+    if count := sum(np.isfinite(pool.p_limits).any(axis=0).sum() for pool in study.model.pools):
+        yield f"P limits kept at {counted(int(count), 'generator')} that the axes move"
     if study.steps is not None:
         yield f"at {counted(len(study.steps), 'time step')}"
     if study.model.options["run_control"]:

@@ -22,6 +22,7 @@ from pandapower_vfb._grid.limits import Label, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._region.refine import split_until
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
+from pandapower_vfb._results.labels import Cause, describe
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
 from pandapower_vfb._studies.fates import Listing, listing_of
 from pandapower_vfb._studies.first_limit import Met, first_limit, set_out
@@ -30,6 +31,7 @@ from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.recording import stats_of
 from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.tracing import despite_symmetry, failures_explained
+from pandapower_vfb._studies.window import axis_end
 
 LOWEST_VM = 0.1  # p.u.; the lower branch ends here, short of zero, where an angle has no meaning
 UNMOVED_VM = 1e-6  # p.u.
@@ -68,7 +70,7 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
         direction: 1 towards larger coordinates, -1 towards smaller ones.
         bus: The bus whose voltage is in ``points`` and the plot. By default, the one that changes most up to the nose.
         **options: Those of `boundary_point`, without outages or profiles. Limits are marked as events, and do not end
-            the curve.
+            the curve. It does end where the axis has no generator left.
 
     Example:
         >>> import pandapower.networks as pn
@@ -96,8 +98,12 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
     if not behind <= 0 < ahead:
         what = "a place with a solution, such as" if start.place[0] else "the base case,"
         raise InvalidArgument(f"bounds must include {what} {study.base[0] + start.place[0]:g}")
+    last = axis_end(start, direction, ahead)
+    if last is not None and last.distance <= 0:
+        words = describe(Cause(*last.label), {}, last.limit_value)
+        raise InvalidArgument(f"The curve would end where it starts, at {words}. Pass enforce_p_lims=False.")
     with failures_explained(study):
-        reach = intersection.bounds[:, int(direction > 0)]
+        reach = start.place + direction * last.distance if last else intersection.bounds[:, int(direction > 0)]
         upper, nose, lower, end = through_nose(start, reach, lambda state: state.vm.min() < LOWEST_VM)
         tip = upper[-1].end if upper else lower[0].start
         shown = _most_moved(intersection, bus, start.z, tip.z, lower[-1].end.z if lower else tip.z)
@@ -112,6 +118,9 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
     )
     x = study.base[0] + np.array([node.place[0] for node in nodes])
     found = [*crossings, *_switches(intersection, nodes)]
+    if last is not None and end == "bounds":
+        found.append((len(nodes) - 1, last.label))
+        end, limit_values[last.label] = last.label.limit, last.limit_value
     listing = listing_of(study, (), intersection.cases[0].relaxed)
     top = _boundary_point(Met(intersection, start, direction, tip, nose), listing) if nose else None
     found += [(last_upper, Label(top.limit, top.element, top.element_index))] if top else []

@@ -73,25 +73,19 @@ def outage_fates(study: Study, known: Mapping[Scenario, str], otherwise: str) ->
         return None
     model, rows = study.model, []
     fates = {scenario.find(Outage): fate for scenario, fate in known.items()}
-    axis_nodes = [
-        model.nodes_of(np.concatenate([change.buses for change in axis.changes])) for axis in study.coordinates
-    ]
+    axes = study.as_given.changes
+    can_share = any(change.is_shared_out for changes in axes for change in changes)
     for outage in study.outages:
-        is_dead = _dead_nodes(study, outage)
+        is_dead = study.dead_nodes(outage)
         is_lost = (model.bus_nodes >= 0) & is_dead[model.bus_nodes]
-        cuts_off_axis = any(is_dead[nodes].all() for nodes in axis_nodes)
+        after = outage.axes_after(axes, model, is_dead)
+        is_idle = [not any(one.amounts[~outage.loses(model, is_dead, one)].any() for one in own) for own in after]
+        cuts_off_axis = any(is_idle)
+        is_shared = any(new is not old and not idle for new, old, idle in zip(after, axes, is_idle, strict=True))
         if cuts_off_axis or is_lost.any():
             fate = "cuts off an axis" if cuts_off_axis else "cuts off buses"
         else:
             fate = otherwise if len(outage.branches(model)) or outage.generators(model).any() else "already off"
         lost = model.buses[is_lost].tolist(), model.bus_load_mw[is_lost].sum()
-        rows.append((*outage, fates.get(outage, fate), *lost, cuts_off_axis))
-    return table(rows, COLUMNS)
-
-
-def _dead_nodes(study: Study, outage: Outage) -> np.ndarray:
-    if len(branches := outage.branches(study.model)) != 1:
-        return outage.apply(study.as_given, study.model).grid.is_dead
-    is_dead = study.model.grid.is_dead.copy()
-    is_dead[study.nodes_behind.get(int(branches[0]), [])] = True
-    return is_dead
+        rows.append((*outage, fates.get(outage, fate), *lost, cuts_off_axis, *[is_shared] * can_share))
+    return table(rows, COLUMNS + ["redispatches_axis"] * can_share)

@@ -6,6 +6,7 @@ import difflib
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -57,20 +58,24 @@ class Options:
     """The values of those keywords that a `KeywordLimit` reads."""
     defaults: dict[str, Any] = field(default_factory=dict)
     """For what the call leaves open and the net decides."""
+    keeps_p: bool = False
+    """Whether a gen or sgen that an axis moves drops out at its limits."""
 
     def for_net(self, net: Any, moved: Iterable[Any] = (), profiles: Profiles | None = None) -> Options:
         """With nothing left open. ``moved`` are the axes and plants of the call."""
         defaults = runpp_defaults(self.defaults, net, moved, profiles)
-        runpp = runpp_options.merge_options(net, self.runpp, self.nminus1_cases is not None, defaults)
+        merge = partial(runpp_options.merge_options, net, self.runpp, self.nminus1_cases is not None)
+        # runpp's own option would also cut set-points that no axis moves, so it is on only where the user says so.
+        runpp, keeps_p = merge(defaults | {"enforce_p_lims": False}), merge(defaults)["enforce_p_lims"]
         limits = dict(self.limits)
         if runpp["mode"] == "pf_3ph" and self.kind == "feasibility":
             limits.setdefault(MaxUnbalance.name, self.defaults[MaxUnbalance.name])
         limits = {name: value for name, value in limits.items() if value is not None}
         controllers = self.controllers or ("acting" if in_service(net.controller).any() else "off")
-        return replace(self, controllers=controllers, runpp=runpp, limits=limits)
+        return replace(self, controllers=controllers, runpp=runpp, limits=limits, keeps_p=keeps_p)
 
 
-_OWN = tuple(option.name for option in fields(Options) if option.name not in ("runpp", "limits", "defaults"))
+_OWN = tuple(one.name for one in fields(Options) if one.name not in ("runpp", "limits", "defaults", "keeps_p"))
 
 
 def parse_options(

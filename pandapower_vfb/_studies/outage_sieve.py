@@ -155,11 +155,14 @@ def _without(scenarios: Sequence[Scenario], others: Sequence[Scenario]) -> list[
 
 
 def _branch(study: Study, scenario: Scenario) -> int | None:
-    """The branch, if the scenario only takes one out of service."""
+    """The branch, if the scenario only takes one out of service, and the axes move as before."""
     if len(scenario) != 1 or (outage := scenario.find(Outage)) is None:
         return None
     branches, grid = outage.branches(study.model), study.model.grid
     is_plain = len(branches) == 1 and grid.susceptance[branches[0]] and np.ptp(grid.ends[:, branches[0]])
+    if is_plain and int(branches[0]) in study.nodes_behind:
+        axes = study.as_given.changes
+        is_plain = outage.axes_after(axes, study.model, study.dead_nodes(outage)) is axes
     return int(branches[0]) if is_plain else None
 
 

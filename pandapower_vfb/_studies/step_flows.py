@@ -32,7 +32,7 @@ class StepFlows:
         assert study.steps is not None
         self.study, self.scenario, self._at_base = study, scenario, study.at_level(None)
         variant = self._at_base.variant(scenario)
-        self.steps = study.steps.for_running(study.model, variant.running)
+        self.steps = study.steps.for_variant(study.model, variant)
         self.directions = np.array([direction_of(changes, study.model).values for changes in variant.changes])
         self.rise = [(study.level or 0.0) - coordinate.base for coordinate in study.coordinates[2:]]
         """The move along a third axis, if there is one."""

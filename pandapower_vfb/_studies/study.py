@@ -24,12 +24,14 @@ from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.monitoring import only_monitored
 from pandapower_vfb._adapter.outages import Outage, read_outages
+from pandapower_vfb._adapter.pools import with_pools
 from pandapower_vfb._adapter.profiles import read_profiles
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._adapter.steps import Steps, on_steps
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.bridges import nodes_behind
+from pandapower_vfb._grid.devices.sharing import Sharing
 from pandapower_vfb._grid.directions import Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.estimates import va_responses
@@ -90,6 +92,7 @@ class Study:
         model = with_controllers(net, model, options.controllers == "acting", moved, options.kind == "feasibility")
         model, coordinates = with_plants(model, coordinates)
         _check_independent(model, coordinates)
+        model, coordinates = with_pools(net, model, coordinates, options.keeps_p, profiles is not None)
         steps = None if profiles is None else Steps.of(net, model, profiles, coordinates)
         if steps is not None:
             coordinates = tuple(on_steps(coordinate, steps.labels) for coordinate in coordinates)
@@ -103,9 +106,12 @@ class Study:
             )
         if options.min_ptdf is not None:
             limits = only_monitored(limits, model, coordinates, options.min_ptdf)
+        limits = replace(limits, intact=(*limits.intact, *(end for pool in model.pools for end in pool.ends(model))))
         outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
         if options.sheets == "all" and (outages is not None or steps or runpp_options["enforce_q_lims"]):
             raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases, profiles or enforce_q_lims")
+        if options.sheets == "all" and model.pools:
+            raise InvalidArgument("sheets='all' cannot be combined with enforce_p_lims on a group that has limits")
         if options.sheets == "all" and model.wiring is not None:
             raise InvalidArgument("sheets='all' cannot be combined with mode='pf_3ph'")
         if options.sheets == "all" and model.controls.readouts:
@@ -179,6 +185,13 @@ class Study:
         """The nodes that the loss of a single branch cuts off, by branch, if there are any."""
         return nodes_behind(self.model.grid)
 
+    def dead_nodes(self, outage: Outage) -> np.ndarray:
+        if len(branches := outage.branches(self.model)) != 1:
+            return outage.apply(self.as_given, self.model).grid.is_dead
+        is_dead = self.model.grid.is_dead.copy()
+        is_dead[self.nodes_behind.get(int(branches[0]), [])] = True
+        return is_dead
+
     def at_level(self, level: float | None) -> Study:
         other = replace(self, level=level)
         other.__dict__["pattern"] = self.pattern
@@ -244,11 +257,13 @@ class Study:
 
     @cached_property
     def saturating(self) -> np.ndarray:
-        """For each parameter, a length of its own if a controller may cut what it moves to nothing; otherwise 0."""
+        """For each parameter, a length of its own if a device may cut what it moves to nothing; otherwise 0."""
         lengths = np.zeros(len(self.origin))
+        may_cut = self.model.controls.copies or any(isinstance(one, Sharing) for one in self.model.grid.devices)
         for axis, (coordinate, direction) in enumerate(zip(self.coordinates, self._directions, strict=False)):
-            if coordinate.plant is None and self.model.controls.copies and direction.inputs.any():
-                lengths[axis] = SATURATED_LENGTH * va_responses(self.model.grid, np.abs(direction.demand)).max()
+            if coordinate.plant is None and may_cut and direction.inputs.any():
+                powers = np.abs(direction.demand) + np.abs(direction.generation)
+                lengths[axis] = SATURATED_LENGTH * va_responses(self.model.grid, powers).max()
         return lengths
 
     @cached_property

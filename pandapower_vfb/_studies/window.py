@@ -2,20 +2,38 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._grid.limits import Window
+from pandapower_vfb._grid.devices.sharing import UpperEnd
+from pandapower_vfb._grid.limits import Label, Window
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._studies.study import Study
 
 # The default window, in moves that would change a voltage by 1 p.u. or an angle by 1 radian if all were linear.
 WINDOW = 1000.0
 WINDOW_IF_ENDLESS = 10.0  # for Q without a voltage limit, and for a unit that may saturate
+SHORT_OF_END = 1e-11  # of its margin, so that rounding does not break the limit
 SET_POINTS = (0.5, 1.5)
 _ANGLES = np.linspace(0, np.pi, 8, endpoint=False)
+
+
+class AxisEnd(NamedTuple):
+    distance: float
+    label: Label
+    limit_value: float
+
+
+def axis_end(point: Point, direction: int, farthest: float) -> AxisEnd | None:
+    """How far a lone axis goes from a point until none of its generators is left; None if that is beyond reach."""
+    ends = []
+    for limit in cast(GridManifold, point.manifold).limits:
+        if isinstance(limit, UpperEnd) and (slope := direction * limit.slopes(point.state, point.lifts[0])[0]) < 0:
+            row = int((margins := limit.margins(point.state)).argmin())
+            ends.append(AxisEnd((SHORT_OF_END - margins[row]) / slope, limit.label(row), float(limit.thresholds[row])))
+    return min((end for end in ends if end.distance <= farthest), default=None)
 
 
 def window_around(study: Study, point: Point) -> tuple[np.ndarray, Window]:
