@@ -195,6 +195,13 @@ def test_a_year_has_dates_and_keeps_its_numbers(grid, tmp_path, monkeypatch):
             dated.net_at(net, step, **own)
 
 
+def test_a_year_is_made_from_the_net_before_its_controllers_cut_it(grid):
+    net, tables = copy.deepcopy(grid), simbench_tables(grid, True)
+    DERController(net, 0, saturate_sn_mva=net.sgen.p_mw[0] / 2, damping_coef=1)
+    series = pp_vfb.boundary_series(net, Axis.plant(3), profiles="year", controllers="frozen")
+    assert series.net_at(net, 2, profiles="year").sgen.p_mw[0] == tables["sgen", "p_mw"].at[2, 0] > 0
+
+
 def test_simbenchs_own_file_fits_its_year(grid, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("simbench.get_simbench_net", lambda code: grid)

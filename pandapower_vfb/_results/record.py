@@ -130,7 +130,7 @@ class Context:
         mark_for(self.runpp_options["mode"], moved)
         apply_settings(self.settings, moved)
         if self.profiles is not None:
-            time_step = self.profiles.write(moved, time_step, profiles)
+            time_step = self.profiles.write(net, moved, time_step, profiles)
         elif time_step is not None or profiles is not None:
             raise InvalidArgument("time_step and profiles apply only to a result that was found with profiles")
         has_q_models = any(one.plant and one.plant.q_model for one in self.coordinates)

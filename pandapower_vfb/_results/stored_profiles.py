@@ -32,8 +32,8 @@ class StoredProfiles:
         positions = {profiles.position(label) for label in dict.fromkeys(named)}
         return cls(profiles, len(profiles.steps), tuple(sorted(one for one in positions if one is not None)))
 
-    def write(self, net: Any, time_step: Any, given: Any = None) -> Any:
-        """Give a net the values of a step, in place, and return the step's own label. ``given`` are the user's."""
+    def write(self, net: Any, moved: Any, time_step: Any, given: Any = None) -> Any:
+        """Give the ``moved`` copy of the net the values of a step, and return its label. ``given`` are the user's."""
         if time_step is None:
             raise InvalidArgument("This result was found with profiles, so net_at needs a time_step.")
         profiles = self.profiles if given is None else read_profiles(net, given, controllers="off")
@@ -49,7 +49,7 @@ class StoredProfiles:
                     f"{time_step!r} is not among them. Pass the study's profiles= to net_at."
                 )
             raise InvalidArgument(f"time_step: the profiles have no step {time_step!r}")
-        profiles.write(net, position)
+        profiles.write(moved, position)
         return position if is_given_dated and not is_dated else profiles.steps[position]
 
     def _to_plain(self) -> dict[str, Any]:
