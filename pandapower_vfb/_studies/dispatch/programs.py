@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,21 @@ class Solver:
         import highspy
 
         self._highs, self._optimal = highspy.Highs(), highspy.HighsModelStatus.kOptimal
+        self._error = highspy.HighsStatus.kError
         for name, value in _SETTINGS.items():
-            self._highs.setOptionValue(name, value)
+            self._set(name, value)
+
+    def _check(self, status: Any, reason: str) -> None:
+        """A warning passes: HiGHS gives one for each entry that is too small to count."""
+        if status == self._error:
+            raise _failure(reason)
+
+    def _set(self, name: str, value: bool | float | str) -> None:
+        self._check(self._highs.setOptionValue(name, value), f"it does not take the option {name}={value!r}")
+
+    def _is_solved(self, method: str) -> bool:
+        self._set("solver", method)
+        return self._highs.run() != self._error and self._highs.getModelStatus() == self._optimal
 
     def maximize(self, gains: np.ndarray, low: np.ndarray, high: np.ndarray, rows: Rows) -> Optimum:
         """The program must be feasible and bounded."""
@@ -56,14 +69,18 @@ class Solver:
         sizes = len(gains), len(starts), len(rows.values)
         matrix = starts, rows.columns.astype(np.int32), rows.values
         are_integers = np.zeros(len(gains), np.int32)
-        highs.passModel(*sizes, _ROW_WISE, _MAXIMIZE, 0.0, gains, low, high, rows.low, rows.high, *matrix, are_integers)
-        highs.run()
-        if highs.getModelStatus() != self._optimal:  # the dual simplex method can stall on nearly equal rows
-            highs.setOptionValue("solver", "ipm")
-            highs.run()
-            highs.setOptionValue("solver", "choose")
-        if (status := highs.getModelStatus()) != self._optimal:
-            reason = highs.modelStatusToString(status)
-            raise TraceFailed(f"HiGHS could not solve a linear program: {reason}", reason)
+        if np.isnan(gains).any() or np.isnan(rows.values).any():  # HiGHS would take these without a word
+            raise _failure("a coefficient is not a number")
+        vectors = gains, low, high, rows.low, rows.high
+        status = highs.passModel(*sizes, _ROW_WISE, _MAXIMIZE, 0.0, *vectors, *matrix, are_integers)
+        self._check(status, "a coefficient or a bound is out of its range")
+        if not (self._is_solved("choose") or self._is_solved("ipm")):  # the simplex method can stall on similar rows
+            raise _failure(highs.modelStatusToString(highs.getModelStatus()))
         solution = highs.getSolution()
+        if not (solution.value_valid and solution.dual_valid):
+            raise _failure("its solution is not valid")
         return Optimum(np.array(solution.col_value), np.array(solution.row_dual))
+
+
+def _failure(reason: str) -> TraceFailed:
+    return TraceFailed(f"HiGHS could not solve a linear program: {reason}", reason)
