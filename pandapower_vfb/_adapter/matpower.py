@@ -77,12 +77,13 @@ def _bus_types(bus: pd.DataFrame, running: pd.DataFrame) -> pd.Series:
 
 
 def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> None:
+    """MBASE is the base of a machine's per-unit data. As ``sn_mva`` it would be a rating, so it is left out."""
     gen = gen.assign(is_on=gen["GEN_STATUS"] > 0)
     running = gen[gen["is_on"]]
     set_points = running.groupby("bus")["VG"].last()  # as in MATPOWER, the last one in service counts
     gen = gen.assign(type=gen["bus"].map(_bus_types(bus, running)), VG=gen["bus"].map(set_points).fillna(gen["VG"]))
     if len(rows := gen[gen["type"] == _PV]):
-        columns = _arrays(rows, p_mw="PG", vm_pu="VG", sn_mva="MBASE", **_LIMITS)
+        columns = _arrays(rows, p_mw="PG", vm_pu="VG", **_LIMITS)
         pp.create_gens(net, rows["bus"].to_numpy(), in_service=rows["is_on"].to_numpy(), controllable=True, **columns)
     others = gen[gen["type"].isin([_PQ, _REFERENCE])].sort_values("is_on", ascending=False, kind="stable")
     is_slack = (others["type"] == _REFERENCE) & ~others["bus"].duplicated()
@@ -90,7 +91,7 @@ def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> None:
         limits = {name: row[column] for name, column in _LIMITS.items() if np.isfinite(row[column])}
         pp.create_ext_grid(net, row["bus"], row["VG"], bus.at[row["bus"], "VA"], in_service=row["is_on"], **limits)
     if len(rows := others[~is_slack]):
-        columns = _arrays(rows, p_mw="PG", q_mvar="QG", sn_mva="MBASE", **_LIMITS)
+        columns = _arrays(rows, p_mw="PG", q_mvar="QG", **_LIMITS)
         pp.create_sgens(net, rows["bus"].to_numpy(), in_service=rows["is_on"].to_numpy(), controllable=True, **columns)
 
 
