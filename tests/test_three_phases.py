@@ -309,3 +309,109 @@ def test_the_command_takes_phases(tmp_path, capsys):
     assert main(words) == 0
     axes = Axis.bus(4, phase="a"), Axis.plant(5, phase="b")
     assert capsys.readouterr().out.strip() == str(paper.trace_axes(net, *axes, mode="pf_3ph", max_unbalance_percent=2))
+
+
+@pytest.mark.parametrize("sn_mva", [0.1, 1, 100])
+def test_a_yzn_transformer_has_its_closed_form_on_any_base(sn_mva):
+    """One phase draws through (Z0 + 2 Z1) / 3. Z0 is √3/2 of the secondary's leakage and the magnetizing branch."""
+    net = pp.create_empty_network(sn_mva=sn_mva)
+    pp.create_buses(net, 2, [20.0, 0.4])
+    pp.create_ext_grid(net, 0, s_sc_max_mva=1e6, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1)
+    nets.add_trafo(net, 0, 1, "Yzn")
+    net.trafo[["pfe_kw", "i0_percent", "tap_pos", "mag0_rx"]] = 0.0
+    z1, leakage = (complex(r, (z**2 - r**2) ** 0.5) for r, z in ((0.012, 0.04), (0.011, 0.038)))
+    z = (3**0.5 / 2 * (0.1 * leakage + 0.038j) + 2 * z1) / 3
+    current = np.roots([abs(z) ** 2, 2 * 0.99 * z.real, 0.99**2 - 1]).max()
+    found = point(net, Axis.bus(1, phase="a"), min_vm_pu=0.99, max_loading_percent=None)
+    assert found.value == pytest.approx(0.99 * current * 0.25 / 3, rel=1e-4)
+    assert voltages(solved(found.net_at(net)))[1, "a"] == pytest.approx(0.99, abs=1e-6)
+    assert found.verify(net)["vm_gap_pu"].max() < 1e-6 and net.sn_mva == sn_mva
+
+
+def with_switch(net):
+    """Bus 6 lies behind a switch with an impedance."""
+    pp.create_switch(net, 4, pp.create_bus(net, 0.4), "b", z_ohm=0.1)
+    return net
+
+
+@pytest.mark.parametrize("group", ["Dyn", "YNyn", "Yzn"])
+def test_no_element_depends_on_the_base(group):
+    values = []
+    for sn_mva in (1.0, 40.0):
+        net = with_switch(nets.feeder(group, sn_mva=sn_mva))
+        pp.create_shunt(net, 3, -0.01)
+        pp.create_ward(net, 5, 0.001, 0.0, 0.002, 0.001)
+        pp.create_impedance(net, 2, 5, 0.2, 0.1, 0.1, rft0_pu=0.5, xft0_pu=0.3, gf0_pu=0.0, bf0_pu=0.0)
+        found = point(net, Axis.plant(6, phase="b"))
+        assert found.verify(net)["vm_gap_pu"].max() < 1e-4
+        values.append(found.value)
+    assert values[1] == pytest.approx(values[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("is_stored", [True, False])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"switch_rx_ratio": 0.2},
+        {"calculate_voltage_angles": False},
+        {"neglect_open_switch_branches": True},
+        {"trafo_loading": "power"},
+        {"enforce_q_lims": False},
+        {"voltage_depend_loads": False},
+    ],
+    ids=str,
+)
+def test_a_balanced_net_agrees_with_runpp_and_runpp_3ph_under_each_option(option, is_stored):
+    net = with_switch(nets.balanced_feeder())
+    pp.create_switch(net, 0, pp.create_line_from_parameters(net, 1, 0, 9.0, **nets.CABLE), "l", closed=False)
+    pp.create_sgen(net, 5, 0.01, 0.02, min_q_mvar=-0.003, max_q_mvar=0.003)
+    net.user_pf_options.update(option if is_stored else {})
+    found = pp_vfb.boundary_point(net, Axis.bus(6), mode="pf_3ph", **({} if is_stored else option))
+    assert found.verify(net)["vm_gap_pu"].max() < 1e-6
+    assert voltages(solved(found.net_at(net))).to_numpy() == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
+    pp.create_load(net, 6, found.value)
+    pp.runpp(net, numba=False, **{"enforce_q_lims": True, **option})
+    assert net.res_bus["vm_pu"].to_numpy().repeat(3) == pytest.approx(found.vm_pu.to_numpy(), abs=1e-6)
+
+
+def with_curve(net):
+    pp.create_sgen(net, 4, 0.01)
+    net.sgen["reactive_capability_curve"] = True
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda net: net.trafo.insert(0, "rn_ohm", 1.0), "rn_ohm is not 0"),
+        (lambda net: pp.create_impedance(net, 2, 5, 1, 1, 1, rft0_pu=1, xft0_pu=1, bf_pu=0.1), "bf_pu.*net.shunt"),
+        (lambda net: net.user_pf_options.update(trafo_model="pi"), "Pass trafo_model='t'"),
+        (lambda net: net.user_pf_options.update(consider_line_temperature=True), "temperature=False"),
+        (with_curve, "Pass enforce_q_lims=False"),
+        (lambda net: net.line.pop("x0_ohm_per_km"), "x0_ohm_per_km"),
+        (lambda net: pp.create_gen(net, 4, 0.01), "replace_gen_by_sgen"),
+        (lambda net: net.trafo.update({"vector_group": ["Yy"]}), "no zero-sequence path"),
+        (lambda net: pp.create_svc(net, 4, 1, -10, 1.0, 140), "svc"),
+        (lambda net: DERController(net, pp.create_sgen(net, 4, 0.01, sn_mva=0.02)), "DERController"),
+    ],
+)
+def test_a_refusal_of_the_default_call_names_the_balanced_model(change, message):
+    net = nets.feeder()
+    change(net)
+    with pytest.raises((InvalidArgument, InvalidNetwork), match=f"{message}.*mode='pf'"):
+        pp_vfb.boundary_point(net, Axis.plant(4))
+
+
+def test_no_net_is_given_whose_taps_have_not_settled():
+    net = nets.feeder()
+    ContinuousTapControl(net, 0, 1.0, tol=1e-7)
+    net.user_pf_options["only_v_results"] = True
+    boundary = trace(net, controllers="acting", tolerance=0.01)
+    moved = boundary.net_at(net, *boundary.base)
+    assert moved.user_pf_options.pop("only_v_results")
+    assert voltages(solved(moved))[2].mean() == pytest.approx(1.0, abs=1e-6)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pandapower_vfb._adapter.three_phase.power_flow.MOST_ITERATIONS", 5)
+        with pytest.raises(pp_vfb.VfbError, match=r"do not settle.*nearer to the base case"):
+            boundary.net_at(net, 5.0, 5.0)
+        checks = pp_vfb.hosting_capacity(net, [4], phase="a").verify(net)
+    assert not checks["converged"].any() and len(checks)

@@ -34,7 +34,7 @@ class About:
     @classmethod
     def of(cls, net: Any, model: Model, profiles: Profiles | None) -> About:
         """The reader of a file leaves its own sentences in ``net["vfb_caveats"]``."""
-        caveats = [*(_unbalance(net, profiles) if model.wiring is None else _zigzag_windings(net))]
+        caveats = [*(_unbalance(net, profiles) if model.wiring is None else ())]
         caveats += _controllers(net, model)
         caveats += [*_unsupplied(model), *_taken_as_wye(model), *map(str, net.get("vfb_caveats", ()))]
         tables = {name: net[name] for name in _NAMED_TABLES if len(net[name].index) and "name" in net[name].columns}
@@ -85,15 +85,6 @@ def _unbalance(net: Any, profiles: Profiles | None) -> Iterator[str]:
         yield (
             f"The power of {counted(count, 'asymmetric element')} is averaged over the three phases (mode='pf'). "
             "A single phase can reach its limit sooner."
-        )
-
-
-def _zigzag_windings(net: Any) -> Iterator[str]:
-    groups = net.trafo["vector_group"][in_service(net.trafo)] if in_service(net.trafo).any() else ()
-    if net.sn_mva != 1 and (count := sum(group.lower() == "yzn" for group in groups)):
-        yield (
-            f"As in runpp_3ph, the zero-sequence impedance of {counted(count, 'Yzn transformer')} is divided by "
-            f"net.sn_mva, which is {net.sn_mva:g}. Set net.sn_mva to 1 for the true impedance."
         )
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from pandapower_vfb._adapter.checks import in_service, refuse
 from pandapower_vfb._adapter.columns import column
+from pandapower_vfb._adapter.three_phase.bases import rebase_for_model
+from pandapower_vfb._adapter.three_phase.injections import clip_sgen_q
 from pandapower_vfb._errors import InvalidArgument
 
 EARTHED_GROUPS = ("YNyn", "Dyn", "Yzn")
@@ -29,11 +31,17 @@ _INSTEAD = {
     "xward": "Replace it with a ward.",
     "dcline": "Replace it with a load and an sgen.",
 }
-_REFUSED_OPTIONS = ("distributed_slack", "enforce_p_lims", "consider_line_temperature")
+_FIXED_OPTIONS = {
+    "distributed_slack": False,
+    "enforce_p_lims": False,
+    "consider_line_temperature": False,
+    "trafo_model": "t",
+}
+_SHUNT_COLUMNS = tuple(f"{part}{end}{sequence}_pu" for sequence in ("", "0") for end in "ft" for part in "gb")
 
 
 def check_for_three_phases(net: Any, options: dict[str, Any]) -> None:
-    """``net`` is a working copy, which gets the columns that pandapower reads and that may be left out."""
+    """``net`` is a working copy, which is made such that pandapower builds the right model of it."""
     _check_options(net, options)
     for name, advice in _INSTEAD.items():
         if (is_on := in_service(net[name])).any():
@@ -47,19 +55,37 @@ def check_for_three_phases(net: Any, options: dict[str, Any]) -> None:
     for name, columns in _NEEDED.items():
         if len(net[name]):
             _check_numbers(net, name, columns, _is_earthed(net) if name == "trafo" else True)
+    _check_miscounted(net)
+    rebase_for_model(net)
+    if options["enforce_q_lims"]:
+        clip_sgen_q(net)
+
+
+def _check_miscounted(net: Any) -> None:
+    def refuse_any(table: str, names: tuple[str, ...], matters: np.ndarray, problem: str) -> None:
+        for name in names if matters.any() else ():
+            for row in net[table].index[matters & (np.abs(column(net, table, name)) > 0)]:
+                refuse(table, row, f"{name} is not 0, and runpp_3ph {problem}")
+
+    problem = "takes nine times that admittance. Move it to net.shunt."
+    refuse_any("impedance", _SHUNT_COLUMNS, in_service(net.impedance), problem)
+    if len(net.trafo):
+        problem = (
+            "takes a third of a neutral's impedance at most. Set it to 0 if that winding feeds no unbalanced wye load."
+        )
+        refuse_any("trafo", ("xn_ohm", "rn_ohm"), _is_earthed(net), problem)
 
 
 def _check_options(net: Any, options: dict[str, Any]) -> None:
-    refused = [name for name in _REFUSED_OPTIONS if options[name]] + ["trafo_model"] * (options["trafo_model"] == "pi")
-    if options["enforce_q_lims"] and in_service(net.sgen).any():
-        has_limits = np.isfinite([column(net, "sgen", name) for name in ("min_q_mvar", "max_q_mvar")]).any()
-        refused += ["enforce_q_lims"] * bool(
-            has_limits or (column(net, "sgen", "reactive_capability_curve") == 1).any()
-        )
-    if refused:
-        raise InvalidArgument(
-            f"{refused[0]}={options[refused[0]]!r} cannot be combined with mode='pf_3ph': runpp_3ph does not model it."
-        )
+    for name, needed in _FIXED_OPTIONS.items():
+        if options[name] != needed:
+            raise InvalidArgument(
+                f"{name}={options[name]!r} cannot be combined with mode='pf_3ph': runpp_3ph does not model it. "
+                f"Pass {name}={needed!r}."
+            )
+    if options["enforce_q_lims"]:
+        for row in net.sgen.index[in_service(net.sgen) & (column(net, "sgen", "reactive_capability_curve") == 1)]:
+            refuse("sgen", row, "its capability curve is not modelled with mode='pf_3ph'. Pass enforce_q_lims=False.")
     shares = [name for name in net.load.columns if str(name).startswith(("const_z", "const_i"))]
     for name in shares if options["voltage_depend_loads"] else ():
         if (has_share := (np.nan_to_num(column(net, "load", name)) != 0) & in_service(net.load)).any():

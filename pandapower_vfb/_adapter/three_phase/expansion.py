@@ -12,6 +12,7 @@ from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import UNEARTHED, Generators, Model
 from pandapower_vfb._adapter.three_phase.components import tripled
 from pandapower_vfb._adapter.three_phase.injections import injections_of
+from pandapower_vfb._adapter.three_phase.need import way_to_one_phase
 from pandapower_vfb._adapter.three_phase.network import earthed, phase_grid
 from pandapower_vfb._adapter.three_phase.wiring import Wiring
 from pandapower_vfb._grid.devices.delta_loads import DeltaLoads
@@ -63,9 +64,8 @@ def _with_injections(net: Any, model: Model, set_point_nodes: np.ndarray, is_une
         if not np.isfinite(powers).all():
             raise ValueError("a power is not a usable number")
         if (is_stranded := (nodes >= 0) & is_unearthed[nodes] & ~is_delta).any():
-            refuse(
-                table, rows[is_stranded][0], f"it is connected to earth, but bus {buses[is_stranded][0]} {UNEARTHED}"
-            )
+            problem = f"it is connected to earth, but bus {buses[is_stranded][0]} {UNEARTHED}"
+            refuse(table, rows[is_stranded][0], f"{problem} {way_to_one_phase(net)}")
         np.add.at(demand, (is_delta.astype(int), slice(None), places), powers.T)  # type: ignore[arg-type]
         is_used[is_delta.astype(int), places] = True
         load_mw += np.bincount(places, powers.real.sum(axis=0), count) * table.endswith("load")

@@ -63,6 +63,13 @@ def _demand(net: Any, name: str) -> np.ndarray:
     return np.tile(total / 3, (3, 1))
 
 
+def clip_sgen_q(net: Any) -> None:
+    """Do in place what ``enforce_q_lims`` does in ``runpp``, and not in ``runpp_3ph``."""
+    if len(net.sgen):
+        low, q_mvar, high = (column(net, "sgen", name) for name in ("min_q_mvar", "q_mvar", "max_q_mvar"))
+        net.sgen["q_mvar"] = np.where(q_mvar < low, low, np.where(q_mvar > high, high, q_mvar))
+
+
 def spell_out_injections(net: Any) -> None:
     """Rewrite what ``runpp_3ph`` would leave out as wye elements that it reads, in place."""
     for name, rows, buses, demand, _, is_dropped in list(injections_of(net)):

@@ -14,15 +14,21 @@ from pandapower.auxiliary import ppException
 from pandapower.control import run_control
 
 from pandapower_vfb._adapter.controllers.q_models import QCurve
+from pandapower_vfb._adapter.options import HONOURED, WITHOUT_BEARING
+from pandapower_vfb._adapter.three_phase.bases import rebase_for_user
 from pandapower_vfb._adapter.three_phase.components import PHASES
-from pandapower_vfb._adapter.three_phase.injections import spell_out_injections
-from pandapower_vfb._errors import warn
+from pandapower_vfb._adapter.three_phase.injections import clip_sgen_q, spell_out_injections
+from pandapower_vfb._errors import VfbError
 
 MOST_ITERATIONS = 100  # it iterates on currents, which converges only linearly; to fail takes the square of this
 MOST_CONTROL_ROUNDS = 100
 SETTLED_Q = 1e-6  # of a plant's rating
 _MARK = "vfb_mode"  # runpp would take a mode in user_pf_options for its own, and solve nonsense
 _Q_MODELS = "vfb_q_models"  # no controller of pandapower's reads a phase's voltage, so plants' laws stand here
+
+
+class NotSettled(VfbError, pp.ControllerNotConverged):
+    """``runpp_3ph`` finds no state in which the taps and the plants' Q rest."""
 
 
 def mark_for(mode: str, net: Any) -> None:
@@ -41,11 +47,20 @@ def prepare(net: Any, is_settled: bool) -> None:
     if not is_prepared(net):
         return
     spell_out_injections(net)
-    if net.user_pf_options.get("run_control") and not is_settled:
+    stored = net.user_pf_options
+    rebase_for_user(net, stored.get("switch_rx_ratio", HONOURED["switch_rx_ratio"]))
+    if stored.get("enforce_q_lims"):
+        clip_sgen_q(net)
+    if stored.get("run_control") and not is_settled:
+        net.user_pf_options = {name: value for name, value in stored.items() if name not in WITHOUT_BEARING}
         try:
             solve(net)
-        except ppException:
-            warn("Taps and plants' Q models do not settle under runpp_3ph at this point, so the net's are not final.")
+        except ppException as error:
+            raise NotSettled(
+                f"Taps and plants' Q do not settle under runpp_3ph at this point ({error}). Ask for a point nearer to "
+                "the base case, or for a result with controllers='frozen' and plants without a q_model."
+            ) from error
+        net.user_pf_options = stored
 
 
 def add_q_model(net: Any, element: str, row: int, phases: Sequence[str], curve: QCurve) -> None:
