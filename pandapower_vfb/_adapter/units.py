@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.checks import in_service, refuse
 from pandapower_vfb._adapter.columns import column
+from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._errors import InvalidNetwork
 
@@ -20,7 +21,9 @@ UNIT_TABLES = ("sgen", "gen", "storage", "load")
 RANGE_COLUMNS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 UNLIMITED = 1e8  # pandapower writes 1e9 for a missing limit
 MOST_UNITS = 20_000
+LEEWAY = 1e-4  # of a unit's apparent power
 _FILL = ", ".join(RANGE_COLUMNS[:-1]) + " and " + RANGE_COLUMNS[-1]
+_EITHER = "Set controllable to False to leave it to the controller, or pass controllers='off'."
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,36 +59,62 @@ class Units:
         if count := int(np.isfinite(self.sn_mva).sum()):
             yield f"sn_mva cuts the range of P and Q of {counted(count, 'unit')}. Set it to NaN where it is no limit."
         if count := int((self.readouts >= 0).sum()):
-            yield (
-                f"A controller sets the Q of {counted(count, 'controllable unit')}. Only P is dispatched there, and "
-                "Q is not checked against min_q_mvar, max_q_mvar or sn_mva."
-            )
+            yield f"A controller sets the Q of {counted(count, 'controllable unit')}, so only P is dispatched there."
+        if count := int(((self.elements == "sgen") & (self.high[:, 0] > self.base[:, 0].clip(0) + 1e-9)).sum()):
+            yield f"As in runopp, {counted(count, 'sgen')} may rise above p_mw, up to max_p_mw."
 
 
 def is_controllable(net: Any, element: str) -> np.ndarray:
-    """A slack gen takes up the balance, so it is no unit."""
-    is_unit = (column(net, element, "controllable") == 1) & in_service(net[element])
-    return is_unit & (column(net, element, "slack") != 1)
+    """As in ``runopp``, where only a gen is so without a value. A slack gen takes up the balance, so it is no unit."""
+    flags = np.nan_to_num(column(net, element, "controllable"), nan=element == "gen")
+    return (flags != 0) & in_service(net[element]) & (column(net, element, "slack") != 1)
 
 
-def without_q_limits_of_units(net: Any) -> Any:
-    """A shallow copy for the power flow. A dispatch keeps these limits, so a gen never gives up its set-point."""
-    other = copy.copy(net)
-    for element in ("gen", "sgen"):
-        low, q_mvar, high = (column(net, element, name) for name in ("min_q_mvar", "q_mvar", "max_q_mvar"))
-        # An sgen that is beyond them needs them, for enforce_q_lims to cut its base case.
-        if (is_kept := is_controllable(net, element) & ~((q_mvar < low) | (q_mvar > high))).any():
-            limits = np.where(is_kept, np.nan, [low, high])
-            other[element] = net[element].assign(min_q_mvar=limits[0], max_q_mvar=limits[1])
+def without_q_limits(net: Any, gens: np.ndarray) -> Any:
+    """A shallow copy for the power flow. A dispatch keeps these gens' limits, so they never give up their set-point."""
+    other, names = copy.copy(net), ("min_q_mvar", "max_q_mvar")
+    other["gen"] = net.gen.assign(**{name: np.where(gens, np.nan, column(net, "gen", name)) for name in names})
     return other
 
 
-def read_units(net: Any, model: Model) -> Units:
+def shares_its_bus(net: Any, model: Model) -> np.ndarray:
+    """For each gen, whether a generator that is no unit holds the voltage of its bus."""
+    generators = model.generators
+    is_unit = (generators.elements == "gen") & np.isin(generators.indices, net.gen.index[is_controllable(net, "gen")])
+    return np.isin(model.nodes_of(net.gen["bus"]), generators.nodes[~is_unit])
+
+
+def _has_profile(net: Any, step: Sequence[Setting], *names: str) -> np.ndarray:
+    return net.sgen.index.isin([one.row for one in step if one.table == "sgen" and one.column in names])
+
+
+def follows_weather(net: Any, step: Sequence[Setting]) -> np.ndarray:
+    """For each sgen, whether it is a unit whose output at this time step is the most that it can give."""
+    is_given = _has_profile(net, step, "max_p_mw")
+    return is_controllable(net, "sgen") & _has_profile(net, step, "p_mw", "scaling") & ~is_given
+
+
+def yielding_limits(net: Any, step: Sequence[Setting]) -> list[Setting]:
+    """For a net at this time step: no sgen has to give more than the weather allows, nor to draw power at night."""
+    low, p_mw, high, scaling = (column(net, "sgen", name) for name in ("min_p_mw", "p_mw", "max_p_mw", "scaling"))
+    is_given = is_controllable(net, "sgen") & _has_profile(net, step, "max_p_mw")
+    most = np.where(follows_weather(net, step), np.minimum(p_mw, high) * np.minimum(scaling, 1), np.inf)
+    most = np.where(is_given & ~_has_profile(net, step, "min_p_mw"), high, most).clip(0)
+    cells = ("min_p_mw", most, most < low), ("max_p_mw", high.clip(0), is_given & (high < 0) & (high < low))
+    return [
+        Setting("sgen", row, name, value)
+        for name, values, is_set in cells
+        for row, value in zip(net.sgen.index[is_set].tolist(), values[is_set].tolist(), strict=True)
+    ]
+
+
+def read_units(net: Any, model: Model, step: Sequence[Setting]) -> Units:
+    """``net`` has the values of the time step, whose cells are ``step``."""
     parts, unsupplied = [], 0
     for element in UNIT_TABLES:
         is_unit, is_live = is_controllable(net, element), model.nodes_of(net[element]["bus"]) >= 0
         unsupplied += int((is_unit & ~is_live).sum())
-        parts.append(_read_table(net, model, element, np.flatnonzero(is_unit & is_live)))
+        parts.append(_read_table(net, model, element, np.flatnonzero(is_unit & is_live), step))
     fields = list(map(np.concatenate, zip(*parts, strict=True)))
     if not (count := len(fields[0])):
         raise InvalidNetwork(
@@ -97,7 +126,9 @@ def read_units(net: Any, model: Model) -> Units:
     return Units(unsupplied, *fields)
 
 
-def _read_table(net: Any, model: Model, element: str, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+def _read_table(
+    net: Any, model: Model, element: str, rows: np.ndarray, step: Sequence[Setting]
+) -> tuple[np.ndarray, ...]:
     def cells(*names: str) -> np.ndarray:
         return np.column_stack([column(net, element, name)[rows] for name in names])
 
@@ -115,18 +146,66 @@ def _read_table(net: Any, model: Model, element: str, rows: np.ndarray) -> tuple
     for row in np.flatnonzero(cells("reactive_capability_curve") == 1):
         advice = "Set reactive_capability_curve to False; the unit then keeps min_q_mvar, max_q_mvar and sn_mva."
         refuse(element, labels[row], f"the capability curve of a controllable unit is not modelled. {advice}")
-    sn_mva = cells("sn_mva")[:, 0]
-    sn_mva = np.where((sn_mva > 0) & (sn_mva < np.hypot(*np.maximum(-low, high).T)), sn_mva, np.inf)
-    for row in np.flatnonzero(np.hypot(*np.clip(0, low, high).T) > sn_mva):
-        refuse(element, labels[row], f"no power within its {_FILL} is within its sn_mva, {sn_mva[row]:g}.")
+    sn_mva = _ratings(net, element, rows)
     base = np.nan_to_num(cells("p_mw", "q_mvar"))
     if element in ("sgen", "gen"):
         is_clipped = [model.options["enforce_p_lims"], model.options["enforce_q_lims"]]
         base = np.where(is_clipped, np.clip(base, low, high), base) * [1, element != "gen"]
     base[readouts >= 0, 1] = 0.0
+    base = base * cells("scaling")
+    if element == "sgen":
+        high[:, 0] = np.where(follows_weather(net, step)[rows], base[:, 0].clip(0).clip(*ranges.T[:2]), high[:, 0])
+    sn_mva = np.where(sn_mva < np.hypot(*np.maximum(-low, high).T), sn_mva, np.inf)
+    for row in np.flatnonzero(np.hypot(*np.clip(0, low, high).T) > sn_mva):
+        refuse(element, labels[row], f"no power within its {_FILL} is within its sn_mva, {sn_mva[row]:g}.")
+    for row in np.flatnonzero(np.isfinite(sn_mva) & shares_its_bus(net, model)[rows]) if element == "gen" else ():
+        problem = "its sn_mva cannot be kept, since a generator that is no unit holds the voltage of the same bus."
+        refuse(element, labels[row], f"{problem} Set sn_mva to NaN, or controllable to False.")
     buses, band = net[element]["bus"].to_numpy(int)[rows], cells("min_vm_pu", "max_vm_pu")
     elements = np.full(len(rows), element, object)
-    return elements, labels, buses, base * cells("scaling"), low, high, sn_mva, band, readouts
+    return elements, labels, buses, base, low, high, sn_mva, band, readouts
+
+
+def _ratings(net: Any, element: str, rows: np.ndarray) -> np.ndarray:
+    """``sn_mva``, or infinity. pandapower's converters put MATPOWER's mBase there, which is mostly the case's base."""
+    sn_mva, max_p_mw = (column(net, element, name)[rows] for name in ("sn_mva", "max_p_mw"))
+    labels, is_base, is_short = net[element].index[rows], sn_mva == net.sn_mva, sn_mva < max_p_mw
+    converted = net.get("_from_ppc_lookups", {}).get("gen")
+    if converted is not None:
+        is_converted = labels.isin(converted["element"][converted["element_type"] == element])
+        sn_mva = np.where(is_converted & (is_base | is_short), np.nan, sn_mva)
+    elif element == "gen":  # a file does not keep where its net came from
+        for row in np.flatnonzero(is_base & is_short):
+            refuse(
+                element,
+                labels[row],
+                f"its sn_mva ({sn_mva[row]:g}) equals net.sn_mva and is below its max_p_mw ({max_p_mw[row]:g}), like a "
+                "MATPOWER case's mBase. If it is no rating, set sn_mva to NaN in net.gen and net.sgen. "
+                "If it is one, lower max_p_mw to it.",
+            )
+    return np.where(sn_mva > 0, sn_mva, np.inf)
+
+
+def check_controlled_units(net: Any, units: Units, model: Model, controls: np.ndarray, p_mw: np.ndarray) -> None:
+    """No dispatch moves the Q that a controller sets, so that must keep its unit's limits by itself.
+
+    The model's ``controls`` and the units' ``p_mw`` have a row for each dispatch.
+    """
+    numbers = {one.cell: number for number, one in enumerate(model.controls.readouts)}
+    for unit in np.flatnonzero(units.readouts >= 0):
+        element, label = units.elements[unit], units.indices[unit]
+        rows, cut = net[element].index.get_indexer([label]), numbers.get((element, label, "p_mw"))
+        p, q = p_mw[:, unit] if cut is None else controls[:, cut], controls[:, units.readouts[unit]]
+        low, high = (column(net, element, name)[rows[0]] for name in RANGE_COLUMNS[2:])
+        sn_mva, largest = _ratings(net, element, rows)[0], np.hypot(p, q).max()
+        if largest > sn_mva * (1 + LEEWAY):
+            problem = f"its controller takes it to {largest:.4g} MVA, which is above its sn_mva of {sn_mva:g}."
+            advice = "Lower its max_p_mw, give a DERController saturate_sn_mva, or pass controllers='off'."
+            refuse(element, label, f"{problem} {advice}")
+        if (beyond := np.fmax(low - q, q - high)).max() > LEEWAY * largest:
+            problem = f"its controller sets {q[beyond.argmax()]:.4g} Mvar, beyond its min_q_mvar or max_q_mvar."
+            advice = "Widen these, or pass controllers='off'. With enforce_q_lims=True, they hold an sgen's controller."
+            refuse(element, label, f"{problem} {advice}")
 
 
 def _reactive_readouts(model: Model, element: str, labels: np.ndarray, scalings: np.ndarray) -> np.ndarray:
@@ -137,9 +216,9 @@ def _reactive_readouts(model: Model, element: str, labels: np.ndarray, scalings:
     for number, ((table, label, name), device, *_) in enumerate(readouts):
         if table == element and label in places:
             if (table, label, device) not in reactive:
-                refuse(element, label, f"it is controllable, and a controller sets its {name}. Leave one of them out.")
+                refuse(element, label, f"it is controllable, and a controller sets its {name}. {_EITHER}")
             if scalings[places[label]] != 1:
-                refuse(element, label, "it is controllable and has a controller, so its scaling must be 1.")
+                refuse(element, label, f"it is controllable and has a controller, so its scaling must be 1. {_EITHER}")
             if name == "q_mvar":
                 numbers[places[label]] = number
     return numbers

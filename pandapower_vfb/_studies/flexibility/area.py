@@ -13,6 +13,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._adapter.units import check_controlled_units
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._linalg.lu import solver_name
 from pandapower_vfb._results import labels
@@ -23,9 +24,9 @@ from pandapower_vfb._studies.fates import listing_of
 from pandapower_vfb._studies.flexibility import ring
 from pandapower_vfb._studies.flexibility.dispatching import Dispatcher
 from pandapower_vfb._studies.flexibility.operation import Problem
-from pandapower_vfb._studies.flexibility.request import problem_of, request_of
+from pandapower_vfb._studies.flexibility.request import at_step, problem_of, request_of
 from pandapower_vfb._studies.flexibility.ring import Ring, Vertex
-from pandapower_vfb._studies.flexibility.settings import VM
+from pandapower_vfb._studies.flexibility.settings import VM, P
 
 LOCAL = "Each vertex is a local optimum over the units, so the true area may reach further."
 SAME_BASE = 1e-6  # of the extent
@@ -35,8 +36,9 @@ _OTHER_LIMITS = {ring.UNITS: "units", ring.UNEXPLORED: labels.UNEXPLORED}
 def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **options: Any) -> FlexibilityArea:
     """The P and Q that a grid can draw at its interface, within the limits of its units and its own.
 
-    The units are the rows of ``sgen``, ``gen``, ``storage`` and ``load`` whose ``controllable`` is True. Each keeps
-    its ``min_p_mw``, ``max_p_mw``, ``min_q_mvar`` and ``max_q_mvar``, and its ``sn_mva`` if it has one.
+    The units are the rows of ``sgen``, ``gen``, ``storage`` and ``load`` that are ``controllable`` to ``runopp``.
+    Each keeps its ``min_p_mw``, ``max_p_mw``, ``min_q_mvar`` and ``max_q_mvar``, and its ``sn_mva`` if it has one.
+    An sgen whose output has a profile gives at most that.
 
     Args:
         net: A pandapower net. It is left as it is.
@@ -67,13 +69,16 @@ def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **optio
     first = next((row for row, cause in enumerate(causes) if cause != causes[row - 1]), 0)
     vertices = vertices[first:] + vertices[:first]
     units = problem.settings.units
+    base = np.nan_to_num(problem.base.set_points()[:, :VM])  # a gen that shares its bus has no Q of its own
     offer = Offer(
         request,
         table(list(zip(units.elements, units.indices, strict=True)), LABEL_COLUMNS[1:]),
         np.array([vertex.operation.set_points() for vertex in vertices]),
         np.array([vertex.operation.controls() for vertex in vertices]),
-        problem.settings.without_grid(problem.base.drawn, problem.base.set_points()[:, :VM], _are_behind(problem)),
+        problem.settings.without_grid(problem.base.drawn, base, _are_behind(problem)),
     )
+    p_mw = offer.set_points[..., P]
+    check_controlled_units(at_step(net, request.step), units, problem.study.model, offer.controls, p_mw)
     return FlexibilityArea(_record(problem, vertices, request, notes, started), offer, Dispatcher(problem))
 
 
@@ -150,8 +155,8 @@ def _caveats(problem: Problem) -> Iterator[str]:
     settings = problem.settings
     if count := int((settings.units.is_gen & (settings.variables[:, VM] < 0)).sum()):
         yield (
-            f"The Q limits and sn_mva of {counted(count, 'controllable gen')} are not checked, since another generator "
-            "holds the voltage of the same bus."
+            f"Only the P of {counted(count, 'controllable gen')} is dispatched, since another generator holds the "
+            "voltage of the same bus."
         )
     if problem.study.model.controls.bands:
         yield "P and Q are drawn with each regulator in the middle of its dead band. Elsewhere, they differ a little."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.data_sources import without_const_controls
@@ -21,9 +22,12 @@ from pandapower_vfb._adapter.units import (
     RANGE_COLUMNS,
     UNIT_TABLES,
     UNLIMITED,
+    follows_weather,
     is_controllable,
     read_units,
-    without_q_limits_of_units,
+    shares_its_bus,
+    without_q_limits,
+    yielding_limits,
 )
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.flexibility import Request
@@ -76,6 +80,8 @@ def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> t
     element, rows = read_interface(net, at)
     if element == "ext_grid" and any((abs(column(net, element, name)) < UNLIMITED).any() for name in RANGE_COLUMNS):
         notes.append("The limits on P and Q in net.ext_grid are not applied.")
+    if count := int(in_service(net.dcline).sum()):
+        notes.append(f"Unlike in runopp, the power of {counted(count, 'dcline')} is not dispatched.")
     return Request(element, rows, options, by_bus, copy.deepcopy(by_table), step), notes
 
 
@@ -85,16 +91,19 @@ def problem_of(net: Any, request: Request) -> Problem:
         options["max_loading_percent"] = {**options["max_loading_percent"], **request.loading}
     if options.pop("profiles", None):
         net = without_const_controls(net)
-    net = _at_step(net, request.step)
-    study = Study.of(without_q_limits_of_units(net), {}, parse_options(options, refused=REFUSED, defaults=PAPER_MODEL))
+    net = at_step(net, request.step)
+    parsed, gens = parse_options(options, refused=REFUSED, defaults=PAPER_MODEL), is_controllable(net, "gen")
+    study = Study.of(without_q_limits(net, gens), {}, parsed)
+    if (shared := gens & shares_its_bus(net, study.model)).any():  # no dispatch sets their voltage, nor so their Q
+        study = Study.of(without_q_limits(net, gens & ~shared), {}, parsed)
     check_interface(study.model, request.element, request.rows)
-    settings = Settings.of(study, read_units(_at_step(net, study.settings), study.model))
+    settings = Settings.of(study, read_units(at_step(net, study.settings), study.model, request.step))
     if (settings.high > settings.low).sum() < 2:
         raise no_area()
     return Problem(study, settings, (request.element, request.rows))
 
 
-def _at_step(net: Any, step: Any) -> Any:
+def at_step(net: Any, step: Any) -> Any:
     """A shallow copy with these cells set."""
     other = copy.copy(net)
     for (element, name), own in pd.DataFrame(step, columns=Setting._fields).groupby(["table", "column"]):
@@ -121,15 +130,7 @@ def _step(net: Any, given: Any, time_step: Any, controllers: str | None) -> tupl
         for one in profiles.tables
         for row, cell in zip(one.rows.tolist(), one.cells[position], strict=True)
     ]
-    return step, [f"The area holds at time step {profiles.steps[position]} only.", *_fixed_maxima(net, step)]
-
-
-def _fixed_maxima(net: Any, step: list[Setting]) -> Iterator[str]:
-    rows = {
-        name: {one.row for one in step if (one.table, one.column) == ("sgen", name)} for name in ("p_mw", "max_p_mw")
-    }
-    if count := len((rows["p_mw"] - rows["max_p_mw"]) & set(net.sgen.index[is_controllable(net, "sgen")])):
-        yield (
-            f"For {counted(count, 'controllable sgen')}, p_mw follows a profile and max_p_mw does not. If the weather "
-            "limits them, give ('sgen', 'max_p_mw') a profile too."
-        )
+    notes = [f"The area holds at time step {profiles.steps[position]} only."]
+    if count := int(follows_weather(net, step).sum()):
+        notes.append(f"The profile of {counted(count, 'controllable sgen')} is the most that each can give.")
+    return step + yielding_limits(at_step(net, step), step), notes
