@@ -308,7 +308,7 @@ def test_the_command_takes_phases(tmp_path, capsys):
     words = ["trace", path, "--x", "p_a_mw:4", "--y", "plant_b:5", "--mode", "pf_3ph", "--max-unbalance-percent", "2"]
     assert main(words) == 0
     axes = Axis.bus(4, phase="a"), Axis.plant(5, phase="b")
-    assert capsys.readouterr().out.strip() == str(paper.trace_axes(net, *axes, mode="pf_3ph", max_unbalance_percent=2))
+    assert capsys.readouterr().out.strip() == str(pp_vfb.trace_axes(net, *axes))
 
 
 @pytest.mark.parametrize("sn_mva", [0.1, 1, 100])
@@ -413,5 +413,5 @@ def test_no_net_is_given_whose_taps_have_not_settled():
         patch.setattr("pandapower_vfb._adapter.three_phase.power_flow.MOST_ITERATIONS", 5)
         with pytest.raises(pp_vfb.VfbError, match=r"do not settle.*nearer to the base case"):
             boundary.net_at(net, 5.0, 5.0)
-        checks = pp_vfb.hosting_capacity(net, [4], phase="a").verify(net)
-    assert not checks["converged"].any() and len(checks)
+        checks = pp_vfb.envelopes(net, [Axis.plant(4, phase="a")]).verify(net)
+    assert set(checks["converged"]) == {False}

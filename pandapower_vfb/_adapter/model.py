@@ -133,7 +133,7 @@ class Model:
                     f"phase={phase!r} needs mode='pf_3ph'. A balanced power flow has no single phases."
                 )
         elif (is_stranded := (first >= 0) & self.wiring.is_unearthed[first] & is_wye).any():
-            raise InvalidArgument(f"Bus {np.asarray(buses)[is_stranded][0]} {UNEARTHED} Pick another.")
+            raise InvalidArgument(f"Bus {np.asarray(buses)[is_stranded][0]} {UNEARTHED} Pick another, or pass mode='pf'.")
         return self.on_phases(first) if phase is None else self.on_phases(first)[[PHASES.index(phase)]]
 
     def set_point_nodes(self, buses: Any) -> np.ndarray:
@@ -156,7 +156,8 @@ class Model:
         if is_unearthed.any():
             is_used = self.wiring.has_wye[self.bus_nodes] | self.buses.isin([bus for part in buses for bus in part])
             if len(stranded := self.buses[(self.bus_nodes >= 0) & is_unearthed[self.bus_nodes] & is_used]):
-                raise InvalidNetwork(f"With {outage} out, bus {stranded[0]} is still supplied but {UNEARTHED}")
+                advice = "Leave that outage out of nminus1_cases, or pass mode='pf'."
+                raise InvalidNetwork(f"With {outage} out, bus {stranded[0]} is still supplied but {UNEARTHED} {advice}")
         return grid
 
     def bus_of(self, node: int) -> int:

@@ -126,8 +126,11 @@ def _voltages_before(sample: Sample, net: Any, base: Any) -> pd.Series:
 
 
 def _findings(sample: Sample, given: Any) -> tuple[Any, ...]:
-    net, change = sample.net_at(given), None
-    is_collapse, nan = sample.cause.limit.endswith("collapse"), math.nan
+    is_collapse, nan, change = sample.cause.limit.endswith("collapse"), math.nan, None
+    try:
+        net = sample.net_at(given)
+    except three_phase.NotSettled as error:
+        return False, nan, nan, sample.limit_value, nan, nan, nan, str(error)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # near collapse the Jacobian is singular
