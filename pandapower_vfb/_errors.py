@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from typing import Any
 
 from pandapower.auxiliary import ppException
@@ -11,14 +9,6 @@ from pandapower.auxiliary import ppException
 
 class VfbWarning(UserWarning):
     """The net holds something that the call leaves out, and that can make the result unsafe."""
-
-
-def warn(message: str) -> None:
-    """Issue a `VfbWarning` that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, VfbWarning, stacklevel=level)
 
 
 class VfbError(ppException):

@@ -133,7 +133,8 @@ class Model:
                     f"phase={phase!r} needs mode='pf_3ph'. A balanced power flow has no single phases."
                 )
         elif (is_stranded := (first >= 0) & self.wiring.is_unearthed[first] & is_wye).any():
-            raise InvalidArgument(f"Bus {np.asarray(buses)[is_stranded][0]} {UNEARTHED} Pick another, or pass mode='pf'.")
+            bus = np.asarray(buses)[is_stranded][0]
+            raise InvalidArgument(f"Bus {bus} {UNEARTHED} Pick another, or pass mode='pf'.")
         return self.on_phases(first) if phase is None else self.on_phases(first)[[PHASES.index(phase)]]
 
     def set_point_nodes(self, buses: Any) -> np.ndarray:

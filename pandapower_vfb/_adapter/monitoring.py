@@ -21,7 +21,7 @@ from pandapower_vfb._grid.tapped_loading import TappedLoading
 def only_monitored(limits: Limits, model: Model, coordinates: Sequence[Coordinate], min_ptdf: float) -> Limits:
     """Without the loading of those elements through which less than that share of each axis's MW flows."""
     if not coordinates or model.wiring is not None:
-        where = "three phases (mode='pf_3ph'), only to mode='pf'" if coordinates else "this function, which has no fixed axes"
+        where = "mode='pf_3ph', only to mode='pf'" if coordinates else "this function, which has no fixed axes"
         raise InvalidArgument(
             f"min_ptdf does not apply to {where}. Name the branches with max_loading_percent instead."
         )

@@ -45,6 +45,8 @@ class Units:
     """A gen's own least and greatest voltage, or NaN."""
     readouts: np.ndarray
     """If a controller sets its Q, where that is among the model's controls; or else -1. Its Q is then zero here."""
+    q_stops: np.ndarray
+    """As (units, 2): the least and greatest Q to which ``runpp`` cuts what a controller asks for."""
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -134,6 +136,8 @@ def _read_table(
 
     labels, ranges = net[element].index.to_numpy()[rows], cells(*RANGE_COLUMNS)
     readouts = _reactive_readouts(model, element, labels, cells("scaling")[:, 0])
+    has_stops = np.isfinite(ranges[:, 2:]) & (element == "sgen" and bool(model.options["enforce_q_lims"]))
+    q_stops = np.where(has_stops, ranges[:, 2:], [-np.inf, np.inf])
     ranges[readouts >= 0, 2:] = 0.0
     low, high = ranges[:, ::2], ranges[:, 1::2]
     for row in np.flatnonzero(~(np.abs(ranges) < UNLIMITED).all(axis=1)):
@@ -163,7 +167,7 @@ def _read_table(
         refuse(element, labels[row], f"{problem} Set sn_mva to NaN, or controllable to False.")
     buses, band = net[element]["bus"].to_numpy(int)[rows], cells("min_vm_pu", "max_vm_pu")
     elements = np.full(len(rows), element, object)
-    return elements, labels, buses, base, low, high, sn_mva, band, readouts
+    return elements, labels, buses, base, low, high, sn_mva, band, readouts, q_stops
 
 
 def _ratings(net: Any, element: str, rows: np.ndarray) -> np.ndarray:
@@ -186,16 +190,16 @@ def _ratings(net: Any, element: str, rows: np.ndarray) -> np.ndarray:
     return np.where(sn_mva > 0, sn_mva, np.inf)
 
 
-def check_controlled_units(net: Any, units: Units, model: Model, controls: np.ndarray, p_mw: np.ndarray) -> None:
+def check_controlled_units(net: Any, units: Units, model: Model, controls: np.ndarray, powers: np.ndarray) -> None:
     """No dispatch moves the Q that a controller sets, so that must keep its unit's limits by itself.
 
-    The model's ``controls`` and the units' ``p_mw`` have a row for each dispatch.
+    The model's ``controls`` and the units' ``powers``, P and Q, have a row for each dispatch.
     """
     numbers = {one.cell: number for number, one in enumerate(model.controls.readouts)}
     for unit in np.flatnonzero(units.readouts >= 0):
         element, label = units.elements[unit], units.indices[unit]
         rows, cut = net[element].index.get_indexer([label]), numbers.get((element, label, "p_mw"))
-        p, q = p_mw[:, unit] if cut is None else controls[:, cut], controls[:, units.readouts[unit]]
+        p, q = powers[:, unit, 0] if cut is None else controls[:, cut], powers[:, unit, 1]
         low, high = (column(net, element, name)[rows[0]] for name in RANGE_COLUMNS[2:])
         sn_mva, largest = _ratings(net, element, rows)[0], np.hypot(p, q).max()
         if largest > sn_mva * (1 + LEEWAY):

@@ -26,7 +26,7 @@ from pandapower_vfb._studies.flexibility.dispatching import Dispatcher
 from pandapower_vfb._studies.flexibility.operation import Problem
 from pandapower_vfb._studies.flexibility.request import at_step, problem_of, request_of
 from pandapower_vfb._studies.flexibility.ring import Ring, Vertex
-from pandapower_vfb._studies.flexibility.settings import VM, P
+from pandapower_vfb._studies.flexibility.settings import VM
 
 LOCAL = "Each vertex is a local optimum over the units, so the true area may reach further."
 SAME_BASE = 1e-6  # of the extent
@@ -77,8 +77,8 @@ def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **optio
         np.array([vertex.operation.controls() for vertex in vertices]),
         problem.settings.without_grid(problem.base.drawn, base, _are_behind(problem)),
     )
-    p_mw = offer.set_points[..., P]
-    check_controlled_units(at_step(net, request.step), units, problem.study.model, offer.controls, p_mw)
+    powers = offer.set_points[..., :VM]
+    check_controlled_units(at_step(net, request.step), units, problem.study.model, offer.controls, powers)
     return FlexibilityArea(_record(problem, vertices, request, notes, started), offer, Dispatcher(problem))
 
 

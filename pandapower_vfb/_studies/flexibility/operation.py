@@ -206,8 +206,8 @@ class Operation:
         if is_gen.any():
             values[gens.rows, Q] = gens.outputs(first)[1]
             values[is_gen, VM] = first.state.vm[self.problem.study.model.nodes_of(settings.units.buses[is_gen])]
-        readouts = settings.units.readouts
-        values[readouts >= 0, Q] = self.controls()[readouts[readouts >= 0]]
+        readouts, stops = settings.units.readouts, settings.units.q_stops
+        values[readouts >= 0, Q] = self.controls()[readouts[readouts >= 0]].clip(*stops[readouts >= 0].T)
         return values
 
     def controls(self, block: int = 0) -> np.ndarray:
