@@ -2,7 +2,9 @@
 
 import copy
 
+import numpy as np
 import pandapower as pp
+import pandas as pd
 from pandapower import control
 from pandapower.control.controller.DERController import DERBasics, PQVAreas, QModels
 from pandapower.control.controller.station_control import BinarySearchControl, DroopControl
@@ -137,3 +139,49 @@ def regulated(kind):
     net = feeders()
     KINDS[kind](net)
     return net
+
+
+def tap_table(net, element="trafo", **columns):
+    """Uneven steps of which one changes nothing, an angle, and impedances with a kink. A tap controller uses it."""
+    steps, rises = np.arange(-4, 5), np.array([0, 1.4, 0.8, 1.0, 0, 1.2, 0.7, 1.3, 1.0]).cumsum()
+    ratios = 1 + (rises - rises[4]) / 100
+    rows = {"id_characteristic": 0, "step": steps, "voltage_ratio": ratios, "angle_deg": 40 * (ratios - 1) ** 2}
+    for number, name in enumerate(net[element].filter(regex="^vkr?_.*percent$")):
+        rows[name] = net[element][name].iloc[0] * (1 + 4 * np.abs(ratios - 1) + (number - 2) * (ratios - 1))
+    net["trafo_characteristic_table"] = pd.DataFrame(rows)
+    net[element] = net[element].assign(tap_dependency_table=True, tap_changer_type="Tabular", **columns)
+    net[element]["id_characteristic_table"] = pd.array([0] * len(net[element]), "Int64")
+    net.controller.drop(net.controller.index, inplace=True)
+    side = "lv" if element == "trafo" else "mv"
+    return control.DiscreteTapControl(net, net[element].index.tolist(), 1.0, 1.02, side, element)
+
+
+def shunt_table(net):
+    rows = {"id_characteristic": 0, "step": range(5), "q_mvar": [0, -0.2, -0.7, -0.9, -1.6]}
+    net["shunt_characteristic_table"] = pd.DataFrame(rows).assign(p_mw=[0, 0.02, 0.03, 0.08, 0.09])
+    pp.create_shunt(net, SIDE, -0.4, step=1, max_step=4, step_dependency_table=True, id_characteristic_table=0)
+    control.DiscreteShuntController(net, 0, 0.99, tol=0.008)
+
+
+def following(net, controller, variable="p_hv_mw", curve=None):
+    """Give a tap controller a set-point that rises with the load."""
+    curve = curve or control.Characteristic(net, [-8, 0, 8], [0.99, 1.0, 1.03])
+    control.VmSetTapControl(net, controller.index, curve.index, variable, tol=TIGHT)
+
+
+def vertices_hold(result, net, count=4):
+    """pandapower's loop rests at a sample of the vertices, with their voltages and on their limits."""
+    found = result.verify(net, count).query("limit != 'collapse'")  # there, a mismatch counts with its square root
+    assert len(found)
+    assert found.converged.all()
+    assert (found.vm_gap_pu < 2e-6).all()
+    limited = found.dropna(subset="limit_value")
+    assert ((limited.value / limited.limit_value - 1).abs() < 1e-4).all()
+
+
+def highest_voltage(net, size, bus=END, **options):
+    """After one run of pandapower's loop on a copy with a further sgen."""
+    net = copy.deepcopy(net)
+    pp.create_sgen(net, bus, size)
+    pp.runpp(net, run_control=True, numba=False, **options)
+    return net.res_bus.vm_pu.max()

@@ -10,7 +10,9 @@ import pandapower as pp
 import pandas as pd
 
 from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.controllers.controls import RESERVE, Controls
 from pandapower_vfb._adapter.controllers.facts import without_facts
+from pandapower_vfb._adapter.controllers.history import forget_runs
 from pandapower_vfb._adapter.convert import convert, spell_out_flags
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 
@@ -29,12 +31,14 @@ def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Settin
     controlled = copy.deepcopy(net)
     controlled["user_pf_options"] = {}
     spell_out_flags(controlled)
+    forget_runs(controlled)
     try:
         pp.runpp(controlled, numba=False, lightsim2grid=False, max_iteration=50, **(options | {"mode": "pf"}))
     except Exception as error:
         convert(without_facts(net), options)  # names the row, if the data is at fault
         raise InvalidNetwork(
-            f"run_control=True: the controllers do not settle at the base case ({type(error).__name__}: {error})"
+            f"run_control=True: the controllers do not settle at the base case ({type(error).__name__}: {error}). "
+            "So they cannot be frozen there: pass controllers='acting' or 'off'."
         ) from error
     settings = []
     for name, before in net.items():
@@ -50,12 +54,17 @@ def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Settin
     return controlled, settings
 
 
+def reserve_settings(controls: Controls) -> list[Setting]:
+    """They tell `Context.net_at` and ``verify`` which tolerances are reserved."""
+    return [Setting("controller", row, RESERVE, reserve) for row, reserve in controls.reserves]
+
+
 def apply_settings(settings: Sequence[Setting], net: Any) -> None:
     """Set what the controllers had set, in place."""
     for name, row, column, value in settings:
         table = net[name]
         if row not in table.index:
             raise InvalidArgument(f"net.{name} has no row {row}. Pass the net that was traced.")
-        if isinstance(value, float) and table[column].dtype.kind in "iu":
+        if isinstance(value, float) and column in table and table[column].dtype.kind in "iu":
             table[column] = table[column].astype(float)  # a continuous tap position
         table.at[row, column] = value

@@ -18,6 +18,11 @@ from pandapower_vfb._grid.state import State
 Cell = tuple[str, int, str]
 """A table, a row's label and a column."""
 ANGLE = "thyristor_firing_angle_degree"
+SET_POINT = "vm_set_pu"
+"""Listed under a transformer, though it belongs to the controller of its tap."""
+RESERVE = "vfb_reserve"
+"""A column of ``net.controller`` in the net of ``net_at``. It marks the controllers whose tolerance is a reserved band,
+and says by how much that is wider on either side, in the unit of their ``tol``. Infinity stands for any output."""
 PLANT = "plant"
 """The table under which plants that are not built yet are listed, by the number of their axis."""
 
@@ -37,7 +42,7 @@ class Copies(NamedTuple):
 
 
 class Band(NamedTuple):
-    """A regulator that rests anywhere between two voltages. Its set-point is an input."""
+    """A regulator that rests anywhere between two voltages. Its set-point is an input, and so is a unit's lag."""
 
     element: str
     element_index: int
@@ -76,6 +81,8 @@ class Readout(NamedTuple):
     factor: float = 1.0
     thyristors: Thyristors | None = None
     """If the output is their susceptance, or with the table tcsc their reactance."""
+    points: tuple[np.ndarray, np.ndarray] | None = None
+    """If the value is a curve over the output."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +95,8 @@ class Controls:
     """For each tap and switched shunt, its number among the regulators' actuators, and the input that shifts it."""
     readouts: tuple[Readout, ...] = ()
     caveats: tuple[str, ...] = ()
+    reserves: tuple[tuple[int, float], ...] = ()
+    """Rows of ``net.controller``, and their `RESERVE`."""
     are_acting: bool = False
     """Whether the net's own controllers are among the devices."""
 
@@ -129,9 +138,9 @@ class Controls:
         wanted = {readout.device for readout in self.readouts}
         outputs = {device.name: device.outputs(state) for device in devices if device.name in wanted}
         values = np.empty((*state.z.shape[:-1], len(self.readouts)))
-        for number, (cell, device, output, factor, thyristors) in enumerate(self.readouts):
+        for number, (cell, device, output, factor, thyristors, points) in enumerate(self.readouts):
             value = outputs[device][..., output] * factor
             if thyristors is not None:
                 value = thyristors.angles(1 / value if cell[0] == "tcsc" else value)
-            values[..., number] = value
+            values[..., number] = value if points is None else np.interp(value, *points)
         return values + 0.0

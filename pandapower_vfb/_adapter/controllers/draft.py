@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, NoReturn
 
@@ -11,10 +11,25 @@ import numpy as np
 from pandapower_vfb._adapter.checks import refuse
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.controllers.controls import Band, Cell, Copies, Readout, Thyristors
+from pandapower_vfb._adapter.limits import Limits
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._adapter.outages import Outage
+from pandapower_vfb._adapter.scenarios import Variant
 from pandapower_vfb._grid.devices.device import Device
+from pandapower_vfb._grid.devices.pieces import Polylines
 from pandapower_vfb._grid.devices.regulators import NAME, NO_ACTUATOR, Actuators, Readings, Regulators, Terms
+from pandapower_vfb._grid.devices.tabled import WINDINGS, TabledLosses, TabledWindings
+from pandapower_vfb._grid.model import Grid
+
+LARGEST_LAG = 0.03  # p.u.; a band that is wider by more would fill most of the usual limits
+TERMINALS = {
+    "res_line": {"from": (0, 0), "to": (0, 1)},
+    "res_impedance": {"from": (0, 0), "to": (0, 1)},
+    "res_trafo": {"hv": (0, 0), "lv": (0, 1)},
+    "res_trafo3w": {"hv": (0, 0), "mv": (1, 1), "lv": (2, 1)},
+}
+"""The winding and the end of the branch behind a result's column."""
 
 
 class Source(NamedTuple):
@@ -23,28 +38,79 @@ class Source(NamedTuple):
     table: str
     row: int
     controller: Any = None
+    levels: tuple[float, ...] = (0,)
 
     def __str__(self) -> str:
         return f"{self.table} {self.row}" + (f" ({type(self.controller).__name__})" if self.controller else "")
 
-    def refuse(self, problem: str) -> NoReturn:
+    def refuse(self, problem: str, option: str = "controllers='frozen'", mend: str = "Mend it") -> NoReturn:
+        """``option`` gives a simpler model, which has no such problem."""
         if self.controller is None:
             refuse(self.table, self.row, f"{problem}.")
-        advice = "Mend it, take it out of service, or pass controllers='frozen'."
+        advice = f"{mend}; or take the controller out of service; or pass {option}."
         refuse(self.table, self.row, f"{type(self.controller).__name__} cannot act, as {problem}. {advice}")
+
+    def attribute(self, name: str) -> Any:
+        if not hasattr(self.controller, name):
+            mend = "If an older pandapower saved it, read the file with pp.from_json(path, convert=True)"
+            self.refuse(f"it has no {name}", "controllers='off'", mend)
+        return getattr(self.controller, name)
 
     def numbers(self, name: str, count: int = 1) -> np.ndarray:
         """An attribute of the controller, which is one number or one for each of its elements."""
-        values = np.ravel(np.asarray(getattr(self.controller, name, None))).tolist()
+        values = np.ravel(np.asarray(self.attribute(name))).tolist()
         if len(values) not in (1, count) or not all(is_number(value) and np.isfinite(value) for value in values):
-            self.refuse(f"its {name} is {getattr(self.controller, name, None)!r}")
+            self.refuse(f"its {name} is {self.attribute(name)!r}")
         return np.array(values * (count // len(values)), float)
+
+
+class Mover(NamedTuple):
+    """How far a controller can move a node's power, or else the ratio of a branch with this rating. All is in p.u."""
+
+    source: Source
+    node: int
+    size: float
+    branch: int = -1
+    rating: float = 0.0
+    is_active: bool = False
+    """Whether it moves active power."""
+
+
+class Lag(NamedTuple):
+    """What happens after a level has had its turn."""
+
+    moves: np.ndarray
+    """The most by which each node's voltage changes."""
+    source: Source
+    """One of the controllers that act then."""
+    is_active: bool
+
+
+class Winding(NamedTuple):
+    """One unit of `TabledWindings`, with its curves as points."""
+
+    element: str
+    label: int
+    branch: int
+    offset: float
+    step: float
+    exponents: list[int]
+    angles: tuple
+    resistances: tuple
+    reactances: tuple
 
 
 @dataclass
 class Draft:
     net: Any
     model: Model
+    slight: float = 0.0
+    """In p.u. of voltage: a band that reaches no further from its middle is not reserved."""
+    outages: Sequence[Outage] = ()
+    lags: dict[float, Lag] = field(default_factory=dict)
+    """By level."""
+    movers: list[Mover] = field(default_factory=list)
+    reserves: dict[int, float] = field(default_factory=dict)
     inputs: list[float] = field(default_factory=list)
     devices: list[Device] = field(default_factory=list)
     copies: list[Copies] = field(default_factory=list)
@@ -57,6 +123,9 @@ class Draft:
     _actuators: list[tuple] = field(default_factory=list)
     _terms: list[tuple] = field(default_factory=list)
     _readings: list[tuple] = field(default_factory=list)
+    _windings: list[tuple[int, Winding]] = field(default_factory=list)
+    _flows: list[tuple[int, int, int, float]] = field(default_factory=list)
+    """Readings of tabled windings: the regulator, which unknown, which winding, and the weight."""
     _owners: dict[Any, Source] = field(default_factory=dict)
     _columns: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)
 
@@ -76,6 +145,46 @@ class Draft:
         """-1 if the bus is not supplied."""
         return int(self.model.bus_nodes[self.places(source, "bus", bus)[0]])
 
+    def terminal(
+        self, source: Source, results: str, label: int, variable: str, forms: Sequence[str]
+    ) -> tuple[int, int]:
+        """The branch and its end whose flow is in a cell of the results. The branch is -1 if it is switched off."""
+        ends = {form.format(name): end for name, end in TERMINALS.get(results, {}).items() for form in forms}
+        if variable not in ends:
+            source.refuse(
+                f"it measures {variable} of {results}, and not a branch's {' or '.join(forms).replace('{}', '*')}"
+            )
+        (winding, side), table = ends[variable], results.removeprefix("res_")
+        return int(self.model.branches[table][1][winding, self.places(source, table, label)[0]]), side
+
+    def grids(self) -> Iterator[Grid]:
+        """The intact grid, and that after each outage."""
+        yield self.model.grid
+        intact = Variant(self.model.grid, (), Limits(), np.ones(len(self.model.generators.nodes), bool))
+        yield from (outage.apply(intact, self.model).grid for outage in self.outages)
+
+    def lag(self, source: Source, node: int) -> float:
+        """By how much later levels can move a voltage, once this controller has had its turn."""
+        lag = self.lags.get(max(source.levels))
+        if lag is None or not lag.moves[node] > self.slight:
+            return 0.0
+        caveat = (
+            f"Controllers on level {max(source.levels):g} do not answer later ones, such as {lag.source}. The most "
+            "that those can change is reserved. A controller answers them if it has their level too: level=[0, 1]."
+        )
+        self.caveats += [caveat] * (caveat not in self.caveats)
+        return float(lag.moves[node])
+
+    def check_answers(self, source: Source, to_active_power: bool = False) -> None:
+        """Refuse a controller that cannot do without an answer to later levels."""
+        lag = self.lags.get(max(source.levels))
+        if lag is not None and (lag.is_active or not to_active_power):
+            levels = sorted({*source.levels, max(lag.source.levels)})
+            mend = f"Let it answer, with net.controller.at[{source.row}, 'level'] = {levels}"
+            source.refuse(
+                f"{lag.source} on a later level can change what it measures by too much to reserve", mend=mend
+            )
+
     def claim(self, source: Source, what: Any, wording: str) -> None:
         """Two controllers that set the same cell, or hold the same voltage, work against each other."""
         if what in self._owners:
@@ -90,7 +199,9 @@ class Draft:
 
     def claim_voltage(self, source: Source, node: int) -> None:
         if self.model.grid.is_controlled[node]:
-            source.refuse(f"a generator already holds the voltage of bus {self.model.bus_of(node)}")
+            source.refuse(
+                f"a generator already holds the voltage of bus {self.model.bus_of(node)}", "controllers='off'"
+            )
         self.claim(source, node, f"holds the voltage of bus {self.model.bus_of(node)}")
 
     def idle(self, source: Source, reason: str) -> None:
@@ -111,15 +222,44 @@ class Draft:
     def add_reading(self, block: str, index: int, weight: float) -> None:
         self._readings.append((len(self._regulators) - 1, block, index, weight))
 
-    def hold_voltage(self, source: Source, node: int, low: float, high: float) -> None:
-        """Make the error that of a voltage, against a set-point or a band. On three phases, that of their mean."""
-        self.claim_voltage(source, node)
-        slot = int(self.add_inputs([(low + high) / 2])[0])
+    def hold_voltage(
+        self, sources: Sequence[Source], node: int, low: float, high: float, beyond: float = 0.0, spare: float = 0.0
+    ) -> None:
+        """Make the error that of a voltage, against a set-point or a band. On three phases, that of their mean.
+
+        The voltage can get ``beyond`` either edge. Some of the controllers have a band that is narrower, by ``spare``.
+        """
+        self.claim_voltage(sources[0], node)
         for own in self.model.on_phases(np.array(node)).tolist():
             self.add_reading("vm", own, 1 / len(self.model.phases))
-        self.add_reading("inputs", slot, -1.0)
-        if low < high:
-            self.bands.append(Band(*self._regulators[-1], slot, low, high))
+        if (lag := self.lag(sources[0], node) if sources[0].controller else 0.0) > LARGEST_LAG:
+            self.check_answers(sources[0])
+        self.add_target(sources, low - beyond - lag, high + beyond + lag, -1.0, beyond + lag + spare)
+
+    def add_target(
+        self, sources: Sequence[Source], low: float, high: float, weight: float, reserve: float = 0.0
+    ) -> None:
+        """Read an input that lies anywhere in a band of voltages. ``reserve`` is the controllers' `RESERVE`."""
+        slot = int(self.add_inputs([(low + high) / 2])[0])
+        self.add_reading("inputs", slot, weight)
+        if high - low > 2 * self.slight:
+            self.add_band(sources, Band(*self._regulators[-1], slot, low, high), reserve)
+
+    def add_band(self, sources: Sequence[Source], band: Band, reserve: float) -> None:
+        self.bands.append(band)
+        self.reserves |= {source.row: max(float(reserve), self.reserves.get(source.row, 0.0)) for source in sources}
+
+    def add_meter(self, element: str, index: int, terminal: tuple[int, int], weight: complex) -> int:
+        """A regulator without actuators, whose drive is then the real part of a weighted flow. Returns its number."""
+        self.add_regulator(element, index)
+        if terminal[0] >= 0:
+            self.add_branch_terms(*terminal, -weight)
+        return len(self._regulators) - 1
+
+    def add_windings(self, actuator: int, windings: Iterable[Winding]) -> None:
+        """They take the place of the actuator's terms. One without effect stays, as `Terms` cannot be empty."""
+        self._windings += [(actuator, winding) for winding in windings]
+        self.add_shunt_term(actuator, self._actuators[actuator][8], 0j)
 
     def add_actuator(
         self,
@@ -133,11 +273,12 @@ class Draft:
         branch: int = -1,
         is_switched: bool = False,
         thyristors: Thyristors | None = None,
+        points: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> int:
         """``factor`` holds the offset, the step and the exponent. Returns the actuator's number."""
         owner, start = len(self._regulators) - 1, min(max(start, stops[0]), stops[1])
         offset, step, exponent = factor
-        self.readouts.append(Readout(cell, NAME, len(self._actuators), thyristors=thyristors))
+        self.readouts.append(Readout(cell, NAME, len(self._actuators), thyristors=thyristors, points=points))
         slot = int(self.add_inputs([0.0])[0])
         self.switched += [(len(self._actuators), slot)] * is_switched
         self._actuators.append(
@@ -151,6 +292,11 @@ class Draft:
 
     def add_branch_terms(self, branch: int, side: int, weight: complex | None = None) -> None:
         """What a tap adds at one end of its branch. With a weight: the real part of the weighted power, as an error."""
+        tabled = [unit for unit, (_, winding) in enumerate(self._windings) if winding.branch == branch]
+        if tabled and weight is not None:
+            for part, factor in enumerate((weight.real, -weight.imag)):
+                self._flows.append((len(self._regulators) - 1, 2 * side + part, tabled[0], factor))
+            weight = 0j  # the terms still tell when the branch is out
         phases, actuators = range(len(self.model.phases)), list(enumerate(self._actuators))
         taps = {own[8] + phase: number for number, own in actuators if own[9] == branch for phase in phases}
         for phase in phases:
@@ -169,6 +315,12 @@ class Draft:
 
     def finished(self) -> Model:
         grid, controls, devices = self.model.grid, self.model.controls, list(self.devices)
+        if self._windings:
+            devices.append(_tabled_windings(grid, *zip(*self._windings, strict=True)))
+        for regulator, unknown, unit, weight in self._flows:
+            self._readings.append((regulator, WINDINGS, unknown * len(self._windings) + unit, weight))
+        for device in (device for device in devices if isinstance(device, TabledWindings | TabledLosses)):
+            device.positions += len(self._regulators)  # so far they count from the first actuator
         if self._regulators:
             elements, indices = _arrays(self._regulators)
             terms = Terms(*_arrays(sorted(self._terms, key=lambda term: term[-1] >= 0)))
@@ -176,8 +328,27 @@ class Draft:
             devices.append(Regulators.of(elements.astype(object), indices, *parts))
         names = ("copies", "overridden", "bands", "switched", "readouts", "caveats")
         controls = replace(controls, **{name: (*getattr(controls, name), *getattr(self, name)) for name in names})  # type: ignore[arg-type]
+        controls = replace(controls, reserves=(*controls.reserves, *self.reserves.items()))
         grid = replace(grid, inputs=np.concatenate([grid.inputs, self.inputs]), devices=(*grid.devices, *devices))
         return replace(self.model, grid=grid, controls=controls)
+
+
+def beyond_band(draft: Draft, source: Source, width: float, step: float) -> float:
+    """How far a voltage can get beyond its band. If one step can jump the band, the controller hunts around it."""
+    if width >= step:
+        return 0.0
+    draft.caveats.append(
+        f"The band of {source} is {width:.3g} p.u. wide, and one step can move its voltage by {step:.3g} p.u. "
+        "It can hunt, so one whole step from either edge is reserved."
+    )
+    return step - width
+
+
+def _tabled_windings(grid: Grid, actuators: Sequence[int], windings: Sequence[Winding]) -> TabledWindings:
+    elements, labels, branches, offsets, steps, exponents = _arrays([winding[:6] for winding in windings])
+    curves = (Polylines.through([winding[part] for winding in windings]) for part in (6, 7, 8))  # type: ignore[misc]
+    where = elements.astype(object), labels, branches, grid.ends[:, branches], np.array(actuators)
+    return TabledWindings(*where, offsets, steps, exponents.T, *curves)  # type: ignore[arg-type]
 
 
 def _arrays(rows: Sequence[tuple]) -> list[np.ndarray]:

@@ -103,7 +103,7 @@ def _read_svcs(draft: Draft) -> None:
         if row["controllable"]:
             set_point = _number(source, row, "set_vm_pu", may_be_zero=False)
             draft.add_regulator("svc", source.row)
-            draft.hold_voltage(source, node, set_point, set_point)
+            draft.hold_voltage([source], node, set_point, set_point)
             actuator = draft.add_actuator(
                 ("svc", source.row, ANGLE),
                 node,

@@ -8,19 +8,25 @@ from typing import Any
 
 import numpy as np
 from pandapower import control
+from pandapower.control.controller.pq_control import PQController
 from pandapower.control.controller.station_control import BinarySearchControl, DroopControl
 
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.changes import Change
 from pandapower_vfb._adapter.checks import in_service
-from pandapower_vfb._adapter.controllers.controls import PLANT
-from pandapower_vfb._adapter.controllers.draft import Draft, Source
+from pandapower_vfb._adapter.controllers.controls import PLANT, SET_POINT
+from pandapower_vfb._adapter.controllers.draft import Draft, Lag, Source
 from pandapower_vfb._adapter.controllers.facts import FACTS, has_facts, read_facts
 from pandapower_vfb._adapter.controllers.kinds import behaves_as
+from pandapower_vfb._adapter.controllers.levels import lags_of
+from pandapower_vfb._adapter.controllers.shunts import read_shunts
 from pandapower_vfb._adapter.controllers.stations import read_stations
-from pandapower_vfb._adapter.controllers.switched import read_shunts, read_taps
+from pandapower_vfb._adapter.controllers.taps import read_taps
 from pandapower_vfb._adapter.controllers.units import read_characteristics, read_inverters, with_q_models
+from pandapower_vfb._adapter.controllers.variations import INSET
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._errors import InvalidArgument
 
 _KINDS = {
@@ -32,39 +38,58 @@ _KINDS = {
     BinarySearchControl: "stations",
     DroopControl: "droops",
     control.ConstControl: "schedules",
+    PQController: "schedules",
 }
+LEAST_HEADROOM = 0.002
+"""In p.u. A band is reserved unless it is less than ``tolerance`` of even so small a room for the voltage."""
 
 
 def with_controllers(
-    net: Any, model: Model, are_acting: bool, changes: Sequence[Change] = (), passes_kinks: bool = False
+    net: Any,
+    model: Model,
+    are_acting: bool,
+    changes: Sequence[Change],
+    passes_kinks: bool,
+    tolerance: float,
+    outages: Sequence[Outage],
 ) -> Model:
     """The model with the net's FACTS elements, and with its controllers if they act.
 
     ``changes`` are all that the parameters move. With ``passes_kinks``, the slight kinks of many units get no seams.
+    ``tolerance`` is the result's. Bands are made wide enough for each of the ``outages``.
     """
     sources = _sources(net) if are_acting else {}
+    model = replace(model, controls=replace(model.controls, are_acting=are_acting))
     if not (sources or has_facts(net)):
-        return replace(model, controls=replace(model.controls, are_acting=are_acting))
+        return model
     if len(model.phases) > 1:
         if has_facts(net):
-            raise InvalidArgument(f"An {', '.join(FACTS)} in service cannot be combined with mode='pf_3ph'.")
+            raise InvalidArgument(
+                f"An {', '.join(FACTS)} in service cannot be combined with mode='pf_3ph'. Pass mode='pf'."
+            )
         for source in (own[0] for kind, own in sources.items() if kind != "taps"):
-            source.refuse("only tap changers act with mode='pf_3ph'")
+            source.refuse("only tap changers act with mode='pf_3ph'", "mode='pf' or controllers='off'", "Replace it")
 
-    def is_steady(table: str, rows: np.ndarray) -> np.ndarray:
-        moved = [row for change in changes if change.table == table for row in change.rows.tolist()]
-        return ~np.isin(rows, moved) & passes_kinks
+    def is_moved(table: str, rows: np.ndarray) -> np.ndarray:
+        return np.isin(rows, [row for change in changes if change.table == table for row in change.rows.tolist()])
 
-    draft = Draft(net, replace(model, controls=replace(model.controls, are_acting=are_acting)))
-    read_facts(draft)
-    read_taps(draft, sources.get("taps", ()))
-    read_shunts(draft, sources.get("shunts", ()))
-    read_stations(draft, sources.get("stations", ()), sources.get("droops", ()))
-    if "characteristics" in sources:
-        read_characteristics(draft, sources["characteristics"], is_steady, _set_by_inverters(sources, draft))
-    _check_moved(draft, changes)
-    read_inverters(draft, sources.get("inverters", ()), is_steady)
-    return draft.finished()
+    def drafted(lags: dict[float, Lag]) -> Draft:
+        draft = Draft(net, model, max(tolerance * LEAST_HEADROOM, 2 * INSET), outages, lags)
+        read_facts(draft)
+        read_taps(draft, sources.get("taps", ()), sources.get("setters", ()))
+        read_shunts(draft, sources.get("shunts", ()))
+        read_stations(draft, sources.get("stations", ()), sources.get("droops", ()))
+        if "characteristics" in sources:
+            set_by_others = _set_by_inverters(sources, draft)
+            read_characteristics(draft, sources["characteristics"], is_moved, passes_kinks, set_by_others)
+        _check_moved(draft, changes)
+        read_inverters(draft, sources.get("inverters", ()), is_moved, passes_kinks)
+        return draft
+
+    # What later levels can do is known only once all controllers have been read.
+    draft = drafted({})
+    lags = lags_of(draft, sorted({max(source.levels) for own in sources.values() for source in own}))
+    return (drafted(lags) if lags else draft).finished()
 
 
 def with_plants(model: Model, coordinates: Sequence[Coordinate]) -> tuple[Model, tuple[Coordinate, ...]]:
@@ -79,17 +104,23 @@ def with_plants(model: Model, coordinates: Sequence[Coordinate]) -> tuple[Model,
 
 def _sources(net: Any) -> dict[str, list[Source]]:
     sources: dict[str, list[Source]] = {}
-    table, last = net.controller[in_service(net.controller)], None
+    table = net.controller[in_service(net.controller)]
     for row, controller, level in zip(table.index.tolist(), table["object"], table["level"], strict=True):
-        source, kind = Source("controller", row, controller), behaves_as(controller, _KINDS)
-        if kind is None:
-            source.refuse("its class is none of those that are modelled, or changes the behaviour of one")
-        if _KINDS[kind] == "schedules":
-            continue
-        level = max(level) if np.ndim(level) else level
-        if level != (last := last or (source, level))[1]:
-            source.refuse(f"its level differs from that of {last[0]}, and a level does not answer the later ones")
-        sources.setdefault(_KINDS[kind], []).append(source)
+        source = Source("controller", row, controller, tuple(np.ravel(level).tolist()))
+        if (kind := behaves_as(controller, _KINDS)) is None:
+            source.refuse(
+                "its class is none of those that are modelled, or changes the behaviour of one", mend="Replace it"
+            )
+        if not (source.levels and all(is_number(one) and np.isfinite(one) for one in source.levels)):
+            source.refuse(f"its level is {level!r}", "controllers='off'")
+        name = _KINDS[kind]
+        if name == "characteristics" and (controller.output_element, controller.output_variable) == (
+            "controller",
+            SET_POINT,
+        ):
+            name = "setters"  # a VmSetTapControl is no more than this
+        if name != "schedules":
+            sources.setdefault(name, []).append(source)
     return sources
 
 

@@ -4,22 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pandapower_vfb._adapter.controllers.draft import Draft, Source
-from pandapower_vfb._adapter.controllers.units import q_range
+from pandapower_vfb._adapter.controllers.draft import LARGEST_LAG, Draft, Mover, Source
+from pandapower_vfb._adapter.controllers.history import droop_set_point, has_run
+from pandapower_vfb._adapter.controllers.units import NO_LIMIT, q_range
+from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._grid.devices.compensators import Droops
 from pandapower_vfb._grid.estimates import vm_responses
 
-TERMINALS = {
-    "res_line": {"from": (0, 0), "to": (0, 1)},
-    "res_impedance": {"from": (0, 0), "to": (0, 1)},
-    "res_trafo": {"hv": (0, 0), "lv": (0, 1)},
-    "res_trafo3w": {"hv": (0, 0), "mv": (1, 1), "lv": (2, 1)},
-}
-"""The winding and the end of the branch behind a result's column."""
 LEAST_EFFECT = 1e-3
 LEAST_POWER_FACTOR = 0.012  # pandapower raises a smaller one to this
 
@@ -50,10 +45,11 @@ def read_stations(draft: Draft, sources: Sequence[Source], droops: Sequence[Sour
         _read_station(draft, source, by_station.get(source.row))
 
 
-def _mode(controller: Any) -> str:
-    """Releases before the names of modes have a flag."""
-    mode = vars(controller).get("control_modus", vars(controller).get("voltage_ctrl"))
-    return ("V_ctrl" if mode else "Q_ctrl") if isinstance(mode, bool) else str(getattr(mode, "value", mode))
+def _mode(station: Source, droop: Source | None) -> str:
+    """A droop overrides its station's mode. Releases before the names of modes have a flag."""
+    own = vars((droop or station).controller)
+    mode = own.get("voltage_ctrl") if own.get("control_modus") is None else own["control_modus"]
+    return ("V_ctrl" if mode else "Q_ctrl") if isinstance(mode, bool | np.bool_) else str(getattr(mode, "value", mode))
 
 
 def _read_station(draft: Draft, source: Source, droop: Source | None) -> None:
@@ -65,6 +61,7 @@ def _read_station(draft: Draft, source: Source, droop: Source | None) -> None:
         source.numbers("output_values_distribution", len(places)),
         model.nodes_of(draft.net.sgen["bus"].iloc[places]),
     )
+    _check_shares(draft, source, places, shares)
     is_live = (draft.column("sgen", "in_service")[places] == 1) & (nodes >= 0)
     places, shares, nodes = places[is_live], shares[is_live], nodes[is_live]
     error, flows = _error(draft, source, droop)
@@ -89,10 +86,10 @@ def _read_station(draft: Draft, source: Source, droop: Source | None) -> None:
         draft.add_reading("vm", error.node, gain)
     else:
         draft.claim(source, frozenset(flow[:2] for flow in flows), "holds that flow")
-    draft.add_reading("inputs", int(draft.add_inputs([error.target])[0]), -gain)
+    _add_target(draft, source, droop, error, gain, len(flows))
     for branch, side, sign in flows:
         draft.add_branch_terms(branch, side, gain * sign * error.weight)
-    if droop is not None and not _mode(controller).startswith("V_"):
+    if droop is not None and not _mode(source, droop).startswith("V_"):
         _add_voltage_droop(draft, droop, gain)
     lows, highs = q_range(draft, [source] * len(places), "sgen", places)
     scheduled = np.clip(draft.column("sgen", "q_mvar")[places], lows, highs)
@@ -100,12 +97,13 @@ def _read_station(draft: Draft, source: Source, droop: Source | None) -> None:
         labels, nodes, shares, sizes, scheduled, lows, highs, strict=True
     ):
         if not stops[0] <= 0 <= stops[1]:
-            source.refuse(f"the reactive limits of sgen {label} do not include zero")
+            source.refuse(f"the reactive limits of sgen {label} do not include zero", "enforce_q_lims=False")
         cell = ("sgen", label, "q_mvar")
         draft.claim_cell(source, cell)
         draft.overridden.append(cell)
         rate, stops = (share / reach, stops) if share else (1.0, [0.0, 0.0])
         actuator = draft.add_actuator(cell, node, start=0.0, rate=rate, stops=stops, factor=(1 - given, 1.0, 1))
+        draft.movers.append(Mover(source, node, abs(size) * min(stops[1] - stops[0], NO_LIMIT)))
         # pandapower scales all the power at a node as it does that of the voltage-dependent loads there.
         current, impedance = grid.current_share[node].imag, grid.impedance_share[node].imag
         for exponent, part in ((-2, 1 - current - impedance), (-1, current), (0, impedance)):
@@ -113,8 +111,35 @@ def _read_station(draft: Draft, source: Source, droop: Source | None) -> None:
                 draft.add_shunt_term(actuator, node, -1j * size * part, exponent)
 
 
+def _check_shares(draft: Draft, source: Source, places: np.ndarray, shares: np.ndarray) -> None:
+    """pandapower erases for good the share of a unit that meets a reactive limit, or is out of service."""
+    is_on, q_mvar = (draft.column("sgen", name)[places] for name in ("in_service", "q_mvar"))
+    if has_run(source.controller) and (is_erased := (shares == 0) & (is_on == 1) & (q_mvar != 0)).any():
+        label = draft.net.sgen.index[places[is_erased.argmax()]]
+        mend = "Set its output_values_distribution again, or that sgen's q_mvar to 0 if it is to give none"
+        source.refuse(f"an earlier run has erased the share of sgen {label}", mend=mend)
+
+
+def _add_target(draft: Draft, source: Source, droop: Source | None, error: _Error, gain: float, flows: int) -> None:
+    """The station rests anywhere within its ``tol``. With a droop, it rests only within the ``tol`` of both."""
+    tolerance = min(one.numbers("tol")[0] for one in (source, droop) if one)
+    if droop is not None and max(droop.levels) != max(source.levels):
+        droop.refuse(f"it is on another level than {source}, whose set-point it gives")
+    if error.weight or (lag := draft.lag(source, error.node)) > LARGEST_LAG:
+        draft.check_answers(source)
+        lag = 0.0
+    scale = 1.0
+    if error.node < 0:  # the tol of a power factor is on the mean of the flows
+        scale = abs(gain)
+        tolerance *= (flows if error.weight.real else 1) / draft.model.sn_mva
+    middle, half_width = scale * error.target, scale * tolerance + lag
+    draft.add_target(
+        [one for one in (source, droop) if one], middle - half_width, middle + half_width, -gain / scale, lag
+    )
+
+
 def _error(draft: Draft, source: Source, droop: Source | None) -> tuple[_Error, list[_Flow]]:
-    controller, sn_mva, mode = source.controller, draft.model.sn_mva, _mode(source.controller)
+    controller, sn_mva, mode = source.controller, draft.model.sn_mva, _mode(source, droop)
     target = source.numbers("set_point")[0]
     if mode in ("V_ctrl", "V_ctrl_Q_droop"):
         bus = vars(controller).get("bus_idx")
@@ -128,9 +153,9 @@ def _error(draft: Draft, source: Source, droop: Source | None) -> tuple[_Error, 
         if len(set(np.ravel(controller.input_variable))) > 1 or not droop.numbers("q_droop_mvar")[0]:
             droop.refuse("its q_droop_mvar is zero, or its station measures more than one column")
         weight = 1j * sn_mva / droop.numbers("q_droop_mvar")[0]
-        return _Error(node, weight, droop.numbers("vm_set_pu")[0]), _flows(draft, source)
+        return _Error(node, weight, _set_point(source, droop)), _flows(draft, source)
     if mode in ("Q_ctrl", "Q_ctrl_V_droop"):
-        if droop is not None and droop.controller.q_set_mvar_bsc is not None:
+        if droop is not None and vars(droop.controller).get("q_set_mvar_bsc") is not None:
             target = droop.numbers("q_set_mvar_bsc")[0]
         return _Error(-1, -1j, target / sn_mva), _flows(draft, source)
     if mode not in ("tan_phi_ctrl", "PF_ctrl", "PF_ctrl_ind", "PF_ctrl_cap") or droop is not None:
@@ -141,16 +166,19 @@ def _error(draft: Draft, source: Source, droop: Source | None) -> tuple[_Error, 
     return _Error(-1, -1j - target, 0.0), _flows(draft, source)
 
 
+def _set_point(station: Source, droop: Source) -> float:
+    if not is_number(value := droop_set_point(droop.controller, station.controller)):
+        droop.refuse(f"its vm_set_pu is {value!r}")
+    return float(value)
+
+
 def _flows(draft: Draft, source: Source) -> list[_Flow]:
     controller, flows = source.controller, []
-    table, labels = controller.input_element.removeprefix("res_"), np.ravel(controller.input_element_index)
-    signs = vars(controller).get("input_sign") or [1] * len(labels)
+    labels = np.ravel(controller.input_element_index)
+    signs = vars(controller).get("input_sign", [1] * len(labels))
     for label, variable, sign in zip(labels, np.ravel(controller.input_variable), signs, strict=True):
-        ends = {f"q_{name}_mvar": end for name, end in TERMINALS.get(controller.input_element, {}).items()}
-        if variable not in ends:
-            source.refuse(f"it measures {variable} of {controller.input_element}, which is no branch's reactive power")
-        (winding, side), place = ends[variable], draft.places(source, table, label)[0]
-        if (branch := int(draft.model.branches[table][1][winding, place])) >= 0:
+        branch, side = draft.terminal(source, controller.input_element, label, variable, ["q_{}_mvar"])
+        if branch >= 0:
             flows.append(_Flow(branch, side, float(sign)))
     return flows
 

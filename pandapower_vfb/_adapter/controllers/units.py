@@ -6,12 +6,11 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from pandapower.control import Characteristic
 
-from pandapower_vfb._adapter.controllers.controls import PLANT, Copies, Readout
-from pandapower_vfb._adapter.controllers.draft import Draft, Source
-from pandapower_vfb._adapter.controllers.kinds import behaves_as
-from pandapower_vfb._adapter.controllers.q_models import NotModelled, Points, QCurve, edges_of, points_of
+from pandapower_vfb._adapter.controllers.controls import PLANT, Band, Copies, Readout
+from pandapower_vfb._adapter.controllers.curves import Curve, joined, read_curve
+from pandapower_vfb._adapter.controllers.draft import Draft, Mover, Source
+from pandapower_vfb._adapter.controllers.q_models import NotModelled, Points, QCurve, edges_of
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._grid.devices.inverters import Characteristics, Inverters, Units
 from pandapower_vfb._grid.devices.pieces import Polylines
@@ -19,9 +18,12 @@ from pandapower_vfb._grid.estimates import own_impedances
 
 DRAWS = {"sgen": -1.0, "load": 1.0, "storage": 1.0}
 NO_LIMIT = 1e4
+WIDEST_LAG = 0.3  # p.u.; it takes any voltage beyond both ends of any curve
 FEW_UNITS = 8
 SLIGHT_GAIN = 0.15
 """A kink is slight if it changes by less than this share how the unit's own voltage responds."""
+IsMoved = Callable[[str, np.ndarray], np.ndarray]
+"""Tells of rows of a table whether an axis moves them."""
 
 
 class _Unit(NamedTuple):
@@ -35,19 +37,26 @@ class _Unit(NamedTuple):
 
 def q_range(draft: Draft, sources: Sequence[Source], table: str, places: np.ndarray) -> np.ndarray:
     """The Mvar to which ``runpp`` cuts each unit's q_mvar, as (2, units)."""
-    stops = np.array([[-np.inf], [np.inf]]).repeat(len(places), axis=1)
     if table != "sgen" or not draft.model.options["enforce_q_lims"]:
-        return stops
+        return _range(draft, "q_mvar", places, is_enforced=False)
     if (has_curve := draft.column(table, "reactive_capability_curve")[places] == 1).any():
-        sources[has_curve.argmax()].refuse("enforce_q_lims would hold its sgen to a capability curve")
-    given = np.array([draft.column(table, f"{end}_q_mvar")[places] for end in ("min", "max")])
+        sources[has_curve.argmax()].refuse("its sgen is held to a capability curve", "enforce_q_lims=False")
+    return _range(draft, "q_mvar", places)
+
+
+def _p_range(draft: Draft, table: str, places: np.ndarray) -> np.ndarray:
+    return _range(draft, "p_mw", places, table == "sgen" and draft.model.options["enforce_p_lims"])
+
+
+def _range(draft: Draft, column: str, places: np.ndarray, is_enforced: bool = True) -> np.ndarray:
+    stops = np.array([[-np.inf], [np.inf]]).repeat(len(places), axis=1)
+    if not is_enforced:
+        return stops
+    given = np.array([draft.column("sgen", f"{end}_{column}")[places] for end in ("min", "max")])
     return np.where(np.isnan(given), stops, given)
 
 
-def _is_live(draft: Draft, source: Source, table: str, place: int) -> bool:
-    is_cut = table == "sgen" and draft.model.options["enforce_p_lims"]
-    if is_cut and np.isfinite([draft.column(table, f"{end}_p_mw")[place] for end in ("min", "max")]).any():
-        source.refuse("enforce_p_lims would cut the power of its sgen")
+def _is_live(draft: Draft, table: str, place: int) -> bool:
     bus = draft.model.buses.get_loc(int(draft.column(table, "bus")[place]))
     return draft.column(table, "in_service")[place] == 1 and draft.model.bus_nodes[bus] >= 0
 
@@ -60,15 +69,27 @@ def _copied(draft: Draft, table: str, column: str, places: np.ndarray, per_unit:
     return slots
 
 
-def read_inverters(draft: Draft, sources: Sequence[Source], is_steady: Callable[[str, np.ndarray], np.ndarray]) -> None:
-    """``is_steady`` tells of rows of a table whether slight kinks may go without seams."""
+def _lag_slots(draft: Draft, sources: Sequence[Source], device: Units, nodes: np.ndarray) -> np.ndarray | None:
+    """A unit on an early level has read a voltage that may since have moved either way. That is reserved as a band."""
+    lags = [min(draft.lag(source, node), WIDEST_LAG) for source, node in zip(sources, nodes.tolist(), strict=True)]
+    if not any(lags):
+        return None
+    slots = draft.add_inputs(np.zeros(len(lags)))
+    for source, element, label, slot, lag in zip(sources, device.elements, device.indices, slots, lags, strict=True):
+        if lag:
+            draft.add_band([source], Band(element, int(label), int(slot), -lag, lag), np.inf)
+    return slots
+
+
+def read_inverters(draft: Draft, sources: Sequence[Source], is_moved: IsMoved, passes_kinks: bool) -> None:
+    """With ``passes_kinks``, the slight kinks of units that no axis moves may go without seams."""
     groups: dict[tuple, list[_Unit]] = {}
     areas: dict[str, dict[str, Points]] = {}
     for source in sources:
         try:
             units = list(_units_of(draft, source, areas))
         except NotModelled as problem:
-            source.refuse(str(problem))
+            source.refuse(str(problem), "controllers='off'")
         if not units:
             draft.idle(source, "its units are out of service or have no supply")
         for unit in units:
@@ -82,13 +103,32 @@ def read_inverters(draft: Draft, sources: Sequence[Source], is_steady: Callable[
         by_vm = [device.curves] * (device.follows_vm and device.form == "q") + [device.min_q_by_vm, device.max_q_by_vm]
         is_plain = device.saturation is None and not (device.follows_vm and device.form == "cos_phi")
         is_plain = is_plain and not (device.form == "q_per_p" and device.min_q_by_vm is None)
-        may_pass = is_steady(table, device.indices) & is_plain
+        moved = is_moved(table, device.indices)
+        may_pass = ~moved & (is_plain and passes_kinks)
+        for unit, node, size, is_free in zip(units, device.nodes.tolist(), sizes, moved, strict=True):
+            p = NO_LIMIT if is_free else max(draft.column(table, "p_mw")[unit.place] / unit.rating, 1.0)
+            of_q, of_p = _travels(unit, p, draft.column(table, "q_mvar")[unit.place] / unit.rating)
+            draft.movers.append(Mover(unit.source, node, size * (of_q + of_p), is_active=of_p > 0))
         for part, rows in _by_kinks(draft, device, [curves for curves in by_vm if curves], sizes, may_pass):
             factors = DRAWS[table] * draft.model.sn_mva / np.where(scaling != 0, scaling, np.nan)[rows]
             for number, (label, factor) in enumerate(zip(part.indices.tolist(), factors.tolist(), strict=True)):
                 if not draft.is_claimed((table, label, "p_mw")) or part.saturation is not None:
                     draft.readouts.append(Readout((table, label, "p_mw"), part.name, number, factor))
                 draft.readouts.append(Readout((table, label, "q_mvar"), part.name, len(rows) + number, factor))
+
+
+def _travels(unit: _Unit, p: float, scheduled: float) -> tuple[float, float]:
+    """The most by which a controller can change q and p from where they were, with up to this p available."""
+    q = np.array(unit.curve.y if unit.curve else [scheduled])
+    if unit.curve and unit.curve.form != "q":
+        cos_phi = 1 - np.abs(1 - q)
+        q = min(p, np.nan_to_num(unit.saturation, nan=p)) * (
+            q if unit.curve.form == "q_per_p" else np.sign(1 - q) * np.tan(np.arccos(cos_phi))
+        )
+    forced = [(max if name.startswith("min") else min)(y) for name, (_, y) in unit.edges.items()]
+    q = np.concatenate([q, forced, [0.0, scheduled]])
+    room = np.sqrt(max(unit.saturation**2 - np.abs(q).max() ** 2, 0.0)) if np.isfinite(unit.saturation) else p
+    return float(np.ptp(q)), max(p - float(room), 0.0)
 
 
 def _by_kinks(
@@ -114,6 +154,12 @@ def _units_of(draft: Draft, source: Source, areas: dict[str, dict[str, Points]])
     controller, table = source.controller, source.controller.element
     if table not in DRAWS:
         source.refuse(f"it controls a row of {table}, and not of {', '.join(DRAWS)}")
+    for name in (name for name in ("q_model", "pqv_area") if isinstance(getattr(controller, name), str)):
+        source.refuse(
+            f"its {name} is only the text {getattr(controller, name)!r}: pp.to_json keeps no more of it than that",
+            "controllers='off'",
+            f"Set net.controller.object[{source.row}].{name} again, or save the net with pp.to_pickle",
+        )
     places = draft.places(source, table, controller.element_index)
     curves = [None] * len(places) if controller.q_model is None else QCurve.of(controller.q_model, len(places))
     if (area := _fingerprint(controller.pqv_area)) not in areas:
@@ -124,11 +170,14 @@ def _units_of(draft: Draft, source: Source, areas: dict[str, dict[str, Points]])
     # The controller keeps the ratings and buses from when it was made.
     ratings, buses = np.asarray(controller.sn_mva, float).tolist(), np.asarray(controller.bus).tolist()
     for place, curve, rating, bus, saturation in zip(places, curves, ratings, buses, saturations, strict=True):
-        if not _is_live(draft, source, table, place):
+        if not _is_live(draft, table, place):
             continue
         label = int(draft.net[table].index[place])
         if not rating > 0 or bus != draft.column(table, "bus")[place]:
             source.refuse(f"{table} {label} had no sn_mva, or another bus, when the controller was made")
+        (least, most), p_mw = _p_range(draft, table, np.array([place]))[:, 0], draft.column(table, "p_mw")[place]
+        if p_mw < min(least, 0) or (np.isfinite(saturation) and (least > 0 or p_mw > most)):
+            source.refuse(f"it changes p_mw of sgen {label}, which min_p_mw or max_p_mw cuts", "enforce_p_lims=False")
         draft.claim_cell(source, (table, label, "q_mvar"))
         is_alone = np.isfinite(saturation) or areas[area] or (curve is not None and curve.form != "q")
         if is_alone and draft.is_claimed((table, label, "p_mw")):
@@ -168,6 +217,10 @@ def _inverters(draft: Draft, table: str, units: Sequence[_Unit]) -> Inverters:
     if first.curve is not None:
         device.curves = Polylines.through([(unit.curve.x, unit.curve.y) for unit in units if unit.curve])
         device.follows_vm, device.form = first.curve.follows_vm, first.curve.form
+    if device.min_q_by_vm is not None or (
+        device.follows_vm and any(unit.curve and np.ptp(unit.curve.y) for unit in units)
+    ):
+        device.lag_slots = _lag_slots(draft, [unit.source for unit in units], device, device.nodes)
     if np.isfinite(stops).any():
         device.lows, device.highs = np.clip(stops / ratings, -NO_LIMIT, NO_LIMIT)
     if np.isfinite(first.saturation):
@@ -213,10 +266,11 @@ def with_q_models(model: Model, plants: Sequence[tuple[int, Any]]) -> Model:
 def read_characteristics(
     draft: Draft,
     sources: Sequence[Source],
-    is_steady: Callable[[str, np.ndarray], np.ndarray],
+    is_moved: IsMoved,
+    passes_kinks: bool,
     set_by_others: Collection,
 ) -> None:
-    groups: dict[tuple[str, str, str], list[tuple[Source, int, int, Points]]] = {}
+    groups: dict[tuple[str, str, str, bool], list[tuple[Source, int, int, Curve]]] = {}
     outputs = {
         (one.output_element, label, one.output_variable)
         for one in (source.controller for source in sources)
@@ -231,44 +285,40 @@ def read_characteristics(
         block, origins = _origins(draft, source, {*outputs, *set_by_others})
         if len(origins) not in (1, len(places)):
             source.refuse("it has another number of inputs than of outputs")
-        points = _points(draft, source)
+        curve = read_curve(draft, source)
         for place, origin in zip(places, np.broadcast_to(origins, len(places)).tolist(), strict=True):
-            if origin < 0 or not _is_live(draft, source, table, place):
+            if origin < 0 or not _is_live(draft, table, place):
                 draft.idle(
                     source, f"{table} {draft.net[table].index[place]} or its input has no supply, or is switched off"
                 )
                 continue
             draft.claim_cell(source, (table, int(draft.net[table].index[place]), column))
-            groups.setdefault((table, column, block), []).append((source, place, origin, points))
-    for (table, column, block), units in groups.items():
+            groups.setdefault((table, column, block, curve.is_spline), []).append((source, place, origin, curve))
+    for (table, column, block, _), units in groups.items():
         owners, places, origins, curves = zip(*units, strict=True)
         rows, is_reactive = np.array(places), column == "q_mvar"
-        stops = q_range(draft, owners, table if is_reactive else "", rows)
+        stops = q_range(draft, owners, table, rows) if is_reactive else _p_range(draft, table, rows)
         sizes = DRAWS[table] * draft.column(table, "scaling")[rows] / draft.model.sn_mva
         slots = _copied(draft, table, column, rows, 1.0, np.clip(draft.column(table, column)[rows], *stops))
         labels = np.full(len(rows), table, object), draft.net[table].index.to_numpy()[rows]
         nodes = draft.model.nodes_of(draft.column(table, "bus")[rows].astype(int))
-        lines = Polylines.through(curves)
+        lines = joined(curves)
         device = Characteristics("", *labels, nodes, lines, block, np.array(origins), is_reactive, sizes, slots)
         if np.isfinite(stops).any():
             device.lows, device.highs = np.clip(stops, -NO_LIMIT, NO_LIMIT)
-        may_pass = is_steady(table, device.indices) & (block == "vm") & (device.sources == nodes)
-        for part, _ in _by_kinks(draft, device, [lines], np.abs(sizes), may_pass):
+        if block == "vm":
+            device.lag_slots = _lag_slots(draft, owners, device, device.sources)
+        for source, node, size, curve, now in zip(
+            owners, nodes, sizes, curves, draft.column(table, column)[rows], strict=True
+        ):
+            draft.movers.append(Mover(source, node, abs(size) * np.ptp([*curve.y, now]), is_active=not is_reactive))
+        may_pass = ~is_moved(table, device.indices) & (passes_kinks and block == "vm") & (device.sources == nodes)
+        for part, _ in _by_kinks(
+            draft, device, [lines] if isinstance(lines, Polylines) else [], np.abs(sizes), may_pass
+        ):
             draft.readouts += [
                 Readout((table, row, column), part.name, n) for n, row in enumerate(part.indices.tolist())
             ]
-
-
-def _points(draft: Draft, source: Source) -> Points:
-    index, table = source.controller.characteristic_index, draft.net.get("characteristic")
-    if table is None or index not in table.index:
-        source.refuse(f"net.characteristic has no row {index}")
-    if not behaves_as(curve := table["object"].at[index], [Characteristic]):
-        source.refuse(f"its characteristic is a {type(curve).__name__}, and not a piecewise linear Characteristic")
-    try:
-        return points_of(curve.x_vals, curve.y_vals)
-    except NotModelled as problem:
-        source.refuse(str(problem))
 
 
 def _origins(draft: Draft, source: Source, controlled: Collection) -> tuple[str, list[int]]:
@@ -288,14 +338,16 @@ def _origins(draft: Draft, source: Source, controlled: Collection) -> tuple[str,
         source.refuse(f"it reads {column} of {table} {taken[0]}, which a controller sets")
     places = np.array(draft.places(source, table, labels))
     values, scaling = draft.column(table, column)[places], draft.column(table, "scaling")[places]
-    is_live = np.array([_is_live(draft, source, table, place) for place in places])
+    is_live = np.array([_is_live(draft, table, place) for place in places])
     if element == table:
         return "inputs", _copied(draft, table, column, places, 1.0, values).tolist()
     nodes = draft.model.nodes_of(draft.column(table, "bus")[places].astype(int))
     is_bent = draft.model.grid.current_share[nodes].any() or draft.model.grid.impedance_share[nodes].any()
-    if (table == "load" and is_bent) or (
-        column == "q_mvar" and np.isfinite(q_range(draft, [source] * len(places), table, places)).any()
-    ):
-        source.refuse(f"the {column} that it reads from {element} depends on the voltage or on limits")
+    if table == "load" and is_bent:
+        source.refuse(f"the {column} that it reads from {element} depends on the voltage", "voltage_depend_loads=False")
+    sources = [source] * len(places)
+    least, most = q_range(draft, sources, table, places) if column == "q_mvar" else _p_range(draft, table, places)
+    if (values < least).any() or (values > most).any():
+        source.refuse(f"limits cut the {column} that it reads from {element}", f"enforce_{column[0]}_lims=False")
     with np.errstate(divide="ignore"):
         return "inputs", np.where(is_live, _copied(draft, table, column, places, 1 / scaling, values), -1).tolist()
