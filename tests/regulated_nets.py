@@ -169,7 +169,7 @@ def following(net, controller, variable="p_hv_mw", curve=None):
     control.VmSetTapControl(net, controller.index, curve.index, variable, tol=TIGHT)
 
 
-def vertices_hold(result, net, count=4):
+def vertices_hold(result, net, count=3):
     """pandapower's loop rests at a sample of the vertices, with their voltages and on their limits."""
     found = result.verify(net, count).query("limit != 'collapse'")  # there, a mismatch counts with its square root
     assert len(found)

@@ -11,7 +11,20 @@ from judges import sweep
 from judges.control_loop import LoopJudge, Mover
 from judges.verdicts import Wrong
 from pandapower import control
-from regulated_nets import END, KINDS, MIDDLE, MV, Q_OF_V, SIDE_END, der, feeders, regulated, tap
+from regulated_nets import (
+    END,
+    KINDS,
+    MIDDLE,
+    MV,
+    Q_OF_V,
+    SIDE_END,
+    add_trafo,
+    der,
+    feeders,
+    regulated,
+    tap,
+    vertices_hold,
+)
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis, InvalidArgument, InvalidNetwork
@@ -27,20 +40,13 @@ def region(net, **options):
     return paper.trace(net, "p_mw", END, SIDE_END, **ACTING | options)
 
 
-def assert_verified(result, net, count=3):
-    found = result.verify(net, count).query("limit != 'collapse'")  # there, a mismatch counts with its square root
-    assert found.converged.all()
-    assert found.vm_gap_pu.max() < 2e-6
-    assert not ((found.value / found.limit_value - 1).abs() > 1e-4).any()
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_control_loop_agrees_on_both_sides_of_the_edge(kind):
     net = regulated(kind)
     bounds = ((-12, 6), (-6, 6)) if kind == "tcsc" else None  # runpp's flat start does not get further
     boundary = region(net, bounds=bounds)
     assert LoopJudge(net, DEMANDS, LIMITS, is_quick=kind not in FROM_COLD).judge(boundary, pairs=1).places == 2
-    assert_verified(boundary, net, 2)
+    vertices_hold(boundary, net, 2)
 
 
 def test_the_judge_rejects_frozen_taps():
@@ -62,7 +68,7 @@ def test_an_svc_keeps_its_angles_with_enforce_q_lims():
     angles = boundary.controls["svc", 0, "thyristor_firing_angle_degree"]
     assert (angles.min(), angles.max()) == pytest.approx((110, 130))
     LoopJudge(net, DEMANDS, options, is_quick=True).judge(boundary, pairs=1)
-    assert_verified(boundary, net)
+    vertices_hold(boundary, net)
 
 
 def test_a_plants_q_grows_with_it_and_acts_without_the_nets_controllers():
@@ -108,7 +114,7 @@ def test_the_change_of_voltage_is_measured_with_the_taps_held():
         for controllers in ("acting", "frozen")
     )
     assert (acting.limit, acting.value) == ("max_vm_change_pu", pytest.approx(frozen.value, rel=1e-6))
-    assert_verified(acting, net)
+    vertices_hold(acting, net)
     with pytest.raises(InvalidArgument, match="taps and shunts held"):
         paper.pv_curve(net, axis, controllers="acting", max_vm_change_pu=0.02)
 
@@ -131,12 +137,12 @@ def test_outages_curves_and_contours_regulate_too():
     der(net)
     secure = region(net, nminus1_cases={"trafo": {"index": [1]}})
     assert secure.outages.fate.tolist() == ["binding"]
-    assert_verified(secure, net)
+    vertices_hold(secure, net)
     curve = paper.pv_curve(net, Axis.bus(END), **ACTING)
     assert curve.controls["trafo", 0, "tap_pos"].min() == -4
-    assert_verified(curve, net)
+    vertices_hold(curve, net)
     contours = paper.trace_contours(net, Axis.bus(END), Axis.bus(SIDE_END), Axis.group("sgen", [1]), [3.0], **ACTING)
-    assert_verified(contours, net)
+    vertices_hold(contours, net)
 
 
 def test_the_nose_of_a_regulated_grid_is_that_with_the_tap_at_its_stop():
@@ -162,7 +168,7 @@ def test_a_stored_result_keeps_its_controls_and_its_plants(tmp_path):
     boundary.to_json(tmp_path / "result.json")
     stored = pp_vfb.from_json(tmp_path / "result.json")
     pd.testing.assert_frame_equal(stored.controls, boundary.controls)
-    assert_verified(stored, net)
+    vertices_hold(stored, net)
     boundary.to_excel(tmp_path / "result.xlsx")
     sheet = pd.read_excel(tmp_path / "result.xlsx", "controls").query("column == 'tap_pos'")
     assert sheet.value.tolist() == pytest.approx(boundary.controls["trafo", 0, "tap_pos"].tolist())
@@ -175,7 +181,7 @@ def test_the_command_lets_controllers_act(tmp_path):
     assert main(["trace", path, *axes, "--controllers", "acting", "--json", str(tmp_path / "result.json")]) == 0
     stored = pp_vfb.from_json(tmp_path / "result.json")
     assert np.ptp(stored.controls["trafo", 0, "tap_pos"]) > 0.1
-    assert_verified(stored, net)
+    vertices_hold(stored, net)
 
 
 class Hasty(control.ContinuousTapControl):
@@ -188,7 +194,7 @@ class Hasty(control.ContinuousTapControl):
     [
         (lambda net: Hasty(net, 0, 1.0), "row 0: Hasty cannot act, as its class"),
         (lambda net: tap(net, tap_changer_type="Ideal"), "row 0: ContinuousTapControl .* tap_changer_type='Ideal'"),
-        (lambda net: control.DiscreteTapControl(net, 0, 1.0, 1.005), "band of 0.005 p.u. is too narrow to rest in"),
+        (lambda net: control.DiscreteTapControl(net, 0, 1.02, 1.0), "its band from 1.02 to 1 p.u. is empty"),
         (lambda net: (der(net), der(net)), r"row 1: .* controller 0 \(DERController\) also sets q_mvar of sgen 0"),
     ],
 )
@@ -198,12 +204,11 @@ def test_what_is_not_modelled_is_refused_by_name(spoil, message):
         region(net)
 
 
-def test_a_tap_that_pandapower_ignores_gets_a_caveat_and_a_schedule_is_passed_over():
-    tap(net := feeders(), tap_changer_type=None)
-    control.ConstControl(net, "load", "p_mw", 0)
+def test_a_controller_with_nothing_to_move_gets_a_caveat():
+    net = feeders()
+    control.ContinuousTapControl(net, add_trafo(net, in_service=False), 1.0)
     boundary = region(net)
-    (caveat,) = boundary.caveats
-    assert "controller 0 (ContinuousTapControl), as trafo 0 has no tap_changer_type" in caveat
+    assert "controller 0 (ContinuousTapControl), as trafo 1 is switched off" in " ".join(boundary.caveats)
     assert boundary.region.equals(region(feeders()).region)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandapower.control import DiscreteTapControl
 
+from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.controls import SET_POINT, Readout
 from pandapower_vfb._adapter.controllers.curves import Curve, joined, read_curve
 from pandapower_vfb._adapter.controllers.draft import Draft, Mover, Source, beyond_band
@@ -121,8 +122,11 @@ def _taps_of(draft: Draft, source: Source, setter: Source | None) -> Iterator[_T
         if branch < 0 or measured < 0:
             draft.idle(source, f"{name} is switched off or has no supply")
             continue
-        if model.grid.is_slack[measured if model.wiring is None else model.wiring.set_point_nodes[measured]]:
-            draft.idle(source, f"a slack holds the voltage that {name} is to regulate")
+        if (
+            rows[f"{controller.side}_bus"].iat[place]
+            in draft.net.ext_grid["bus"][in_service(draft.net.ext_grid)].values
+        ):
+            draft.idle(source, f"an ext_grid holds the voltage that {name} is to regulate")
             continue
         _check_changer(draft, source, table, place)
         if not band[1] >= 0 or (is_discrete and not band[1]):
