@@ -123,9 +123,10 @@ def on_levels(tap_level, der_level):
 
 
 @pytest.mark.parametrize("levels", [(0, 1), (1, 0)])
-def test_an_early_level_does_not_answer_a_later_one(levels):
+def test_an_early_level_does_not_answer_a_later_one(levels, tmp_path):
     net, together = on_levels(*levels), capacity(on_levels(0, 0)).value
-    point = capacity(net)
+    capacity(net).to_json(tmp_path / "point.json")
+    point = pp_vfb.from_json(tmp_path / "point.json")
     vertices_hold(point, net)
     assert any("do not answer later ones" in caveat for caveat in point.caveats)
     net.trafo["tap_pos"], net.sgen.at[0, "q_mvar"] = 9, -0.9

@@ -22,7 +22,7 @@ SET_POINT = "vm_set_pu"
 """Listed under a transformer, though it belongs to the controller of its tap."""
 RESERVE = "vfb_reserve"
 """A column of ``net.controller`` in the net of ``net_at``. It marks the controllers whose tolerance is a reserved band,
-and says by how much that is wider on either side, in the unit of their ``tol``. Infinity stands for any output."""
+and says by how much that is wider on either side, in p.u. of voltage."""
 PLANT = "plant"
 """The table under which plants that are not built yet are listed, by the number of their axis."""
 

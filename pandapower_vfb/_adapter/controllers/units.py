@@ -77,7 +77,7 @@ def _lag_slots(draft: Draft, sources: Sequence[Source], device: Units, nodes: np
     slots = draft.add_inputs(np.zeros(len(lags)))
     for source, element, label, slot, lag in zip(sources, device.elements, device.indices, slots, lags, strict=True):
         if lag:
-            draft.add_band([source], Band(element, int(label), int(slot), -lag, lag), np.inf)
+            draft.add_band([source], Band(element, int(label), int(slot), -lag, lag), lag)
     return slots
 
 

@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower.control import DERController, DiscreteShuntController, DiscreteTapControl, TrafoController
+from pandapower.control import (
+    CharacteristicControl,
+    DERController,
+    DiscreteShuntController,
+    DiscreteTapControl,
+    TrafoController,
+)
 from pandapower.topology import unsupplied_buses
 
 from pandapower_vfb._adapter.checks import in_service
@@ -63,7 +69,7 @@ def _reserves(net: Any) -> pd.Series:
 def _widen(net: Any, row: int, reserve: float) -> None:
     """Let a controller rest wherever the result has reserved it to be."""
     controller = net.controller["object"].at[row]
-    if np.isinf(reserve):
+    if isinstance(controller, DERController | CharacteristicControl):  # it would read the voltage anew
         net.controller.at[row, "in_service"] = False
     elif isinstance(controller, DiscreteTapControl):
         controller.vm_lower_pu, controller.vm_upper_pu = (
