@@ -108,10 +108,10 @@ def test_other_entry_points_follow_a_table_beside_a_generator_at_its_limit():
     pp.create_gen(net, SIDE_END, 0.5, 1.0, min_q_mvar=-0.4, max_q_mvar=0.4, controllable=False)
     pp.create_storage(net, MIDDLE, 0, 1, controllable=True, min_p_mw=-4, max_p_mw=4, min_q_mvar=-2, max_q_mvar=2)
     vertices_hold(pp_vfb.hosting_capacity(net, [END, MIDDLE], **LIMITS), net)
-    area = pp_vfb.flexibility_area(net, at=("trafo", [0]), tolerance=0.01, **LIMITS)
+    area = pp_vfb.flexibility_area(net, tolerance=0.01, **LIMITS)
     p_mw, q_mvar = area.region.centroid.coords[0]
     pp.runpp(moved := area.net_at(net, p_mw, q_mvar), run_control=True, numba=False)
-    assert moved.res_trafo.loc[0, ["p_hv_mw", "q_hv_mvar"]].tolist() == pytest.approx([p_mw, q_mvar], abs=1e-3)
+    assert moved.res_ext_grid.loc[0].tolist() == pytest.approx([p_mw, q_mvar], abs=1e-3)
 
 
 def spoil_row(net, column, value):

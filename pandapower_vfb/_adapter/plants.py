@@ -81,8 +81,10 @@ class Plant:
         shares = _voltage_dependence(net, self.bus) if element == "load" else {}
         row = getattr(pp, f"create_{element}")(net, self.bus, name=NAME, **power, **shares)
         if self.q_model is not None and has_law:
-            levels = [np.max(level) for level in net.controller["level"][in_service(net.controller)]]
-            DERController(net, row, element, self.q_model.as_q_model(), level=int(max(levels, default=0)))
+            # It acts on every level, so that the controllers of each answer it.
+            given = net.controller["level"][in_service(net.controller)]
+            levels = sorted({one for level in given for one in np.ravel(level).tolist()}) or [0]
+            DERController(net, row, element, self.q_model.as_q_model(), level=levels if levels[1:] else levels[0])
 
     def table_in(self, net: Any) -> str:
         """Where `build` puts it. On three phases, a Q model gives each phase a power of its own."""

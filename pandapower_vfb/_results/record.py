@@ -17,7 +17,7 @@ from pandapower_vfb._adapter.about import Names
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.control import Setting, apply_settings
 from pandapower_vfb._adapter.controllers.controls import PLANT
-from pandapower_vfb._adapter.controllers.writing import hold_switched, idle_unsupplied, write_controls
+from pandapower_vfb._adapter.controllers.writing import hold_switched, idle_unsupplied, make_ready, write_controls
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.model import state_index
 from pandapower_vfb._adapter.options import HONOURED, store_options
@@ -156,6 +156,7 @@ class Context:
         moved.user_pf_options.pop("run_control", None)
         if has_q_models or self.controllers_act:
             moved.user_pf_options["run_control"] = True
+            make_ready(moved)
         prepare(moved, is_settled=controls is not None)
         return moved
 

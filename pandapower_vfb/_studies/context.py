@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.control import reserve_settings
 from pandapower_vfb._adapter.controllers.variations import MOST_COMBINED
 from pandapower_vfb._adapter.limits import Limits
 from pandapower_vfb._grid.devices.sharing import UpperEnd
@@ -56,7 +57,7 @@ def context_of(
         kind=study.options.kind,
         coordinates=study.coordinates,
         runpp_options=study.model.options,
-        settings=study.settings,
+        settings=[*study.settings, *reserve_settings(study.model.controls)],
         buses=study.model.buses.to_numpy(),
         checked=list(_checked(study, limits)),
         relaxed=relaxed,

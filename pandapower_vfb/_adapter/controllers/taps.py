@@ -116,16 +116,14 @@ def _taps_of(draft: Draft, source: Source, setter: Source | None) -> Iterator[_T
     is_discrete = isinstance(controller, DiscreteTapControl)
     for place, *band in zip(places, *_bands(draft, source, places, setter), strict=True):
         name, side = f"{table} {rows.index[place]}", _cell(rows, "tap_side", place)
-        measured = int(model.bus_nodes[model.buses.get_loc(rows[f"{controller.side}_bus"].iat[place])])
+        bus = rows[f"{controller.side}_bus"].iat[place]
+        measured = int(model.bus_nodes[model.buses.get_loc(bus)])
         winding = WINDINGS[table].index(side) if table == "trafo3w" and side in WINDINGS[table] else 0
         branch = int(model.branches[table][1][winding, place])
         if branch < 0 or measured < 0:
             draft.idle(source, f"{name} is switched off or has no supply")
             continue
-        if (
-            rows[f"{controller.side}_bus"].iat[place]
-            in draft.net.ext_grid["bus"][in_service(draft.net.ext_grid)].values
-        ):
+        if bus in draft.net.ext_grid["bus"][in_service(draft.net.ext_grid)].tolist():
             draft.idle(source, f"an ext_grid holds the voltage that {name} is to regulate")
             continue
         _check_changer(draft, source, table, place)
