@@ -103,15 +103,23 @@ def test_a_tabled_tap_is_held_for_the_change_of_voltage_and_measured_by_a_statio
     vertices_hold(pp_vfb.boundary_point(net, Axis.bus(END), **LIMITS), net)
 
 
-def test_other_entry_points_follow_a_table_beside_a_generator_at_its_limit():
+def test_a_table_is_followed_beside_a_generator_at_its_limit():
     tap_table(net := feeders())
-    pp.create_gen(net, SIDE_END, 0.5, 1.0, min_q_mvar=-0.4, max_q_mvar=0.4, controllable=False)
-    pp.create_storage(net, MIDDLE, 0, 1, controllable=True, min_p_mw=-4, max_p_mw=4, min_q_mvar=-2, max_q_mvar=2)
+    pp.create_gen(net, SIDE_END, 0.5, 1.0, min_q_mvar=-0.4, max_q_mvar=0.4)
     vertices_hold(pp_vfb.hosting_capacity(net, [END, MIDDLE], **LIMITS), net)
-    area = pp_vfb.flexibility_area(net, tolerance=0.01, **LIMITS)
+
+
+@pytest.mark.parametrize(("add", "rows"), [(tap_table, [0]), (lambda net: smooth_tap(net, [0, 1]), [0, 1])])
+def test_a_flexibility_area_counts_what_a_tap_adds_to_its_interface(add, rows):
+    add_trafo(net := feeders())
+    add(net)
+    pp.create_storage(net, MIDDLE, 0, 1, controllable=True, min_p_mw=-4, max_p_mw=4, min_q_mvar=-2, max_q_mvar=2)
+    area = pp_vfb.flexibility_area(net, at=("trafo", rows), tolerance=0.01, **LIMITS)
     p_mw, q_mvar = area.region.centroid.coords[0]
     pp.runpp(moved := area.net_at(net, p_mw, q_mvar), run_control=True, numba=False)
-    assert moved.res_ext_grid.loc[0].tolist() == pytest.approx([p_mw, q_mvar], abs=1e-3)
+    drawn = moved.res_trafo.loc[rows, ["p_hv_mw", "q_hv_mvar"]].sum()
+    assert drawn.tolist() == pytest.approx([p_mw, q_mvar], abs=1e-4)
+    assert abs(moved.trafo.tap_pos[0]) > 0.2
 
 
 def spoil_row(net, column, value):

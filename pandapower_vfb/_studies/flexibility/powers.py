@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,9 @@ from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.devices.device import Device
 from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
 from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
+from pandapower_vfb._grid.devices.regulators import Regulators
+from pandapower_vfb._grid.devices.tabled import TabledWindings
+from pandapower_vfb._grid.state import State
 from pandapower_vfb._studies.dispatch.flows import Flow, Solution
 
 _FORM = """at must be ("ext_grid", rows) or ("trafo", rows), such as ("trafo", [0, 1])"""
@@ -70,17 +74,46 @@ class NodePowers(TerminalPowers):
         return power[nodes] + grid.demand[nodes] - grid.generation[nodes]
 
     def gradients(self, solution: Solution, weights: np.ndarray) -> np.ndarray:
-        gradients, layout = super().gradients(solution, weights), solution.state.layout
-        for device in _drawing(solution):
-            by_balance = np.zeros_like(gradients)
-            by_balance[:, layout.va.start + self.nodes] = weights.real
-            by_balance[:, layout.vm.start + self.nodes] = weights.imag
-            rows, columns = device.entries(layout)
-            np.add.at(gradients.T, columns, (by_balance[:, rows] * device.derivatives(solution.state)).T)
-        return gradients
+        drawn = (_drawn_gradients(device, solution.state, self.nodes, weights) for device in _drawing(solution))
+        return sum(drawn, super().gradients(solution, weights))
 
     def by_place(self, weights: np.ndarray) -> np.ndarray:
         return (weights.conj() @ self.moves).real
+
+
+@dataclass(frozen=True, eq=False)
+class TappedPowers(TerminalPowers):
+    """With what moving taps add: all that their devices draw at a node, less what they draw without these branches."""
+
+    devices: Sequence[tuple[float, Device]]
+    """Each with its sign."""
+
+    def values(self, solution: Solution) -> np.ndarray:
+        values = super().values(solution)
+        for sign, device in self.devices:
+            device.add_power(solution.state, power := np.zeros(solution.equations.grid.size, complex))
+            values += sign * self._shares * power[self.nodes]
+        return values
+
+    def gradients(self, solution: Solution, weights: np.ndarray) -> np.ndarray:
+        state, shared = solution.state, weights * self._shares
+        drawn = (sign * _drawn_gradients(device, state, self.nodes, shared) for sign, device in self.devices)
+        return sum(drawn, super().gradients(solution, weights))
+
+    @property
+    def _shares(self) -> np.ndarray:
+        """Only the sum over the terminals counts, so those at one node share alike."""
+        return 1 / np.bincount(self.nodes)[self.nodes]
+
+
+def _drawn_gradients(device: Device, state: State, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    layout = state.layout
+    by_balance, gradients = np.zeros((2, len(weights), layout.size))
+    np.add.at(by_balance.T, layout.va.start + nodes, weights.real.T)
+    np.add.at(by_balance.T, layout.vm.start + nodes, weights.imag.T)
+    rows, columns = device.entries(layout)
+    np.add.at(gradients.T, columns, (by_balance[:, rows] * device.derivatives(state)).T)
+    return gradients
 
 
 def _drawing(solution: Solution) -> list[Device]:
@@ -123,7 +156,11 @@ def interface_powers(flow: Flow, element: str, rows: list[int]) -> TerminalPower
         terminals = grid.currents[branches]
         places = np.broadcast_to(np.arange(len(rows)), terminals.columns.shape).ravel(), terminals.columns.ravel()
         currents = sparse.csr_array((terminals.values.ravel(), places), (len(rows), grid.size))
-        return TerminalPowers(grid.ends[0, branches], currents)
+        taps = [one for one in grid.devices if isinstance(one, Regulators | TabledWindings)]
+        grids = (1.0, grid), (-1.0, grid.switched_off(branches))
+        return TappedPowers(
+            grid.ends[0, branches], currents, [(sign, one.on(own)) for sign, own in grids for one in taps]
+        )
     generators = model.generators
     is_own = (generators.elements == element) & np.isin(generators.indices, rows)
     nodes = np.unique(generators.nodes[is_own])
