@@ -8,7 +8,7 @@ from pandapower.auxiliary import ppException
 
 
 class VfbWarning(UserWarning):
-    """The net holds something that the call leaves out, and that can make the result unsafe."""
+    """A name for warning filters. Nothing issues it: what would make a result unsafe is modelled, or is an error."""
 
 
 class VfbError(ppException):

@@ -230,13 +230,12 @@ def test_a_set_point_axis_moves_each_steps_own():
     assert room(point.net_at(net)) == (pytest.approx(0, abs=1e-7), "max_vm_pu")
 
 
-def test_the_nets_const_controls_are_profiles(recwarn):
+def test_the_nets_const_controls_are_profiles():
     net = ring()
     source = DFData(pd.DataFrame({"house": [1.0, 3.0, 2.0], "mill": [0.5, 0.1, 2.0], "sun": [0.0, 1.0, 0.3]}))
     ConstControl(net, "load", "p_mw", [7, 3], ["house", "mill"], source)
     ConstControl(net, "sgen", "p_mw", 2, "sun", source, scale_factor=4.0)
     point = paper.boundary_point(net, Axis.bus(12), profiles="net", **LIMITS)
-    assert not [warning for warning in recwarn if warning.category is pp_vfb.VfbWarning]
     distances = []
     for step in range(3):
         moved = copy.deepcopy(net)
