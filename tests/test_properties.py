@@ -203,8 +203,6 @@ def test_nothing_is_warned_logged_or_printed(make, buses, options, caplog, capfd
     caplog.clear()
     with warnings.catch_warnings(record=True) as caught, caplog.at_level(logging.INFO):
         warnings.simplefilter("always")
-        if make in (with_objects, controlled):  # they hold single-phase loads and frozen controllers
-            warnings.simplefilter("ignore", pp_vfb.VfbWarning)
         boundary = paper.trace(net, "p_mw", *buses, tolerance=0.01, **options)
         assert str(boundary) and len(boundary.inequalities(4)) and boundary.envelope()
         boundary.to_json(tmp_path / "boundary.json")
