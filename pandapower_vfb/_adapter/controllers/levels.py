@@ -16,6 +16,9 @@ from pandapower_vfb._grid.devices.tabled import pi_model
 from pandapower_vfb._grid.estimates import vm_responses
 from pandapower_vfb._grid.model import Grid
 
+THROUGH_LOSSES = 0.3
+"""Active power changes a branch's reactive losses, and so acts through at least this share of its impedance."""
+
 
 def lags_of(draft: Draft, levels: Sequence[float]) -> dict[float, Lag]:
     """For each of these levels that something follows which does not act in it too."""
@@ -23,33 +26,42 @@ def lags_of(draft: Draft, levels: Sequence[float]) -> dict[float, Lag]:
     for level in levels:
         later = [mover for mover in draft.movers if max(mover.source.levels) > level]
         if unanswered := [mover.source for mover in later if level not in mover.source.levels]:
-            exposed = _exposed_powers(draft)
-            moves = np.max([_moves(grid, later, exposed) for grid in draft.grids()], axis=0)
+            exposed, resistive = _make_up(draft.model.grid, draft.model.wiring is None)
+            moves = np.max([_moves(grid, later, exposed, resistive) for grid in draft.grids()], axis=0)
             lags[level] = Lag(moves, unanswered[0], any(mover.is_active for mover in later))
     return lags
 
 
-def _exposed_powers(draft: Draft) -> np.ndarray:
-    """By node, the power that goes with the square of its voltage: shunts, charging and voltage-dependent loads."""
-    grid = draft.model.grid
-    shares = np.abs(grid.impedance_share) + np.abs(grid.current_share) / 2
-    exposed = np.abs(grid.shunts.values).sum(axis=0) * (draft.model.wiring is None) + shares * np.abs(grid.demand)
-    if draft.model.wiring is None:
-        for nodes, shunts in zip(grid.ends, pi_model(grid, np.arange(grid.ends.shape[1]))[1:], strict=True):
-            np.add.at(exposed, nodes, np.abs(shunts))
-    return exposed
+def _make_up(grid: Grid, is_balanced: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The P and Q at each node that go with V², and the share of each branch's impedance through which P acts."""
+    shares = grid.impedance_share + grid.current_share / 2
+    exposed = np.abs([shares.real * grid.demand.real, shares.imag * grid.demand.imag])
+    if not is_balanced:
+        return exposed, np.ones(len(grid.susceptance))
+    series, *charging = pi_model(grid, np.arange(len(grid.susceptance)))
+    for nodes, shunts in (
+        (np.arange(grid.size), grid.shunts.values.sum(axis=0)),
+        *zip(grid.ends, charging, strict=True),
+    ):
+        np.add.at(exposed.T, nodes, np.abs([shunts.real, shunts.imag]).T)
+    return exposed, np.maximum(np.abs(np.cos(np.angle(series))), THROUGH_LOSSES)
 
 
-def _moves(grid: Grid, movers: Sequence[Mover], exposed: np.ndarray) -> np.ndarray:
+def _moves(grid: Grid, movers: Sequence[Mover], exposed: np.ndarray, resistive: np.ndarray) -> np.ndarray:
     grid = replace(grid, is_controlled=grid.is_controlled & ~grid.can_yield)
+    resistances = replace(grid, susceptance=grid.susceptance / resistive)
+
+    def caused_by(powers: np.ndarray) -> np.ndarray:
+        return vm_responses(resistances, powers[0]) + vm_responses(grid, powers[1])
+
     taps = [mover for mover in movers if mover.branch >= 0 and grid.is_closed[mover.branch]]
-    feeds, losses = np.zeros((1 + len(taps), grid.size)), np.zeros(grid.size)
+    pushes, (powers, losses) = np.zeros((1 + len(taps), grid.size)), np.zeros((2, 2, grid.size))
     for mover in (mover for mover in movers if mover.branch < 0):
-        feeds[0, mover.node] += mover.size
-    for row, tap in zip(feeds[1:], taps, strict=True):
+        powers[int(not mover.is_active), mover.node] += mover.size
+    for row, tap in zip(pushes, taps, strict=False):
         admittance, ends = abs(grid.susceptance[tap.branch]), grid.ends[:, tap.branch]
         row[ends] = tap.size * admittance * np.array([1.0, -1.0])
         # The losses at full load, in the transformer and as much again behind it, go with 1 / V².
-        losses[ends[0]] += 4 * tap.size * tap.rating**2 / admittance
-    direct = np.abs(vm_responses(grid, feeds)).sum(axis=0)
-    return direct + vm_responses(grid, losses + 2 * np.minimum(direct, 1.0) * exposed)
+        losses[1, ends[0]] += 4 * tap.size * tap.rating**2 / admittance
+    direct = np.abs(vm_responses(grid, pushes)).sum(axis=0) + caused_by(powers)
+    return direct + caused_by(losses + 2 * np.minimum(direct, 1.0) * exposed)

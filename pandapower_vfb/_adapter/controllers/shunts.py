@@ -21,16 +21,16 @@ def read_shunts(draft: Draft, sources: Sequence[Source]) -> None:
     for source in sources:
         controller = source.controller
         place = draft.places(source, "shunt", controller.shunt_index)[0]
-        nodes = [draft.node(source, bus) for bus in (draft.net.shunt["bus"].iat[place], controller.controlled_bus)]
-        if draft.column("shunt", "in_service")[place] and min(nodes) >= 0:
-            live.append((source, place, *nodes))
+        node, held = (draft.node(source, bus) for bus in (draft.net.shunt["bus"].iat[place], controller.controlled_bus))
+        if draft.column("shunt", "in_service")[place] and min(node, held) >= 0:
+            live.append((source, place, node, held))
         else:
             draft.idle(source, f"shunt {controller.shunt_index} or its bus is switched off or has no supply")
     if not live:
         return
     feeds = np.array([np.arange(draft.model.grid.size) == node for _, _, node, _ in live], float)
     # A step moves the voltage further once an outage has weakened the grid.
-    rows, measured = np.arange(len(live)), [node for *_, node in live]
+    rows, measured = np.arange(len(live)), np.array([held for *_, held in live])
     largest = np.max([vm_responses(grid, feeds)[rows, measured] for grid in draft.grids()], axis=0)
     for shunt, responses, response in zip(live, vm_responses(draft.model.grid, feeds), largest, strict=True):
         _read_shunt(draft, *shunt, responses, response)

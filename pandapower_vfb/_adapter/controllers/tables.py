@@ -66,13 +66,13 @@ class Table(NamedTuple):
         """In units of position."""
         return float((np.diff(self.positions) / np.diff(self.steps[1])).max())
 
-    def curve(self, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    def curve(self, values: Any) -> tuple[list[float], list[float]]:
         """Through a value for each row. Steps that change nothing count once."""
         positions, rows = np.unique(self.positions, return_index=True)
-        return positions, np.asarray(values)[rows]
+        return positions.tolist(), np.asarray(values)[rows].tolist()
 
     def at_start(self, values: np.ndarray) -> Any:
-        return np.interp(self.start, *self.curve(values))
+        return np.interp(self.start, self.positions, values)
 
 
 def follows_table(net: Any, element: str) -> np.ndarray:

@@ -300,7 +300,7 @@ def _add_set_points(draft: Draft, taps: Sequence[_Tap], curve: Curve) -> None:
         assert tap.setter is not None
         setter, label = tap.setter, _label(draft, tap)
         controller, element, variable = setter.controller, f"res_{tap.table}", setter.controller.input_variable
-        is_own = np.array_equal(*map(np.ravel, (controller.input_element_index, tap.source.controller.element_index)))
+        is_own = np.array_equal(np.ravel(controller.input_element_index), np.ravel(tap.source.controller.element_index))
         if not (is_own and controller.input_element == element):
             setter.refuse(f"it reads another element than {tap.table} {label}, whose set-point it gives")
         if max(setter.levels) > max(tap.source.levels):
@@ -309,8 +309,10 @@ def _add_set_points(draft: Draft, taps: Sequence[_Tap], curve: Curve) -> None:
             )
         is_active = variable.startswith("p_")
         draft.check_answers(setter, to_active_power=is_active)
-        rows = grid.currents.values[:, [first.branch, tap.branch]]
-        is_twin = np.array_equal(*grid.ends.T[[first.branch, tap.branch]]) and np.allclose(*rows.T, rtol=1e-9, atol=0)
+        (ends, other_ends), (row, other_row) = (
+            own.T[[first.branch, tap.branch]] for own in (grid.ends, grid.currents.values)
+        )
+        is_twin = np.array_equal(ends, other_ends) and np.allclose(row, other_row, rtol=1e-9, atol=0)
         if tap is not first and not (is_twin and variable == first.setter.controller.input_variable):  # type: ignore[union-attr]
             setter.refuse(f"{first.source} holds the same bus by another flow, so that their taps would run apart")
         flow = draft.terminal(setter, element, label, variable, ("p_{}_mw", "q_{}_mvar"))
