@@ -260,7 +260,9 @@ def test_the_others_take_the_share_of_a_lost_gen(outage, has_limits):
 def test_the_slack_does_not_feed_a_transfer_whose_source_is_lost(outage):
     net, transfer = grid(), Axis.transfer(Axis.group("gen", [1]), SINK)
     options = {"enforce_p_lims": False, "tolerance": 0.02}
-    boundary = pp_vfb.trace_axes(net, transfer, Axis.bus(2), nminus1_cases={outage[0]: {"index": [outage[1]]}}, **options)
+    boundary = pp_vfb.trace_axes(
+        net, transfer, Axis.bus(2), nminus1_cases={outage[0]: {"index": [outage[1]]}}, **options
+    )
     intact = pp_vfb.boundary_point(net, transfer, **options)
     assert boundary.headroom(1, 0).distance == pytest.approx(intact.distance, rel=0.02)
     assert boundary.outages.cuts_off_axis.tolist() == [True]
@@ -283,7 +285,9 @@ def test_a_batch_of_outages_leaves_out_those_that_cut_off_a_gen_of_the_axis():
     net.gen.loc[1, "p_mw"] = 0.01
     axis = Axis.transfer(Axis.group("gen", [0, 2, 1], [1e-3, 1e-3, 1]), SINK)
     for options, expected in (({}, 2.0), ({"enforce_p_lims": False}, None)):
-        point = point_of(net, axis, nminus1_cases={"line": {"index": net.line.index}}, max_loading_percent=100, **options)
+        point = point_of(
+            net, axis, nminus1_cases={"line": {"index": net.line.index}}, max_loading_percent=100, **options
+        )
         alone = [
             point_of(net, axis, nminus1_cases={"line": {"index": part}}, max_loading_percent=100, **options).value
             for part in (range(6), [6])
