@@ -11,7 +11,6 @@ import shapely
 from runpp_checks import assert_same_verdicts, assert_vertices_agree, gap, solve
 from small_nets import everything, make_voltage_dependent, named, ring, two_bus
 
-import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
 
 
@@ -105,13 +104,6 @@ def test_a_slack_generator_stays_out_of_its_group():
     boundary = coarse(net, Axis.group("gen"), Axis.bus(5))
     assert boundary.base[0] == 1.0
     assert_vertices_agree(net, boundary)
-
-
-def test_rows_that_runpp_would_clip_are_refused():
-    net = ring()
-    pp.create_sgen(net, 3, 1.0, 0.2, max_q_mvar=0.3)
-    with pytest.raises(pp_vfb.InvalidArgument, match="With enforce_q_lims, the limits of sgen 0"):
-        paper.boundary_point(net, Axis.group("sgen"), enforce_q_lims=True)
 
 
 @pytest.mark.parametrize("power_factor", [1.0, 0.9, -0.95])

@@ -6,15 +6,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from pandapower.control import DERController
+from pandapower.control import DERController, DiscreteTapControl
 from pandapower.control.controller.DERController.QModels import QModelCosphiP
-from runpp_checks import solve
+from runpp_checks import assert_same_voltages, solve
 from scipy.optimize import brentq
-from small_nets import add_line, built_once, empty, make_voltage_dependent, named
+from small_nets import add_line, built_once, empty, make_voltage_dependent, named, ring
 from three_phase_nets import feeder
 
 import pandapower_vfb as pp_vfb
-from pandapower_vfb import Axis, InvalidArgument
+from pandapower_vfb import Axis, InvalidArgument, NoFeasibleRegion
 
 GENS, SINK = Axis.group("gen"), Axis.bus(4)
 TRANSFER = Axis.transfer(GENS, SINK)
@@ -153,7 +153,7 @@ def test_a_pv_curve_ends_with_its_axis():
     assert curve.points.x.iloc[-1] == pytest.approx(ROOM)
     assert "goes on" not in str(curve)
     row = len(curve.points) // 2
-    np.testing.assert_allclose(curve.va_degree.loc[row], transferred(net, curve.points.x[row]).res_bus.va_degree)
+    assert_same_voltages(transferred(net, curve.points.x[row]), curve.vm_pu.loc[row], curve.va_degree.loc[row])
     net.gen["max_p_mw"] = net.gen.p_mw
     with pytest.raises(InvalidArgument, match="enforce_p_lims=False"):
         pp_vfb.pv_curve(net, TRANSFER)
@@ -195,6 +195,32 @@ def test_a_base_case_at_the_end_of_an_axis_is_on_the_edge():
     assert "Base case: on the edge (min_p_mw at gen" in str(boundary)
     assert boundary.headroom(-1, 0).distance == pytest.approx(0, abs=1e-9)
     assert boundary.headroom(0, 1).distance == pytest.approx(pp_vfb.boundary_point(net, SINK).distance, rel=0.02)
+
+
+def test_stops_may_lie_on_the_end_of_the_axis_in_stacked_cases():
+    net = ring()
+    DiscreteTapControl(net, 0, 1.0, 1.03)
+    limits = {"min_p_mw": [1, 1, 1, np.nan], "max_p_mw": [2, 4, 1, 2], "max_q_mvar": [1, 0.1, 1, 0.15]}
+    pp.create_sgens(net, [2, 3, 5, 4], 1.0, q_mvar=0.1, **limits)
+    transfer = Axis.transfer(Axis.group("sgen", [0, 1]), Axis.group("sgen", [2, 3]))
+    boundary = pp_vfb.trace_axes(net, transfer, SINK, tolerance=0.01)
+    assert boundary.region.bounds[::2] == pytest.approx((0, 4), abs=1e-9)
+    assert boundary.verify(net, 3).vm_gap_pu.max(skipna=False) < 1e-6
+
+
+def test_a_limit_that_one_step_breaks_only_until_an_sgen_drops_out_is_found():
+    net = empty()
+    pp.create_buses(net, 5, 20.0)
+    pp.create_ext_grid(net, 0)
+    for start, end in ((1, 4), (3, 4), (1, 3), (0, 4), (2, 4)):
+        add_line(net, start, end, 1.0)
+    pp.create_sgens(net, [1, 3], 1.0, min_p_mw=0.0, max_p_mw=[5.0, 9.0])
+    weights, p_mw = pd.Series([20.0, 1.0]), pd.DataFrame([[5.0, 2.5]] * 100)
+    p_mw.loc[35] = 1.0
+    options = {"max_loading_percent": {"line": pd.Series({2: 8.5})}, "profiles": {("sgen", "p_mw"): p_mw}}
+    point = point_of(net, Axis.transfer(Axis.group("sgen", weights=weights), SINK), **options)
+    assert point.time_step == 35
+    assert transferred(net, point.value, "sgen", weights).res_line.loading_percent[2] == pytest.approx(8.5)
 
 
 def test_a_third_axis_ends_too():
@@ -306,6 +332,10 @@ def test_sgens_drop_out_on_three_phases():
 def test_what_is_not_modelled_names_the_option():
     with pytest.raises(InvalidArgument, match=r"gen 0 has limits, and is in two.*enforce_p_lims=False"):
         pp_vfb.trace_axes(grid(), GENS, Axis.group("gen", [0]))
+    net = grid()
+    net.gen["min_p_mw"] = net.gen["max_p_mw"] = net.gen.p_mw
+    with pytest.raises(NoFeasibleRegion, match="no room, pass enforce_p_lims=False"):
+        pp_vfb.trace_axes(net, GENS, SINK)
     net = grid("sgen")
     net.sgen["sn_mva"] = 10.0
     DERController(net, 0, q_model=QModelCosphiP(0.95))

@@ -19,9 +19,11 @@ from pandapower_vfb._grid.devices.sharing import LowerEnd, Sharing, UpperEnd
 from pandapower_vfb._grid.model import Grid
 
 CELLS = ("p_mw", "scaling", "q_mvar")
+LEAST_SIZE = 1e-3  # of a pool's limits
 # Of a pool's size:
 FAR = 1e6
 NO_STOP = 0.01  # the constant margin of a stop that does not apply
+OVERSHOOT = 1e-7  # of each stop, or its seam could lie on the end of an axis, as it does at a base case on its limits
 ROUNDING = 1e-13  # keeps a base case that is at the end from counting as a violation
 # Rows of a pool's slots. `Sharing` reads all but the ends.
 _SHARE, _LOWER_END, _UPPER_END = 0, -2, -1
@@ -48,11 +50,14 @@ class Pool:
     first_slot: int = 0
     """That of the total. The `slots` follow."""
     parameters: int = 0
+    has_kinks: bool = False
+    """Whether a unit's P or Q can stop before the axis ends."""
 
     @property
     def size(self) -> float:
         """The MW in which its inputs are measured."""
-        return float(np.abs(np.r_[self.cells[0, :, 0], self.p_limits[np.isfinite(self.p_limits)]]).sum()) or 1.0
+        limits = self.p_limits[np.isfinite(self.p_limits)]
+        return float(max(np.abs(self.cells[0]).sum(), LEAST_SIZE * np.abs(limits).sum())) or 1.0
 
     @property
     def has_q_stops(self) -> bool:
@@ -85,12 +90,13 @@ class Pool:
         has_high, has_low = (
             np.isfinite(np.where(own > 0, one.levels, other.levels)) for one, other in ((up, down), (down, up))
         )
-        parts = [own, own * has_high, np.where(has_high, rooms[1], NO_STOP)]
-        parts += [own * has_low, np.where(has_low, rooms[0], -NO_STOP)]
+        parts = [own, own * has_high, np.where(has_high, rooms[1] + OVERSHOOT, NO_STOP)]
+        parts += [own * has_low, np.where(has_low, rooms[0] - OVERSHOOT, -NO_STOP)]
         if self.has_q_stops:
             is_idle = scaling == 0  # such a row moves from nothing, with a scaling of 1
             gaps = np.clip(scaled(self.q_limits - q_mvar * ~is_idle, scaling + is_idle) / self.size, -FAR, FAR)
-            parts += [*gaps, np.clip(0.0, *gaps)]
+            low, high = gaps[0] - OVERSHOOT, gaps[1] + OVERSHOOT
+            parts += [low, high, np.clip(0.0, low, high)]
         parts += [np.minimum(way.end, FAR) + ROUNDING + (units != way.last) for way in (down, up)]
         return np.concatenate(parts)
 
@@ -152,9 +158,10 @@ def with_pools(
         marked.append(coordinate if changes is coordinate.changes else replace(coordinate, changes=changes))
     for pool, change in found:
         grid = model.grid
-        pool = replace(pool, first_slot=len(grid.inputs), parameters=min(len(coordinates), 2))
         if bends := pool.bends(has_steps):
             _refuse_unseen(pool, change, model)
+        parameters = min(len(coordinates), 2)
+        pool = replace(pool, first_slot=len(grid.inputs), parameters=parameters, has_kinks=bends or pool.has_q_stops)
         # A batch of power flows without a device or a voltage-controlled node reads no inputs.
         is_plain = not bends and pool.table == "gen" and not grid.is_reference[model.nodes_of(pool.buses)].any()
         devices = grid.devices if is_plain else (*grid.devices, pool.device(model))

@@ -288,7 +288,7 @@ def _clip(net: Any, model: Model, element: str, name: str, rows: np.ndarray) -> 
     if model.options["enforce_q_lims"] and has_curve.any():
         raise InvalidArgument(
             f"With enforce_q_lims, the capability curve of {element} {net[element].index[rows[has_curve][0]]} would "
-            "move its limits from step to step, which is not modelled. Remove its curve or its profile."
+            "move its limits from step to step, which is not modelled. Pass enforce_q_lims=False, or remove its curve."
         )
     if not model.options["enforce_p_lims" if name == "p_mw" else "enforce_q_lims"]:
         return None

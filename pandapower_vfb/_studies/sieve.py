@@ -197,7 +197,9 @@ def _allowances(flows: StepFlows, positions: np.ndarray, corners: np.ndarray) ->
     sides = np.array(list(combinations(range(len(corners)), 2)), int).reshape(-1, 2)
     places = np.concatenate([corners, corners[sides].mean(axis=1)])
     sag = np.full(flows.margin_count, np.nan if len(sides) else 0.0)
-    for block in flows.blocks(positions[varied(factors, GAUGING_STEPS)]) if len(sides) else ():
+    # Where generators drop out, each step has kinks of its own, which no other step can gauge. Then none is far.
+    can_gauge = len(sides) and not any(pool.has_kinks for pool in flows.study.model.pools)
+    for block in flows.blocks(positions[varied(factors, GAUGING_STEPS)]) if can_gauge else ():
         margins = np.array(list(block.margins_at(places)))
         sags = margins[sides].mean(axis=1) - margins[len(corners) :]
         sag = np.fmax(sag, np.fmax.reduce(sags, axis=(0, 1)))

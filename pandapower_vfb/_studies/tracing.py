@@ -35,6 +35,7 @@ from pandapower_vfb._studies.study import Study
 from pandapower_vfb._studies.window import window_around
 
 LOWEST_VM = 0.01  # p.u.; curves on other sheets end here, short of zero, where an angle has no meaning
+MAY_HAVE_NO_ROOM = "If the min_p_mw and max_p_mw of its generators leave an axis no room, pass enforce_p_lims=False."
 Result = TypeVar("Result")
 
 
@@ -204,6 +205,10 @@ def failures_explained(study: Study) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
+    except NoFeasibleRegion as error:
+        if len(study.coordinates) > 1 and any(np.isfinite(pool.p_limits).any() for pool in study.model.pools):
+            error.args = (f"{error} {MAY_HAVE_NO_ROOM}",)
+        raise
     except (Lost, Rejected) as error:
         lost = error if isinstance(error, Lost) else Lost(str(error), study.origin)
         # A lone axis is reported as x, with y at zero.
