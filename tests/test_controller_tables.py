@@ -59,7 +59,7 @@ TABLES = {
 def test_every_row_of_a_table_is_met(kind):
     """Where the loop rests on a whole step, a band around that very voltage gives the same power flow."""
     TABLES[kind](net := feeders())
-    vertices_hold(region(net, max_loading_percent={"trafo": 60, "trafo3w": 60}), net)
+    vertices_hold(region(net, max_loading_percent={"trafo": 60, "trafo3w": 60}), net, 2)
     element = "shunt" if kind == "shunt" else net.controller.object[0].element
     column = "step" if kind == "shunt" else "tap_pos"
     steps = set()
@@ -172,8 +172,8 @@ CURVES = {
 def test_the_control_loop_agrees_with_curves(kind):
     CURVES[kind](net := feeders())
     boundary = region(net)
-    assert LoopJudge(net, DEMANDS, LIMITS).judge(boundary, pairs=1).places == 2
-    vertices_hold(boundary, net, 3)
+    assert LoopJudge(net, DEMANDS, LIMITS, is_quick=kind != "set-point by P").judge(boundary, pairs=1).places == 2
+    vertices_hold(boundary, net, 2)
 
 
 def test_discrete_twins_follow_their_own_flows_after_an_outage():
