@@ -290,7 +290,7 @@ class _Group(Axis):
         moved = {"p_mw": parts} if self.element == "gen" else {"p_mw": parts, "q_mvar": ratios}
         side = "group" if self.element == "gen" else ""
         changes = [
-            Change(self.element, on_phase(name, phase), rows, buses, shares * per_mw, side)
+            Change(self.element, on_phase(name, phase), rows, buses, shares * per_mw, side=side)
             for name, by_phase in moved.items()
             for phase, per_mw in zip(phases, by_phase, strict=True)
             if per_mw.any()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class Change:
     rows: np.ndarray
     buses: np.ndarray
     amounts: np.ndarray
+    _: KW_ONLY
     side: str = ""
     """``source`` or ``sink`` in a transfer, and ``group`` in a group of gens. An outage treats a side as a whole."""
     pool: int | None = None

@@ -102,7 +102,7 @@ class Outline:
         region = polygons[0] if len(polygons) == 1 else shapely.MultiPolygon(polygons)
         return region if region.is_valid else shapely.union_all(shapely.make_valid(polygons, method="structure"))
 
-    def contains(self, x: Any, y: Any, share: float = ON_EDGE) -> np.ndarray:
+    def contains(self, x: Any, y: Any, *, share: float = ON_EDGE) -> np.ndarray:
         """Whether places are inside, or outside by less than a share of the extent."""
         if self.region.is_empty:
             return shapely.intersects_xy(self.region, x, y)

@@ -56,7 +56,7 @@ def _base_case(outline: Outline, margin: float, scales: Sequence[Scale], toleran
     both = Scale("", "/".join(dict.fromkeys(scale.unit for scale in scales)), scales[0].factor)
     amount = (both if scales[0].factor == scales[1].factor else mixed).amount(margin)
     where = f"{'inside' if margin > 0 else 'OUTSIDE'}, margin {amount}" if margin else "on the edge"
-    if margin < 0 and outline.contains(*outline.base, tolerance):
+    if margin < 0 and outline.contains(*outline.base, share=tolerance):
         where = "on the edge, to within the tolerance"
     lines = [f"Base case: {where} ({outline.words(outline.nearest(outline.base)[0])})"]
     if margin >= 0:

@@ -92,7 +92,9 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
         progress: Whether to show a bar. By default, for long work on a terminal or in a notebook.
         mode: ``"pf"`` or ``"pf_3ph"``. By default the second if the phases' powers differ, or an axis names a phase.
         max_unbalance_percent: On three phases; 2 by default, and None for no limit.
-        enforce_q_lims, enforce_p_lims: True by default.
+        enforce_q_lims: True by default.
+        enforce_p_lims: By default, a gen or sgen that an axis moves drops out at its ``min_p_mw`` or ``max_p_mw``.
+            False lifts that. True also cuts every other set-point to its limits, as in ``runpp``.
         distributed_slack, ...: As for ``runpp``.
 
     Raises:
