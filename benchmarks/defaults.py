@@ -28,6 +28,7 @@ import pandapower_vfb as pp_vfb
 
 SIMBENCH = ["1-LV-rural1--0-sw", "1-LV-urban6--2-sw", "1-MV-rural--0-sw", "1-MV-urban--2-sw", "1-HV-mixed--0-sw"]
 SIMBENCH += ["1-EHV-mixed--0-sw"]
+SOLVER = {"numba": False, "lightsim2grid": False, "max_iteration": 50}
 VERTICES = 12
 MOST_OFFERS = 3
 ALLOWED_EXCESS = 1e-4  # as a share of the limit
@@ -68,15 +69,38 @@ def busiest_buses(net: Any) -> list[int]:
     return buses
 
 
-def shares_of_limits(net: Any, options: dict[str, Any]) -> pd.Series:
+def runpp_with_release(net: Any) -> None:
+    """Q limits by a loop round `runpp`, in which a gen leaves its limit again when its voltage passes its set-point."""
+    gens = net.gen[net.gen.in_service & ~net.gen.slack].copy()
+    stand_ins = pp.create_sgens(net, gens.bus, gens.p_mw * gens.scaling, in_service=False)
+    net.gen[["min_q_mvar", "max_q_mvar"]], sides = (-1e9, 1e9), np.zeros(len(gens))
+    for round_ in range(200):
+        net.gen.loc[gens.index, "in_service"], net.sgen.loc[stand_ins, "in_service"] = sides == 0, sides != 0
+        net.sgen.loc[stand_ins, "q_mvar"] = np.nan_to_num(np.where(sides > 0, gens.max_q_mvar, gens.min_q_mvar))
+        pp.runpp(net, enforce_q_lims=True, init="results" if round_ else "auto", **SOLVER)
+        q_mvar = net.res_gen.q_mvar[gens.index]
+        over, under = np.nan_to_num([q_mvar - gens.max_q_mvar, gens.min_q_mvar - q_mvar]) * (sides == 0)
+        excess = np.maximum(over, under)
+        is_released = sides * (net.res_bus.vm_pu[gens.bus].to_numpy() - gens.vm_pu.to_numpy()) > 1e-8
+        if excess.max() < 1e-6 and not is_released.any():
+            net.gen.loc[gens.index, "in_service"] = True
+            return
+        is_limited = excess > max(1e-6, excess.max() / 2)  # the worst first, since the others may then be relieved
+        sides = np.where(is_released, 0, np.where(is_limited, np.sign(over - under), sides))
+    raise pp.LoadflowNotConverged("the gens' Q limits do not settle")
+
+
+def shares_of_limits(net: Any, options: dict[str, Any], releases: bool) -> pd.Series:
     """After a power flow: by limit, table and row, a number that is above 1 where the limit is broken."""
     is_unbalanced = net.asymmetric_load.filter(regex="p_._mw").nunique(axis=1).gt(1).any() and "mode" not in options
     if is_unbalanced:
         net.sn_mva = 1.0  # its stopping rule is in per unit, and too coarse for a feeder on 100 MVA
         pp.runpp_3ph(net, numba=False)
+    elif releases:
+        runpp_with_release(net)
     else:
         model = {"enforce_q_lims": options.get("enforce_q_lims", True), "run_control": "controllers" not in options}
-        pp.runpp(net, numba=False, lightsim2grid=False, max_iteration=50, **model)
+        pp.runpp(net, **model, **SOLVER)
     ending = "_3ph" * bool(is_unbalanced)
     vm_pu, band = net[f"res_bus{ending}"].filter(regex="^vm_"), net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"])
     low, high = (0.9, 1.1) if band.isna().all(axis=None) else (band.min_vm_pu, band.max_vm_pu)
@@ -100,9 +124,25 @@ def shares_of_limits(net: Any, options: dict[str, Any]) -> pd.Series:
 
 
 def judged(net: Any, buses: list[int], boundary: pp_vfb.Boundary, options: dict[str, Any]) -> tuple[str, str]:
+    """`runpp` never releases a gen from its Q limit, so where it objects, the loop that does is asked too."""
+    findings = []
+    for releases in (False, True)[: 1 + (len(net.gen) > 0 and "enforce_q_lims" not in options)]:
+        try:
+            verdict, grounds = _judged(net, buses, boundary, options, releases)
+        except pp.auxiliary.ppException as error:
+            verdict, grounds = BROKEN, type(error).__name__
+        findings.append(grounds)
+        if verdict != BROKEN:
+            break
+    return verdict + " if gens are released" * (releases and verdict == HOLDS), "; with release: ".join(findings)
+
+
+def _judged(
+    net: Any, buses: list[int], boundary: pp_vfb.Boundary, options: dict[str, Any], releases: bool
+) -> tuple[str, str]:
     allowed = 1.0
     if "existing_violations" in options:  # 0.0001 p.u., or 0.01% of a loading, past the base case's value
-        allowed = (shares_of_limits(copy.deepcopy(net), options) * 1.0002).clip(lower=1)
+        allowed = (shares_of_limits(copy.deepcopy(net), options, releases) * 1.0002).clip(lower=1)
     # runpp need not converge at collapse, which includes the corner at the end of such a stretch.
     collapses = boundary.points.limit.str.endswith("collapse")
     points = boundary.points[
@@ -114,10 +154,7 @@ def judged(net: Any, buses: list[int], boundary: pp_vfb.Boundary, options: dict[
     for point in points.iloc[rows].itertuples():
         moved, where = copy.deepcopy(net), f"({point.x:.5g}, {point.y:.5g})"
         pp.create_sgens(moved, buses, np.subtract(boundary.base, (point.x, point.y)), type="wye")
-        try:
-            shares = (shares_of_limits(moved, options) / allowed).dropna()
-        except pp.auxiliary.ppException as error:
-            return BROKEN, f"{type(error).__name__} at {where}"
+        shares = (shares_of_limits(moved, options, releases) / allowed).dropna()
         worst = max(worst, (shares.max(), f"{' '.join(map(str, shares.idxmax()))} at {where}"))
     verdict = HOLDS if worst[0] <= 1 + ALLOWED_EXCESS else BROKEN
     return verdict, f"{len(rows)} vertices, worst {worst[0]:.5f}" + f" of {worst[1]}" * (verdict == BROKEN)
@@ -125,7 +162,7 @@ def judged(net: Any, buses: list[int], boundary: pp_vfb.Boundary, options: dict[
 
 def is_solvable(net: Any) -> bool:
     try:
-        pp.runpp(net, numba=False, lightsim2grid=False, max_iteration=50)
+        pp.runpp(net, **SOLVER)
     except pp.LoadflowNotConverged:
         return False
     return True
