@@ -137,6 +137,16 @@ def test_an_early_level_does_not_answer_a_later_one(levels, tmp_path):
     assert HIGH - 0.03 < highest_voltage(net, point.value) < HIGH
 
 
+def test_levels_hold_after_an_outage_that_weakens_the_grid():
+    net = on_levels(0, 1)
+    add_trafo(net, tap_min=-9, tap_max=9)
+    control.ContinuousTapControl(net, 1, 1.01, tol=1e-7)
+    intact, secure = capacity(net), capacity(net, nminus1_cases={"trafo": {"index": [1]}})
+    assert secure.vm_pu[MV] - 1.01 > 1.3 * (intact.vm_pu[MV] - 1.01)
+    net.trafo.at[1, "in_service"], net.sgen.at[0, "q_mvar"] = False, -0.9
+    assert highest_voltage(net, secure.value) < HIGH
+
+
 def test_a_controller_on_every_level_answers_them_all_and_so_does_a_plant():
     assert capacity(on_levels([0, 1], 1)).value == pytest.approx(capacity(on_levels(0, 0)).value)
     net = wide_taps()

@@ -89,7 +89,9 @@ class Study:
         model = convert(without_facts(net), runpp_options)
         coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
         moved = [change for coordinate in coordinates for change in coordinate.changes]
-        model = with_controllers(net, model, options.controllers == "acting", moved, options.kind == "feasibility")
+        outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
+        are_acting, passes_kinks = options.controllers == "acting", options.kind == "feasibility"
+        model = with_controllers(net, model, are_acting, moved, passes_kinks, options.tolerance, outages or ())
         model, coordinates = with_plants(model, coordinates)
         _check_independent(model, coordinates)
         model, coordinates = with_pools(net, model, coordinates, options.keeps_p, profiles is not None)
@@ -107,7 +109,6 @@ class Study:
         if options.min_ptdf is not None:
             limits = only_monitored(limits, model, coordinates, options.min_ptdf)
         limits = replace(limits, intact=(*limits.intact, *(end for pool in model.pools for end in pool.ends(model))))
-        outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
         if options.sheets == "all" and (outages is not None or steps or runpp_options["enforce_q_lims"]):
             raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases, profiles or enforce_q_lims")
         if options.sheets == "all" and model.pools:

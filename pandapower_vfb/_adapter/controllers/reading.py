@@ -50,8 +50,8 @@ def with_controllers(
     are_acting: bool,
     changes: Sequence[Change],
     passes_kinks: bool,
-    tolerance: float = 1e-3,
-    outages: Sequence[Outage] = (),
+    tolerance: float,
+    outages: Sequence[Outage],
 ) -> Model:
     """The model with the net's FACTS elements, and with its controllers if they act.
 
