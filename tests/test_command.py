@@ -65,7 +65,8 @@ def test_it_runs_as_a_module_and_has_a_version(monkeypatch, capsys):
 
 def test_every_option_has_a_flag_without_a_default(case9):
     keywords = [name for name, kind in KeywordLimit.offered().items() if kind.__module__.startswith("pandapower_vfb")]
-    names = {*HONOURED, *keywords, *(option.name for option in fields(Options))} - {"runpp", "limits", "defaults"}
+    names = {*HONOURED, *keywords, *(option.name for option in fields(Options))}
+    names -= {"runpp", "limits", "defaults", "keeps_p"}  # these follow from the others
     assert {f"--{name.replace('_', '-')}" for name in names} <= set(
         re.findall(r"--[\w-]+", arguments.parser(trace.SUBCOMMAND).format_help())
     )
