@@ -221,6 +221,14 @@ def test_an_error_names_its_cause_and_an_option_that_works(build, cause, option,
     assert CALLS[call](build(), **option).caveats
 
 
+def test_a_bus_that_was_added_without_limits_is_named():
+    net = supported()
+    assert pp_vfb.boundary_point(net, Axis.plant(BUS)).caveats == []
+    pp.create_line_from_parameters(net, BUS, pp.create_bus(net, 20), 1, 0.3, 0.4, 0, 0.4)
+    assert "no voltage limit for 1 bus, such as bus 6" in str(pp_vfb.boundary_point(net, Axis.plant(6)))
+    assert pp_vfb.boundary_point(net, Axis.plant(6), max_vm_pu=1.05).caveats == []
+
+
 def test_zeros_are_given_on_request():
     table = pp_vfb.hosting_capacity(overloaded(), [2, 4], existing_violations="enforce").table
     assert table[["p_mw", "element_index"]].to_numpy().tolist() == [[0, 5], [0, 5]]

@@ -121,6 +121,10 @@ def _distinct_elements(limits: Sequence[Threshold]) -> int:
 def _not_checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
     if not any(isinstance(limit, MinVoltage) for limit in limits):
         yield caveats.NO_VOLTAGE_LIMIT
+    elif study.options.min_vm_pu is None and study.options.max_vm_pu is None:
+        low, high = (limit for limit in study.limits.intact if isinstance(limit, MinVoltage))
+        if len(buses := np.unique(low.indices[np.isnan(low.thresholds) & np.isnan(high.thresholds)])):
+            yield f"net.bus sets no voltage limit for {counted(len(buses), 'bus')}, such as bus {buses[0]}."
     if study.options.kind == "solvability" or study.options.max_loading_percent is None:
         yield caveats.NO_LOADING
     if not study.model.options["enforce_q_lims"] and study.about.has_q_limits:
