@@ -73,7 +73,7 @@ class Axis(ABC):
             quantity: ``"p_mw"``, ``"q_mvar"``, or ``"vm_pu"`` at a bus with a gen, ext_grid or dcline.
             power_factor: With ``"p_mw"``, each MW brings tan(acos(power_factor)) Mvar of the same sign. A negative
                 power factor gives the opposite sign, as for a generator that absorbs reactive power.
-            phase: ``"a"``, ``"b"`` or ``"c"`` with ``mode="pf_3ph"``: the demand between that phase and earth. By
+            phase: ``"a"``, ``"b"`` or ``"c"``, which calls for three phases: the demand between that phase and earth. By
                 default it is that of all phases together, and each takes a third of a change.
             name: What to call the axis in plots, summaries and tables.
 
@@ -110,7 +110,7 @@ class Axis(ABC):
             power_factor: As in `Axis.bus`: a generator that absorbs reactive power has a negative one.
             q_model: One of the Q models of pandapower's ``DERController``, per unit of the rating. It always acts.
             profile: The output as a share of the rating, by time step. It needs the option ``profiles``.
-            phase: ``"a"``, ``"b"`` or ``"c"`` with ``mode="pf_3ph"``. By default, each phase takes a third.
+            phase: ``"a"``, ``"b"`` or ``"c"``, which calls for three phases. By default, each phase takes a third.
             name: What to call the axis in plots, summaries and tables.
 
         Example:
