@@ -13,16 +13,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
-from scipy import sparse
 
 from pandapower_vfb import PAPER_MODEL, Axis
 from pandapower_vfb._continuation import corrector
-from pandapower_vfb._continuation.conditions import DIFFERENCE_STEP, Fold, Line, Sphere
+from pandapower_vfb._continuation.conditions import Fold, Line, Sphere
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import cast
 from pandapower_vfb._continuation.scales import Scales
-from pandapower_vfb._linalg.lu import LinearSystem, Singular
+from pandapower_vfb._kernel import newton
+from pandapower_vfb._kernel.lu import Factors, Singular
+from pandapower_vfb._kernel.ordering import FREE, LAST, pattern_of
+from pandapower_vfb._kernel.points import DIFFERENCE_STEP
 from pandapower_vfb._studies.cases import first_case
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.study import Study
@@ -97,7 +99,7 @@ def _farthest(points: np.ndarray, ring: np.ndarray) -> float:
 
 def _follow(problem: Problem, begin: Callable[[], Vertex], length: float, sag: float | None = None) -> Curve:
     manifold = problem.start.manifold
-    before = manifold.system.work.factorizations
+    before = manifold.work.factorizations
     here = first = begin()
     places = [first.z[-2:]]
     low, high = np.minimum(places[0], 0), np.maximum(places[0], 0)
@@ -108,7 +110,7 @@ def _follow(problem: Problem, begin: Callable[[], Vertex], length: float, sag: f
                 ahead = here.step(trial)
             except (Rejected, Singular):
                 continue
-            if (ahead.z - here.z) @ (manifold.metric @ here.tangent) <= 0:  # it has reverted
+            if (ahead.z - here.z) @ manifold.weighed(here.tangent) <= 0:  # it has reverted
                 continue
             if sag is None:
                 break
@@ -120,9 +122,9 @@ def _follow(problem: Problem, begin: Callable[[], Vertex], length: float, sag: f
         else:
             raise NotClosed("no step succeeds")
         home = manifold.difference(first.z, here.z)
-        is_heading_home = home @ (manifold.metric @ here.tangent) > 0.8 * manifold.length(home)
+        is_heading_home = home @ manifold.weighed(here.tangent) > 0.8 * manifold.length(home)
         if count > 1 and is_heading_home and manifold.length(home) <= manifold.length(ahead.z - here.z):
-            return Curve(problem.base + np.array(places), manifold.system.work.factorizations - before)
+            return Curve(problem.base + np.array(places), manifold.work.factorizations - before)
         here = ahead
         places.append(here.z[-2:])
         low, high = np.minimum(low, places[-1]), np.maximum(high, places[-1])
@@ -133,7 +135,7 @@ def _excess(manifold: Any, here: Vertex, ahead: Vertex, length: float, extent: n
     """By which factor a step was too long for the curvature, in the plane or in the state."""
     chord, bend = (ahead.z - here.z)[-2:] / extent, (ahead.tangent - here.tangent)[-2:] / extent
     found = abs(chord[0] * bend[1] - chord[1] * bend[0]) / math.hypot(*chord) * length / 8
-    turn = math.acos(np.clip(here.tangent @ (manifold.metric @ ahead.tangent), -1, 1))
+    turn = math.acos(np.clip(here.tangent @ manifold.weighed(ahead.tangent), -1, 1))
     return max(math.sqrt(found / sag), turn / math.acos(LEAST_COSINE))
 
 
@@ -145,7 +147,7 @@ def _first_on_sphere(problem: Problem) -> Vertex:
 def _on_sphere(last: Point, fold: Any, guess: np.ndarray, cut: Any, forward: np.ndarray | None) -> Vertex:
     point, (row, _) = corrector.correct(last.manifold, guess, [fold, cut], last)
     tangent = point.heading(row.gradient) @ point.frame
-    if forward is not None and tangent @ (point.manifold.metric @ forward) < 0:
+    if forward is not None and tangent @ point.manifold.weighed(forward) < 0:
         tangent = -tangent
 
     def step(radius: float) -> Vertex:
@@ -165,11 +167,12 @@ class _EigenvectorSystem:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.manifold = problem, problem.start.manifold
-        self.size = n = self.manifold.system.size
+        self.size = n = self.manifold.unknowns.stop
         self.in_z = np.r_[:n, 2 * n, 2 * n + 1]
-        inner = self.manifold.system.matrix(np.arange(len(problem.start.values))).tocoo()
-        row, col = (own[np.argsort(inner.data)] for own in (inner.row, inner.col))
-        self.moved = np.nonzero(problem.start.by_parameters)
+        values, by_parameters = self.manifold.jacobian(problem.start.state)
+        self.pattern, self.moved = self.manifold.system.pattern, np.nonzero(by_parameters)
+        inner = self.pattern.matrix(1.0 + np.arange(len(values))).tocoo()
+        row, col, self.entries = inner.row.astype(int), inner.col.astype(int), inner.data.astype(int) - 1
         blocks = [
             (row, col),
             (row + n, col),
@@ -179,9 +182,11 @@ class _EigenvectorSystem:
             (np.full(n + 2, 2 * n + 1), self.in_z),
         ]
         rows, columns = np.hstack(blocks)
-        numbered = sparse.csc_array((np.arange(1, len(rows) + 1), (rows, columns)))
-        self.system = LinearSystem(numbered.indptr, numbered.indices, self.manifold.system.work)
-        self.order = numbered.data[self.system.source] - 1
+        # x and v each keep J's blocks, and the two powers come last.
+        lanes, count = self.pattern.lanes.astype(int), len(self.pattern.is_single)
+        ranks = np.r_[np.full(2 * count, FREE), LAST]
+        self.whole = pattern_of(np.r_[lanes, 2 * count + lanes, 4 * count, 4 * count + 1], rows, columns, ranks)
+        self.places = self.whole.places(rows, columns)
 
     def first(self) -> Vertex:
         z, kernel = self.problem.start.z, self.problem.fold.kernel[:-2]
@@ -191,28 +196,30 @@ class _EigenvectorSystem:
     def _correct(self, guess: np.ndarray, normal: np.ndarray) -> Vertex:
         """Newton's method on the hyperplane through a guess, to the accuracy of the package's corrector."""
         w, last = guess, np.eye(1, len(guess), len(guess) - 1)[0]
-        for _ in range(corrector.MOST_FACTORIZATIONS):
+        for _ in range(newton.MOST_FACTORIZATIONS):
             state, values, by_parameters, residual = self._evaluate(w)
             v = w[self.size : -2]
             # Second derivatives commute, so d(Jv)/dx is the change of J along v.
             shifted = self.manifold.jacobian(self.manifold.state(state.z + DIFFERENCE_STEP * np.r_[v, 0, 0]))[0]
+            values, shifted = values[self.entries], shifted[self.entries]
             entries = np.r_[
                 values, (shifted - values) / DIFFERENCE_STEP, values, by_parameters[self.moved], 2 * v, normal
             ]
-            factors = self.system.factor(entries[self.order])
+            factors = Factors.of(self.whole, np.bincount(self.places, entries, self.whole.length))
+            self.manifold.work.factorizations += 1
             change, tangent = factors.solve(np.array([residual, last]))
             first = size = self.manifold.size(change[self.in_z])
-            if not first < corrector.LONGEST_CORRECTION:
+            if not first < newton.LONGEST_CORRECTION:
                 break
             w = w - change
-            for _ in range(corrector.MOST_CHORD_STEPS):
+            for _ in range(newton.MOST_CHORD_STEPS):
                 change = factors.solve(self._evaluate(w)[3])
                 previous, size = size, self.manifold.size(change[self.in_z])
-                if size > max(corrector.SLOW * previous, corrector.CONVERGED):
+                if size > max(newton.SLOW * previous, newton.CONVERGED):
                     break
                 w = w - change
-                left = size * size / previous if size > corrector.CONVERGED else 0.0
-                if first <= corrector.NEAR and left < corrector.CONVERGED:
+                left = size * size / previous if size > newton.CONVERGED else 0.0
+                if first <= corrector.NEAR and left < newton.CONVERGED:
                     return self._vertex(w, tangent / self.manifold.length(tangent[self.in_z]))
                 if first > corrector.NEAR and left < corrector.NEAR / 4:
                     break
@@ -222,9 +229,9 @@ class _EigenvectorSystem:
         state, v = self.manifold.state(w[self.in_z]), w[self.size : -2]
         values, by_parameters = self.manifold.jacobian(state)
         # The hyperplane is linear, and every iterate is on it.
-        residual = np.r_[self.manifold.residual(state), self.manifold.system.matrix(values) @ v, v @ v - 1, 0.0]
+        residual = np.r_[self.manifold.residual(state), self.pattern.matrix(values) @ v, v @ v - 1, 0.0]
         return state, values, by_parameters, residual
 
     def _vertex(self, w: np.ndarray, tangent: np.ndarray) -> Vertex:
-        normal = self.manifold.metric @ tangent[self.in_z]
+        normal = self.manifold.weighed(tangent[self.in_z])
         return Vertex(w[self.in_z], tangent[self.in_z], lambda length: self._correct(w + length * tangent, normal))

@@ -23,7 +23,7 @@ import pandapower.networks as pn
 
 import pandapower_vfb as pp_vfb
 
-PACKAGES = ("pandapower-vfb", "pandapower", "numpy", "scipy", "nbklu", "numba", "lightsim2grid")
+PACKAGES = ("pandapower-vfb", "pandapower", "numpy", "scipy", "numba", "lightsim2grid")
 SHORTEST_TURN = 0.5  # seconds
 
 
@@ -149,11 +149,10 @@ def _cell(value: Any) -> str:
 
 
 def print_setting(repeats: int) -> None:
-    solver = pp_vfb.trace(pp_vfb.networks.three_bus(), "p_mw", 2, 3).stats["linear_solver"]
     cpu = _system_entry("/proc/cpuinfo", "model name", platform.processor() or platform.machine())
     print(
         f"Medians of {repeats} timed round(s). {cpu}, {os.cpu_count()} logical cores, {platform.system()}, "
-        f"OMP_NUM_THREADS={os.environ.get('OMP_NUM_THREADS', 'unset')}, linear solver {solver}. "
+        f"OMP_NUM_THREADS={os.environ.get('OMP_NUM_THREADS', 'unset')}. "
         f"Python {platform.python_version()}, {', '.join(map(_version, PACKAGES))}."
     )
 

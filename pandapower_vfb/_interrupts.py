@@ -29,18 +29,7 @@ def _stop(*_: Any) -> None:
     with suppress(Exception):
         erase_bar = b"\r\x1b[K" if sys.stderr.isatty() else b""
         os.write(sys.stderr.fileno(), erase_bar + b"pp-vfb: interrupted\n")
-    with suppress(Exception):  # it may not be imported yet, and then there are no workers
-        for worker in sys.modules["multiprocessing"].active_children():
-            worker.terminate()
     os._exit(INTERRUPTED)
-
-
-def _silence_workers() -> None:
-    """Ctrl-C reaches the workers too. They inherit descriptor 2, so the command keeps a copy of it for itself."""
-    if sys.stderr is not None:
-        sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, encoding=sys.stderr.encoding, errors="backslashreplace")
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
 
 
 @contextmanager
@@ -61,4 +50,3 @@ def postponed() -> Iterator[None]:
 
 if _is_the_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
     signal.signal(signal.SIGINT, _stop)
-    _silence_workers()

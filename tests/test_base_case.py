@@ -10,7 +10,7 @@ from small_nets import empty, two_bus
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import PAPER_MODEL, Axis
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._grid.powerflow import solve_at
+from pandapower_vfb._solve.powerflow import solve_at
 from pandapower_vfb._studies.cases import first_case
 from pandapower_vfb._studies.options import parse_options
 from pandapower_vfb._studies.study import Study

@@ -20,7 +20,7 @@ from small_nets import ring, two_bus
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis, InvalidArgument, hosting_capacity
 from pandapower_vfb._errors import TraceFailed
-from pandapower_vfb._grid.batch.enclosure import Enclosure
+from pandapower_vfb._solve.enclosure import Enclosure
 from pandapower_vfb._studies.capacity import hosting, starts, years
 
 LIMITS = {"min_vm_pu": 0.9, "max_vm_pu": 1.1, "max_loading_percent": 100}
@@ -164,7 +164,7 @@ def test_the_bound_over_steps_never_exceeds_a_pair_s_own_limit(cigre, arguments,
     sizes = np.array([own[np.isfinite(own)].median() for own in series])
 
     def compare(own, reach, offer, enclosure):
-        safe = Enclosure.safe_sizes(enclosure, own.origins, own.shares, sizes)
+        safe = Enclosure.safe_sizes(enclosure, own.solutions, own.limits, own.margins[:, 1:], own.shares, sizes)
         ratios.append(safe / np.minimum(limits[:, own.positions], sizes[:, None]))
 
     monkeypatch.setattr(years, "_search_block", compare)

@@ -2,6 +2,10 @@ import numpy as np
 import pandapower as pp
 import pytest
 import stock_nets as pn
+import test_p_limits
+import three_phase_nets
+from regulated_nets import END, KINDS, Q_OF_V, feeders
+from test_controller_tables import CURVES, TABLES
 
 from pandapower_vfb import PAPER_MODEL, Axis
 from pandapower_vfb._adapter.outages import Outage
@@ -12,7 +16,8 @@ from pandapower_vfb._continuation.rays import cast
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._grid.directions import Direction, Directions
 from pandapower_vfb._grid.equations import Equations
-from pandapower_vfb._grid.pattern import Pattern
+from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._kernel.lu import METHOD, PIVOTED
 from pandapower_vfb._studies.cases import Case, first_case
 from pandapower_vfb._studies.intersection import Intersection
 from pandapower_vfb._studies.options import parse_options
@@ -55,38 +60,62 @@ def test_equations_and_margins_against_differences(axes, options):
     cases = [case, *(Case.of(study, Scenario([outage])) for outage in outages)]
     manifold = Intersection(study, cases, *window_around(study, start)).manifold
     random = np.random.default_rng(1)
-    blocks = [block.in_modes(random.integers(-1, 2, len(block.equations.modes))) for block in manifold.blocks]
-    manifold = manifold.with_blocks(blocks)
-    z = manifold.join([start.z] * 3) + random.normal(0, 0.1, manifold.system.size + 2)
-    state = manifold.state(z)
+    manifold = manifold.in_modes(random.integers(0, 3, len(manifold.modes)))
+    assert_derivatives(manifold, manifold.join([start.z] * 3) + random.normal(0, 0.1, manifold.unknowns.stop + 2))
 
-    values, by_parameters = manifold.jacobian(state)
-    found = np.hstack([manifold.system.matrix(values).toarray(), by_parameters.T])
+
+def assert_derivatives(manifold, z, error=1e-6):
+    state = manifold.state(z)
+    entries, by_parameters = manifold.jacobian(state)
+    found = np.hstack([manifold.system.pattern.matrix(entries).toarray(), by_parameters.T])
     expected = differences(lambda z: manifold.residual(manifold.state(z)), z)
-    # What never moves has no column.
-    moving = np.count_nonzero(found, axis=0) > 1
-    moving |= ~manifold.join([np.append(block.equations.pattern.is_given, [False, False]) for block in blocks])
-    assert found[:, moving] == pytest.approx(expected[:, moving], abs=1e-6)
+    np.testing.assert_allclose(found, expected, 1e-6, error, equal_nan=False)
 
     expected = differences(lambda z: manifold.margins(manifold.state(z)), z)
-    assert np.array([manifold.gradient(state, row) for row in range(len(expected))]) == pytest.approx(
-        expected, rel=1e-5, abs=1e-6
-    )
-    direction = random.normal(size=len(z))
-    assert manifold.slopes(state, direction) == pytest.approx(expected @ direction, rel=1e-5, abs=1e-5)
+    gradients = np.array([manifold.gradient(state, row) for row in range(len(expected))])
+    np.testing.assert_allclose(gradients, expected, 1e-5, error, equal_nan=False)
+    direction = np.random.default_rng(2).normal(size=len(z))
+    assert manifold.slopes(state, direction) == pytest.approx(gradients @ direction, rel=1e-9, abs=1e-9)
+    assert [manifold.margin(state, row) for row in range(len(expected))] == pytest.approx(manifold.margins(state))
+
+
+def assert_derivatives_of(net, axes, error=1e-5, **options):
+    """Beside the base case, and beyond some of its seams."""
+    case, start = first_case(Study.of(net, dict(zip("xy", axes, strict=True)), parse_options(options)))
+    manifold, random = GridManifold(start.manifold.equations, case.limits), np.random.default_rng(3)
+    assert case.equations.devices and start.factors.status[METHOD] != PIVOTED
+    for _ in range(2):
+        assert_derivatives(manifold, start.z + random.normal(0, 0.01, len(start.z)), error)
+        seams = random.permutation(np.flatnonzero(manifold.seams))
+        manifold = manifold.beyond(seams[np.unique(manifold.table.modes[seams], return_index=True)[1]])
+
+
+@pytest.mark.parametrize("kind", [*KINDS, *TABLES, *CURVES])
+def test_every_controller_against_differences(kind):
+    (KINDS | TABLES | CURVES)[kind](net := feeders())
+    group = Axis.group("load" if kind in ("P(V)", "mixture", "Pchip") else "sgen")
+    assert_derivatives_of(net, (group, Axis.plant(END, q_model=Q_OF_V)), trafo_loading="power")
+
+
+def test_three_phases_with_delta_loads_against_differences():
+    net = three_phase_nets.feeder(connection="delta")
+    assert_derivatives_of(net, (Axis.group("asymmetric_load"), Axis.bus(net.bus.index[-1], phase="b")), 1e-3)
+
+
+def test_generators_that_share_an_axis_against_differences():
+    assert_derivatives_of(test_p_limits.grid(), (test_p_limits.TRANSFER, Axis.bus(1)))
 
 
 def test_any_number_of_parameters_have_a_sparse_derivative():
     study = Study.of(rich_net(), {"x": Axis.bus(3)}, parse_options(PAPER_MODEL | OPTIONS[2], axes=1))
     grid, start = study.model.grid, first_case(study)[1]
     directions = Directions.of(Direction.from_values(unit, grid.size) for unit in np.eye(5 * grid.size))
-    equations = Equations(grid, directions, Pattern(grid, directions.moves_given, study.work))
+    manifold = GridManifold(Equations(grid, directions, study.structure, study.work))
     x, place = start.z[:-1], np.random.default_rng(0).normal(0, 0.1, len(directions))
-    state = equations.state(np.append(x, place))
-    expected = differences(lambda p: equations.residual(equations.state(np.append(x, p))), place).T
-    assert equations.by_parameters(state).nnz < 2 * len(directions)
-    assert equations.by_parameters(state).toarray() == pytest.approx(expected, abs=1e-6)
-    assert equations.by_values(state).toarray() == pytest.approx(expected, abs=1e-6)
+    found = manifold.equations.by_values(manifold.state(np.append(x, place)))
+    expected = differences(lambda p: manifold.residual(manifold.state(np.append(x, p))), place).T
+    assert found.nnz < 2 * len(directions)
+    assert found.toarray() == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_fold_condition_against_differences():

@@ -7,7 +7,7 @@ import pandapower_vfb
 
 ROOT = Path(pandapower_vfb.__file__).parent
 LAYERS = [
-    *("_errors", "_linalg", "_continuation", "_region", "_grid", "_adapter", "networks"),
+    *("_errors", "_kernel", "_continuation", "_region", "_grid", "_solve", "_adapter", "networks"),
     *("_results", "_io", "_studies", "_plot", "_cli"),
 ]
 
@@ -30,6 +30,6 @@ def test_a_layer_imports_only_those_below_it(layer):
     assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
 
 
-@pytest.mark.parametrize("layer", ["_linalg", "_continuation", "_region", "_grid"])
+@pytest.mark.parametrize("layer", LAYERS[1:6])
 def test_the_numerical_layers_know_no_tables(layer):
     assert not {name[0] for name in imports_of(layer)} & {"pandapower", "pandas"}

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import joblib
@@ -35,12 +36,25 @@ def test_every_back_end_gives_the_results_in_their_order(backend):
         assert list(in_order((joblib.delayed(abs)(-number) for number in range(40)), 2)) == list(range(40))
 
 
+def test_workers_are_threads_of_this_process():
+    workers = set(in_order((joblib.delayed(lambda: (os.getpid(), threading.get_ident()))() for _ in range(8)), 2))
+    assert {process for process, _ in workers} == {os.getpid()}
+    assert threading.get_ident() not in {thread for _, thread in workers}
+
+
+def test_a_process_that_dies_is_an_error_of_the_package():
+    with joblib.parallel_config(backend="loky"), pytest.raises(pp_vfb.VfbError, match="A worker has died"):
+        list(in_order([joblib.delayed(os._exit)(1)] * 2, 2))
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="watches the process through /proc")
-@pytest.mark.parametrize("moment", ["importing", "starting workers"])
+@pytest.mark.parametrize("moment", ["importing", "working"])
 def test_ctrl_c_is_one_line(moment):
     def has_come():
-        with open(f"/proc/{run.pid}/" + ("maps" if moment == "importing" else f"task/{run.pid}/children")) as file:
-            return "numpy" in file.read() if moment == "importing" else len(file.read().split()) > 2
+        if moment == "working":
+            return len(os.listdir(f"/proc/{run.pid}/task")) > 4
+        with open(f"/proc/{run.pid}/maps") as file:
+            return "numpy" in file.read()
 
     with subprocess.Popen(
         [

@@ -1,5 +1,6 @@
 import copy
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -252,7 +253,7 @@ v.trace_contours(v.networks.ieee(300), *axes, numpy.linspace(0, 1, 2000), **opti
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
         try:
             shown = b""
-            while b"4/2000" not in shown and (part := process.stderr.read1()):
+            while not re.search(rb"[1-9]\d*/2000", shown) and (part := process.stderr.read1()):
                 shown += part
             process.send_signal(signal.SIGINT)
             # All slices would take many minutes.

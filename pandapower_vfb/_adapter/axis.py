@@ -73,8 +73,8 @@ class Axis(ABC):
             quantity: ``"p_mw"``, ``"q_mvar"``, or ``"vm_pu"`` at a bus with a gen, ext_grid or dcline.
             power_factor: With ``"p_mw"``, each MW brings tan(acos(power_factor)) Mvar of the same sign. A negative
                 power factor gives the opposite sign, as for a generator that absorbs reactive power.
-            phase: ``"a"``, ``"b"`` or ``"c"``, which calls for three phases: the demand between that phase and earth. By
-                default it is that of all phases together, and each takes a third of a change.
+            phase: ``"a"``, ``"b"`` or ``"c"``, which calls for three phases: the demand between that phase and earth.
+                By default it is that of all phases together, and each takes a third of a change.
             name: What to call the axis in plots, summaries and tables.
 
         Example:

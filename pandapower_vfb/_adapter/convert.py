@@ -21,7 +21,7 @@ from pandapower_vfb._adapter.three_phase.expansion import on_three_phases
 from pandapower_vfb._adapter.three_phase.need import way_to_one_phase
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._linalg.rows import SparseRows
+from pandapower_vfb._grid.rows import SparseRows
 
 UNLIMITED_Q_MVAR = 1e8  # pandapower writes 1e9 for a missing limit
 _BRANCH_TABLES = {"line": 1, "trafo": 1, "trafo3w": 3, "impedance": 1}

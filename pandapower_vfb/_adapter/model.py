@@ -17,7 +17,7 @@ from pandapower_vfb._adapter.three_phase.wiring import Wiring
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
 from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
-from pandapower_vfb._grid.limits import Limit, Threshold
+from pandapower_vfb._grid.limits import Labelled, Threshold
 from pandapower_vfb._grid.model import Grid
 
 if TYPE_CHECKING:
@@ -145,7 +145,7 @@ class Model:
     def phase_at(self, node: int) -> str | None:
         return self.phases[node % len(self.phases)]
 
-    def phase_of(self, limit: Limit, row: int) -> str | None:
+    def phase_of(self, limit: Labelled, row: int) -> str | None:
         """The phase on which a limit holds, if it is on one."""
         return self.phase_at(limit.nodes[row]) if isinstance(limit, Threshold) and limit.is_by_phase else None
 

@@ -49,9 +49,6 @@ class Pool:
     """Whether a set-point outside its limits starts from the nearest one."""
     first_slot: int = 0
     """That of the total. The `slots` follow."""
-    parameters: int = 0
-    has_kinks: bool = False
-    """Whether a unit's P or Q can stop before the axis ends."""
 
     @property
     def size(self) -> float:
@@ -109,16 +106,13 @@ class Pool:
         """A limit for each unit that can be the last."""
         for kind, side, limits in zip((LowerEnd, UpperEnd), (_LOWER_END, _UPPER_END), self.p_limits, strict=True):
             if count := len(units := np.flatnonzero(np.isfinite(limits[:, 0]) & (self.shares > 0))):
-                yield kind(  # type: ignore[call-arg]
+                yield kind(
                     elements=np.full(count, self.table, object),
                     indices=self.rows[units],
                     nodes=model.nodes_of(self.buses[units]),
                     thresholds=limits[units, 0],
-                    constants=np.zeros(count),
                     columns=2 * model.grid.size + self.slots[side, units],
-                    factors=np.ones(count),
                     sizes=np.full(count, self.size),
-                    parameter_counts=np.full(count, self.parameters),
                 )
 
     def bends(self, has_steps: bool) -> bool:
@@ -158,13 +152,10 @@ def with_pools(
         marked.append(coordinate if changes is coordinate.changes else replace(coordinate, changes=changes))
     for pool, change in found:
         grid = model.grid
+        pool = replace(pool, first_slot=len(grid.inputs))
         if bends := pool.bends(has_steps):
             _refuse_unseen(pool, change, model)
-        parameters = min(len(coordinates), 2)
-        pool = replace(pool, first_slot=len(grid.inputs), parameters=parameters, has_kinks=bends or pool.has_q_stops)
-        # A batch of power flows without a device or a voltage-controlled node reads no inputs.
-        is_plain = not bends and pool.table == "gen" and not grid.is_reference[model.nodes_of(pool.buses)].any()
-        devices = grid.devices if is_plain else (*grid.devices, pool.device(model))
+        devices = grid.devices if not (bends or pool.has_q_stops) else (*grid.devices, pool.device(model))
         grid = replace(grid, inputs=np.append(grid.inputs, np.zeros(1 + pool.slots.size)), devices=devices)
         model = replace(model, grid=pool.with_shares(grid, pool.shares), pools=(*model.pools, pool))
     return model, tuple(marked)

@@ -11,8 +11,9 @@ from pandapower_vfb._adapter.limits import KeywordLimit
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._grid.limits import ALL, RELAXED_BY, Rows
-from pandapower_vfb._grid.state import State
+from pandapower_vfb._grid.limits import RELAXED_BY
+from pandapower_vfb._grid.state import Layout, State
+from pandapower_vfb._kernel.margins import Margins
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +39,14 @@ class VoltageChange(KeywordLimit):
         """With a state of many points, the limit serves states of as many, and `only` no longer applies."""
         return replace(self, references=state.vm.take(self.nodes, -1))
 
-    def quantities(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return self.signs[rows] * (state.vm.take(self.nodes[rows], -1) - self.references[..., rows])
+    def measurement(self, layout: Layout) -> Margins:
+        return Margins.of_entries(layout.vm.start + self.nodes)
 
-    def margins(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return self.thresholds[rows] - self.quantities(state, rows)
+    def scale(self) -> tuple[Any, Any]:
+        return self.thresholds + self.signs * self.references, -self.signs
 
-    def gradients(self, state: State, rows: Rows = ALL) -> tuple[np.ndarray, np.ndarray]:
-        return state.layout.vm.start + self.nodes[None, rows], -self.signs[None, rows]
-
-    def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
-        return -self.signs * direction[..., state.layout.vm].take(self.nodes, -1)
+    def quantities(self, state: State) -> np.ndarray:
+        return self.signs * (self.measured(state) - self.references)
 
     def just_past(self, quantities: np.ndarray) -> np.ndarray:
         return quantities + RELAXED_BY

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.manifold import Manifold
-from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._linalg.products import determinant, times
-
-# Aiming just short of a fold keeps J from being exactly singular. In the plane, the gap is the square of this.
-FOLD_OFFSET = 1e-8
-DIFFERENCE_STEP = 1e-6
+from pandapower_vfb._continuation.point import Point, check
+from pandapower_vfb._continuation.small_matrices import determinant
+from pandapower_vfb._kernel import points
+from pandapower_vfb._kernel.points import Conditions
 
 
 class Linearization(NamedTuple):
@@ -31,13 +28,43 @@ class Linearization(NamedTuple):
 
 class Condition:
     sense = 1
+    count = 1
+    """The number of its equations."""
 
-    def linearize(self, point: Point) -> Linearization:
+    def write(self, table: Conditions, row: int) -> None:
+        """Fill its rows of the kernel's table, from this one on."""
         raise NotImplementedError
 
-    def value(self, manifold: Manifold, state: Any) -> float | None:
-        """The value between two factorizations, or None where the linearization serves."""
-        return None
+    def read(self, table: Conditions, row: int) -> Linearization:
+        return Linearization(table.values.item(row), table.gradients[row], self)
+
+    def linearize(self, point: Point) -> Linearization:
+        return self.read(self.table_at(point), 0)
+
+    def table_at(self, point: Point) -> Conditions:
+        manifold = point.manifold
+        table = table_of([self], manifold)
+        check(points.linearize_conditions(manifold.system, manifold.table, point.linearized, table))
+        return table
+
+
+def table_of(conditions: Sequence[Condition], manifold: Manifold) -> Conditions:
+    count, has_fold, parameters = 0, False, len(manifold.values) - 1
+    for condition in conditions:
+        count, has_fold = count + condition.count, has_fold or isinstance(condition, Fold)
+    table, row = Conditions.empty(count, parameters, manifold.unknowns.stop + parameters, has_fold), 0
+    for condition in conditions:
+        condition.write(table, row)
+        row += condition.count
+    return table
+
+
+def linearizations(conditions: Sequence[Condition], table: Conditions) -> list[Linearization]:
+    rows, row = [], 0
+    for condition in conditions:
+        rows.append(condition.read(table, row))
+        row += condition.count
+    return rows
 
 
 @dataclass(frozen=True)
@@ -46,13 +73,8 @@ class Margin(Condition):
 
     index: int
 
-    def linearize(self, point: Point) -> Linearization:
-        return Linearization(
-            self.value(point.manifold, point.state), point.manifold.gradient(point.state, self.index), self
-        )
-
-    def value(self, manifold: Manifold, state: Any) -> float:
-        return manifold.margin(state, self.index)
+    def write(self, table: Conditions, row: int) -> None:
+        table.kinds[row], table.indices[row] = points.MARGIN, self.index
 
 
 @dataclass(frozen=True)
@@ -62,10 +84,8 @@ class Vanishing(Condition):
     entry: int
     floor: float
 
-    def linearize(self, point: Point) -> Linearization:
-        gradient = np.zeros(len(point.z))
-        gradient[self.entry] = 1.0
-        return Linearization(point.z[self.entry] - self.floor, gradient, self)
+    def write(self, table: Conditions, row: int) -> None:
+        table.kinds[row], table.levels[row], table.vectors[row, self.entry] = points.PLANE, self.floor, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +111,20 @@ class Line(Condition):
     def at(cls, place: np.ndarray) -> Line:
         return cls(place.copy(), np.eye(len(place)))
 
-    def linearize(self, point: Point) -> Linearization:
-        gradient = np.zeros((*self.normal.shape[:-1], len(point.z)))
-        gradient[..., point.manifold.parameters] = self.normal
-        return Linearization(self.normal.dot(point.place - self.origin), gradient, self)
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return 1 if self.normal.ndim == 1 else len(self.normal)
+
+    def _rows(self, row: int) -> int | slice:
+        return row if self.normal.ndim == 1 else slice(row, row + len(self.normal))
+
+    def write(self, table: Conditions, row: int) -> None:
+        rows = self._rows(row)
+        table.kinds[rows], table.levels[rows] = points.PLANE, self.normal.dot(self.origin)
+        table.vectors[rows, -len(self.origin) :] = self.normal
+
+    def read(self, table: Conditions, row: int) -> Linearization:
+        return Linearization(table.values[self._rows(row)], table.gradients[self._rows(row)], self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +138,24 @@ class Sphere(Condition):
     radius: float
     leeway: float = 0.0
 
-    def linearize(self, point: Point) -> Linearization:
-        offset = point.z - self.centre
-        gradient = times(point.manifold.metric, offset)
-        excess = (offset.dot(gradient) - self.radius**2) / 2
-        return Linearization(excess if abs(excess) > self.leeway * self.radius**2 else 0.0, gradient, self)
+    def write(self, table: Conditions, row: int) -> None:
+        table.kinds[row], table.levels[row], table.leeways[row] = points.SPHERE, self.radius, self.leeway
+        table.vectors[row] = self.centre
+
+
+@dataclass(frozen=True, eq=False)
+class Nearest(Condition):
+    """Leaves all parameters free: each Newton step is the shortest, plus ``pull`` of the way towards ``target``.
+
+    The pull fades with each linearization, so that the last steps are Newton's own. It must be the only condition.
+    """
+
+    target: np.ndarray
+    count: int
+    pull: float = 1.0
+
+    def write(self, table: Conditions, row: int) -> None:
+        table.kinds[:], table.levels[:], table.vectors[:] = points.NEAREST, self.pull, self.target
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,32 +172,16 @@ class Fold(Condition):
     border: np.ndarray | None = None
     outward: np.ndarray | None = None
 
-    def linearize(self, point: Point) -> Linearization:
-        manifold = point.manifold
-        g, v, u = self.triplet(point)
-        step = DIFFERENCE_STEP / manifold.size(v)
-        values, by_parameters = manifold.jacobian(manifold.state(point.z + step * v))
-        gradient = np.empty(len(v))
-        gradient[manifold.unknowns] = manifold.system.transposed_product(values - point.values, u)
-        gradient[manifold.parameters] = (by_parameters - point.by_parameters).dot(u)
-        # The sign of g is arbitrary. Make it positive on the operating side.
-        sign = point.side if g > 0 else -point.side
-        gradient *= -sign / step
-        normal, shares = point.by_parameters.dot(u).dot(self.whitening), point.coframe.dot(v)
-        shares /= math.hypot(*shares.tolist())
-        outward = self.whitening.dot(normal) / math.hypot(*normal.tolist())
-        improved = Fold(self.whitening, shares.dot(point.frame), shares.dot(point.coframe), outward)
-        return Linearization(sign * g - FOLD_OFFSET, gradient, improved)
+    def write(self, table: Conditions, row: int) -> None:
+        table.kinds[row], table.whitening[:] = points.FOLD, self.whitening
+        if self.border is not None:
+            table.indices[row], table.vectors[row], table.outward[:] = 1, self.border, self.outward
 
-    def triplet(self, point: Point) -> tuple[float, np.ndarray, np.ndarray]:
-        """g, and the right and left vectors that J nearly annihilates."""
-        border, outward = self.border, self.outward
-        if border is None or outward is None:
-            left, _, right = np.linalg.svd(np.linalg.solve(self.whitening, point.projection.T))
-            border, outward = right[-1] @ point.coframe, self.whitening @ left[:, -1]
-        border, lift = border[point.manifold.unknowns], outward.dot(point.lifts)
-        response = border.dot(lift[point.manifold.unknowns])
-        if response == 0:
-            raise Rejected("the fold was lost")
-        g = 1 / response
-        return g, g * lift, -g * point.factors.solve_transposed(border)
+    def read(self, table: Conditions, row: int) -> Linearization:
+        # Vertices keep their condition, and views would keep the whole table with it.
+        improved = Fold(self.whitening, table.null_vectors[0].copy(), table.vectors[row].copy(), table.outward)
+        return Linearization(table.values.item(row), table.gradients[row], improved)
+
+    def left_vector(self, point: Point) -> np.ndarray:
+        """The u for which u'J nearly vanishes."""
+        return self.table_at(point).null_vectors[1, point.manifold.unknowns]

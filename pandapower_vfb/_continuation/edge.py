@@ -12,7 +12,7 @@ from pandapower_vfb._continuation.conditions import Condition, Fold, Margin, Sph
 from pandapower_vfb._continuation.corrector import NEAR, correct, correct_past_stops
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.manifold import Manifold
-from pandapower_vfb._linalg.products import largest, times
+from pandapower_vfb._continuation.small_matrices import largest
 
 NEAR_SHARE = 0.02  # of a step: in a tight bend the tangent must come from closer by than NEAR
 
@@ -92,7 +92,7 @@ class Edge:
     @classmethod
     def between(cls, start: Vertex, end: Vertex) -> Edge:
         chord = end.z - start.z
-        weighted = times(start.manifold.metric, chord)
+        weighted = start.manifold.weighed(chord)
         square = chord.dot(weighted)
         if square <= 0:
             return cls(start, end, 0.0)
@@ -107,7 +107,7 @@ class Edge:
     def shares_of(self, z: np.ndarray) -> np.ndarray:
         """How far along the chord each row of z is."""
         chord = self.end.z - self.start.z
-        weighted = times(self.start.manifold.metric, chord)
+        weighted = self.start.manifold.weighed(chord)
         return (z - self.start.z) @ weighted / (chord @ weighted)
 
     def following(self, shares: np.ndarray, places: np.ndarray) -> Edge:

@@ -10,14 +10,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from pandapower_vfb._continuation.complementarity import definite_order, solve_in_box
 from pandapower_vfb._continuation.conditions import Line, Linearization, Margin, Sphere
 from pandapower_vfb._continuation.corrector import correct_past_stops
 from pandapower_vfb._continuation.edge import FRACTIONS, Vertex, nearness
-from pandapower_vfb._continuation.events import TIED
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
-from pandapower_vfb._linalg.complementarity import definite_order, solve_in_box
+from pandapower_vfb._kernel.events import TIED
 
 FEWEST_STOPS, MOST_STOPS = 3, 48
 MOST_PLANS = 8
@@ -68,7 +68,7 @@ class Leap:
     def _plan(self, length: float, scales: Scales, goal: Line | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """z and the margins along the longest path up to this length that meets only stops, and the last slips."""
         manifold, seams, tangent = self.manifold, self.stops.seams, self.vertex.tangent
-        first, slopes = manifold.margins(self.point.state), manifold.slopes(self.point.state, tangent)
+        first, slopes = manifold.margins_and_slopes(self.point.state, tangent)
         bend, excess, is_bent = 0 * tangent, 0 * first, False
         self._learn(np.flatnonzero((first + length * slopes)[seams] < 0))
         for _ in range(MOST_PLANS):
@@ -80,9 +80,9 @@ class Leap:
             path = self.point.z + np.hstack([SHARES * length, SHARES**2, slips]) @ np.vstack(
                 [tangent, bend, self._moves]
             )
-            places, steps = path[:, manifold.parameters], np.diff(path, axis=0).T
+            places, steps = path[:, manifold.parameters], np.diff(path, axis=0)
             is_good = self._is_clear(is_near) & np.isfinite(places[:, 0]) & (self._strays(places, scales) < OFF_CHORD)
-            is_good[1:] &= LEAST_PROGRESS**2 * (steps * (manifold.metric @ steps)).sum(0) < (length * FRACTIONS[1]) ** 2
+            is_good[1:] &= LEAST_PROGRESS * np.array(list(map(manifold.length, steps))) < length * FRACTIONS[1]
             if goal:
                 is_good &= (places - goal.origin) @ goal.normal > 0
             last = max(int(np.append(is_good, False)[1:].argmin()), 1)
@@ -131,7 +131,8 @@ class Leap:
         np.subtract.at(residual, self.stops.rows[self._known], self.stops.effects[self._known] * slips)
         bend[manifold.unknowns] = -self.point.factors.solve(residual)
         changes = self._gradients.dot(bend)
-        changes[0] += self.vertex.condition.value(manifold, state) or 0.0
+        if isinstance(condition := self.vertex.condition, Margin):
+            changes[0] += manifold.margin(state, condition.index)
         bend -= changes.dot(self._undoing)
         return bend, manifold.margins(manifold.state(z + bend)) - margins
 
@@ -140,7 +141,7 @@ def _responses(point: Point, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """dz/ds at a fixed place, and G for all stops. Each has a row for each of these stops."""
     manifold, stops, moves = point.manifold, point.manifold.stops, np.zeros((len(numbers), len(point.z)))
     moves[np.arange(len(numbers)), stops.rows[numbers]] = stops.effects[numbers]
-    moves[:, manifold.unknowns] = point.factors.solve(moves[:, manifold.unknowns].copy())
+    moves[:, manifold.unknowns] = point.factors.solve(moves[:, manifold.unknowns])
     return moves, manifold.slopes(point.state, moves)[:, stops.seams]
 
 

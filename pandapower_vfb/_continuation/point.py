@@ -10,8 +10,20 @@ import numpy as np
 
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.manifold import Manifold
-from pandapower_vfb._linalg.lu import Singular
-from pandapower_vfb._linalg.products import determinant, times
+from pandapower_vfb._continuation.small_matrices import determinant
+from pandapower_vfb._kernel import points
+from pandapower_vfb._kernel.points import Linearized, linearize
+
+UNORIENTED = np.zeros((0, 0))
+_REASONS = {
+    points.SINGULAR: "the Jacobian is singular",
+    points.ALIKE: "the parameters move the state alike",
+    points.TURNED_BACK: "the curve turns back",
+    points.COINCIDING: "two conditions coincide",
+    points.DIVERGED: "Newton's method does not converge",
+    points.FOLD_LOST: "the fold was lost",
+    points.UNSETTLED: "the modes do not settle",
+}
 
 
 class Point:
@@ -23,31 +35,30 @@ class Point:
     """
 
     def __init__(self, manifold: Manifold, state: Any, like: Point | None = None) -> None:
-        self.manifold, self.state = manifold, state
-        self.values, self.by_parameters = manifold.jacobian(state)
-        self.factors = manifold.system.factor(self.values)
-        count = len(self.by_parameters)
-        try:
-            moves = self.factors.solve(np.concatenate([self.by_parameters, manifold.residual(state)[None]]))
-        except Singular:
-            raise Rejected("the Jacobian is singular") from None
-        self.newton_step = moves[count]
-        """The solution of J d = F, to be subtracted from x as it was when the point was made."""
-        self.lifts = np.empty((count, len(state.z)))
-        """dz/dp along the manifold: a row for each parameter."""
-        np.negative(moves[:count], out=self.lifts[:, manifold.unknowns])
-        self.lifts[:, manifold.parameters] = _identity(count)
-        self._orthonormalize()
-        self.side = 1
-        self.alignment = 1.0
-        """The cosine of the angle to the tangent space of ``like``."""
+        linearized = Linearized.empty(manifold.system, manifold.values, manifold.modes, state.z, True)
+        self._take(
+            manifold, linearized, linearize(manifold.system, linearized, like.coframe if like else UNORIENTED), like
+        )
+
+    @classmethod
+    def of(cls, manifold: Manifold, linearized: Linearized, outcome: int, like: Point | None) -> Point:
+        """From what the kernel has found. Raises ``Rejected`` for any outcome but a solution."""
+        point = cls.__new__(cls)
+        point._take(manifold, linearized, outcome, like)
+        return point
+
+    def _take(self, manifold: Manifold, linearized: Linearized, outcome: int, like: Point | None) -> None:
+        manifold.work.count(linearized.work)
+        check(outcome)
+        self.manifold, self.linearized, self.factors = manifold, linearized, linearized.factors
+        self.z, self.state = linearized.z, manifold.state(linearized.z, linearized.voltage)
+        self.lifts, self.frame, self.coframe = linearized.lifts, linearized.frame, linearized.coframe
+        """dz/dp along the manifold; the frame; and the frame times the metric. Each has a row for each parameter."""
+        overlap = linearized.overlap.item()
+        self.side, self.alignment = -1 if overlap < 0 else 1, abs(overlap)
+        """The second is the cosine of the angle to the tangent space of ``like``."""
         self.parity: int = like.parity if like else 0
         """The sign of det J on the operating side."""
-        if like:
-            overlap = determinant(like.coframe.dot(self.frame.T))
-            self.alignment = abs(overlap)
-            if overlap < 0:
-                self.flip()
 
     @classmethod
     def first(cls, manifold: Manifold, z: np.ndarray) -> Point:
@@ -57,12 +68,8 @@ class Point:
         return point
 
     @property
-    def z(self) -> np.ndarray:
-        return self.state.z
-
-    @property
     def place(self) -> np.ndarray:
-        return self.state.z[self.manifold.parameters]
+        return self.z[self.manifold.parameters]
 
     @property
     def projection(self) -> np.ndarray:
@@ -76,6 +83,7 @@ class Point:
 
     def flip(self) -> None:
         self.side = -self.side
+        self.linearized.overlap[0] *= -1
         self.frame[-1] *= -1
         self.coframe[-1] *= -1
 
@@ -97,7 +105,7 @@ class Point:
     def across(self, seam: int) -> Point:
         """The same z on the manifold beyond a seam. Its side is -1 if that manifold turns back in the parameters."""
         manifold = self.manifold.beyond(np.array([seam]))
-        other = Point(manifold, manifold.state(self.z))
+        other = Point(manifold, self.state)
         count = len(self.frame)
         bordered = np.zeros((count + 1, count + 1))
         bordered[:count, :count] = self.coframe.dot(other.frame.T)
@@ -112,24 +120,10 @@ class Point:
         other.parity = other.side * other.factors.determinant_sign()
         return other
 
-    def _orthonormalize(self) -> None:
-        """Gram-Schmidt on the lifts."""
-        self.frame = np.empty(self.lifts.shape)
-        self.coframe = np.empty(self.lifts.shape)
-        """The rows of the frame times the metric, so that ``coframe @ d`` gives the components of d in the frame."""
-        for row, lift in enumerate(self.lifts):
-            if row:
-                lift = lift - self.coframe[:row].dot(lift).dot(self.frame[:row])
-            dual = times(self.manifold.metric, lift)
-            scale = _inverse_root(lift.dot(dual))
-            np.multiply(lift, scale, out=self.frame[row])
-            np.multiply(dual, scale, out=self.coframe[row])
-
 
 _identity = cache(np.eye)
 
 
-def _inverse_root(square: float) -> float:
-    if not 0 < square < math.inf:
-        raise Rejected("the parameters move the state alike")
-    return 1 / math.sqrt(square)
+def check(outcome: int) -> None:
+    if outcome != points.SOLVED:
+        raise Rejected(_REASONS[outcome])

@@ -10,13 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from pandapower_vfb._continuation.conditions import Condition, Fold, Line, Linearization, Margin, Sphere, Vanishing
-from pandapower_vfb._continuation.corrector import NEAR, ROUGH, ROUNDING, VIOLATED, correct
+from pandapower_vfb._continuation.corrector import NEAR, ROUGH, correct
 from pandapower_vfb._continuation.edge import Edge, Vertex, nearness
-from pandapower_vfb._continuation.events import TIED, first_crossing, foresee, graze, near_halt, passes_two_folds
+from pandapower_vfb._continuation.events import graze, near_halt, passes_two_folds
 from pandapower_vfb._continuation.failures import Lost, Rejected, Stalled, TooLong
 from pandapower_vfb._continuation.leaps import FEWEST_STOPS, MOST_STOPS, Leap
+from pandapower_vfb._continuation.manifold import NOTHING
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._kernel.events import NO_MARGIN, TIED, first_crossing, foresee
+from pandapower_vfb._kernel.margins import VIOLATED
+from pandapower_vfb._kernel.newton import ROUNDING
 
 LONGEST_STRIDE = 0.4
 FIRST_STRIDE = 0.2
@@ -95,7 +99,7 @@ class Walker:
         """A walk on collapse stalls where a step fails whose ball is smaller than this share of the extent."""
         self._last: Edge | None = None
         self._turns = 0
-        self._bends: np.ndarray | float = 0.0
+        self._bends = NOTHING
         self._room = 0.0
         """How far ahead a step was rejected."""
         self._longest_leap = math.inf
@@ -140,13 +144,13 @@ class Walker:
             try:
                 return self._attempt(length, self._condition_of(index, self.point))
             except Rejected:  # mostly the margin has curved away, and an ordinary step is sound
-                vertex.manifold.system.work.rejected_steps += 1
+                vertex.manifold.work.rejected_steps += 1
                 self.radius = length
         while True:
             try:
                 return self._attempt(self.radius, None)
             except Rejected as error:
-                vertex.manifold.system.work.rejected_steps += 1
+                vertex.manifold.work.rejected_steps += 1
                 if not self.radius * vertex.stride > SHORTEST_STRIDE or self._is_negligible():
                     raise Stalled(str(error), vertex.place) from None
             self._room, self.radius = self.radius, SHRINK * self.radius
@@ -174,7 +178,7 @@ class Walker:
                 raise Rejected("the leap has passed more than stops")
         except Rejected:
             return None
-        self._here, self._last, self._bends, self._turns, self._room = there, None, 0.0, 0, 0.0
+        self._here, self._last, self._bends, self._turns, self._room = there, None, NOTHING, 0, 0.0
         there.linearized_within, self._longest_leap = NEAR, GROW * edge.length
         self.radius = max(self.radius, self._longest_leap)
         if not isinstance(vertex.condition, Line):
@@ -196,7 +200,7 @@ class Walker:
             new = self._stand(point, row)
         except Rejected as error:
             raise Stalled(str(error), old.place) from None
-        self._here, self._last, self._bends, self._room = new, None, 0.0, 0.0
+        self._here, self._last, self._bends, self._room = new, None, NOTHING, 0.0
         return new.vertex.condition != old.condition
 
     def _way_on(self, met: Condition) -> tuple[Point, Linearization]:
@@ -225,7 +229,7 @@ class Walker:
     def _same_fold(self, beyond: Point, seam: Margin, fold: Fold) -> tuple[Point, Linearization] | None:
         """The fold beyond a seam, if the stretch of seam that leads to it is too short to matter."""
         try:
-            point, (_, row) = correct(beyond.manifold, None, (seam, fold), beyond)
+            point, (_, row) = correct(beyond.manifold, beyond.z, (seam, fold), beyond)
         except Rejected:
             return None
         manifold = point.manifold
@@ -248,19 +252,18 @@ class Walker:
         gradient = manifold.gradient(point.state, condition.index) if isinstance(condition, Margin) else row.gradient
         heading = self.course.sense * condition.sense * point.heading(gradient)
         tangent = heading.dot(point.frame)
-        margins, slopes = manifold.margins(point.state), manifold.slopes(point.state, tangent)
+        margins, slopes = manifold.margins_and_slopes(point.state, tangent, spare=2)
+        margins[-2:], slopes[-2:] = 1.0, 0.0
         if not self.course.limits:
-            margins, slopes = np.where(manifold.seams, margins, 1.0), np.where(manifold.seams, slopes, 0.0)
+            margins[:-2][~manifold.seams], slopes[:-2][~manifold.seams] = 1.0, 0.0
         if isinstance(condition, Margin):
             margins[condition.index] = slopes[condition.index] = 0.0
-        others = [1.0, 1.0], [0.0, 0.0]
         if self.course.folds and len(manifold.magnitudes):
             entry = self._least_magnitude(point, condition)
-            others[0][0], others[1][0] = point.z[entry] - self.scales.floor, tangent[entry]
+            margins[-2], slopes[-2] = point.z[entry] - self.scales.floor, tangent[entry]
         if goal:
-            others[0][1] = goal.normal @ (point.place - goal.origin)
-            others[1][1] = goal.normal @ tangent[manifold.parameters]
-        margins, slopes = np.concatenate([margins, others[0]]), np.concatenate([slopes, others[1]])
+            margins[-1] = goal.normal.dot(point.place - goal.origin)
+            slopes[-1] = goal.normal.dot(tangent[manifold.parameters])
         normal = np.dot((-heading[1], heading[0]), point.frame) if len(heading) == 2 else None
         vertex = Vertex(manifold, condition, point.z, tangent, normal, point.parity)
         return _Stand(point, row, vertex, heading.dot(point.coframe), margins, slopes, met)
@@ -296,7 +299,7 @@ class Walker:
             event = self._first_event(edge, there, target)
             if event is None:
                 self._here, self._last, self._turns = there, edge, 0
-                self._bends = (there.slopes - here.slopes) / edge.length if edge.length > wanted / 50 else 0.0
+                self._bends = (there.slopes - here.slopes) / edge.length if edge.length > wanted / 50 else NOTHING
                 self.radius = self._next_radius(edge, turn, wanted)
                 return edge, target
             fraction, target = event
@@ -352,7 +355,9 @@ class Walker:
 
     def _far_fold(self, point: Point, guess: np.ndarray | None) -> tuple[Point, list[Linearization]]:
         far = point.across(self.vertex.seam)
-        return correct(far.manifold, guess, (self.vertex.condition, Fold(self.scales.whitening)), far)
+        return correct(
+            far.manifold, far.z if guess is None else guess, (self.vertex.condition, Fold(self.scales.whitening)), far
+        )
 
     def _check(self, edge: Edge, there: _Stand, longest: float) -> float:
         """Refuse a step that went back, or jumped to another curve. Returns the angle by which the curve turned."""
@@ -370,10 +375,9 @@ class Walker:
     ) -> tuple[float, Condition | None] | None:
         here = self._here
         events: list[tuple[float, Condition | None]] = []
-        crossing = first_crossing(here.margins, there.margins, here.slopes * edge.length, there.slopes * edge.length)
-        if crossing:
-            fraction, index = crossing
-            events.append((fraction, None if index is None else self._condition_of(index, there.point)))
+        fraction, index = first_crossing(here.margins, there.margins, here.slopes, there.slopes, edge.length)
+        if fraction < math.inf:
+            events.append((fraction, None if index == NO_MARGIN else self._condition_of(index, there.point)))
         if self.course.folds and not edge.on_fold:
             fold, is_straight = Fold(self.scales.whitening), isinstance(edge.start.condition, Line)
             # A slightly wrong speed at the start looks like a halt on every step, however short.

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,10 @@ class Directions:
 
     def __mul__(self, factor: float) -> Directions:
         return replace(self, amounts=self.amounts * factor)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        return sparse.csr_array((self.amounts, (self.parameters, self.slots)), self.shape)
 
     def along(self, place: np.ndarray) -> Direction:
         """What all parameters add together at these values."""

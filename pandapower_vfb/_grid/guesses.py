@@ -6,7 +6,8 @@ import numpy as np
 
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._linalg.lu import LinearSystem, Singular, Work
+from pandapower_vfb._kernel.lu import Factors, Pattern, Singular
+from pandapower_vfb._kernel.ordering import FREE, pattern_of
 
 
 def linear_guesses(equations: Equations, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -21,7 +22,7 @@ def linear_guesses(equations: Equations, place: np.ndarray) -> tuple[np.ndarray,
     if grid.slack_weight.any():
         surplus, weight = (np.bincount(grid.islands, part)[grid.islands] for part in (power, grid.slack_weight))
         power -= grid.slack_weight * surplus / np.where(weight != 0, weight, 1.0)
-    laplacian, idle = Laplacian(grid), np.zeros(grid.size)
+    laplacian, idle = Laplacian(grid, equations.system.pattern), np.zeros(grid.size)
     unloaded, loaded = flat.copy(), flat.copy()
     unloaded[layout.va], loaded[layout.va] = laplacian.solve(
         grid.susceptance, np.angle(grid.ratio), equations.is_given[layout.va], grid.va, np.array([idle, power])
@@ -35,13 +36,13 @@ def linear_guesses(equations: Equations, place: np.ndarray) -> tuple[np.ndarray,
 class Laplacian:
     """Solves for potentials x, where each branch carries ``weight * (x_from - x_to - offset)``."""
 
-    def __init__(self, grid: Grid) -> None:
-        (start, end), every, n = grid.ends, np.arange(grid.size), grid.size
-        self._ends, self._rows = grid.ends, np.concatenate([start, start, end, end])
-        keys = np.concatenate([start, end, start, end, every]) * n + np.concatenate([self._rows, every])
-        entries, self._slots = np.unique(keys, return_inverse=True)
-        columns, rows = np.divmod(entries, n)
-        self._system = LinearSystem(np.searchsorted(columns, np.arange(n + 1)), rows, Work())
+    def __init__(self, grid: Grid, pattern: Pattern | None = None) -> None:
+        """A Jacobian's ``pattern`` spares the ordering. Its first unknowns are then taken."""
+        (start, end), self._ends = grid.ends, grid.ends
+        self._rows, columns = np.concatenate([start, start, end, end]), np.concatenate([start, end, start, end])
+        self._pattern = pattern or pattern_of(2 * np.arange(grid.size), start, end, np.full(grid.size, FREE))
+        every = np.arange(len(self._pattern.lanes))
+        self._places = self._pattern.places(np.append(self._rows, every), np.append(columns, every))
 
     def solve(
         self, weights: np.ndarray, offsets: np.ndarray, is_given: np.ndarray, values: np.ndarray, feeds: np.ndarray
@@ -49,8 +50,11 @@ class Laplacian:
         """``feeds`` enter at the nodes, and may have a row for each of several cases."""
         terms = np.where(is_given[self._rows], 0.0, np.concatenate([weights, -weights, -weights, weights]))
         leaving, arriving = (np.bincount(nodes, weights * offsets, len(values)) for nodes in self._ends)
-        factors = self._system.factor(np.bincount(self._slots, np.concatenate([terms, is_given]))[self._system.source])
+        count, padding = len(values), len(self._pattern.lanes) - len(values)
+        entries = np.bincount(self._places, np.concatenate([terms, is_given, np.ones(padding)]), self._pattern.length)
+        wanted = np.zeros((*feeds.shape[:-1], count + padding))
+        wanted[..., :count] = np.where(is_given, values, feeds + leaving - arriving)
         try:
-            return factors.solve(np.where(is_given, values, feeds + leaving - arriving))
+            return Factors.of(self._pattern, entries).solve(wanted)[..., :count]
         except Singular:
             return values + 0 * feeds  # flat values will have to do

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from pandapower_vfb._continuation.manifold import Stops
+from pandapower_vfb._continuation.manifold import NOTHING, Stops
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._grid.state import State
-from pandapower_vfb._linalg.rows import SparseRows
+from pandapower_vfb._grid.rows import SparseRows
+from pandapower_vfb._grid.state import Layout, State
+from pandapower_vfb._kernel.margins import Margins, measure, measure_many
 
 Rows = slice | np.ndarray
-ALL = slice(None)
 RELAXED_BY = 1e-4
+CONTROL_COLLAPSE = "control_collapse"
 SomeLimit = TypeVar("SomeLimit", bound="Limit")
+_NO_VALUES, _NO_MODES = np.zeros((1, 0)), np.zeros(0, int)
 
 
 class Label(NamedTuple):
@@ -28,23 +30,12 @@ class Label(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Limit(ABC):
-    """Many limits of one kind. Every field has an entry for each."""
+class Labelled:
+    """Many margins of one kind, each of which is on an element."""
 
     name: ClassVar[str]
     elements: np.ndarray
     indices: np.ndarray
-
-    @abstractmethod
-    def margins(self, state: State, rows: Rows = ALL) -> np.ndarray: ...
-
-    @abstractmethod
-    def gradients(self, state: State, rows: Rows = ALL) -> tuple[np.ndarray, np.ndarray]:
-        """The entries of z on which each margin depends, and its derivatives by them: a column for each margin."""
-
-    def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
-        """The derivative of every margin in one direction of z, or in each row of an array."""
-        return SparseRows(*self.gradients(state)).dot(direction)
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -52,15 +43,70 @@ class Limit(ABC):
     def label(self, row: int) -> Label:
         return Label(self.name, str(self.elements[row]), int(self.indices[row]))
 
+
+@dataclass(frozen=True, eq=False)
+class Seams(Labelled):
+    """The margins between a device's modes. Beyond each, the one with its row leads back."""
+
+    name: ClassVar[str] = CONTROL_COLLAPSE
+    margins: Margins
+
+    def stops(self, modes: np.ndarray) -> Stops | None:
+        """Those that are end stops in these modes of all devices, which a step may pass many of."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Limit(Labelled, ABC):
+    """Each margin is ``offset + factor * measurement``. Every field has an entry for each.
+
+    The methods that take a state also take one of many points, and then give a row for each.
+    """
+
+    @abstractmethod
+    def measurement(self, layout: Layout) -> Margins:
+        """What the kernel is to find for each: an entry of z, the size of a phasor, or a formula."""
+
+    @abstractmethod
+    def scale(self) -> tuple[Any, Any]:
+        """The offsets and the factors."""
+
+    def table(self, layout: Layout) -> Margins:
+        return self._measurement(layout).scaled(*self.scale())
+
+    def measured(self, state: State) -> np.ndarray:
+        table, z = self._measurement(state.layout), np.atleast_2d(state.z)
+        found = np.empty((len(z), len(self)))
+        measure_many(table, state.nodes, z, np.atleast_2d(state.voltage_for(table)), found)
+        return found if state.z.ndim == 2 else found[0]
+
+    def margins(self, state: State) -> np.ndarray:
+        offsets, factors = self.scale()
+        return offsets + factors * self.measured(state)
+
+    def slopes(self, state: State, directions: np.ndarray) -> np.ndarray:
+        """At one point, the derivative of every margin in one direction of z, or in each row of an array."""
+        table, rows = self._measurement(state.layout), np.atleast_2d(np.ascontiguousarray(directions))
+        at = table, state.nodes, _NO_VALUES, _NO_MODES, state.z, state.voltage_for(table)
+        slopes, margins = np.empty((len(rows), len(self))), np.empty(len(self))
+        for direction, own in zip(rows, slopes, strict=True):
+            measure(*at, direction, margins, own if len(self) else NOTHING)
+        return self.scale()[1] * (slopes if directions.ndim == 2 else slopes[0])
+
     def only(self: SomeLimit, rows: Rows) -> SomeLimit:
         return replace(self, **{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+
+    def _measurement(self, layout: Layout) -> Margins:
+        if self.__dict__.get("_blocks") != layout.blocks:
+            self.__dict__.update(_table=self.measurement(layout), _blocks=layout.blocks)
+        return self.__dict__["_table"]
 
 
 @dataclass(frozen=True, eq=False)
 class Threshold(Limit):
     """A limit on a quantity that the user knows from ``runpp``'s results, in that quantity's unit.
 
-    ``quantities`` and ``margins`` also take a state of many points, and then give a row for each.
+    By default the measurement is that quantity, and the margin is the share of the threshold that it leaves.
     """
 
     is_by_phase: ClassVar[bool] = True
@@ -68,12 +114,15 @@ class Threshold(Limit):
     nodes: np.ndarray
     thresholds: np.ndarray
 
-    @abstractmethod
-    def quantities(self, state: State, rows: Rows = ALL) -> np.ndarray: ...
+    def scale(self) -> tuple[Any, Any]:
+        return 1.0, -1 / self.thresholds
 
-    @abstractmethod
+    def quantities(self, state: State) -> np.ndarray:
+        return self.measured(state)
+
     def just_past(self, quantities: np.ndarray) -> np.ndarray:
         """Thresholds that these values keep by a small margin."""
+        return quantities * (1 + RELAXED_BY)
 
     def on(self, grid: Grid, moves_vm: np.ndarray) -> Threshold:
         """Those that apply in a variant of the grid. ``moves_vm`` tells which nodes' set-points an axis moves."""
@@ -85,18 +134,11 @@ class MinVoltage(Threshold):
     name: ClassVar[str] = "min_vm_pu"
     sign: ClassVar[float] = 1.0
 
-    def quantities(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return state.vm.take(self.nodes[rows], -1)
+    def measurement(self, layout: Layout) -> Margins:
+        return Margins.of_entries(layout.vm.start + self.nodes)
 
-    def margins(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return self.sign * (self.quantities(state, rows) - self.thresholds[rows])
-
-    def gradients(self, state: State, rows: Rows = ALL) -> tuple[np.ndarray, np.ndarray]:
-        columns = state.layout.vm.start + self.nodes[None, rows]
-        return columns, np.full(columns.shape, self.sign)
-
-    def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
-        return self.sign * direction[..., state.layout.vm].take(self.nodes, -1)
+    def scale(self) -> tuple[Any, Any]:
+        return -self.sign * self.thresholds, self.sign
 
     def just_past(self, quantities: np.ndarray) -> np.ndarray:
         return quantities - self.sign * RELAXED_BY
@@ -124,97 +166,35 @@ class MaxLoading(Threshold):
     by_power: np.ndarray
     branches: np.ndarray
 
-    def _factors(self, state: State, rows: Rows) -> np.ndarray | float:
-        by_power = self.by_power[rows]
-        return np.where(by_power, state.vm.take(self.nodes[rows], -1), 1.0) if by_power.any() else 1.0
-
-    def quantities(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return np.abs(self.currents[rows].dot(state.voltage)) * self._factors(state, rows)
-
-    def margins(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return 1 - self.quantities(state, rows) / self.thresholds[rows]
-
-    def gradients(self, state: State, rows: Rows = ALL) -> tuple[np.ndarray, np.ndarray]:
-        currents, layout = self.currents[rows], state.layout
-        sizes, weights = self._weights(state, rows)
-        by_vm = currents.values * state.phasor[currents.columns] * weights
-        by_own_vm = -sizes * self.by_power[rows] / self.thresholds[rows]
-        columns = [layout.va.start + currents.columns, layout.vm.start + currents.columns]
-        values = [-by_vm.imag * state.vm[currents.columns], by_vm.real, by_own_vm[None]]
-        return np.concatenate([*columns, layout.vm.start + self.nodes[None, rows]]), np.concatenate(values)
-
-    def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
-        # The same as by the gradients, at a third of the cost.
-        by_vm = direction[..., state.layout.vm]
-        moves = state.phasor * (by_vm + 1j * state.vm * direction[..., state.layout.va])
-        sizes, weights = self._weights(state, ALL)
-        by_own_vm = self.by_power * sizes / self.thresholds * by_vm.take(self.nodes, -1)
-        return (self.currents.dot(moves) * weights).real - by_own_vm
-
-    def _weights(self, state: State, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The currents' sizes, and the factors that turn a change of current into one of the margin."""
-        currents = self.currents[rows].dot(state.voltage)
-        sizes = np.abs(currents)
-        return sizes, currents.conj() * (-self._factors(state, rows) / ((sizes + 1e-300) * self.thresholds[rows]))
-
-    def just_past(self, quantities: np.ndarray) -> np.ndarray:
-        return quantities * (1 + RELAXED_BY)
+    def measurement(self, layout: Layout) -> Margins:
+        nodes, weights = self.currents.columns, self.currents.values
+        if self.by_power.any():
+            nodes, weights = np.vstack([nodes, self.nodes]), np.vstack([weights, np.ones(len(self))])
+        return Margins.of_phasors(nodes, weights, len(self.currents.columns), self.by_power)
 
     def on(self, grid: Grid, moves_vm: np.ndarray) -> Threshold:
         return self.only(np.isfinite(self.thresholds) & grid.is_closed[self.branches])
 
 
 @dataclass(frozen=True, eq=False)
-class AffineLimit(Limit):
-    """The margins ``constants + factors * z[columns] + by_parameters @ p``."""
+class Window(Limit):
+    """A lower and an upper bound on each parameter. ``indices`` are the parameters."""
 
-    constants: np.ndarray
-    columns: np.ndarray
+    name: ClassVar[str] = "bounds"
+    bounds: np.ndarray
     factors: np.ndarray
-    by_parameters: np.ndarray
-
-    def margins(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        own = self.factors[rows] * state.z.take(self.columns[rows], -1)
-        return self.constants[rows] + own + state.place.dot(self.by_parameters[rows].T)
-
-    def gradients(self, state: State, rows: Rows = ALL) -> tuple[np.ndarray, np.ndarray]:
-        values = np.concatenate([self.factors[None, rows], self.by_parameters[rows].T])
-        columns = np.empty(values.shape, int)
-        columns[0], columns[1:] = self.columns[rows], np.arange(state.layout.size, len(state.z))[:, None]
-        return columns, values
-
-    def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
-        own = self.factors * direction.take(self.columns, -1)
-        return own + direction[..., state.layout.parameters].dot(self.by_parameters.T)
-
-
-@dataclass(frozen=True, eq=False)
-class EndStops(AffineLimit):
-    """Seams beyond which the equation ``slipping`` gives way by up to ``widths``. The second half mirrors the first.
-
-    Each margin's unknown and its equation are conjugate, like a node's reactive power and its voltage.
-    """
-
-    slipping: np.ndarray
-    widths: np.ndarray
-
-    @property
-    def stops(self) -> Stops:
-        rows = np.flatnonzero(self.factors)
-        return Stops(
-            rows, (rows + len(self) // 2) % len(self), self.slipping[rows], self.factors[rows], self.widths[rows]
-        )
-
-
-class Window(AffineLimit):
-    name = "bounds"
 
     @classmethod
     def of(cls, bounds: np.ndarray, scales: np.ndarray) -> Window:
         """``bounds`` has a row for each parameter. A margin of one is a distance of ``scales``."""
-        normals = np.kron(np.diag(1 / scales), [[1.0], [-1.0]])
-        zeros = np.zeros(len(normals), int)
-        return cls(zeros, zeros, -normals.sum(axis=1) * bounds.ravel(), zeros, 0.0 * zeros, normals)
+        parameters = np.arange(len(bounds)).repeat(2)
+        return cls(parameters, parameters, bounds.ravel().copy(), np.outer(1 / scales, [1.0, -1.0]).ravel())
+
+    def measurement(self, layout: Layout) -> Margins:
+        return Margins.of_entries(layout.size + self.indices)
+
+    def scale(self) -> tuple[Any, Any]:
+        return -self.factors * self.bounds, self.factors
 
     def label(self, row: int) -> Label:
         return Label(self.name, None, None)

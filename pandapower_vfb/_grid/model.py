@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pandapower_vfb._grid.directions import Direction
-from pandapower_vfb._linalg.rows import SparseRows
+from pandapower_vfb._grid.rows import SparseRows
 
 if TYPE_CHECKING:
     from pandapower_vfb._grid.devices.device import Device
@@ -58,6 +58,8 @@ class Grid:
     inputs: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """Values that devices read, and that axes and scenarios can move: a plant's rating, a regulator's set-point."""
     devices: tuple[Device, ...] = ()
+    behind_sources: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    """The nodes inside three-phase sources, whose own admittances cancel. They are eliminated after their bus."""
 
     @property
     def size(self) -> int:
@@ -71,6 +73,11 @@ class Grid:
     def can_yield(self) -> np.ndarray:
         """The nodes whose generators give up their set-point at a reactive limit."""
         return self.is_controlled & ~self.is_reference & (np.isfinite(self.min_q) | np.isfinite(self.max_q))
+
+    @cached_property
+    def stiffness(self) -> np.ndarray:
+        """The size of the admittances that meet at each node."""
+        return np.maximum(np.bincount(self.ends.ravel(), np.tile(np.abs(self.susceptance), 2), self.size), 1e-9)
 
     @cached_property
     def islands(self) -> np.ndarray:

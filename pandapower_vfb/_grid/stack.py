@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from pandapower_vfb._continuation.manifold import Stops
-from pandapower_vfb._grid.limits import Limit
+from pandapower_vfb._grid.limits import Labelled
 from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
-from pandapower_vfb._grid.state import State
-from pandapower_vfb._linalg.blocks import BlockDiagonal, consecutive
-
-
-class StackState(NamedTuple):
-    z: np.ndarray
-    parts: list[State]
+from pandapower_vfb._grid.state import consecutive
+from pandapower_vfb._kernel.equations import Admittances, Metric, System
+from pandapower_vfb._kernel.lu import Pattern
+from pandapower_vfb._kernel.margins import Margins, Nodes
+from pandapower_vfb._kernel.programs import Program
 
 
 def stacked(blocks: Sequence[GridManifold]) -> PowerFlows:
@@ -32,85 +28,101 @@ class Stack(PowerFlows):
     Its region is the intersection of the blocks' regions, and the corners between them are exact.
     """
 
-    system: BlockDiagonal
-
     def __init__(self, blocks: Sequence[GridManifold]) -> None:
-        self.system = BlockDiagonal([block.system for block in blocks])  # type: ignore[misc]
-        own = [block.metric[block.unknowns, block.unknowns] for block in blocks]
-        shared = sum(block.metric[block.parameters, block.parameters] for block in blocks)
-        self.metric = sparse.csr_array(sparse.block_diag([*own, shared]))
-        placed = zip(blocks, self.system.rows, strict=True)
-        self.magnitudes = np.concatenate([own.start + block.magnitudes for block, own in placed])
-        self._take(blocks)
-
-    def _take(self, blocks: Sequence[GridManifold]) -> None:
-        self._blocks = tuple(blocks)
-        self.seams = np.concatenate([block.seams for block in blocks])
+        self._first_blocks, self._rows = tuple(blocks), consecutive([block.layout.size for block in blocks])
+        self._modes = consecutive([len(block.modes) for block in blocks])
         self._starts = [own.start for own in consecutive([len(block.seams) for block in blocks])]
-        rows = (own.start for own in self.system.rows)
-        self.stops = Stops.joined(zip((block.stops for block in blocks), self._starts, rows, strict=True))
+        size, count = self._rows[-1].stop, len(blocks[0].values) - 1
+        copies = consecutive([block.values.shape[1] - block.layout.size for block in blocks])
+        values, tables, programs = np.empty((1 + count, size + copies[-1].stop)), [], []
+        for number, (block, rows, read, modes) in enumerate(zip(blocks, self._rows, copies, self._modes, strict=True)):
+            columns, slots = np.r_[rows, size : size + count], np.r_[rows, size + read.start : size + read.stop]
+            values[:, slots] = block.values
+            tables.append(block.table.moved(columns, slots, modes.start, number * block.layout.nodes))
+            programs.append(block.system.formulas.moved(columns, slots, modes.start))
+        system = _joined([block.system for block in blocks], Program.joined(programs))
+        every_mode = np.concatenate([block.modes for block in blocks])
+        super().__init__(system, Margins.joined(tables), values, every_mode, blocks[0].work)
 
-    @property
-    def blocks(self) -> Sequence[GridManifold]:
-        return self._blocks
+    @cached_property
+    def blocks(self) -> Sequence[GridManifold]:  # type: ignore[override]
+        return [block.in_modes(self.modes[own]) for block, own in zip(self._first_blocks, self._modes, strict=True)]
 
-    def with_blocks(self, blocks: Sequence[GridManifold]) -> Stack:
-        other = copy.copy(self)
-        other._take(blocks)
+    @cached_property
+    def stops(self) -> Stops:
+        rows = (own.start for own in self._rows)
+        return Stops.joined(zip((block.stops for block in self.blocks), self._starts, rows, strict=True))
+
+    def in_modes(self, modes: np.ndarray) -> Stack:
+        if (other := super().in_modes(modes)) is not self:
+            other.__dict__.pop("blocks", None)
         return other
 
     def split(self, z: np.ndarray) -> list[np.ndarray]:
         place = z[..., self.parameters]
-        return [np.concatenate([z[..., own], place], -1) for own in self.system.rows]
+        return [np.concatenate([z[..., own], place], -1) for own in self._rows]
 
-    def locate(self, index: int) -> tuple[int, Limit, int]:
-        number, index = self._block_of(index)
-        return number, *self.blocks[number].locate(index)[1:]
-
-    def state(self, z: np.ndarray) -> StackState:
-        return StackState(z, [block.state(part) for block, part in zip(self.blocks, self.split(z), strict=True)])
-
-    def residual(self, state: StackState) -> np.ndarray:
-        return np.concatenate([block.residual(part) for block, part in self._each(state)])
-
-    def jacobian(self, state: StackState) -> tuple[np.ndarray, np.ndarray]:
-        values, by_parameters = zip(*(block.jacobian(part) for block, part in self._each(state)), strict=True)
-        return np.concatenate(values), np.concatenate(by_parameters, axis=1)
-
-    def margins(self, state: StackState) -> np.ndarray:
-        return np.concatenate([block.margins(part) for block, part in self._each(state)])
-
-    def margin(self, state: StackState, index: int) -> float:
-        number, index = self._block_of(index)
-        return self.blocks[number].margin(state.parts[number], index)
-
-    def slopes(self, state: StackState, direction: np.ndarray) -> np.ndarray:
-        parts = zip(self._each(state), self.split(direction), strict=True)
-        return np.concatenate([block.slopes(part, own) for (block, part), own in parts], -1)
-
-    def gradient(self, state: StackState, index: int) -> np.ndarray:
-        number, index = self._block_of(index)
-        block, gradient = self.blocks[number], np.zeros(len(state.z))
-        own = block.gradient(state.parts[number], index)
-        gradient[self.system.rows[number]], gradient[self.parameters] = own[block.unknowns], own[block.parameters]
-        return gradient
-
-    def beyond(self, seams: np.ndarray) -> Stack:
-        blocks = zip(self.blocks, self._starts, strict=True)
-        return self.with_blocks([block.beyond(seams - first) for block, first in blocks])
-
-    def size(self, change: np.ndarray) -> float:
-        return np.max([block.size(change[own]) for block, own in zip(self.blocks, self.system.rows, strict=True)])
-
-    def stride(self, z: np.ndarray, change: np.ndarray) -> float:
-        return max(map(GridManifold.stride, self.blocks, self.split(z), self.split(change)))
-
-    def difference(self, z: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return self.join(list(map(GridManifold.difference, self.blocks, self.split(z), self.split(other))))
-
-    def _each(self, state: StackState) -> Iterator[tuple[GridManifold, State]]:
-        return zip(self.blocks, state.parts, strict=True)
-
-    def _block_of(self, index: int) -> tuple[int, int]:
+    def locate(self, index: int) -> tuple[int, Labelled, int]:
         number = bisect_right(self._starts, index) - 1
-        return number, index - self._starts[number]
+        return number, *self._first_blocks[number].locate(index - self._starts[number])[1:]
+
+
+def _joined(systems: Sequence[System], formulas: Program) -> System:
+    """All have the same numbers of nodes and of unknowns."""
+    numbers, patterns = np.arange(len(systems)), [system.pattern for system in systems]
+    rows, nodes = numbers * len(systems[0].is_given), numbers * len(systems[0].nodes.va)
+    blocks, links = numbers * len(patterns[0].is_single), _firsts(pattern.later for pattern in patterns)
+    pattern = Pattern(
+        _indices((own.lanes for own in patterns), 2 * blocks),
+        np.concatenate([own.is_single for own in patterns]),
+        _starts(own.column_starts for own in patterns),
+        _indices((own.later for own in patterns), blocks),
+        _starts(own.row_starts for own in patterns),
+        _indices((own.row_links for own in patterns), links),
+        _indices((own.row_ends for own in patterns), links),
+    )
+
+    def entries(parts: Iterable[np.ndarray]) -> np.ndarray:
+        """All diagonal blocks come before all links."""
+        diagonal, shifts = (
+            4 * len(patterns[0].is_single),
+            zip(parts, 4 * blocks, 4 * blocks[-1] + 8 * links, strict=True),
+        )
+        return np.concatenate([own + np.where(own < diagonal, near, far) for own, near, far in shifts])
+
+    matrices, metrics = [system.admittances for system in systems], [system.metric for system in systems]
+    scales = [metric.parameter_scale for metric in metrics if metric.parameter_scale.size]
+    return System(
+        pattern,
+        Nodes(_indices((one.nodes.va for one in systems), rows), _indices((one.nodes.vm for one in systems), rows)),
+        Admittances(*_compressed_rows(matrices, nodes)),
+        entries(system.admittance_places for system in systems).astype(np.uint32),
+        np.concatenate([system.is_given for system in systems]),
+        formulas,
+        np.concatenate([system.formula_rows + first for system, first in zip(systems, rows, strict=True)]),
+        entries(system.formula_places for system in systems),
+        Metric(
+            *_compressed_rows(metrics, rows),
+            np.vstack(scales) if scales else np.zeros((0, 0)),
+            np.concatenate([metric.weights for metric in metrics]),
+        ),
+    )
+
+
+def _firsts(parts: Iterable[np.ndarray]) -> np.ndarray:
+    return np.cumsum([0, *map(len, parts)])[:-1]
+
+
+def _indices(parts: Iterable[np.ndarray], firsts: np.ndarray) -> np.ndarray:
+    return np.concatenate([part + first for part, first in zip(parts, firsts, strict=True)]).astype(np.uint32)
+
+
+def _starts(parts: Iterable[np.ndarray]) -> np.ndarray:
+    return np.cumsum(np.concatenate([[0], *map(np.diff, parts)])).astype(np.uint32)
+
+
+def _compressed_rows(
+    parts: Sequence[Admittances | Metric], firsts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts, columns = _starts(part.starts for part in parts), _indices((part.columns for part in parts), firsts)
+    return starts, columns, np.concatenate([part.values for part in parts])

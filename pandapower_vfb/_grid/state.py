@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import sparse
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
 
+import numpy as np
+
+from pandapower_vfb._continuation import manifold
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._linalg.blocks import consecutive
-from pandapower_vfb._linalg.products import times
+from pandapower_vfb._kernel.expressions import Expression, Phasor
+from pandapower_vfb._kernel.margins import Nodes
+
+
+def consecutive(lengths: Sequence[int]) -> list[slice]:
+    """Slices of these lengths, one after the other."""
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
 
 
 class Layout:
     """z holds the blocks ``va``, ``vm`` and ``inputs``, one for each device under its name, and the ``parameters``.
 
     It is the same in every scenario of a model. Each equation has the row of its unknown: a node's active power that
-    of its angle, and its reactive power that of its magnitude.
+    of its angle, and its reactive power that of its magnitude. The kernel's *values* have an entry for each row, and
+    for formulas to read, then each node's active and reactive demand, and then each one's set-point.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -31,42 +41,35 @@ class Layout:
     def indices(self, name: str) -> np.ndarray:
         return np.arange(self.blocks[name].start, self.blocks[name].stop)
 
+    @cached_property
+    def node_columns(self) -> Nodes:
+        return Nodes(*np.arange(2 * self.nodes, dtype=np.uint32).reshape(2, -1))
 
-class State:
-    """z, and the voltages that it stands for as soon as they are asked for. Limits on magnitudes need none.
+    def read(self, block: str, rows: np.ndarray) -> Expression:
+        """Entries of z, for a formula. Inputs are read from the values, so that they need no columns in J."""
+        return (Expression.values if block == "inputs" else Expression.unknowns)(self.blocks[block].start + rows)
 
-    For many points at once, each array has a row for each.
-    """
+    def voltages(self, nodes: np.ndarray) -> Phasor:
+        return Phasor.polar(self.read("vm", nodes), self.read("va", nodes))
 
-    # Before Python 3.12, cached_property takes a lock, which would show in the time of a step.
-    _phasor: np.ndarray | None = None
-    _voltage: np.ndarray | None = None
-    _drawn: np.ndarray | None = None
+    def demands(self, nodes: np.ndarray) -> Phasor:
+        return Phasor(*(Expression.values(self.size + 2 * nodes + part) for part in (0, 1)))
 
-    def __init__(self, layout: Layout, z: np.ndarray, admittance: sparse.csr_array) -> None:
-        self.layout, self.z, self.vm, self._admittance = layout, z, z[..., layout.vm], admittance
+    def set_points(self, nodes: np.ndarray) -> Expression:
+        return Expression.values(self.size + 2 * self.nodes + nodes)
+
+
+class State(manifold.State):
+    """For many points at once, each array has a row for each."""
+
+    def __init__(self, layout: Layout, z: np.ndarray, voltage: np.ndarray | None = None) -> None:
+        super().__init__(layout.node_columns, z, voltage)
+        self.layout, self.vm = layout, z[..., layout.vm]
 
     @property
     def phasor(self) -> np.ndarray:
         """exp(j va)."""
-        if self._phasor is None:
-            self._phasor = unit_phasors(self.z[..., self.layout.va])
-        return self._phasor
-
-    @property
-    def voltage(self) -> np.ndarray:
-        if self._voltage is None:
-            self._voltage = self.vm * self.phasor
-        return self._voltage
-
-    @property
-    def drawn(self) -> np.ndarray:
-        """The conjugate of the current that each node feeds into the network."""
-        if self._drawn is None:
-            voltage = self.voltage
-            current = times(self._admittance, voltage) if voltage.ndim == 1 else (self._admittance @ voltage.T).T
-            self._drawn = np.conjugate(current, out=current)
-        return self._drawn
+        return self.voltage / self.vm
 
     @property
     def place(self) -> np.ndarray:
@@ -74,14 +77,3 @@ class State:
 
     def block(self, name: str) -> np.ndarray:
         return self.z[..., self.layout.blocks[name]]
-
-
-def unit_phasors(angles: np.ndarray) -> np.ndarray:
-    """exp(j angle). For many, the half angle's tangent repays its further steps: NumPy finds it far faster."""
-    if angles.size < 1000:
-        return np.exp(1j * angles)
-    tangent = np.tan(0.5 * angles)
-    scale = 2.0 / (1.0 + tangent * tangent)
-    phasors = np.empty(angles.shape, complex)
-    phasors.real, phasors.imag = scale - 1.0, scale * tangent
-    return phasors

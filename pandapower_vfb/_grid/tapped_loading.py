@@ -7,12 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from pandapower_vfb._grid.devices.regulators import NAME, Regulators
+from pandapower_vfb._grid.devices.regulators import NAME, Regulators, actuator_factor
 from pandapower_vfb._grid.devices.tabled import SIZES, TabledWindings
-from pandapower_vfb._grid.limits import ALL, RELAXED_BY, MaxLoading, Rows, Threshold
+from pandapower_vfb._grid.limits import MaxLoading, Threshold
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._grid.state import Layout, State
-from pandapower_vfb._linalg.rows import SparseRows
+from pandapower_vfb._grid.rows import SparseRows
+from pandapower_vfb._grid.state import Layout
+from pandapower_vfb._kernel.expressions import Expression
+from pandapower_vfb._kernel.margins import Margins
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,37 +81,17 @@ class TappedLoading(Threshold):
             *(np.full(count, 1e-30 + 0j), np.ones(count, complex), np.ones(count, int)),
         )
 
-    def _parts(self, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The base of g, g, the branch's own current, and the factor from its size to the loading."""
-        bases = self.offsets + self.steps * state.z.take(state.layout.blocks[NAME].start + self.slots, -1)
-        factors = bases**self.exponents
-        currents = self.untapped.dot(state.voltage) + factors * self.tapped.dot(state.voltage)
-        scales = np.abs(factors) ** self.at_tap * state.vm.take(self.nodes, -1) ** self.by_power
-        return bases, factors, currents, scales
-
-    def quantities(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        *_, currents, scales = self._parts(state)
-        return (np.abs(currents) * scales)[..., rows]
-
-    def margins(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return 1 - self.quantities(state, rows) / self.thresholds[rows]
-
-    def gradients(self, state: State, rows: Rows = ALL) -> tuple[np.ndarray, np.ndarray]:
-        (bases, factors, currents, scales), nodes, layout = self._parts(state), self.currents.columns, state.layout
-        sizes, scales, growth = np.abs(currents), -scales / self.thresholds, self.exponents * self.steps / bases
-        weights = currents.conj() * (scales / (sizes + 1e-300))
-        by_vm = (self.untapped.values + factors * self.tapped.values) * state.phasor[nodes] * weights
-        by_position = (
-            growth * (factors * self.tapped.dot(state.voltage) * weights + self.at_tap * sizes * scales)
-        ).real
-        by_own_vm = self.by_power * sizes * scales / state.vm[self.nodes]
-        own = [layout.vm.start + self.nodes, layout.blocks[NAME].start + self.slots]
-        columns = np.concatenate([layout.va.start + nodes, layout.vm.start + nodes, own])
-        values = np.concatenate([-by_vm.imag * state.vm[nodes], by_vm.real, [by_own_vm, by_position]])
-        return columns[:, rows], values[:, rows]
-
-    def just_past(self, quantities: np.ndarray) -> np.ndarray:
-        return quantities * (1 + RELAXED_BY)
+    def measurement(self, layout: Layout) -> Margins:
+        position = Expression.unknowns(layout.blocks[NAME].start + self.slots)
+        factor = actuator_factor(position, self.offsets, self.steps, self.exponents)
+        currents = [
+            layout.voltages(nodes) * (factor * tapped + untapped)
+            for nodes, tapped, untapped in zip(
+                self.currents.columns, self.tapped.values, self.untapped.values, strict=True
+            )
+        ]
+        scale = np.where(self.at_tap, abs(factor), 1.0) * np.where(self.by_power, layout.read("vm", self.nodes), 1.0)  # type: ignore[call-overload]
+        return Margins.of_formulas((abs(sum(currents[1:], currents[0])) * scale).program())
 
     def on(self, grid: Grid, moves_vm: np.ndarray) -> Threshold:
         return self.only(np.isfinite(self.thresholds) & grid.is_closed[self.branches])

@@ -15,8 +15,8 @@ from pandapower_vfb._continuation.failures import Lost, Rejected
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast
 from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._continuation.small_matrices import inverse
 from pandapower_vfb._continuation.walker import LONGEST_STRIDE
-from pandapower_vfb._linalg.products import inverse
 
 HOLLOW_SHARE = 0.02  # of the tolerance
 MOST_HOLLOWS = 4

@@ -137,7 +137,7 @@ class _Atlas:
                 point, (row, _) = correct(manifold, point.z, (vertex.condition, met), walker.point)
             for sense in (1, -1):
                 onward = Walker(point, row, self.scales, Course(folds=False, sense=sense), radius)
-                if onward.vertex.tangent @ (manifold.metric @ vertex.tangent) > LEAST_COSINE:
+                if onward.vertex.tangent @ manifold.weighed(vertex.tangent) > LEAST_COSINE:
                     return onward, Edge.between(vertex, onward.vertex), met
         raise stalled
 

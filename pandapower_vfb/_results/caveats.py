@@ -16,7 +16,6 @@ NO_VOLTAGE_LIMIT = "No voltage limit was checked."
 NO_LOADING = "Branch loading was not checked, so lines and transformers may be overloaded."
 NO_Q_LIMITS = "Generators' Q limits were not enforced."
 UNEXPLORED_EDGES = "The region is incomplete: it is safe up to its unexplored edges, and may go on beyond them."
-SAMPLED = "had power flows only at sample points, with an allowance in between that is measured, not proven."
 OF_FALLBACKS = {
     SAMPLED_LAYERS: "Behind a line inside the region lie solutions that only a detour reaches. Some may be missing.",
     CUT_AT_FLOOR: f"Behind a fold inside the region, a voltage below {FLOOR} p.u. counts as collapse.",

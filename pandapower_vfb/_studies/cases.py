@@ -13,18 +13,18 @@ from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.steps import LEAST_SHARE, TimeStep
 from pandapower_vfb._adapter.voltage_change import VoltageChange
-from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
-from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
+from pandapower_vfb._grid.devices.reactive_limits import HOLDING, ReactiveLimits
 from pandapower_vfb._grid.devices.sharing import UpperEnd
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import Label, MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
-from pandapower_vfb._grid.powerflow import solve_at, solve_near
 from pandapower_vfb._grid.state import State
+from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._region.search import INSIDE
+from pandapower_vfb._solve.powerflow import solve_at, solve_near
 from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.options import Options
 from pandapower_vfb._studies.study import Study
@@ -85,7 +85,7 @@ class Case:
         modes = np.zeros(equations.grid.size, np.int8)
         for device in equations.devices:
             if isinstance(device, ReactiveLimits):
-                modes[device.nodes] = device.modes
+                modes[device.nodes] = equations.modes[equations.modes_of(device)] - HOLDING
         return modes[self.model.generators.nodes] * self.running
 
     def violations(self, state: State) -> list[Violation]:

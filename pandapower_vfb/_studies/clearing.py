@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import shapely
@@ -13,9 +14,14 @@ from pandapower_vfb._continuation.failures import Lost
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import move
 from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._grid.limits import Threshold
+from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._region.holes import probe_for_holes
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import least_margin
+from pandapower_vfb._solve.batch import Batch
+from pandapower_vfb._solve.thresholds import Thresholds
+from pandapower_vfb._studies.tours import Tour
 
 DEPTH_SHARE = 0.1  # of the tolerance: how far inside a boundary the close route runs, at most
 SERVES_DOWN_TO = 0.8  # of a region's size: for a part of it that is smaller, the close route has run too deep
@@ -29,6 +35,8 @@ class Route:
 
     rings: list[np.ndarray]
     area: shapely.Geometry
+    tours: Sequence[Tour]
+    """Of the area's parts. They decide most cases at a small share of the cost."""
 
     @classmethod
     def around(cls, patch: Patch) -> Route:
@@ -38,7 +46,7 @@ class Route:
         hull = shapely.orient_polygons(shapely.MultiPoint((outline - centre) / extent).convex_hull.simplify(1e-4))
         corners = with_fewer_corners(np.array(hull.exterior.coords[:-1]), MOST_GROWTH * hull.area)
         ring = centre + 1.002 * corners * extent
-        return cls([ring], shapely.Polygon(ring))
+        return cls._of([ring], shapely.Polygon(ring), patch)
 
     @classmethod
     def within(cls, patch: Patch, tolerance: float) -> Route:
@@ -53,10 +61,18 @@ class Route:
         )
         inner = scaled.difference(shapely.union_all(strips)).simplify(0.3 * depth)
         inner = shapely.transform(scaled if inner.is_empty else inner, lambda xy: xy * extent)
-        return cls([np.array(ring.coords[:-1]) for ring in shapely.get_rings(shapely.get_parts(inner))], inner)
+        return cls._of(
+            [np.array(ring.coords[:-1]) for ring in shapely.get_rings(shapely.get_parts(inner))], inner, patch
+        )
+
+    @classmethod
+    def _of(cls, rings: list[np.ndarray], area: shapely.Geometry, patch: Patch) -> Route:
+        return cls(rings, area, [Tour.over(part, patch.seed.place) for part in shapely.get_parts(area)])
 
     def is_clear(self, start: Point) -> bool:
         """Whether the full equations keep every limit, and a solution, all along the paths and in no hole between."""
+        if (verdict := self._by_tours(start)) is not None:
+            return verdict
         scales = Scales(start, 1.0)
         vertices: list[Vertex] = []
         try:
@@ -76,6 +92,22 @@ class Route:
             return not any(shapely.intersects_xy(self.area, *hit.end.place) for hit in hits)
         except Lost:
             return False
+
+    def _by_tours(self, start: Point) -> bool | None:
+        """None if the walker must decide."""
+        manifold = cast(GridManifold, start.manifold)
+        batch, directions = (
+            Batch(manifold.equations, start),
+            np.array([one.values for one in manifold.equations.directions]),
+        )
+        for tour in self.tours:
+            first = batch.solve(tour.places[:1] @ directions, completes=False)
+            is_clear, is_broken = tour.walk(
+                first, Thresholds(cast(Sequence[Threshold], manifold.limits)), directions, np.ones((1, 2))
+            )
+            if not is_clear[0]:
+                return False if is_broken[0] else None
+        return True
 
 
 def linear_reach(point: Point, moves: Sequence[np.ndarray]) -> np.ndarray:

@@ -15,11 +15,11 @@ from pandapower_vfb._adapter.axis import Axis, PlantAxis
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._continuation.conditions import Margin
 from pandapower_vfb._continuation.edge import FRACTIONS, SAMPLES, Edge, Vertex
-from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.nose import through_nose
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.limits import Label, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._region.refine import split_until
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
 from pandapower_vfb._results.labels import Cause, describe

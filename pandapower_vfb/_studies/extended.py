@@ -10,12 +10,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu, spsolve, svds
 
 from pandapower_vfb._adapter.axis import Axis
-from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import MinVoltage
-from pandapower_vfb._grid.pattern import Pattern
+from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.state import State
+from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._studies.cases import Case, first_case
 from pandapower_vfb._studies.defaults import PAPER_MODEL
@@ -39,14 +38,15 @@ class ExtendedSystem:
 
     def __init__(self, study: Study, case: Case) -> None:
         grid = case.equations.grid
-        # Held magnitudes are unknowns here, so they need the columns that the tracer leaves out.
-        pattern = Pattern(grid, np.ones(grid.size, bool), study.work)
         self._study, self._limits = study, case.limits
-        self._equations = Equations(grid, case.equations.directions, pattern)
-        self._free = np.flatnonzero(~grid.is_reference)
-        others = np.arange(pattern.size)[pattern.layout.devices]
-        self._rows = np.concatenate([self._free, grid.size + self._free, others[~self._equations.is_given[others]]])
-        self._is_held = (self._rows >= grid.size) & pattern.is_given[self._rows]
+        self._equations, self._manifold = case.equations, GridManifold(case.equations, case.limits)
+        self._free, is_given = np.flatnonzero(~grid.is_reference), case.equations.system.is_given
+        others = np.arange(len(is_given))[case.equations.layout.devices]
+        self._columns = np.concatenate([self._free, grid.size + self._free, others[~is_given[others]]])
+        # The equation of a distributed slack is here the active balance of its reference.
+        references = np.flatnonzero(grid.is_reference & ~is_given[: grid.size])
+        self._rows = np.concatenate([self._columns[: 2 * len(self._free)], references])
+        self._is_held = (self._rows >= grid.size) & is_given[self._rows]
         labels = [limit.label(row) for limit in case.limits for row in range(len(limit))]
         self.limits = pd.DataFrame(labels, columns=["limit", "element", "element_index"])
         """What each slack variable stands for."""
@@ -59,7 +59,7 @@ class ExtendedSystem:
     def residual(self, z: Any) -> np.ndarray:
         """F at z."""
         state, slacks = self._unpack(z)
-        flows = self._equations.residual(state)[self._rows]
+        flows = self._manifold.residual(state)[self._rows]
         # V - V_set becomes V² - V_set².
         flows = np.where(self._is_held, flows * (2 * state.z[self._rows] - flows), flows)
         return np.concatenate([flows, self._margins(state) - slacks**2])
@@ -67,17 +67,17 @@ class ExtendedSystem:
     def jacobian(self, z: Any) -> sparse.csr_matrix:
         """The sparse derivative of F, with a column for each entry of z."""
         state, slacks = self._unpack(z)
-        rows, held, width = self._rows, self._is_held, len(state.z)
-        values, by_parameters = self._equations.jacobian(state)
-        flows = sparse.hstack([self._equations.pattern.system.matrix(values), by_parameters.T], format="csr")[rows]
-        gaps = np.where(held, self._equations.residual(state)[rows], 0.0)
+        rows, held = self._rows, self._is_held
+        values, by_parameters = self._manifold.jacobian(state)
+        flows = sparse.hstack([self._equations.system.pattern.matrix(values), by_parameters.T], format="csr")[rows]
+        gaps = np.where(held, self._manifold.residual(state)[rows], 0.0)
         flows = sparse.diags(np.where(held, 2 * (state.z[rows] - gaps), 1.0)) @ flows
         blocks = [flows + sparse.csr_matrix((2 * gaps, (np.arange(len(rows)), rows)), flows.shape)]
-        for limit in self._limits:
-            columns, slopes = limit.gradients(state)
-            slopes = slopes * (2 * limit.quantities(state) if isinstance(limit, MinVoltage) else 1.0)
-            places = np.broadcast_to(np.arange(len(limit)), columns.shape).ravel(), columns.ravel()
-            blocks.append(sparse.csr_matrix((slopes.ravel(), places), (len(limit), width)))
+        scales = [
+            2 * one.quantities(state) if isinstance(one, MinVoltage) else np.ones(len(one)) for one in self._limits
+        ]
+        for row, scale in enumerate(np.concatenate(scales or [[]]).tolist()):
+            blocks.append(sparse.csr_matrix(scale * self._manifold.gradient(state, row)))
         own = len(rows) + np.arange(len(slacks))
         by_slacks = sparse.csr_matrix((-2 * slacks, (own, own)), (self.size - 2, self.size))
         return sparse.csr_matrix(sparse.vstack(blocks) @ self._polar_by_z(state) + by_slacks)
@@ -104,10 +104,12 @@ class ExtendedSystem:
         place = record.points[["x", "y"]].to_numpy()[i]
         state = self._completed(record.vm_pu[i] * np.exp(1j * np.radians(record.va_degree[i])), place)
         margins = self._margins(state)
-        if not (np.abs(self._equations.residual(state)).max() < SOLVED and margins.min(initial=0.0) > -SOLVED):
+        if not (np.abs(self._manifold.residual(state)).max() < SOLVED and margins.min(initial=0.0) > -SOLVED):
             raise InvalidArgument(f"Vertex {i} does not solve this system. Give both the same net, axes and options.")
         voltage, slacks = state.voltage[self._free], np.sqrt(np.where(margins > 3 * VIOLATED, margins, 0.0))
-        return np.concatenate([voltage.real, voltage.imag, state.z[self._rows[2 * len(self._free) :]], slacks, place])
+        return np.concatenate(
+            [voltage.real, voltage.imag, state.z[self._columns[2 * len(self._free) :]], slacks, place]
+        )
 
     def _completed(self, by_bus: np.ndarray, place: np.ndarray) -> State:
         """A boundary holds the user's buses only. Auxiliary nodes and a distributed slack follow from those."""
@@ -116,16 +118,18 @@ class ExtendedSystem:
         voltage[nodes[nodes >= 0]] = by_bus[nodes >= 0]
         hidden = np.setdiff1d(np.arange(n), nodes)
         if len(hidden):
-            admittance = sparse.csr_matrix(equations.admittance)[hidden]
+            admittance = sparse.csr_matrix(equations.structure.admittance)[hidden]
             voltage[hidden] = spsolve(sparse.csc_matrix(admittance[:, hidden]), -(admittance @ voltage))
         state = self._state(voltage, np.zeros(len(self._rows) - 2 * len(self._free)), place)
-        unknown = np.concatenate([hidden, n + hidden, self._rows[2 * len(self._free) :]])
-        for _ in range(MOST_LIFTING_STEPS if len(unknown) and np.isfinite(equations.residual(state)).all() else 0):
-            block = equations.pattern.system.matrix(equations.jacobian(state)[0])[unknown][:, unknown]
+        rows, unknown = (
+            np.concatenate([hidden, n + hidden, own[2 * len(self._free) :]]) for own in (self._rows, self._columns)
+        )
+        for _ in range(MOST_LIFTING_STEPS if len(unknown) and np.isfinite(self._manifold.residual(state)).all() else 0):
+            block = equations.system.pattern.matrix(self._manifold.jacobian(state)[0])[rows][:, unknown]
             if not np.abs(block).sum(axis=0).all():
                 break
             z = state.z.copy()
-            z[unknown] -= spsolve(sparse.csc_matrix(block), equations.residual(state)[unknown])
+            z[unknown] -= spsolve(sparse.csc_matrix(block), self._manifold.residual(state)[rows])
             state = equations.state(z)
         return state
 
@@ -153,7 +157,7 @@ class ExtendedSystem:
 
     def _state(self, voltage: np.ndarray, others: np.ndarray, place: np.ndarray) -> State:
         z, layout = self._equations.flat(place - self._study.base), self._equations.layout
-        z[layout.va], z[layout.vm], z[self._rows[2 * len(self._free) :]] = np.angle(voltage), np.abs(voltage), others
+        z[layout.va], z[layout.vm], z[self._columns[2 * len(self._free) :]] = np.angle(voltage), np.abs(voltage), others
         fixed = np.flatnonzero(np.tile(self._equations.grid.is_reference, 2))
         z[fixed] = self._equations.pinned(z)[fixed]
         return self._equations.state(z)
@@ -168,7 +172,7 @@ class ExtendedSystem:
             (free, len(free) + count, cos / vm),
             (n + free, count, cos),
             (n + free, len(free) + count, sin),
-            (self._rows[others], others, np.ones(len(others))),
+            (self._columns[others], others, np.ones(len(others))),
             (len(state.z) + last, self.size + last, np.ones(2)),
             (
                 np.tile(n + fixed, 2),

@@ -28,9 +28,6 @@ class Listing(NamedTuple):
     broken_steps: pd.DataFrame | None = None
     omissions: Sequence[str] = ()
 
-    def leaving_out(self, omissions: Sequence[str]) -> Listing:
-        return self._replace(omissions=[*self.omissions, *omissions])
-
     def context(
         self, study: Study, labels: Iterable[Label], binding: Iterable[Scenario] = (), omissions: Sequence[str] = ()
     ) -> Context:

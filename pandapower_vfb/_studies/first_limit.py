@@ -11,15 +11,15 @@ import numpy as np
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._continuation.conditions import Condition
 from pandapower_vfb._continuation.edge import Vertex
-from pandapower_vfb._continuation.events import VIOLATED
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import Ray, cast, move
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import GridManifold
-from pandapower_vfb._grid.powerflow import solve_at
+from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._region.search import climb, least_margin
+from pandapower_vfb._solve.powerflow import solve_at
 from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.cases import (
     Case,
@@ -31,13 +31,12 @@ from pandapower_vfb._studies.cases import (
     named,
     opening_scenario,
 )
-from pandapower_vfb._studies.cover import Cover
 from pandapower_vfb._studies.dead_bands import BandSearch
 from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection
-from pandapower_vfb._studies.outage_sieve import OutageSieve
 from pandapower_vfb._studies.sieve import Probe, Sieve, sieve_of
 from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.tours import Tour
 from pandapower_vfb._studies.window import window_around
 from pandapower_vfb._studies.workers import in_batches
 
@@ -112,18 +111,11 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
             problem = f"The base case has no solution{in_words(opening)}, so there is no way from it."
             raise NoFeasibleRegion(f"{problem} {advice.on_no_solution(study)}")
         walks: dict
-        bands, outages, walks = BandSearch(study), OutageSieve(study), {}
+        bands, walks = BandSearch(study), {}
         near = first.intersection.first_part(first.start)
 
-        def look() -> tuple[Point, Cover]:
-            return first.start, Cover.of_way(met.end.place)
-
-        rounds = outages.rounds([] if sieve else study.scenarios, look)
-        while True:
-            if not (scenarios := next(rounds, None)):
-                _refuse_outside(study, walks)
-                if not (scenarios := _nominees(met, sieve, bands)):
-                    break
+        scenarios = [] if sieve else list(study.scenarios)
+        while scenarios or (scenarios := _nominees(met, sieve, bands)):
             found = in_batches(_walks, study, scenarios, BATCH, "outages", *near, met.end.place)
             walks |= zip(scenarios, found, strict=True)
             nearest = int(np.argmin([np.inf if walk.problem else walk.distance for walk in found]))
@@ -131,13 +123,13 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
                 case, start, ray = _walk(study, scenarios[nearest], first.start, met.end.place)
                 assert start and ray and ray.boundary
                 met = Met(first.intersection.with_cases([case]), start, direction, ray.end, ray.boundary.condition)
-    by_scenario = (
-        dict.fromkeys(study.scenarios, ()) | {one: walk.relaxed for one, walk in walks.items()} | outages.cleared
-    )
+            _refuse_outside(study, walks)
+            scenarios = []
+    by_scenario = dict.fromkeys(study.scenarios, ()) | {one: walk.relaxed for one, walk in walks.items()}
     relaxed = [*first.intersection.cases[0].relaxed, *chain.from_iterable(by_scenario.values())]
     binding = [] if met.label.limit == "bounds" else [met.scenario]
     listing = listing_of(study, binding, relaxed, sieve.findings if sieve else None)
-    return met, listing.leaving_out((sieve or outages).omissions)
+    return met, listing
 
 
 def _nominees(met: Met, sieve: Sieve | None, bands: BandSearch) -> list[Scenario]:
@@ -153,7 +145,8 @@ def _nominees(met: Met, sieve: Sieve | None, bands: BandSearch) -> list[Scenario
 
 def _probe(met: Met) -> Probe:
     shares = np.linspace(0, 1, DENSE_PLACES + 1)[:, None]
-    return Probe(shares[[0, -1]] * met.end.place, shares * met.end.place)
+    tour = Tour.to(met.end.place)
+    return Probe(shares[[0, -1]] * met.end.place, shares * met.end.place, tour, [tour])
 
 
 def _walk(study: Study, scenario: Scenario, near: Point, goal: np.ndarray) -> tuple[Case, Point | None, Ray | None]:

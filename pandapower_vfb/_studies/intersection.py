@@ -16,8 +16,8 @@ from pandapower_vfb._grid.devices.reactive_limits import GeneratorSwitch
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import Label, Threshold, Window
 from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
-from pandapower_vfb._grid.powerflow import joined
 from pandapower_vfb._grid.stack import stacked
+from pandapower_vfb._solve.powerflow import joined
 from pandapower_vfb._studies.cases import Case
 from pandapower_vfb._studies.study import Study
 
@@ -35,7 +35,9 @@ class Intersection:
         blocks = [GridManifold(cases[0].equations, [*cases[0].limits, window])]
         for number, case in enumerate(cases[1:], 1):
             own = case.equations
-            lagging = Equations(own.grid, own.directions * (1 - LAG * number), own.pattern, own.parameter_scale)
+            lagging = Equations(
+                own.grid, own.directions * (1 - LAG * number), own.structure, own.work, own.parameter_scale
+            )
             blocks.append(GridManifold(lagging, case.limits))
         self.manifold = stacked(blocks)
 

@@ -14,7 +14,6 @@ from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import PowerFlows
-from pandapower_vfb._linalg.lu import solver_name
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._results.labels import UNEXPLORED
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
@@ -111,7 +110,6 @@ def stats_of(intersection: Intersection, points: int, started: float, patches: S
         **vars(intersection.study.work),
         audit_rays=sum(patch.audit_rays for patch in patches),
         fallbacks=dict(sum((patch.fallbacks for patch in patches), intersection.fallbacks)),
-        linear_solver=solver_name(),
         seconds=time.perf_counter() - started,
     )
 

@@ -16,18 +16,17 @@ from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.manifold import GridManifold
-from pandapower_vfb._grid.powerflow import solve_at, solve_near
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import INSIDE, find_patches, find_seeds, is_near, least_margin
+from pandapower_vfb._solve.powerflow import solve_at, solve_near
 from pandapower_vfb._studies.cases import Case, Violation, case_alone, further_case, in_words, named, opening_scenario
 from pandapower_vfb._studies.clearing import SERVES_DOWN_TO, Route, linear_reach, with_fewer_corners
-from pandapower_vfb._studies.cover import Cover
 from pandapower_vfb._studies.dead_bands import BandSearch
 from pandapower_vfb._studies.fates import Listing, listing_of, outage_fates
 from pandapower_vfb._studies.intersection import Intersection
-from pandapower_vfb._studies.outage_sieve import OutageSieve
 from pandapower_vfb._studies.sieve import Probe, Sieve
 from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.tours import Tour
 from pandapower_vfb._studies.workers import in_batches
 
 TRACED_SHARE = 0.85  # of the tolerance; the rest is for scenarios that cut too little to be traced
@@ -82,11 +81,11 @@ def with_upper_edge(first: Intersection, start: Point) -> tuple[Intersection, Po
 def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve | None) -> Secured:
     """Cut the first scenario's region down until every scenario is either stacked or clear of the region."""
     study, cutter = first.study, _Cutter(first, start, patches)
-    bands, outages, tolerance = BandSearch(study), OutageSieve(study), study.options.tolerance
+    bands, tolerance = BandSearch(study), study.options.tolerance
     waiting = list(study.scenarios[len(first.cases) - 1 :])
     while True:
-        for scenarios in outages.rounds(waiting, cutter.look) if sieve is None else ():
-            cutter.screen(scenarios)
+        if sieve is None:
+            cutter.screen(waiting)
         while sieve and (nominees := sieve.nominate(_probe(cutter.patches, tolerance))):
             cutter.screen(nominees)
             bands.include(nominees)
@@ -94,10 +93,10 @@ def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve
             break
         if sieve:
             sieve.include(waiting, _probe(cutter.patches, tolerance))
-    by_scenario = dict.fromkeys(study.scenarios, ()) | cutter.relaxed | outages.cleared
+    by_scenario = dict.fromkeys(study.scenarios, ()) | cutter.relaxed
     relaxed = list(chain(*(case.relaxed for case in first.cases), *by_scenario.values()))
     listing = listing_of(study, cutter.binding(), relaxed, sieve.findings if sieve else None)
-    return Secured(cutter.intersection, cutter.patches, listing.leaving_out((sieve or outages).omissions))
+    return Secured(cutter.intersection, cutter.patches, listing)
 
 
 class _Cutter:
@@ -125,10 +124,6 @@ class _Cutter:
             if cutting:
                 self._stack(cutting)
                 waiting += self._no_longer_clear()
-
-    def look(self) -> tuple[Point, Cover]:
-        start = _first_point(self.intersection, self.patches[0].seed)
-        return start, Cover.of_patches(self.patches, self.study.options.tolerance)
 
     def binding(self) -> set[Scenario]:
         starts = [edge.start for patch in self.patches for loop in patch.loops for edge in loop]
@@ -169,10 +164,12 @@ def _probe(patches: Sequence[Patch], tolerance: float) -> Probe:
     extent = np.ptp(outline, axis=0)
     hull = shapely.orient_polygons(shapely.MultiPoint(outline / extent).convex_hull.simplify(1e-9))
     corners = with_fewer_corners(np.array(hull.exterior.coords[:-1]), GROWTH_PER_CORNER * hull.area, 4)
-    areas = (shapely.transform(Route.within(patch, tolerance).area, lambda xy: xy / extent) for patch in patches)
-    dense = [_spread_over(area) for area in areas]
+    routes = [Route.within(patch, tolerance) for patch in patches]
+    dense = [_spread_over(shapely.transform(route.area, lambda xy: xy / extent)) for route in routes]
     # A corner on an axis is worth knowing as such: the power flows there may be those of the origin.
-    return Probe(np.where(np.abs(corners) < 1e-8, 0.0, corners) * extent, np.concatenate(dense) * extent)
+    corners, origin = np.where(np.abs(corners) < 1e-8, 0.0, corners) * extent, np.zeros(2)
+    close = [Tour.over(part, origin) for route in routes for part in shapely.get_parts(route.area)]
+    return Probe(corners, np.concatenate(dense) * extent, Tour.over(shapely.Polygon(corners), origin), close)
 
 
 def _spread_over(area: shapely.Geometry) -> np.ndarray:
@@ -283,7 +280,6 @@ def _no_region(first: Intersection, intersection: Intersection, start: Point, in
         )
     at_start, at_inside = (_Target(*first.first_part(point), []) for point in (start, inside))
     together = [case.scenario for case in intersection.cases if case.scenario.find(Outage)]
-    scenarios = OutageSieve(study).sift(scenarios, inside, Cover.of_place(inside.place))
     leave = in_batches(_leave_regions, study, scenarios, BATCH, "outages", first, at_inside, False)
     suspects = [scenario for scenario, leaves in zip(scenarios, leave, strict=True) if not leaves]
     count = max(SEARCHED_NODES // study.model.grid.size, FEWEST_SEARCHED)

@@ -38,11 +38,11 @@ class Sensitivities:
         manifold, condition, z, inward, case = self.bindings[vertex]
         point = Point(manifold, manifold.state(z))
         if isinstance(condition, Fold):
-            weights = condition.triplet(point)[2]
-            normal = -point.by_parameters @ weights
+            weights = condition.left_vector(point)
+            normal = -point.linearized.by_parameters @ weights
         else:
             gradient = condition.linearize(point).gradient
-            weights, normal = point.factors.solve_transposed(gradient[manifold.unknowns]), point.lifts @ gradient
+            weights, normal = point.factors.solve(gradient[manifold.unknowns], transposed=True), point.lifts @ gradient
         # At a fold, J decides no sign.
         weights = weights * np.sign(normal @ inward) / (np.linalg.norm(normal) * self.intersection.study.model.sn_mva)
         # An injection is negative demand, and it arrives in every case alike.

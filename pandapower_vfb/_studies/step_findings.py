@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
-from pandapower_vfb._continuation.events import VIOLATED
+from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._results.labels import causes_of, describe
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
 from pandapower_vfb._studies.step_flows import StepBlock, element_numbers, worst_broken

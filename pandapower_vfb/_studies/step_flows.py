@@ -12,17 +12,18 @@ from pandapower_vfb._adapter.changes import direction_of
 from pandapower_vfb._adapter.controllers.variations import TapsHeld, without
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.voltage_change import VoltageChange
-from pandapower_vfb._grid.batch.flows import LAST_STEP, Batch
 from pandapower_vfb._grid.limits import Threshold
-from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._grid.state import State
+from pandapower_vfb._kernel.margins import VIOLATED
+from pandapower_vfb._solve.batch import Batch, Solutions
+from pandapower_vfb._solve.powerflow import solve_at
+from pandapower_vfb._solve.thresholds import Thresholds
 from pandapower_vfb._studies.cases import Case, widened
 from pandapower_vfb._studies.options import Options
 from pandapower_vfb._studies.study import Study
+from pandapower_vfb._studies.tours import Tour
 
 MOST_ANCHORS = 4
-ROUGH_STEP = 3e-5  # p.u.; the last step of an iteration that only has to show that a limit is far
-ROUGH_ERROR = 1e-3  # of a margin
 
 
 class StepFlows:
@@ -41,33 +42,15 @@ class StepFlows:
             self.case = self._case_at(middle)
             if anchor := solve_at(self.case.unlimited, study.origin):
                 break
-        self.batch = Batch(anchor) if anchor else None
+        self.batch = Batch(self.case.equations, anchor)
         self.anchor_values = self.steps.values(np.array([middle]))
         self.regulated = StepFlows(study, without(TapsHeld, scenario), positions) if scenario.find(TapsHeld) else None
         """If taps are held, the flows that tell where they stand at each step."""
-        self.margin_count = 1 + sum(map(len, self.case.limits))
 
-    def blocks(self, positions: np.ndarray, may_be_rough: bool = False) -> Iterator[StepBlock]:
-        size = self.batch.block_size if self.batch else 1
-        parts = (positions[first : first + size] for first in range(0, len(positions), size))
-        return (StepBlock(self, part, may_be_rough) for part in parts)
-
-    def solve(self, values: np.ndarray, start: State | None = None, last_step: float = LAST_STEP) -> State:
-        """With NaN where the batch finds no solution."""
-        if self.batch:
-            return self.batch.solve(values, start, last_step).state
-        equations = self.case.equations
-        return equations.state(np.full((len(values), equations.layout.size + len(equations.directions)), np.nan))
-
-    def completed(self, state: State, positions: np.ndarray) -> State:
-        """A state at the origin, with the stepper's solution for each step that the batch has left."""
-        if not len(left := np.flatnonzero(np.isnan(state.vm[:, 0]))):
-            return state
-        z = state.z.copy()
-        for row in left.tolist():
-            point = solve_at(self._case_at(positions[row]).unlimited, self.study.origin)
-            z[row] = point.z if point else np.nan
-        return self.case.equations.state(z)
+    def blocks(self, positions: np.ndarray) -> Iterator[StepBlock]:
+        return (
+            StepBlock(self, part) for part in np.array_split(positions, -(-len(positions) // self.batch.block_size))
+        )
 
     def _case_at(self, position: int) -> Case:
         # No step is taken along the axes, so any measure of them will do.
@@ -78,47 +61,42 @@ class StepFlows:
 class StepBlock:
     """Some steps, solved with every coordinate at 0. Arrays have a row for each, with NaN where it has no solution."""
 
-    margins: np.ndarray
-
-    def __init__(self, flows: StepFlows, positions: np.ndarray, may_be_rough: bool = False) -> None:
-        """A rough block's margins are off by less than `ROUGH_ERROR`. One that comes near a limit is never rough."""
-        self.flows, self.positions = flows, positions
-        self.values = flows.steps.values(positions)
-        self.values -= flows.anchor_values
-        if flows.regulated and flows.batch:
-            own = flows.regulated
-            before = own.completed(own.solve(own.steps.values(positions) - own.anchor_values), positions)
-            flows.study.model.controls.hold(self.values, before, flows.batch.anchor.state)
-        self._solve(ROUGH_STEP if may_be_rough else LAST_STEP)
-        if may_be_rough and not self.margins.min() > 2 * ROUGH_ERROR:
-            self._solve(LAST_STEP, None if np.isnan(self.margins[:, 0]).any() else self.state)
-        if flows.study.options.existing_violations == "relax" and not self.margins.min() >= 0:
-            self.limits = [relaxed_at(limit, self.state, flows.study.options) for limit in self.given]
-            self.margins = margins_of(self.limits, self.state)
-
-    @property
-    def is_rough(self) -> bool:
-        return self._last_step == ROUGH_STEP
-
-    def _solve(self, last_step: float, start: State | None = None) -> None:
-        flows, self._last_step = self.flows, last_step
-        self.state = flows.completed(flows.solve(self.values, start, last_step), self.positions)
+    def __init__(self, flows: StepFlows, positions: np.ndarray) -> None:
+        self.flows, self.positions, options = flows, positions, flows.study.options
+        values = flows.steps.values(positions)
+        values -= flows.anchor_values
+        if (own := flows.regulated) and flows.batch.anchor:
+            before = own.batch.solve(own.steps.values(positions) - own.anchor_values).state
+            flows.study.model.controls.hold(values, before, flows.batch.anchor.state)
+        self.solutions = flows.batch.solve(values)
+        self.state = self.solutions.state
         self.given = [
             limit.relative_to(self.state) if isinstance(limit, VoltageChange) else limit for limit in flows.case.limits
         ]
         """The limits before any is relaxed."""
         self.limits, self.margins = self.given, margins_of(self.given, self.state)
+        if options.existing_violations == "relax" and not self.margins.min() >= 0:
+            self.limits = [relaxed_at(limit, self.state, options) for limit in self.given]
+            self.margins = margins_of(self.limits, self.state)
 
-    def margins_at(self, places: np.ndarray) -> Iterator[np.ndarray]:
-        """For each place, step by margin."""
-        flows, factors = self.flows, self.flows.steps.factors[self.positions]
-        for place in places:
-            amounts = factors * [*place, *flows.rise]
-            if amounts.any():
-                state = flows.solve(self.values + amounts @ flows.directions, self.state, self._last_step)
-                yield margins_of(self.limits, state)
-            else:
-                yield self.margins
+    def solutions_at(self, place: np.ndarray) -> Solutions:
+        """With NaN where Newton's method alone finds none."""
+        flows = self.flows
+        if not (amounts := flows.steps.factors[self.positions] * [*place, *flows.rise]).any():
+            return self.solutions
+        return flows.batch.solve(self.solutions.values + amounts @ flows.directions, self.solutions, completes=False)
+
+    def margins_at(self, place: np.ndarray) -> np.ndarray:
+        """Step by margin."""
+        return margins_of(self.limits, self.solutions_at(place).state)
+
+    def is_clear(self, tour: Tour) -> np.ndarray:
+        """For each step, whether it is sure to keep every limit all over a tour."""
+        count = tour.places.shape[1]
+        directions, factors = self.flows.directions[:count], self.flows.steps.factors[self.positions, :count]
+        if not (factors.any() or self.flows.rise):
+            return np.asarray(self.margins.min(axis=1) >= -VIOLATED)
+        return tour.walk(self.solutions_at(tour.places[0]), Thresholds(self.limits), directions, factors).is_clear
 
 
 def relaxed_at(limit: Threshold, state: State, options: Options) -> Threshold:

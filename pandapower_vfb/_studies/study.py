@@ -29,6 +29,7 @@ from pandapower_vfb._adapter.profiles import read_profiles
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._adapter.steps import Steps, on_steps
 from pandapower_vfb._adapter.voltage_change import VoltageChange
+from pandapower_vfb._continuation.manifold import Work
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.bridges import nodes_behind
 from pandapower_vfb._grid.devices.sharing import Sharing
@@ -36,10 +37,9 @@ from pandapower_vfb._grid.directions import Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.estimates import va_responses
 from pandapower_vfb._grid.manifold import GridManifold
-from pandapower_vfb._grid.pattern import Pattern
-from pandapower_vfb._grid.powerflow import solve_at
-from pandapower_vfb._linalg.lu import Work
+from pandapower_vfb._grid.structure import Structure
 from pandapower_vfb._results.record import OUTAGE_COLUMNS
+from pandapower_vfb._solve.powerflow import solve_at
 from pandapower_vfb._studies.options import Options
 
 MOST_BUSES = 500_000
@@ -172,8 +172,8 @@ class Study:
         return Variant(self.model.grid, changes, self.limits, np.ones(len(self.model.generators.nodes), bool))
 
     @cached_property
-    def pattern(self) -> Pattern:
-        return Pattern(self.model.grid, self._moves_given, self.work)
+    def structure(self) -> Structure:
+        return Structure(self.model.grid)
 
     @cached_property
     def moves_vm(self) -> np.ndarray:
@@ -194,16 +194,25 @@ class Study:
         return is_dead
 
     def at_level(self, level: float | None) -> Study:
-        other = replace(self, level=level)
-        other.__dict__["pattern"] = self.pattern
+        return self._with(level=level)
+
+    def with_axes(self, model: Model, coordinates: tuple[Coordinate, ...], steps: Steps | None) -> Study:
+        """The model may have gained their plants' Q models."""
+        changes: dict[str, Any] = {"model": model, "coordinates": coordinates, "steps": steps}
+        return self._with(**changes) if model is self.model else replace(self, **changes)
+
+    def _with(self, **changes: Any) -> Study:
+        """With the same grid, and so the same structure."""
+        other = replace(self, **changes)
+        other.__dict__["structure"] = self.structure
         return other
 
     def fresh(self) -> Study:
-        """A copy that shares no factorization, for another thread or process."""
-        return replace(self, work=Work())
+        """A copy that counts its own work, for another thread or process."""
+        return self._with(work=Work())
 
     def with_options(self, **changes: Any) -> Study:
-        return replace(self, options=replace(self.options, **changes))
+        return self._with(options=replace(self.options, **changes))
 
     def without_symmetry(self) -> Study:
         """A copy in which no two nodes draw exactly the same power."""
@@ -247,14 +256,13 @@ class Study:
 
     def equations(self, variant: Variant, parameter_scale: np.ndarray | None = None) -> Equations:
         grid, is_as_given = variant.grid, variant.changes is self.as_given.changes
-        pattern = self.pattern if self.pattern.fits(grid) else Pattern(grid, self._moves_given, self.work)
         directions = self._directions if is_as_given else self._directions_of(variant.changes[:2])
         # A set-point moves nothing once its generator is at a Q limit.
         lengths = directions.vm_moves(np.flatnonzero(grid.can_yield)).any(axis=1) + self.saturating
         if lengths.any():
             own = np.diag(lengths)
             parameter_scale = own if parameter_scale is None else np.vstack([parameter_scale, own])
-        return Equations(grid, directions, pattern, parameter_scale)
+        return Equations(grid, directions, self.structure, self.work, parameter_scale)
 
     @cached_property
     def saturating(self) -> np.ndarray:
@@ -270,10 +278,6 @@ class Study:
     @cached_property
     def _directions(self) -> Directions:
         return self._directions_of(self.as_given.changes[:2])
-
-    @cached_property
-    def _moves_given(self) -> np.ndarray:
-        return self._directions.moves_given
 
     def _directions_of(self, axes: Sequence[Sequence[Change]]) -> Directions:
         return Directions.of(direction_of(changes, self.model) for changes in axes)

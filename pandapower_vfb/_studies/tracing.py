@@ -18,12 +18,12 @@ from pandapower_vfb._continuation.scales import Scales
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFailed
 from pandapower_vfb._grid.limits import MinVoltage
 from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
-from pandapower_vfb._grid.scatter import scattered_solutions
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import find_patches, find_seeds, least_margin
 from pandapower_vfb._region.sheets import Curve, other_curves
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.record import table
+from pandapower_vfb._solve.scatter import scattered_solutions
 from pandapower_vfb._studies import advice
 from pandapower_vfb._studies.cases import Case, first_case, named, opening_scenario
 from pandapower_vfb._studies.intersection import Intersection

@@ -1,13 +1,15 @@
-"""Runs independent tasks through joblib, with a progress bar."""
+"""Runs independent tasks through joblib, by default in threads, with a progress bar."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from itertools import islice
 from typing import Any, TypeVar
 
-from pandapower_vfb._linalg.lu import Work
+from pandapower_vfb._continuation.manifold import Work
+from pandapower_vfb._errors import VfbError
 from pandapower_vfb._studies.study import Study
 
 QUIET_SECONDS = 2.0
@@ -20,7 +22,7 @@ def in_batches(
 ) -> list[Result]:
     """``task(study, batch, *arguments)`` for all items, in their order.
 
-    Batches have a fixed size, and each starts with factors of its own, so the workers' number changes no result.
+    Batches have a fixed size, and none starts from another's solutions, so the workers' number changes no result.
     """
     from joblib import delayed  # slow to import, and needed for long work only
 
@@ -37,11 +39,21 @@ def in_batches(
 
 def in_order(calls: Iterable[Any], n_jobs: int | None) -> Iterator[Any]:
     """The results of joblib's delayed calls as they come in, with whichever back end is configured."""
+    try:
+        yield from _in_order(calls, n_jobs)
+    except Exception as error:
+        # Dask need not be installed, so its error is known by name.
+        if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+            raise VfbError(f"A worker has died, perhaps for lack of memory. Try fewer workers. ({error})") from error
+        raise
+
+
+def _in_order(calls: Iterable[Any], n_jobs: int | None) -> Iterator[Any]:
     from joblib import Parallel, effective_n_jobs
     from joblib.parallel import get_active_backend
 
     if get_active_backend()[0].supports_return_generator:
-        yield from Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+        yield from Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")(calls)
         return
     # Such a back end, multiprocessing for one, hands over all results at once. Rounds keep the bar moving.
     waiting = iter(calls)

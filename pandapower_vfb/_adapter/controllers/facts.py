@@ -18,7 +18,7 @@ from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._grid.devices.compensators import SeriesCompensators, Statcoms
 from pandapower_vfb._grid.devices.pieces import Polylines
 from pandapower_vfb._grid.estimates import across, own_impedances
-from pandapower_vfb._linalg.rows import SparseRows
+from pandapower_vfb._grid.rows import SparseRows
 
 FACTS = ("svc", "ssc", "tcsc")
 FAR = 1e6  # p.u. of reactance, for an end stop that is not there

@@ -108,8 +108,8 @@ def read_inverters(draft: Draft, sources: Sequence[Source], is_moved: IsMoved, p
         for unit, node, size, is_free in zip(units, device.nodes.tolist(), sizes, moved, strict=True):
             p = NO_LIMIT if is_free else max(draft.column(table, "p_mw")[unit.place] / unit.rating, 1.0)
             of_q, of_p = _travels(unit, p, draft.column(table, "q_mvar")[unit.place] / unit.rating)
-            draft.movers += [Mover(unit.source, node, size * of_q)] * (of_q > 0)
-            draft.movers += [Mover(unit.source, node, size * of_p, is_active=True)] * (of_p > 0)
+            draft.movers += [Mover(unit.source, node, size * of_q)] * bool(of_q > 0)
+            draft.movers += [Mover(unit.source, node, size * of_p, is_active=True)] * bool(of_p > 0)
         for part, rows in _by_kinks(draft, device, [curves for curves in by_vm if curves], sizes, may_pass):
             factors = DRAWS[table] * draft.model.sn_mva / np.where(scaling != 0, scaling, np.nan)[rows]
             for number, (label, factor) in enumerate(zip(part.indices.tolist(), factors.tolist(), strict=True)):

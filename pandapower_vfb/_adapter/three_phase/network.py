@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pandapower_vfb._adapter.three_phase.components import TO_PHASES, by_phase, tripled
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._linalg.rows import SparseRows
+from pandapower_vfb._grid.rows import SparseRows
 
 STIFFNESS = 100.0  # of a source's branches against all else at its bus, so that the node between them hardly moves
 NEGLIGIBLE = 1e-10  # a zero-sequence admittance against the largest admittance of its area
@@ -69,6 +69,7 @@ def phase_grid(positive: Grid, zero: Grid, sources: np.ndarray, source_admittanc
         min_q=np.full(size, -np.inf),
         max_q=np.full(size, np.inf),
         slack_weight=np.zeros(size),
+        behind_sources=tripled(middles),
     )
 
 

@@ -13,6 +13,7 @@ from pandapower_vfb._grid.devices.pieces import Polylines, Splines
 from pandapower_vfb._grid.devices.regulators import NAME
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.state import Layout, State
+from pandapower_vfb._kernel.ordering import FIRST, LAST
 
 
 @dataclass(eq=False)
@@ -92,6 +93,10 @@ class SeriesCompensators(Law):
         drawn = -p, p, x * (p * p + q * q) / (vm_to * vm_to) - q, q
         error = self.gains * (p - self.set_points) + drive - x
         return *drawn, error, both * np.sin(angle) + x * p, both * np.cos(angle) + x * q - vm_to * vm_to
+
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        # P and Q stand in for the branch, so the nodes cannot be eliminated before them.
+        return 2 * np.arange(len(self)), np.repeat([LAST, FIRST, FIRST], len(self.indices))
 
     def held(self, layout: Layout) -> np.ndarray:
         return layout.indices(self.name)[np.tile(self.grid.is_dead[self.ends[0]], 3)]

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pandapower_vfb._grid.devices.device import Device
+from pandapower_vfb._grid.devices.device import Device, Formulas, balances
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._grid.state import Layout, State
+from pandapower_vfb._grid.state import Layout
+from pandapower_vfb._kernel.expressions import Phasor
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,28 +31,10 @@ class DeltaLoads(Device):
     def on(self, grid: Grid) -> DeltaLoads:
         return self
 
-    def _powers_and_shares(self, state: State) -> tuple[np.ndarray, np.ndarray]:
-        inputs, start = state.block("inputs"), state.voltage.take(self.starts, -1)
-        powers = inputs.take(self.inputs, -1) + 1j * inputs.take(self.inputs + 1, -1)
-        return powers, start / (start - state.voltage.take(self.ends, -1))
-
-    def add_power(self, state: State, power: np.ndarray) -> None:
-        powers, shares = self._powers_and_shares(state)
-        power[..., self.starts] += powers * shares
-        power[..., self.ends] += powers * (1 - shares)
-
-    def residual(self, state: State) -> float:
-        return 0.0
-
-    def entries(self, layout: Layout) -> np.ndarray:
-        nodes, inputs = (self.starts, self.ends), layout.inputs.start + self.inputs
-        voltages = [block.start + own for block in (layout.va, layout.vm) for own in nodes]
-        rows, columns = np.broadcast_arrays(np.array(voltages)[:, None], np.array([*voltages, inputs, inputs + 1]))
-        return np.array([rows.ravel(), columns.ravel()])
-
-    def derivatives(self, state: State) -> np.ndarray:
-        powers, shares = self._powers_and_shares(state)
-        slope = powers * shares * (1 - shares)  # of S w by log V, and of S (1 - w) by log V'
-        by_voltage = np.array([1j * slope, -1j * slope, slope / state.vm[self.starts], -slope / state.vm[self.ends]])
-        both = np.array([[*by_voltage, shares, 1j * shares], [*-by_voltage, 1 - shares, 1j * (1 - shares)]])
-        return np.concatenate([both.real, both.imag], axis=None)
+    def formulas(self, layout: Layout, modes: np.ndarray) -> Formulas:
+        powers, start = (
+            Phasor(layout.read("inputs", self.inputs), layout.read("inputs", self.inputs + 1)),
+            layout.voltages(self.starts),
+        )
+        first = powers * start * (start - layout.voltages(self.ends)).inverse()
+        return Formulas([*balances(layout, self.starts, first), *balances(layout, self.ends, powers - first)])

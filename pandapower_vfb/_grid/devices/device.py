@@ -3,29 +3,45 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._kernel.expressions import Expression, Phasor
+from pandapower_vfb._kernel.ordering import AFTER_NEIGHBOURS
+
 if TYPE_CHECKING:
-    from pandapower_vfb._grid.equations import Equations
-    from pandapower_vfb._grid.limits import Limit
+    from pandapower_vfb._grid.limits import Seams
     from pandapower_vfb._grid.model import Grid
     from pandapower_vfb._grid.state import Layout, State
 
 NONE = np.zeros(0, int)
+Terms = list[tuple[np.ndarray, Expression]]
+"""Rows of F, and what is added to each. In a node's balances that is the power which it draws."""
+
+
+class Formulas(NamedTuple):
+    terms: Terms
+    seams: Seams | None = None
+
+
+def balances(layout: Layout, nodes: np.ndarray, power: Phasor) -> Terms:
+    """The terms of a complex power that these nodes draw."""
+    return [(layout.va.start + nodes, power.real), (layout.vm.start + nodes, power.imag)]
 
 
 class Device(ABC):
     """Many units of one kind, which add a block to z and as many equations to F. It is immutable.
 
-    A device reads nothing but the state; what axes or scenarios may move stands in the block ``inputs``. In one *mode*
-    its equations are smooth. They should be signed so that det J has the same sign in every mode.
+    It is written as formulas, from which the kernel finds the derivatives. What axes or scenarios may move stands in
+    the block ``inputs``. In one *mode* the formulas are smooth. They should be signed so that det J has the same sign
+    in every mode.
     """
 
     name: str
     """That of its block."""
     modes: np.ndarray = NONE
+    """Those in which a search starts. Each counts from 0."""
     weights: np.ndarray | float = 0.0
     """How many p.u. of voltage a unit change of each unknown counts for in the length of a step."""
 
@@ -35,30 +51,27 @@ class Device(ABC):
 
     @abstractmethod
     def on(self, grid: Grid) -> Device:
-        """The device in a variant of the grid, where nodes may be dead, in the modes in which a search starts."""
+        """The device in a variant of the grid, where nodes may be dead. The methods below are for that."""
 
     @abstractmethod
-    def add_power(self, state: State, power: np.ndarray) -> None:
-        """Add what the device draws to each node's complex power, in place."""
+    def formulas(self, layout: Layout, modes: np.ndarray) -> Formulas:
+        """``modes`` are the numbers of its own among those of all devices."""
 
-    @abstractmethod
-    def residual(self, state: State) -> np.ndarray | float:
-        """Its own equations, apart from the balances that they include."""
+    @property
+    def can_switch(self) -> np.ndarray:
+        """For each mode, whether it may take another value."""
+        return np.ones(len(self.modes), bool)
 
-    @abstractmethod
-    def entries(self, layout: Layout) -> np.ndarray:
-        """Equation and column of each derivative of `add_power` and `residual` in any mode, as (2, m). May repeat."""
-
-    @abstractmethod
-    def derivatives(self, state: State) -> np.ndarray:
-        """The m values for `entries`."""
-
-    def balances(self, layout: Layout) -> np.ndarray:
-        """For each of its equations, the row of a node's power balance that is added to it; or nothing at all."""
-        return NONE
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """For `pattern_of`: how its unknowns are paired, and when each block may be eliminated."""
+        return 2 * np.arange(len(self)), np.full(len(self), AFTER_NEIGHBOURS)
 
     def held(self, layout: Layout) -> np.ndarray:
-        """The entries of z that are given in these modes: voltages at their set-point, its own at the first guess."""
+        """Its entries of z that stay at their first guess, whatever the formulas say."""
+        return NONE
+
+    def pinned(self, layout: Layout, modes: np.ndarray) -> np.ndarray:
+        """The angles and magnitudes that its own formulas keep at their set values in these modes."""
         return NONE
 
     def first_guess(self) -> np.ndarray:
@@ -75,15 +88,3 @@ class Device(ABC):
     def outputs(self, state: State) -> np.ndarray:
         """What it sets, for the user to read."""
         return state.block(self.name)
-
-    def seams(self, equations: Equations) -> Limit | None:
-        """The margins to other modes. Their number is constant, and beyond each, the one with its row leads back."""
-        return None
-
-    def modes_beyond(self, rows: np.ndarray) -> np.ndarray:
-        """The modes on the other side of these rows of `seams`."""
-        raise NotImplementedError
-
-    def in_modes(self, modes: np.ndarray) -> Device:
-        """The modes may be those of another scenario, and a unit that cannot take its mode keeps its own."""
-        return self

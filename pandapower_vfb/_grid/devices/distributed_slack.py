@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pandapower_vfb._grid.devices.device import Device
+from pandapower_vfb._grid.devices.device import Device, Formulas
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._grid.state import Layout, State
+from pandapower_vfb._grid.state import Layout
+from pandapower_vfb._kernel.ordering import LAST
 
 
 @dataclass(frozen=True, eq=False)
 class DistributedSlack(Device):
-    """Each island has a surplus that its nodes draw by their shares. Its equation is the reference's active balance.
+    """Each island has a surplus that its nodes draw by their shares. Its equation holds the reference's angle.
 
     Any slack node may become a reference when the grid splits, so each has an unknown. The idle ones are held at zero.
     """
@@ -24,6 +25,11 @@ class DistributedSlack(Device):
     shares: np.ndarray
     surpluses: np.ndarray
     """For each of them, its island's unknown."""
+    references: np.ndarray
+    """The unknowns that are in use."""
+    angles: np.ndarray
+    stiffness: np.ndarray
+    """These two are at their nodes."""
     name: str = "distributed_slack"
 
     @classmethod
@@ -32,7 +38,10 @@ class DistributedSlack(Device):
         references = np.flatnonzero(grid.is_reference[slack_nodes])
         by_island = np.zeros(grid.size, int)
         by_island[grid.islands[slack_nodes[references]]] = references
-        return cls(slack_nodes, nodes, grid.slack_weight[nodes], by_island[grid.islands[nodes]])
+        surpluses = by_island[grid.islands[nodes]]
+        used = np.unique(surpluses)
+        at_references = grid.va[slack_nodes[used]], np.maximum(grid.stiffness[slack_nodes[used]], 1.0)
+        return cls(slack_nodes, nodes, grid.slack_weight[nodes], surpluses, used, *at_references)
 
     def __len__(self) -> int:
         return len(self.slack_nodes)
@@ -40,20 +49,19 @@ class DistributedSlack(Device):
     def on(self, grid: Grid) -> DistributedSlack:
         return self.at(self.slack_nodes, grid)
 
-    def add_power(self, state: State, power: np.ndarray) -> None:
-        power[..., self.nodes] += self.shares * state.block(self.name).take(self.surpluses, -1)
+    def formulas(self, layout: Layout, modes: np.ndarray) -> Formulas:
+        nodes = self.slack_nodes[self.references]
+        turn = layout.read("va", nodes) - self.angles
+        drawn = layout.va.start + self.nodes, self.shares * layout.read(self.name, self.surpluses)
+        # The turn is zero. In the reference's balance too, it keeps the network's own part of J regular.
+        anchor = layout.va.start + nodes, self.stiffness * turn
+        return Formulas([drawn, anchor, (layout.indices(self.name)[self.references], -turn)])
 
-    def residual(self, state: State) -> float:
-        return 0.0
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        return 2 * np.arange(len(self)), np.full(len(self), LAST)
 
-    def entries(self, layout: Layout) -> np.ndarray:
-        return np.array([layout.va.start + self.nodes, layout.indices(self.name)[self.surpluses]])
-
-    def derivatives(self, state: State) -> np.ndarray:
-        return self.shares
-
-    def balances(self, layout: Layout) -> np.ndarray:
-        return layout.va.start + self.slack_nodes
+    def pinned(self, layout: Layout, modes: np.ndarray) -> np.ndarray:
+        return layout.va.start + self.slack_nodes[self.references]
 
     def held(self, layout: Layout) -> np.ndarray:
         return np.delete(layout.indices(self.name), self.surpluses)

@@ -212,5 +212,5 @@ def _root(x: np.ndarray) -> np.ndarray:
 
 def _tan_phi(position: np.ndarray) -> np.ndarray:
     gap = 1 - position
-    cos_phi = 1 - gap * np.sign(gap.real)
+    cos_phi = 1 - np.abs(gap)
     return _root(gap * (1 + cos_phi)) / cos_phi

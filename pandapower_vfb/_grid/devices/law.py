@@ -5,22 +5,16 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pandapower_vfb._grid.devices.device import Device
-from pandapower_vfb._grid.devices.pieces import Pieces, Polylines
-from pandapower_vfb._grid.equations import Equations
-from pandapower_vfb._grid.limits import ALL, Limit, Rows
+from pandapower_vfb._grid.devices.device import Device, Formulas
+from pandapower_vfb._grid.devices.pieces import Polylines, seams_between
+from pandapower_vfb._grid.limits import Seams
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._grid.state import Layout, State
-
-CONTROL_COLLAPSE = "control_collapse"
-STEP = 1e-30
-"""The complex step: Im f(x + jh) / h is f'(x) to rounding, as nothing is subtracted."""
+from pandapower_vfb._grid.state import Layout
+from pandapower_vfb._kernel.expressions import Expression
 
 Entries = Sequence[tuple[str, np.ndarray]]
 """Pairs of a block's name and, for each unit, a position in that block."""
@@ -30,31 +24,37 @@ SomeLaw = TypeVar("SomeLaw", bound="Law")
 class Kinks:
     """All that is not smooth in one evaluation of a formula. Each call is a *stage*, with a mode for each unit.
 
-    With ``lines``, each stage follows the line of its mode, also beyond its piece. Without, x decides the piece.
+    With the numbers of the ``modes``, as (stages, units), each stage follows the line of its mode, also beyond its
+    piece. Without, x decides the piece.
     """
 
-    def __init__(self, ramps: Polylines, lines: Sequence[tuple[np.ndarray, np.ndarray]] | None) -> None:
-        self._ramps, self._lines = ramps, lines
+    def __init__(self, ramps: Polylines, modes: np.ndarray | None) -> None:
+        self._ramps, self._modes = ramps, modes
         self.curves: list[Polylines] = []
-        self.arguments: list[np.ndarray] = []
+        self.arguments: list[Any] = []
 
-    def follow(self, curves: Polylines, x: np.ndarray) -> np.ndarray:
-        slope, offset = curves.line(curves.at(x.real)) if self._lines is None else self._lines[len(self.curves)]
+    def follow(self, curves: Polylines, x: Any) -> Any:
         self.curves.append(curves)
         self.arguments.append(x)
+        if self._modes is not None:
+            return x.in_modes(self._modes[len(self.curves) - 1], curves.slopes, curves.offsets)
+        if isinstance(x, Expression):
+            return x.in_pieces(curves.breaks, curves.slopes, curves.offsets)
+        slope, offset = curves.line(curves.at(x))
         return slope * x + offset
 
-    def at_least(self, x: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+    def at_least(self, x: Any, floor: Any) -> Any:
         return floor + self.follow(self._ramps, x - floor)
 
-    def at_most(self, x: np.ndarray, ceiling: np.ndarray | float) -> np.ndarray:
+    def at_most(self, x: Any, ceiling: Any) -> Any:
         return ceiling - self.follow(self._ramps, ceiling - x)
 
 
 class Law(Device):
     """A formula from some entries of z to the powers that a unit draws, and to its own equations.
 
-    The formula must be analytic apart from its `Kinks`, and work on complex arrays with any leading axes.
+    The formula must be smooth apart from its `Kinks`. It gets an `Expression` for each argument, which records it for
+    the kernel, or else arrays with any leading axes.
     """
 
     elements: np.ndarray
@@ -78,103 +78,40 @@ class Law(Device):
         return sum(len(rows) for block, rows in self.writes() if block == self.name)
 
     def on(self: SomeLaw, grid: Grid) -> SomeLaw:
-        layout, other = Layout(grid), self._with(grid=grid, _lines=None, _ramps=Polylines.ramps(len(self.indices)))
-        columns, rows = (
-            np.array([layout.blocks[block].start + own for block, own in entries])
-            for entries in (self.reads(), self.writes())
-        )
-        balances = [(block == "vm", nodes) for block, nodes in self.writes() if block != self.name]
-        other = other._with(columns=columns, _rows=rows, _balances=balances)
+        layout = Layout(grid)
+        columns = np.array([layout.blocks[block].start + own for block, own in self.reads()])
+        other = self._with(grid=grid, columns=columns, _ramps=Polylines.ramps(len(self.indices)))
         if not self.has_seams:
             return other
         flat = np.concatenate([grid.va, grid.vm, grid.inputs, np.zeros(layout.size - layout.devices.start)])
         flat[layout.blocks[self.name]] = other.first_guess()
         kinks = other.evaluate(flat[columns])[1]
         pieces = [curves.at(x) for curves, x in zip(kinks.curves, kinks.arguments, strict=True)]
-        return other._with(_curves=kinks.curves).in_modes(np.array(pieces, int).ravel())
-
-    def in_modes(self: SomeLaw, modes: np.ndarray) -> SomeLaw:
-        if not self.has_seams or modes is self.modes:
-            return self
-        stages = zip(self._curves, modes.reshape(-1, len(self.indices)), strict=True)
-        return self._with(modes=modes, _lines=[curves.line(pieces) for curves, pieces in stages])
+        return other._with(modes=np.array(pieces, int).ravel())
 
     def _with(self: SomeLaw, **attributes: object) -> SomeLaw:
         other = copy.copy(self)
         other.__dict__.update(attributes)
         return other
 
-    # These are set by `on` and `in_modes`.
+    # These are set by `on`.
     grid: Grid
     columns: np.ndarray
-    _rows: np.ndarray
-    _balances: list[tuple[bool, np.ndarray]]
     _ramps: Polylines
-    _curves: list[Polylines]
-    _lines: list[tuple[np.ndarray, np.ndarray]] | None
 
     def evaluate(self, arguments: np.ndarray) -> tuple[Sequence[np.ndarray], Kinks]:
         """``arguments`` is (..., arguments, units)."""
-        kinks = Kinks(self._ramps, self._lines)
+        kinks = Kinks(self._ramps, None)
         return self.formula(kinks, *(arguments if arguments.ndim == 2 else arguments.swapaxes(0, -2))), kinks
 
-    def nudged(self, state: State) -> np.ndarray:
-        """The arguments once for each of them, with the complex step in that one."""
-        return state.z[self.columns] + self._nudges
-
-    @cached_property
-    def _nudges(self) -> np.ndarray:
-        return 1j * STEP * np.eye(len(self.columns))[:, :, None]
-
-    def add_power(self, state: State, power: np.ndarray) -> None:
-        if self._balances:
-            results = self.evaluate(state.z.take(self.columns, -1))[0]
-            for (is_reactive, nodes), drawn in zip(self._balances, results, strict=False):
-                np.add.at((power.imag if is_reactive else power.real).T, nodes, drawn.T)
-
-    def residual(self, state: State) -> np.ndarray | float:
-        if len(self._balances) == len(self._rows):
-            return 0.0
-        return np.concatenate(self.evaluate(state.z.take(self.columns, -1))[0][len(self._balances) :], axis=-1)
-
-    def entries(self, layout: Layout) -> np.ndarray:
-        return np.array(np.broadcast_arrays(self._rows[:, None], self.columns)).reshape(2, -1)
-
-    def derivatives(self, state: State) -> np.ndarray:
-        return np.concatenate(self.evaluate(self.nudged(state))[0], axis=None).imag / STEP
-
-    def seams(self, equations: Equations) -> LawSeams | None:
-        if not len(self.modes):
-            return None
-        stages = zip(self._curves, self.modes.reshape(-1, len(self.indices)), strict=True)
-        factors, constants = np.array([curves.margins(pieces) for curves, pieces in stages]).transpose(1, 2, 0, 3)
-        units = np.arange(factors.size) % len(self.indices)
-        return LawSeams(self.elements[units], self.indices[units], self, factors.ravel(), constants.ravel())
-
-    def modes_beyond(self, rows: np.ndarray) -> np.ndarray:
-        sides, modes = np.divmod(rows, len(self.modes))
-        return Pieces.beyond(self.modes, modes, sides)
-
-
-@dataclass(frozen=True, eq=False)
-class LawSeams(Limit):
-    """The margins ``factors * x + constants``, by side, stage and unit, where x is the stage's argument."""
-
-    name: ClassVar[str] = CONTROL_COLLAPSE
-    law: Law
-    factors: np.ndarray
-    constants: np.ndarray
-
-    def _scaled(self, arguments: np.ndarray) -> np.ndarray:
-        return self.factors * np.concatenate(self.law.evaluate(arguments)[1].arguments * 2, axis=-1)
-
-    def margins(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return (self._scaled(state.z.take(self.law.columns, -1)) + self.constants)[..., rows]
-
-    def gradients(self, state: State, rows: Rows = ALL) -> tuple[np.ndarray, np.ndarray]:
-        units = np.arange(len(self))[rows] % len(self.law.indices)
-        return self.law.columns[:, units], self._scaled(self.law.nudged(state))[:, rows].imag / STEP
-
-    def slopes(self, state: State, direction: np.ndarray) -> np.ndarray:
-        columns = self.law.columns
-        return self._scaled(state.z[columns] + 1j * STEP * direction.take(columns, -1)).imag / STEP
+    def formulas(self, layout: Layout, modes: np.ndarray) -> Formulas:
+        by_stage = modes.reshape(-1, len(self.indices))
+        kinks = Kinks(self._ramps, by_stage if self.has_seams else None)
+        results: Sequence[Any] = self.formula(kinks, *(layout.read(*entries) for entries in self.reads()))  # type: ignore[arg-type]
+        rows = [layout.blocks[block].start + own for block, own in self.writes()]
+        terms = list(zip(rows, results, strict=True))
+        if not len(modes):
+            return Formulas(terms)
+        units = np.arange(2 * len(modes)) % len(self.indices)
+        margins = seams_between(list(zip(kinks.curves, kinks.arguments, by_stage, strict=True)))
+        return Formulas(terms, Seams(self.elements[units], self.indices[units], margins))

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pandapower_vfb._kernel.expressions import Expression
+from pandapower_vfb._kernel.margins import Margins
+
 COLLINEAR = 1e-9
 
 
@@ -23,24 +26,25 @@ class Pieces:
     def at(self, x: np.ndarray) -> np.ndarray:
         return (x[..., None] > self.breaks).sum(axis=-1)
 
-    def ends(self, pieces: np.ndarray) -> np.ndarray:
-        """The lower and the upper end of each unit's piece, as (2, n)."""
-        far = np.full((len(pieces), 1), np.inf)
-        return np.hstack([-far, self.breaks, far])[np.arange(len(pieces)), pieces + np.array([[0], [1]])]
+    @property
+    def ends(self) -> np.ndarray:
+        """The lower and the upper end of each unit's pieces, as (2, n, k + 1)."""
+        far = np.full((len(self.breaks), 1), np.inf)
+        return np.array([np.hstack([-far, self.breaks]), np.hstack([self.breaks, far])])
 
-    def margins(self, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The factors and constants of the margins ``factors * x + constants``, each as (2, n)."""
-        ends, factors = self.ends(pieces), np.array([[1.0], [-1.0]])
-        ends, factors = (np.where(pieces % 2 == 0, part[::-1], part) for part in (ends, factors))
-        is_real = np.isfinite(ends)
-        return factors * is_real, np.where(is_real, -factors * ends, 1.0)
 
-    @staticmethod
-    def beyond(pieces: np.ndarray, units: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """The pieces once these units have crossed their margin 0 or 1."""
-        pieces = pieces.copy()
-        pieces[units] += np.where(sides == pieces[units] % 2, 1, -1)
-        return pieces
+def seams_between(stages: Sequence[tuple[Pieces, Expression, np.ndarray]]) -> Margins:
+    """The margins by side, stage and unit. A stage has its pieces, what moves through them, and its modes' numbers."""
+    parts = []
+    for side in (0, 1):
+        for pieces, x, modes in stages:
+            numbers = np.arange(pieces.breaks.shape[1] + 1)
+            is_upper = numbers % 2 == side
+            ends, steps = np.where(is_upper, *pieces.ends[::-1]), np.where(is_upper, 1, -1)
+            is_real = np.isfinite(ends)
+            margins = x.in_modes(modes, -1.0 * steps * is_real, np.where(is_real, steps * ends, 1.0))
+            parts.append(Margins.of_formulas(margins.program()).as_seams(modes, numbers + steps * is_real))
+    return Margins.joined(parts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandapower_vfb._grid.devices.device import NONE, Device
-from pandapower_vfb._grid.devices.law import CONTROL_COLLAPSE
-from pandapower_vfb._grid.devices.pieces import Pieces
-from pandapower_vfb._grid.equations import Equations
-from pandapower_vfb._grid.limits import AffineLimit
+from pandapower_vfb._grid.devices.device import NONE, Device, Formulas, balances
+from pandapower_vfb._grid.devices.pieces import Pieces, seams_between
+from pandapower_vfb._grid.limits import Seams
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.state import Layout, State
+from pandapower_vfb._kernel.expressions import Expression, Phasor
+from pandapower_vfb._kernel.ordering import FIRST, LAST
 
 NAME = "regulators"
 NO_ACTUATOR = -1
@@ -71,10 +71,6 @@ class Readings(NamedTuple):
     weights: np.ndarray
 
 
-class EndStop(AffineLimit):
-    name = CONTROL_COLLAPSE
-
-
 @dataclass(frozen=True, eq=False)
 class Regulators(Device):
     """The unknowns are a drive u for each regulator, and then the actuators' positions.
@@ -95,8 +91,6 @@ class Regulators(Device):
     modes: np.ndarray = field(default_factory=lambda: NONE)
     is_live: np.ndarray = field(default_factory=lambda: NONE)
     """For each actuator, whether it and its regulator work in this variant of the grid."""
-    columns: np.ndarray = field(default_factory=lambda: NONE)
-    """Those of the readings in z, and then of the actuators' inputs."""
 
     @classmethod
     def of(
@@ -117,7 +111,7 @@ class Regulators(Device):
         return np.concatenate([np.zeros(len(self.indices)), 1 / np.abs(self.actuators.rates)])
 
     def on(self, grid: Grid) -> Regulators:
-        layout, actuators, terms, readings = Layout(grid), self.actuators, self.terms, self.readings
+        actuators, terms, readings = self.actuators, self.terms, self.readings
         is_closed = np.append(grid.is_closed, True)
         # A regulator works while its voltage is supplied, or one of the branches that it measures is closed.
         is_voltage, is_flow = readings.blocks == "vm", terms.regulators >= 0
@@ -126,12 +120,10 @@ class Regulators(Device):
         works |= ~has_flows
         works[readings.regulators[is_voltage]] = ~grid.is_dead[readings.indices[is_voltage]]
         is_live = works[actuators.regulators] & is_closed[actuators.branches] & ~grid.is_dead[actuators.nodes]
-        starts = [layout.blocks[block].start for block in readings.blocks]
         other = replace(
             self,
             terms=terms._replace(coefficients=terms.coefficients * is_closed[terms.branches]),
             is_live=is_live & (actuators.lows < actuators.highs),
-            columns=np.append(readings.indices + starts, layout.inputs.start + actuators.slots),
         )
         low, high = other._range
         return replace(other, modes=self.pieces.at(np.clip(0.0, low + 1e-12, high - 1e-12)))
@@ -151,90 +143,48 @@ class Regulators(Device):
     def first_guess(self) -> np.ndarray:
         return np.concatenate([np.zeros(len(self.indices)), self.actuators.starts])
 
-    def add_power(self, state: State, power: np.ndarray) -> None:
-        drawn = self._drawn
-        np.add.at(power.T, self.terms.nodes[drawn], self._powers(state)[..., drawn].T)
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        # A drive has a pivot only once the network between its actuators and its readings is eliminated.
+        return 2 * np.arange(len(self)), np.where(np.arange(len(self)) < len(self.indices), LAST, FIRST)
 
-    def residual(self, state: State) -> np.ndarray:
-        rows, columns, values, constants = self._linear
-        residual = np.broadcast_to(constants, (*state.z.shape[:-1], len(constants))).copy()
-        own = state.layout.blocks[self.name].start
-        np.add.at(residual.T, rows, (values * state.z.take(columns + own * self._is_own, -1)).T)
-        if len(measuring := self.terms.regulators[self._drawn.stop :]):
-            np.add.at(residual.T, measuring, self._powers(state)[..., self._drawn.stop :].real.T)
-        return residual
-
-    def entries(self, layout: Layout) -> np.ndarray:
-        terms, own, drawn = self.terms, layout.blocks[self.name].start, self._drawn
-        position = own + len(self.indices) + np.maximum(np.maximum(terms.lefts, terms.rights), 0)
-        ends = np.array([terms.nodes, terms.others])
-        columns = np.vstack([layout.va.start + ends, layout.vm.start + ends, position])
-        real_rows = np.where(terms.regulators < 0, layout.va.start + terms.nodes, own + terms.regulators)
-        parts = (real_rows, columns), (layout.vm.start + terms.nodes[drawn], columns[:, drawn])
-        rows, columns, *_ = self._linear
-        linear = np.array([own + rows, columns + own * self._is_own])
-        return np.hstack([*(np.reshape(np.broadcast_arrays(*part), (2, -1)) for part in parts), linear])
-
-    def derivatives(self, state: State) -> np.ndarray:
-        terms, actuators = self.terms, self.actuators
-        bases = actuators.offsets + actuators.steps * self.outputs(state)
-        factors, slopes = np.ones(len(bases) + 1, complex), np.zeros(len(bases) + 1, complex)
-        factors[:-1] = bases**actuators.exponents
-        slopes[:-1] = actuators.exponents * actuators.steps * bases ** (actuators.exponents - 1)
-        left, right, products = factors[terms.lefts], factors[terms.rights].conj(), self._products(state)
-        powers = (left * right - terms.rests) * products
-        values = np.empty((5, len(powers)), complex)
-        values[0] = 1j * powers
-        values[1] = -values[0]
-        values[2] = powers * ((1 + terms.exponents) / state.vm[terms.nodes])
-        values[3] = powers / state.vm[terms.others]
-        values[4] = (slopes[terms.lefts] * right + left * slopes[terms.rights].conj()) * products
-        return np.concatenate([values.real, values[:, self._drawn].imag, self._linear[2]], axis=None)
-
-    def seams(self, equations: Equations) -> EndStop:
-        factors, constants = self.pieces.margins(self.modes)
-        low, high = self._range
-        factors, constants = factors * (low < high), np.where(low < high, constants, 1.0)
-        rows = np.tile(np.arange(len(self.indices)), 2)
-        columns, unmoved = (
-            equations.layout.blocks[self.name].start + rows,
-            np.zeros((len(rows), len(equations.directions))),
+    def formulas(self, layout: Layout, modes: np.ndarray) -> Formulas:
+        actuators, readings, own = self.actuators, self.readings, layout.indices(self.name)
+        count, owners = len(self.indices), self.actuators.regulators
+        # Each table has a column for each piece of the drive's range.
+        inside, (low, high) = np.clip(self.pieces.ends, -1e6, 1e6).mean(axis=0), self._range[..., None]
+        overruns, stops = (inside <= low) | (inside >= high), (_stops(actuators) * self.is_live)[..., None]
+        moves, rates = (stops[0] < inside[owners]) & (inside[owners] < stops[1]), actuators.rates[:, None]
+        resting = actuators.starts[:, None] + rates * np.clip(inside[owners], *stops) * ~moves
+        drives, positions = (
+            layout.read(self.name, np.arange(count)),
+            layout.read(self.name, count + np.arange(len(owners))),
         )
-        return EndStop(self.elements[rows], self.indices[rows], constants.ravel(), columns, factors.ravel(), unmoved)
-
-    def modes_beyond(self, rows: np.ndarray) -> np.ndarray:
-        sides, regulators = np.divmod(rows, len(self.indices))
-        return Pieces.beyond(self.modes, regulators, sides)
-
-    def in_modes(self, modes: np.ndarray) -> Regulators:
-        return self if modes is self.modes or np.array_equal(modes, self.modes) else replace(self, modes=modes)
-
-    def _powers(self, state: State) -> np.ndarray:
-        terms, actuators = self.terms, self.actuators
-        factors = np.ones((*state.z.shape[:-1], len(actuators.starts) + 1), complex)
-        factors[..., :-1] = (actuators.offsets + actuators.steps * self.outputs(state)) ** actuators.exponents
-        both = factors.take(terms.lefts, -1) * factors.take(terms.rights, -1).conj()
-        return (both - terms.rests) * self._products(state)
-
-    def _products(self, state: State) -> np.ndarray:
-        terms = self.terms
-        products = (
-            terms.coefficients * state.voltage.take(terms.nodes, -1) * state.voltage.take(terms.others, -1).conj()
+        wanted = layout.read(self.name, owners).in_modes(modes[owners], rates * moves, resting)
+        terms = [
+            (own[:count], drives.in_modes(modes, 1.0 * overruns, -np.clip(inside, low, high) * overruns)),
+            (own[count:], positions - wanted - layout.read("inputs", actuators.slots)),
+        ]
+        for block in dict.fromkeys(readings.blocks.tolist()):
+            regulators, _, indices, weights = (part[readings.blocks == block] for part in readings)
+            terms.append((own[regulators], weights * layout.read(block, indices)))
+        drawn, measured = (
+            Terms(*(part[(self.terms.regulators < 0) == is_drawn] for part in self.terms)) for is_drawn in (True, False)
         )
-        return products * state.vm.take(terms.nodes, -1) ** terms.exponents if self._has_exponents else products
+        terms += balances(layout, drawn.nodes, self._powers(layout, drawn))
+        terms.append((own[measured.regulators], self._powers(layout, measured).real))
+        pieces, rows = Pieces(np.where(low < high, self.pieces.breaks, np.inf)), np.tile(np.arange(count), 2)
+        return Formulas(terms, Seams(self.elements[rows], self.indices[rows], seams_between([(pieces, drives, modes)])))
 
-    @cached_property
-    def _has_exponents(self) -> bool:
-        return bool(self.terms.exponents.any())
-
-    @cached_property
-    def _drawn(self) -> slice:
-        return slice(0, int((self.terms.regulators < 0).sum()))
-
-    @cached_property
-    def _is_own(self) -> np.ndarray:
-        """For each linear term, whether its column counts from the start of this block."""
-        return np.arange(len(self._linear[0])) >= len(self.columns)
+    def _powers(self, layout: Layout, terms: Terms) -> Phasor:
+        actuators, moving = self.actuators, np.maximum(np.maximum(terms.lefts, terms.rights), 0)
+        position = layout.read(self.name, len(self.indices) + moving)
+        factor = actuator_factor(
+            position, actuators.offsets[moving], actuators.steps[moving], actuators.exponents[moving]
+        )
+        both = factor.where(terms.lefts >= 0, 1.0) * factor.conj().where(terms.rights >= 0, 1.0)
+        size = layout.read("vm", terms.nodes) ** (1 + terms.exponents) * layout.read("vm", terms.others)
+        product = Phasor.polar(size, layout.read("va", terms.nodes) - layout.read("va", terms.others))
+        return (both - terms.rests) * (product * terms.coefficients)
 
     @cached_property
     def _range(self) -> np.ndarray:
@@ -244,23 +194,15 @@ class Regulators(Device):
         np.maximum.at(ends[1], self.actuators.regulators[self.is_live], stops[1])
         return ends
 
-    @cached_property
-    def _linear(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The rows, columns and values of the terms that are linear in z, and each row's constant."""
-        actuators, count, owners = self.actuators, len(self.indices), self.actuators.regulators
-        inside = np.clip(self.pieces.ends(self.modes), -1e6, 1e6).mean(axis=0)
-        (low, high), stops = self._range, _stops(actuators) * self.is_live
-        overruns = (inside <= low) | (inside >= high)
-        moves = (stops[0] < inside[owners]) & (inside[owners] < stops[1])
-        resting = actuators.starts + actuators.rates * np.clip(inside[owners], *stops) * ~moves
-        drives, positions = np.arange(count), count + np.arange(len(owners))
-        ones = np.ones(len(owners))
-        return (
-            np.concatenate([self.readings.regulators, positions, drives, positions, positions]),
-            np.concatenate([self.columns, drives, positions, owners]),
-            np.concatenate([self.readings.weights, -ones, overruns, ones, -actuators.rates * moves]),
-            -np.concatenate([np.clip(inside, low, high) * overruns, resting]),
-        )
+
+def actuator_factor(position: Expression, offsets: np.ndarray, steps: np.ndarray, exponents: np.ndarray) -> Phasor:
+    """``(offset + step * position) ** exponent``, for exponents of 1 and -1."""
+    base, is_inverse = Phasor(offsets.real + steps.real * position, offsets.imag + steps.imag * position), exponents < 0
+    if not is_inverse.any():
+        return base
+    return Phasor(base.real, base.imag * exponents) * (base.real * base.real + base.imag * base.imag) ** (
+        -1.0 * is_inverse
+    )
 
 
 def _stops(actuators: Actuators) -> np.ndarray:

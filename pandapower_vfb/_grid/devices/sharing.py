@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pandapower_vfb._grid.devices.inverters import Units
 from pandapower_vfb._grid.devices.law import Entries, Kinks
-from pandapower_vfb._grid.limits import ALL, AffineLimit, Rows, Threshold
+from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._grid.model import Grid
-from pandapower_vfb._grid.state import State
+from pandapower_vfb._grid.state import Layout, State
+from pandapower_vfb._kernel.margins import Margins
+from pandapower_vfb._kernel.ordering import FIRST, LAST
 
 
 @dataclass(eq=False)
@@ -45,6 +47,9 @@ class Sharing(Units):
     def writes(self) -> Entries:
         return [("va", self.nodes), *[("vm", self.nodes)] * (self.q_per_p is not None), (self.name, self._numbers)]
 
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        return 2 * self._numbers, np.where(self._numbers > 0, FIRST, LAST)
+
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]:
         vm, level, before, after, total, share, to_high, high, to_low, low = arguments[:10]
         move = share * level - kinks.at_least(to_high * level - high, 0.0) + kinks.at_least(low - to_low * level, 0.0)
@@ -60,26 +65,23 @@ class Sharing(Units):
 
 
 @dataclass(frozen=True, eq=False)
-class UpperEnd(AffineLimit, Threshold):
+class UpperEnd(Threshold):
     """Where the last unit of a group reaches its limit. Each margin is an input, of which one is ``sizes`` MW."""
 
     name: ClassVar[str] = "max_p_mw"
     sign: ClassVar[float] = 1.0
     is_by_phase: ClassVar[bool] = False
-    by_parameters: ClassVar[np.ndarray]  # type: ignore[misc]
+    columns: np.ndarray
     sizes: np.ndarray
-    parameter_counts: np.ndarray
 
-    # No field, since a batch takes any field with two dimensions to have a row for each point.
-    @property  # type: ignore[no-redef]
-    def by_parameters(self) -> np.ndarray:
-        return np.zeros((len(self), self.parameter_counts.max(initial=0)))
+    def measurement(self, layout: Layout) -> Margins:
+        return Margins.of_entries(self.columns)
 
-    def margins(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return state.z.take(self.columns[rows], -1)
+    def scale(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
 
-    def quantities(self, state: State, rows: Rows = ALL) -> np.ndarray:
-        return self.thresholds[rows] - self.sign * self.sizes[rows] * self.margins(state, rows)
+    def quantities(self, state: State) -> np.ndarray:
+        return self.thresholds - self.sign * self.sizes * self.measured(state)
 
     def just_past(self, quantities: np.ndarray) -> np.ndarray:
         return quantities

@@ -12,6 +12,7 @@ from pandapower_vfb._grid.devices.pieces import Polylines
 from pandapower_vfb._grid.devices.regulators import NAME
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.state import Layout
+from pandapower_vfb._kernel.ordering import FIRST
 
 WINDINGS = "tabled windings"
 UNKNOWNS = 6
@@ -101,6 +102,11 @@ class TabledWindings(Law):
             size_f - np.sqrt(p_f * p_f + q_f * q_f + 1e-18) / (vm_f * vm_f),
             size_t - np.sqrt(p_t * p_t + q_t * q_t + 1e-18) / (vm_t * vm_t),
         )
+
+    def blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        # The flows stand in for the branch, so they go before its nodes. Without resistance, P and Q need each other.
+        kinds, units = np.divmod(np.arange(len(self)), len(self.branches))
+        return 2 * (kinds // 2 * len(self.branches) + units) + kinds % 2, np.full(len(self) // 2, FIRST)
 
     def held(self, layout: Layout) -> np.ndarray:
         return layout.indices(self.name)[np.tile(~self.grid.is_closed[self.branches], UNKNOWNS)]

@@ -13,7 +13,6 @@ from pandapower_vfb._adapter.plants import Plant
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._errors import NoFeasibleRegion
-from pandapower_vfb._grid.batch.rays import Memory
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.labels import causes_of
 from pandapower_vfb._results.tabular import ALREADY_BROKEN
@@ -156,7 +155,7 @@ def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, list[Violat
                 search_steps(StepFlows(study, scenario, task.positions), task.positions, reach, offer, findings)
                 continue
             starts = Starts.of_snapshot(study, scenario)
-            if starts.batch is None and scenario == study.first:
+            if not starts.solutions.is_solved[0] and scenario == study.first:
                 raise NoFeasibleRegion(f"The power flow has no solution. {advice.on_no_solution(study)}")
             relaxed += starts.case.relaxed if not task.rows[0] else ()
             if starts.is_broken[0]:
@@ -167,5 +166,4 @@ def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, list[Violat
 
 
 def _ways(bare: Study, sites: Sites) -> Ways:
-    directions = sites.directions(bare.model)
-    return Ways(lambda ways: directions[ways].toarray(), lambda way: sites.study_of(bare, way), Memory())
+    return Ways(sites.directions(bare.model), lambda way: sites.study_of(bare, way))

@@ -12,7 +12,7 @@ from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.series import BoundarySeries
 from pandapower_vfb._studies.capacity.common import STEPS_PER_TASK, context_for, farthest_of
 from pandapower_vfb._studies.capacity.reach import Reach
-from pandapower_vfb._studies.capacity.starts import RAY_BLOCKS, Starts, Ways, blocks_of
+from pandapower_vfb._studies.capacity.starts import Starts, Ways
 from pandapower_vfb._studies.curves import study_along
 from pandapower_vfb._studies.step_findings import Findings
 from pandapower_vfb._studies.step_flows import StepFlows
@@ -67,7 +67,7 @@ def _solve(study: Study, items: Sequence[tuple[np.ndarray, Reach]], direction: i
     with np.errstate(all="ignore"):
         for scenario in (study.first, *study.scenarios):
             offer = Ways.along(study, scenario, direction)
-            for block in blocks_of(StepFlows(study, scenario, positions), positions, RAY_BLOCKS):
+            for block in StepFlows(study, scenario, positions).blocks(positions):
                 findings.add(block)
                 starts, rows = Starts.of_steps(block), block.positions - positions[0]
                 broken, sound = np.flatnonzero(starts.is_broken), np.flatnonzero(~starts.is_broken)

@@ -74,7 +74,7 @@ def _with_axis(bare: Study, plant: Plant, changes: tuple[Any, ...]) -> Study:
     steps = None if bare.steps is None else bare.steps.with_axes(model, coordinates)
     if steps is not None:
         coordinates = tuple(on_steps(coordinate, steps.labels) for coordinate in coordinates)
-    return replace(bare, model=model, coordinates=coordinates, steps=steps)
+    return bare.with_axes(model, coordinates, steps)
 
 
 def checked_buses(buses: Any, model: Model) -> pd.Index:

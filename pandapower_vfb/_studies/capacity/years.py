@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from pandapower_vfb._adapter.voltage_change import VoltageChange
-from pandapower_vfb._grid.batch.enclosure import Enclosure
-from pandapower_vfb._grid.batch.iterations import FixedPoint
-from pandapower_vfb._grid.batch.margins import Margins
 from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
+from pandapower_vfb._solve.enclosure import Enclosure
+from pandapower_vfb._solve.thresholds import Thresholds
 from pandapower_vfb._studies.capacity.reach import Reach
-from pandapower_vfb._studies.capacity.starts import Starts, Ways, blocks_of
+from pandapower_vfb._studies.capacity.starts import Starts, Ways
 from pandapower_vfb._studies.step_findings import Findings
 from pandapower_vfb._studies.step_flows import StepFlows
 
 FEWEST_ENCLOSED = 8  # steps; fewer do not repay the dense matrices
 MOST_ENTRIES = 4_000_000  # of those
-BLOCKS_AT_ONCE = 4  # of the batch, since the bound leaves few rays in each
 MOST_LEADS = 3
 MUCH_NEARER = 0.9
 
@@ -25,7 +24,7 @@ def search_steps(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: W
     """Shorten each plant's reach by these steps of one scenario. The plants are the directions on offer."""
     plants = np.arange(len(reach))
     enclosure = _enclosure(flows, offer, plants) if len(positions) >= FEWEST_ENCLOSED else None
-    for block in blocks_of(flows, positions, BLOCKS_AT_ONCE if enclosure else 1):
+    for block in flows.blocks(positions):
         if findings is not None:
             findings.add(block)
         starts = Starts.of_steps(block)
@@ -41,7 +40,10 @@ def _search_block(starts: Starts, reach: Reach, offer: Ways, enclosure: Enclosur
     for _ in range(MOST_LEADS):
         before = reach.distances.copy()
         if enclosure is not None:
-            safe = np.maximum(safe, enclosure.safe_sizes(starts.origins, starts.shares, before))
+            safe = np.maximum(
+                safe,
+                enclosure.safe_sizes(starts.solutions, starts.limits, starts.margins[:, 1:], starts.shares, before),
+            )
         plants = np.flatnonzero(safe.min(axis=1) < before)
         steps = np.where(safe > 0, safe, -np.abs(starts.shares))[plants].argmin(axis=1)
         starts.cast(reach, plants, steps, plants, offer)
@@ -54,16 +56,20 @@ def _search_block(starts: Starts, reach: Reach, offer: Ways, enclosure: Enclosur
 
 def _enclosure(flows: StepFlows, offer: Ways, plants: np.ndarray) -> Enclosure | None:
     """None unless all powers are constant, all limits are on voltages or currents, and the grid is small enough."""
-    limits = Margins(flows.case.limits)
+    limits = Thresholds(flows.case.limits)
     senses = [sense for limit in limits.limits if (sense := _senses(limit)) is not None]
-    if not (flows.batch and isinstance(iteration := flows.batch.first, FixedPoint) and limits.limits):
+    equations, slots = flows.batch.equations, flows.steps.slots
+    if not (Enclosure.applies(equations) and limits.limits):
         return None
-    size, slots = iteration.layout.nodes, flows.steps.slots
-    loaded = np.union1d(np.flatnonzero(iteration.own_feed), slots[slots < 4 * size] // 2 % size)
+    size, has_power = equations.grid.size, equations.grid.generation != equations.grid.demand
+    loaded = np.union1d(np.flatnonzero(has_power), slots[slots < 4 * size] // 2 % size)
     entries = (len(loaded) + len(plants) * len(flows.study.model.phases)) * max(len(limits), size)
     if len(senses) < len(limits.limits) or entries > MOST_ENTRIES:
         return None
-    return Enclosure(iteration, limits, np.concatenate(senses), loaded, iteration.feed(offer.values(plants)))
+    try:
+        return Enclosure(equations, limits, np.concatenate(senses), loaded, sparse.csr_array(offer.values).toarray())
+    except RuntimeError:  # Y is singular
+        return None
 
 
 def _senses(limit: Threshold) -> np.ndarray | None:

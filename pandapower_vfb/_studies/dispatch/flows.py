@@ -19,10 +19,10 @@ from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.directions import Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.manifold import GridManifold
-from pandapower_vfb._grid.powerflow import solve_at
 from pandapower_vfb._grid.state import State
-from pandapower_vfb._linalg.lu import Factors
+from pandapower_vfb._kernel.lu import Factors
 from pandapower_vfb._results.labels import Cause
+from pandapower_vfb._solve.powerflow import solve_at
 from pandapower_vfb._studies.cases import Case
 from pandapower_vfb._studies.study import Study
 
@@ -59,7 +59,7 @@ class Flow:
         self.case, self.directions, self.study = case, directions, study
         self.limits = [limit for limit in case.limits if len(limit)]
         self.starts = [0, *accumulate(map(len, self.limits))]
-        self._by_modes: dict[bytes, sparse.csr_array] = {}
+        self._by_place: sparse.csr_array | None = None
 
     @classmethod
     def of(cls, study: Study, parameters: Parameters, scenario: Scenario) -> Flow:
@@ -82,20 +82,21 @@ class Flow:
 
     def solve(self, place: np.ndarray, near: Solution | None) -> Solution | None:
         """The operating solution, or None. ``near`` may be of any scenario."""
-        manifold = GridManifold(self.case.equations.shifted(self.directions.along(place)))
-        point = solve_at(manifold, _ORIGIN, near.point if near else None)
+        point = solve_at(self.at(place), _ORIGIN, near.point if near else None)
         return Solution(self, place, point) if point else None
 
+    def at(self, place: np.ndarray) -> GridManifold:
+        return GridManifold(self.case.equations.shifted(self.directions.along(place)))
+
     def by_place(self, equations: Equations, state: State) -> sparse.csr_array:
-        """dF/dp with a row for each parameter. It depends on the state only through voltage-dependent loads."""
-        grid, key = equations.grid, equations.modes.tobytes()
-        if key not in self._by_modes or grid.current_share.any() or grid.impedance_share.any():
-            self._by_modes = {key: self._with_all_parameters.in_modes(equations.modes).by_parameters(state)}
-        return self._by_modes[key]
+        """dF/dp with a row for each parameter. It depends on the state only through formulas that read values."""
+        if self._by_place is None or equations.structure.reads_values:
+            self._by_place = self.directions.matrix @ equations.by_values(state)
+        return self._by_place
 
     @cached_property
-    def _with_all_parameters(self) -> Equations:
-        return Equations(self.case.equations.grid, self.directions, self.case.equations.pattern)
+    def limited(self) -> GridManifold:
+        return GridManifold(self.case.equations, self.limits)
 
     def cause(self, row: int) -> tuple[Cause, float]:
         """The label of a margin, and the value of its limit."""
@@ -114,6 +115,7 @@ class Solution:
     flow: Flow
     place: np.ndarray
     point: Point
+    has_exact_factors: bool = False
 
     @property
     def state(self) -> State:
@@ -126,30 +128,25 @@ class Solution:
 
     @cached_property
     def margins(self) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(limit.margins(self.state) for limit in self.flow.limits)])
+        return self.flow.limited.margins(self.state)[: len(self.flow)]
 
     @cached_property
     def factors(self) -> Factors:
-        """Those of J at the solution itself. The point's own are from the last Newton step before it."""
-        return self.equations.pattern.system.factor(self.equations.jacobian(self.state)[0])
+        """Those of J at the solution itself. After Newton's method, the point's own are from a step before it."""
+        if self.has_exact_factors:
+            return self.point.factors
+        return Factors.of(self.equations.system.pattern, self.point.manifold.jacobian(self.state)[0])
 
     def gradients(self, rows: np.ndarray) -> np.ndarray:
         """The derivatives of these margins by the unknowns, as (rows, unknowns)."""
-        size, flow = len(self.state.z), self.flow
-        entries, amounts = [np.zeros(0, int)], [np.zeros(0)]
-        for limit, start, stop in zip(flow.limits, flow.starts, flow.starts[1:], strict=False):
-            if len(own := np.flatnonzero((rows >= start) & (rows < stop))):
-                columns, values = limit.gradients(self.state, rows[own] - start)
-                entries.append((own * size + columns).ravel())
-                amounts.append(values.ravel())
-        dense = np.bincount(np.concatenate(entries), np.concatenate(amounts), len(rows) * size)
-        return dense.reshape(len(rows), size)[:, :-1].astype(float)
+        gradients = [self.flow.limited.gradient(self.state, row) for row in rows.tolist()]
+        return np.reshape(gradients, (len(rows), len(self.state.z)))[:, :-1]
 
     def sensitivities(self, gradients: np.ndarray) -> np.ndarray:
         """From derivatives by the unknowns to those by the parameters, -g J⁻¹ dF/dp: one transposed solve for each."""
         if not len(gradients):
             return np.zeros((0, len(self.place)))
-        adjoints = self.factors.solve_transposed(np.ascontiguousarray(gradients))
+        adjoints = self.factors.solve(gradients, transposed=True)
         return -(self.flow.by_place(self.equations, self.state) @ adjoints.T).T
 
     def lifts(self) -> np.ndarray:

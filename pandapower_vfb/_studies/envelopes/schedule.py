@@ -16,7 +16,7 @@ from pandapower_vfb._studies.dispatch.flows import Flow, Parameters, Solution
 from pandapower_vfb._studies.envelopes.allocation import CAP, Allocation, allocate
 from pandapower_vfb._studies.envelopes.corners import COLLAPSE, Pair, Search, places_of
 from pandapower_vfb._studies.envelopes.estimates import Estimate
-from pandapower_vfb._studies.envelopes.responses import PortResponses, Ports, Responses
+from pandapower_vfb._studies.envelopes.responses import Responses
 from pandapower_vfb._studies.study import Study
 
 MOST_CORNERS = 50
@@ -60,18 +60,22 @@ class _Memory:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.base: Solution | None = None
-        self.ports: Ports | None = None
         self.estimate: Estimate | None = None
         self.watched: Collection[Pair] = ()
 
     def search(self, base: Solution, tolerance: float) -> Search:
         if self.base is not None and len(self.base.flow) != len(base.flow):
             self.estimate, self.watched = None, ()
-        self.base, self.ports = base, Ports.of(base, self.ports)
-        if self.estimate is None or self.ports is None:  # with devices, the slopes differ from step to step
+        self.base, grid = base, base.equations.grid
+        if (
+            self.estimate is None
+            or base.equations.structure.reads_values
+            or grid.devices
+            or (grid.is_controlled > grid.is_reference).any()
+        ):
+            # Only among constant powers do the slopes hardly differ from step to step.
             self.estimate = Estimate(base)
-        responses = Responses(base) if self.ports is None else PortResponses(base, self.ports)
-        return Search(responses, self.estimate, self.watched, tolerance)
+        return Search(Responses(base), self.estimate, self.watched, tolerance)
 
 
 def outcomes_of(study: Study, positions: Sequence[int | None], task: Task) -> list[Outcome]:

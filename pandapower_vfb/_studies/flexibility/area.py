@@ -15,7 +15,6 @@ from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.units import check_controlled_units
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._linalg.lu import solver_name
 from pandapower_vfb._results import labels
 from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea, Offer, Request
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
@@ -126,9 +125,7 @@ def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: S
         va_degree=va_degree,
         generators=table(list(zip(generators.elements, generators.indices, strict=True)), LABEL_COLUMNS[1:]),
         generator_modes=np.array([one.flow.case.generator_modes(one.equations) for one in solutions]),
-        stats=Stats(
-            points=len(vertices), **vars(study.work), linear_solver=solver_name(), seconds=time.perf_counter() - started
-        ),
+        stats=Stats(points=len(vertices), **vars(study.work), seconds=time.perf_counter() - started),
         sensitivities=None,
         controls=pd.DataFrame(controls, columns=study.model.controls.cells) if study.model.controls.readouts else None,
     )

@@ -18,7 +18,9 @@ from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
 from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
 from pandapower_vfb._grid.devices.regulators import Regulators
 from pandapower_vfb._grid.devices.tabled import TabledWindings
-from pandapower_vfb._grid.state import State
+from pandapower_vfb._grid.equations import Equations
+from pandapower_vfb._grid.structure import compile_terms
+from pandapower_vfb._kernel.programs import DERIVATIVE, RESULT, UNKNOWN, VALUE
 from pandapower_vfb._studies.dispatch.flows import Flow, Solution
 
 _FORM = """at must be ("ext_grid", rows) or ("trafo", rows), such as ("trafo", [0, 1])"""
@@ -60,21 +62,24 @@ class NodePowers(TerminalPowers):
     moves: np.ndarray
     """What each parameter adds to each node's net demand, as (nodes, parameters)."""
 
+    draws: Sequence[Draw]
+    """Those of the devices whose power is not that of generators."""
+
     @classmethod
     def at(cls, nodes: np.ndarray, flow: Flow) -> NodePowers:
-        size, slots = flow.directions.nodes, (2 * nodes[:, None] + np.arange(2)).ravel()
+        equations, size, slots = flow.case.equations, flow.directions.nodes, (2 * nodes[:, None] + np.arange(2)).ravel()
         moves = flow.directions.columns(slots) - flow.directions.columns(2 * size + slots)
-        return cls(nodes, flow.case.equations.admittance[nodes], moves.view(complex).T)
+        draws = [
+            Draw(one, equations) for one in equations.devices if not isinstance(one, DistributedSlack | ReactiveLimits)
+        ]
+        return cls(nodes, equations.structure.admittance[nodes], moves.view(complex).T, draws)
 
     def values(self, solution: Solution) -> np.ndarray:
-        state, grid, nodes = solution.state, solution.equations.grid, self.nodes
-        power = state.voltage * state.drawn
-        for device in _drawing(solution):
-            device.add_power(state, power)
-        return power[nodes] + grid.demand[nodes] - grid.generation[nodes]
+        grid, drawn = solution.equations.grid, (draw.powers(solution, self.nodes) for draw in self.draws)
+        return sum(drawn, super().values(solution) + grid.demand[self.nodes] - grid.generation[self.nodes])
 
     def gradients(self, solution: Solution, weights: np.ndarray) -> np.ndarray:
-        drawn = (_drawn_gradients(device, solution.state, self.nodes, weights) for device in _drawing(solution))
+        drawn = (draw.gradients(solution, self.nodes, weights) for draw in self.draws)
         return sum(drawn, super().gradients(solution, weights))
 
     def by_place(self, weights: np.ndarray) -> np.ndarray:
@@ -85,19 +90,15 @@ class NodePowers(TerminalPowers):
 class TappedPowers(TerminalPowers):
     """With what moving taps add: all that their devices draw at a node, less what they draw without these branches."""
 
-    devices: Sequence[tuple[float, Device]]
+    draws: Sequence[tuple[float, Draw]]
     """Each with its sign."""
 
     def values(self, solution: Solution) -> np.ndarray:
-        values = super().values(solution)
-        for sign, device in self.devices:
-            device.add_power(solution.state, power := np.zeros(solution.equations.grid.size, complex))
-            values += sign * self._shares * power[self.nodes]
-        return values
+        drawn = (sign * self._shares * draw.powers(solution, self.nodes) for sign, draw in self.draws)
+        return sum(drawn, super().values(solution))
 
     def gradients(self, solution: Solution, weights: np.ndarray) -> np.ndarray:
-        state, shared = solution.state, weights * self._shares
-        drawn = (sign * _drawn_gradients(device, state, self.nodes, shared) for sign, device in self.devices)
+        drawn = (sign * draw.gradients(solution, self.nodes, weights * self._shares) for sign, draw in self.draws)
         return sum(drawn, super().gradients(solution, weights))
 
     @property
@@ -106,19 +107,28 @@ class TappedPowers(TerminalPowers):
         return 1 / np.bincount(self.nodes)[self.nodes]
 
 
-def _drawn_gradients(device: Device, state: State, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    layout = state.layout
-    by_balance, gradients = np.zeros((2, len(weights), layout.size))
-    np.add.at(by_balance.T, layout.va.start + nodes, weights.real.T)
-    np.add.at(by_balance.T, layout.vm.start + nodes, weights.imag.T)
-    rows, columns = device.entries(layout)
-    np.add.at(gradients.T, columns, (by_balance[:, rows] * device.derivatives(state)).T)
-    return gradients
+class Draw:
+    """The power that one device draws at nodes, also at those whose balance is not among the equations."""
 
+    def __init__(self, device: Device, equations: Equations) -> None:
+        modes = np.arange(len(equations.modes))[equations.modes_of(device)]
+        self.program, self.rows = compile_terms(device.formulas(equations.layout, modes).terms)
+        # Inputs have the same places in z and among the values.
+        self._reads = np.flatnonzero(np.isin(self.program.operations, (UNKNOWN, VALUE)))
 
-def _drawing(solution: Solution) -> list[Device]:
-    """The devices whose power is not that of generators."""
-    return [one for one in solution.equations.devices if not isinstance(one, DistributedSlack | ReactiveLimits)]
+    def powers(self, solution: Solution, nodes: np.ndarray) -> np.ndarray:
+        layout, tape = solution.state.layout, solution.equations.tape(self.program, solution.state)
+        drawn = np.bincount(self.rows, tape[self.program.starts[1:] - 1, RESULT], layout.size)
+        return drawn[layout.va.start + nodes] + 1j * drawn[layout.vm.start + nodes]
+
+    def gradients(self, solution: Solution, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        layout, tape = solution.state.layout, solution.equations.tape(self.program, solution.state)
+        by_balance, gradients = np.zeros((2, len(weights), layout.size))
+        np.add.at(by_balance.T, layout.va.start + nodes, weights.real.T)
+        np.add.at(by_balance.T, layout.vm.start + nodes, weights.imag.T)
+        rows, columns = self.rows[self.program.owners[self._reads]], self.program.places[self._reads]
+        np.add.at(gradients.T, columns, (by_balance[:, rows] * tape[self._reads, DERIVATIVE]).T)
+        return gradients
 
 
 def read_interface(net: Any, at: Any) -> tuple[str, list[int]]:
@@ -159,7 +169,9 @@ def interface_powers(flow: Flow, element: str, rows: list[int]) -> TerminalPower
         taps = [one for one in grid.devices if isinstance(one, Regulators | TabledWindings)]
         grids = (1.0, grid), (-1.0, grid.switched_off(branches))
         return TappedPowers(
-            grid.ends[0, branches], currents, [(sign, one.on(own)) for sign, own in grids for one in taps]
+            grid.ends[0, branches],
+            currents,
+            [(sign, Draw(one.on(own), flow.case.equations)) for sign, own in grids for one in taps],
         )
     generators = model.generators
     is_own = (generators.elements == element) & np.isin(generators.indices, rows)

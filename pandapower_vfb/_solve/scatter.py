@@ -7,11 +7,11 @@ from contextlib import suppress
 
 import numpy as np
 
+from pandapower_vfb._continuation.conditions import Nearest
 from pandapower_vfb._continuation.corrector import correct
 from pandapower_vfb._continuation.failures import Rejected
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.manifold import GridManifold
-from pandapower_vfb._grid.powerflow import Nearest
 
 GUESSES = 32
 MOST_DISTURBED = 3  # nodes in one guess; other solutions differ from the operating one in few places
@@ -32,6 +32,8 @@ def scattered_solutions(manifold: GridManifold, start: Point) -> Iterator[Point]
         z[nodes] += random.uniform(-np.pi, np.pi, len(nodes))
         z[n + nodes] *= random.uniform(0.2, 1.0, len(nodes)) if number % 4 > 1 else 1.0
         with suppress(Rejected):
-            point, _ = correct(manifold, manifold.pinned(z), [Nearest(z, pull=0.0)], None, farthest=None)
+            point, _ = correct(
+                manifold, manifold.pinned(z), [Nearest(z, len(start.place), pull=0.0)], None, farthest=None
+            )
             if point.state.vm.min() > 0:
                 yield point

@@ -1,30 +1,11 @@
-"""Products and norms without the dispatch that, on a few hundred buses, costs more than the arithmetic.
+"""Small dense operations without the dispatch that, on a few hundred buses, costs more than the arithmetic.
 
 For the same reason, the code of a step writes ``a.dot(b)`` for ``a @ b``.
 """
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-
-try:
-    from scipy.sparse._sparsetools import csc_matvec, csr_matvec
-
-    _KERNELS = {"csr": csr_matvec, "csc": csc_matvec}
-except ImportError:  # they are private, and may move
-    _KERNELS = {}
-
-
-def times(matrix: Any, vector: np.ndarray) -> np.ndarray:
-    """``matrix @ vector`` for a square matrix."""
-    kernel, size, pointers, values = _KERNELS.get(matrix.format), len(vector), matrix.indptr, matrix.data
-    if kernel is None or size != len(pointers) - 1 or vector.dtype != values.dtype:
-        return matrix @ vector
-    product = np.zeros(size, values.dtype)
-    kernel(size, size, pointers, matrix.indices, values, vector, product)
-    return product
 
 
 def largest(vector: np.ndarray) -> float:

@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-
-FEWEST_FOR_MATRIX = 8192  # products; fewer do not repay making a sparse matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +32,4 @@ class SparseRows:
 
     def dot(self, vectors: np.ndarray) -> np.ndarray:
         """The product with one vector, or with each row of an array."""
-        if vectors.ndim == 2 and len(vectors) > 4 and len(vectors) * self.values.size >= FEWEST_FOR_MATRIX:
-            return (self.matrix @ vectors.T[: self.matrix.shape[1]]).T
         return (self.values * vectors.take(self.columns, -1)).sum(axis=-2)
-
-    @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """It ends with the last column that is used."""
-        pointers = np.arange(len(self) + 1) * len(self.columns)
-        shape = len(self), self.columns.max() + 1
-        return sparse.csr_array((self.values.T.ravel(), self.columns.T.ravel(), pointers), shape)

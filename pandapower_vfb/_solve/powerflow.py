@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from pandapower_vfb._continuation.conditions import Condition, Line, Linearization
-from pandapower_vfb._continuation.corrector import correct
-from pandapower_vfb._continuation.events import VIOLATED
+from pandapower_vfb._continuation.conditions import Line, Nearest
+from pandapower_vfb._continuation.corrector import NEAR, correct
 from pandapower_vfb._continuation.failures import Lost, Rejected
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import move
@@ -20,30 +17,12 @@ from pandapower_vfb._grid.directions import Direction, Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.guesses import linear_guesses
 from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
-from pandapower_vfb._linalg.lu import Singular
+from pandapower_vfb._kernel.lu import Factors
 
 MOST_SWITCHING_ROUNDS = 60
-SWITCH_ALL_ROUNDS = 12  # later rounds switch fewer devices at once, which ends cycles
-MOVING_ROUNDS = 3
-FADING = 0.7
 LOW_VM = 0.75  # of the flat value
 WIDE_ANGLE = 1.0  # radians across a branch
 MOST_STRESSED = 16
-
-
-@dataclass(frozen=True, eq=False)
-class Nearest(Condition):
-    """Leaves all parameters free: each Newton step is the shortest, plus ``pull`` of the way towards ``target``.
-
-    The pull fades with each linearization, so that the last steps are Newton's own.
-    """
-
-    target: np.ndarray
-    pull: float = 1.0
-
-    def linearize(self, point: Point) -> Linearization:
-        value = self.pull * point.coframe.dot(point.z - self.target)
-        return Linearization(value, point.coframe, replace(self, pull=FADING * self.pull))
 
 
 def solve_at(manifold: GridManifold, place: np.ndarray, near: Point | None = None) -> Point | None:
@@ -54,17 +33,17 @@ def solve_at(manifold: GridManifold, place: np.ndarray, near: Point | None = Non
     """
     if near is None:
         unloaded, guess = linear_guesses(manifold.equations, place)
+        start: tuple[GridManifold, np.ndarray] | None
         start, parity = (manifold, unloaded), _parity_at(manifold, unloaded)
     else:
         equations = cast(GridManifold, near.manifold).equations
         start, parity = None, near.parity
         manifold, guess = manifold.in_modes(equations.modes), np.concatenate([near.z[near.manifold.unknowns], place])
-    for number, (point, is_settled) in enumerate(_switching_rounds(manifold, guess, None)):
-        if (is_settled or not number) and _is_operating(point, parity):
-            if is_settled:
-                return point
-            if near is None:
-                start = manifold, point.z
+    if (point := _corrected(manifold, guess, Line.at(place))) and _is_operating(point, parity):
+        return point
+    if start and len(manifold.modes):  # the solution in the first modes is a nearer start than the grid without load
+        point = _corrected(manifold, guess, Line.at(place), switches=False)
+        start = (manifold, point.z) if point and _is_operating(point, parity) else start
     if start is None:
         return solve_at(GridManifold(manifold.equations.in_start_modes(), manifold.limits), place)
     return _by_continuation(*start)
@@ -82,8 +61,7 @@ def solve_near(manifold: PowerFlows, place: np.ndarray) -> Point | None:
 
 def joined(manifold: PowerFlows, points: list[Point]) -> Point:
     """One point from a solution of each block, all at the same place."""
-    modes = [cast(GridManifold, point.manifold).equations.modes for point in points]
-    manifold = manifold.with_blocks(list(map(GridManifold.in_modes, manifold.blocks, modes)))
+    manifold = manifold.in_modes(np.concatenate([point.manifold.modes for point in points]))
     if manifold is points[0].manifold:
         return points[0]
     return Point.first(manifold, manifold.join([point.z for point in points]))
@@ -91,8 +69,7 @@ def joined(manifold: PowerFlows, points: list[Point]) -> Point:
 
 def _solve_elsewhere(manifold: PowerFlows, place: np.ndarray) -> Point | None:
     unloaded = manifold.join([linear_guesses(block.equations, place)[0] for block in manifold.blocks])
-    point = next((point for point, is_settled in _switching_rounds(manifold, unloaded, unloaded) if is_settled), None)
-    if point is None:
+    if (point := _corrected(manifold, unloaded, Nearest(unloaded, len(place)))) is None:
         return None
     found = cast(PowerFlows, point.manifold)
     try:
@@ -112,33 +89,16 @@ def _solve_elsewhere(manifold: PowerFlows, place: np.ndarray) -> Point | None:
     return Point.first(ray.end.manifold, np.concatenate([ray.end.z[manifold.unknowns], place]))
 
 
-def _switching_rounds(manifold: PowerFlows, z: np.ndarray, target: np.ndarray | None) -> Iterator[tuple[Point, bool]]:
-    """Solve, switch the devices that are in a wrong mode, and repeat. Gives each solution, and whether it is the last.
-
-    With a target, the parameters are free, and the solution nearest to that z is taken.
-    """
-    for number in range(MOST_SWITCHING_ROUNDS):
-        place, z = z[manifold.parameters], manifold.pinned(z)
-        conditions: list[Condition] = [] if target is None else [Nearest(target)]
-        # Devices may switch back and forth for ever while the place moves, so later rounds try to stay.
-        conditions = [Line.at(place)] * (target is None or number >= MOVING_ROUNDS) + conditions
-        for condition in conditions:
-            with suppress(Rejected, Singular):
-                point, _ = correct(manifold, z, [condition], None, farthest=None)
-                break
-        else:
-            return
-        if isinstance(condition, Line):
-            point.z[manifold.parameters] = place
-        seams = np.flatnonzero(manifold.seams)
-        margins = manifold.margins(point.state)[seams] if len(seams) else seams
-        wrong = np.flatnonzero(margins < -VIOLATED)
-        yield point, not len(wrong)
-        if not len(wrong):
-            return
-        if number >= SWITCH_ALL_ROUNDS:
-            wrong = wrong[np.argsort(margins[wrong])[: 1 + len(wrong) // (number - SWITCH_ALL_ROUNDS + 2)]]
-        manifold, z = manifold.beyond(seams[wrong]), point.z
+def _corrected(manifold: PowerFlows, z: np.ndarray, condition: Line | Nearest, switches: bool = True) -> Point | None:
+    """The solution from a rough guess. If it ``switches``, with every device in its right mode."""
+    seams = manifold.seams & switches
+    try:
+        point, _ = correct(manifold, manifold.pinned(z), [condition], None, NEAR, None, seams, MOST_SWITCHING_ROUNDS)
+    except Rejected:
+        return None
+    if isinstance(condition, Line):
+        point.z[manifold.parameters] = condition.origin
+    return point
 
 
 def _is_operating(point: Point, parity: int) -> bool:
@@ -167,10 +127,7 @@ def _is_operating(point: Point, parity: int) -> bool:
 
 
 def _parity_at(manifold: GridManifold, z: np.ndarray) -> int:
-    try:
-        return manifold.system.factor(manifold.jacobian(manifold.state(z))[0]).determinant_sign()
-    except Singular:
-        return 0
+    return Factors.of(manifold.system.pattern, manifold.jacobian(manifold.state(z))[0]).determinant_sign()
 
 
 def _by_continuation(manifold: GridManifold, z: np.ndarray) -> Point | None:
@@ -179,14 +136,13 @@ def _by_continuation(manifold: GridManifold, z: np.ndarray) -> Point | None:
     for device in equations.devices:
         z[layout.blocks[device.name]] = device.within_range(z[layout.blocks[device.name]])
     place, grid = z[layout.parameters], equations.grid
-    support = replace(
-        Direction.none(grid.size, len(grid.inputs)), generation=equations.power_mismatch(manifold.state(z))
-    )
+    active, reactive = manifold.residual(manifold.state(z))[: 2 * grid.size].reshape(2, -1)
+    support = replace(Direction.none(grid.size, len(grid.inputs)), generation=active + 1j * reactive)
     supported = grid.shifted(equations.directions.along(place)).shifted(support)
-    path = Equations(supported, Directions.of([support]) * -1.0, equations.pattern, np.eye(1))
-    rounds = _switching_rounds(GridManifold(path), np.append(z[manifold.unknowns], 0.0), None)
+    path = Equations(supported, Directions.of([support]) * -1.0, equations.structure, equations.work, np.eye(1))
+    start = _corrected(GridManifold(path), np.append(z[manifold.unknowns], 0.0), Line.at(np.zeros(1)))
     try:
-        start = next((Point.first(point.manifold, point.z) for point, is_settled in rounds if is_settled), None)
+        start = start and Point.first(start.manifold, start.z)
         ray = start and move(start, np.ones(1), Scales(start, 1.0))
         if not ray or ray.boundary:
             return None

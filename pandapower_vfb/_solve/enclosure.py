@@ -16,16 +16,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from pandapower_vfb._grid.batch.iterations import FixedPoint
-from pandapower_vfb._grid.batch.margins import Margins
-from pandapower_vfb._grid.batch.paths import Origins
+from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.limits import MaxLoading, Threshold
+from pandapower_vfb._solve.batch import Solutions
+from pandapower_vfb._solve.thresholds import Thresholds
 
 AT_ONCE = 1 << 15  # entries of the arrays by pair and step
 RADIUS_STEPS = 24
 INFLATION = 1.04
 THEVENIN_STEPS = 2
+LEAST_MARGIN = 1e-7  # a voltage that sits on its limit, and that nothing moves, must not be broken by rounding
 
 
 class _Ball(NamedTuple):
@@ -43,14 +45,18 @@ class Enclosure:
     """For some plants, each of which feeds equally many nodes. Arrays of columns of Z have a row for each column."""
 
     def __init__(
-        self, iteration: FixedPoint, limits: Margins, senses: np.ndarray, loaded: np.ndarray, pushes: np.ndarray
+        self, equations: Equations, limits: Thresholds, senses: np.ndarray, loaded: np.ndarray, plants: np.ndarray
     ) -> None:
         """Each limit is on a current, or on its node's magnitude: from above if its sense is 1, from below if -1.
 
-        ``loaded`` are the nodes that may have power at any step. ``pushes`` are the plants' feeds for each MW.
+        ``loaded`` are the nodes that may have power at any step. ``plants`` has the `Direction.values` of one MW.
         """
-        self.iteration, self.senses, self.loaded = iteration, senses, np.setdiff1d(loaded, iteration.sources)
-        pushes, size = pushes.view(complex), iteration.layout.nodes
+        self.grid, self.senses, size = equations.grid, senses, equations.grid.size
+        is_source = equations.is_given[equations.layout.va]
+        self.loaded, pushes = loaded[~is_source[loaded]], self._feeds(plants) * ~is_source
+        # Z is the inverse of Y with a row of the identity for each source.
+        free, sources = sparse.diags_array(1.0 * ~is_source), sparse.diags_array(1.0 * is_source)
+        self._factors = splu(sparse.csc_matrix(free @ equations.structure.admittance + sources))
         self.nodes = np.argsort(pushes == 0, axis=1, kind="stable")[:, : max(np.count_nonzero(pushes, 1).max(), 1)]
         self.powers = np.take_along_axis(pushes, self.nodes, 1)
         self.rows = sparse.csr_array(sparse.vstack([_rows_of(limit, size) for limit in limits.limits]))
@@ -62,11 +68,20 @@ class Enclosure:
         self.thevenin, self.spread = np.take_along_axis(own, self.nodes[:, None], 2), own[..., self.loaded].conj()
         self._sizes = np.abs(own), np.abs(self.others), np.abs(self.limits_by_own), np.abs(self.limits_by_others).T
 
-    def safe_sizes(self, origins: Origins, shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    @staticmethod
+    def applies(equations: Equations) -> bool:
+        """Whether all powers are constant, behind sources of a given voltage."""
+        is_given, layout = equations.is_given, equations.layout
+        return not len(equations.system.formulas) and np.array_equal(is_given[layout.va], is_given[layout.vm])
+
+    def safe_sizes(
+        self, starts: Solutions, limits: Thresholds, margins: np.ndarray, shares: np.ndarray, sizes: np.ndarray
+    ) -> np.ndarray:
         """Plant by step: up to which size, of at most ``sizes``, every limit is sure to be kept."""
-        voltages, powers = origins.x.view(complex).T, origins.feed.view(complex).T[self.loaded]
-        rooms, fullest = origins.margins.T.copy(), np.abs(shares).max()
-        for limit, start in zip(origins.limits.limits, origins.limits.starts, strict=False):
+        powers = self._feeds(starts.values)[:, self.loaded] + (self.grid.generation - self.grid.demand)[self.loaded]
+        voltages, powers = starts.state.voltage.T, powers.T
+        rooms, fullest = np.maximum(margins.T, LEAST_MARGIN), np.abs(shares).max()
+        for limit, start in zip(limits.limits, limits.starts, strict=False):
             if isinstance(limit, MaxLoading):
                 rooms[start : start + len(limit)] *= np.atleast_2d(limit.thresholds).T
         plant_powers = np.abs(self.powers) * (fullest * sizes)[:, None]
@@ -101,9 +116,14 @@ class Enclosure:
         return np.where(ball.is_proven[:, None], safe * sizes[:, None], 0.0)
 
     def _columns(self, nodes: np.ndarray) -> np.ndarray:
-        units = np.zeros((len(nodes), self.iteration.layout.nodes), complex)
-        units[np.arange(len(nodes)), nodes] = 1.0
-        return self.iteration.inverse.times(units.view(float)).view(complex) if len(nodes) else units
+        units = np.zeros((self.grid.size, len(nodes)), complex)
+        units[nodes, np.arange(len(nodes))] = 1.0
+        return np.ascontiguousarray(self._factors.solve(units).T) if len(nodes) else units.T
+
+    def _feeds(self, values: np.ndarray) -> np.ndarray:
+        """From rows of `Direction.values` to the complex power that each node is fed."""
+        size = self.grid.size
+        return (values[:, 2 * size : 4 * size] - values[:, : 2 * size]).view(complex)
 
     def _ball(self, lowest: np.ndarray, powers: np.ndarray, plants: np.ndarray) -> _Ball:
         """From the least magnitudes at all nodes, and the largest powers at the loaded nodes and of the plants."""

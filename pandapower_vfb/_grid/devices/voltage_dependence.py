@@ -1,0 +1,21 @@
+"""Demand that is in part a constant current or a constant impedance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pandapower_vfb._grid.devices.device import Terms
+from pandapower_vfb._grid.model import Grid
+from pandapower_vfb._grid.state import Layout
+
+
+def voltage_dependence(grid: Grid, layout: Layout) -> Terms:
+    """By how much the demand exceeds its schedule."""
+    terms = []
+    for part, block in ((np.real, layout.va), (np.imag, layout.vm)):
+        current, impedance = part(grid.current_share), part(grid.impedance_share)
+        if len(nodes := np.flatnonzero((current != 0) | (impedance != 0))):
+            vm, demands = layout.read("vm", nodes), layout.demands(nodes)
+            excess = (vm - 1) * (impedance[nodes] * (vm + 1) + current[nodes])
+            terms.append((block.start + nodes, part(demands) * excess))  # type: ignore[call-overload]
+    return terms

@@ -1,0 +1,301 @@
+"""Many power flows of one system, and many straight moves from them. What is not plain is left to the walker."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pandapower_vfb._kernel.compiling import (
+    IntegerRows,
+    Integers,
+    Matrix,
+    Struct,
+    Vector,
+    compiled,
+    exported,
+)
+from pandapower_vfb._kernel.dense import add, copy, copy_integers, fill, scale
+from pandapower_vfb._kernel.equations import System, jacobian, size_of, stride_of
+from pandapower_vfb._kernel.events import NO_MARGIN, first_crossing, foresee, hermite
+from pandapower_vfb._kernel.lu import SIGN
+from pandapower_vfb._kernel.margins import NO_MODE, VIOLATED, Margins, cross, find_voltages, measure
+from pandapower_vfb._kernel.newton import ROUNDING, correct
+from pandapower_vfb._kernel.points import MARGIN, PLANE, SOLVED, Conditions, Linearized, find_lifts, linearize
+
+NEAR = 0.01  # a linearization this close to a solution serves as its own
+REACH = 0.25  # p.u. or radians: the longest step of a ray, and the farthest that a power flow may be from its anchor
+GENTLE = 0.2  # of a step: how far its end may lie off the tangent at either end
+SHRINK, GROW = 0.4, 2.0
+MOST_SWITCHING_ROUNDS = 24
+MOST_TRIES = 1000
+MOST_REJECTIONS = 6
+ONWARD = -1
+"""In place of a ray's start: it goes on from where the ray before it has ended."""
+
+
+@dataclass(eq=False)
+class Changes(Struct):
+    """Compressed rows, each of which is added to a system's values."""
+
+    starts: Integers
+    slots: Integers
+    amounts: Vector
+
+
+@dataclass(eq=False)
+class States(Struct):
+    """A row for each of many points. z is without parameters, and NaN where there is no solution."""
+
+    changes: Changes
+    z: Matrix
+    modes: IntegerRows
+
+
+@dataclass(eq=False)
+class Rays(Struct):
+    """Ray r adds ``t * shares[r] @ directions[ways[r]:]`` to the values of its start, for t up to ``farthest[r]``."""
+
+    starts: Integers
+    """Each one's row among the `States`, or `ONWARD`. Rays with the same start are cheapest side by side."""
+    directions: Changes
+    ways: Integers
+    shares: Matrix
+    farthest: Vector
+    offsets: Matrix
+    factors: Matrix
+    """Those of the limits' margins, with a row for each start or one for all."""
+    encloses: bool
+    """Whether the rays are the sides of triangles. Then the tangents at the ends of each must clear its middle."""
+    distances: Vector
+    """The result: the t at which each ends, or NaN where the walker must decide."""
+    bindings: Integers
+    """The margin that is zero there, or `NO_MARGIN`."""
+    end_rows: Integers
+    """The row of ``ends`` that gets its last z, or -1."""
+    ends: Matrix
+
+
+@compiled
+def _apply(changes: Changes, row: int, share: float, values: Vector) -> None:
+    slots, amounts = changes.slots, changes.amounts
+    for at in range(changes.starts[row], changes.starts[row + 1]):
+        values[slots[at]] += share * amounts[at]
+
+
+@exported
+def solve_all(
+    system: System,
+    seams: Margins,
+    point: Linearized,
+    nothing: Conditions,
+    base: Vector,
+    anchor: Vector,
+    anchor_modes: Integers,
+    parity: int,
+    states: States,
+    first: int,
+    last: int,
+) -> None:
+    """Solve some rows of the states, each from its own z if that is finite, or else from the solution before it.
+
+    A solution is kept only if Newton's steps shrank all the way, det J has the sign ``parity``, and it lies within
+    `REACH` of its own guess, or else of the operating solution ``anchor``.
+    """
+    z, modes, values = point.z, point.modes, point.values[0]
+    is_switching, change, has_factors = np.ones(len(seams.kinds), np.bool_), np.zeros(len(z)), False
+    for row in range(first, last):
+        copy(base, values)
+        _apply(states.changes, row, 1.0, values)
+        has_guess = not math.isnan(states.z[row, 0])
+        if has_guess:
+            for mode in range(len(modes)):
+                has_factors &= modes[mode] == states.modes[row, mode]
+        if has_guess or not has_factors:
+            copy(states.z[row] if has_guess else anchor, z)
+            copy_integers(states.modes[row] if has_guess else anchor_modes, modes)
+        outcome = correct(
+            system, seams, point, nothing, point.coframe, NEAR, np.inf, has_factors, is_switching, MOST_SWITCHING_ROUNDS
+        )
+        copy(z, change)
+        add(change, -1.0, states.z[row] if has_guess else anchor)
+        has_factors = (
+            outcome == SOLVED and point.factors.status[SIGN] == parity and stride_of(system, z, change) <= REACH
+        )
+        copy(z, states.z[row])
+        copy_integers(modes, states.modes[row])
+        if not has_factors:
+            fill(states.z[row], np.nan)
+
+
+@compiled
+def _is_gentle(system: System, start: Vector, end: Vector, tangent: Vector, length: float) -> bool:
+    change = np.zeros(len(start))
+    copy(end, change)
+    add(change, -1.0, start)
+    size = size_of(system, change)
+    add(change, -length, tangent)
+    return size_of(system, change) <= GENTLE * size + ROUNDING
+
+
+@compiled
+def _first_broken(table: Margins, margins: Vector, slopes: Vector, length: float) -> int:
+    """A limit that is broken this far along the tangents, or `NO_MARGIN`."""
+    modes = table.modes
+    for row in range(len(margins)):
+        if margins[row] + length * slopes[row] < -VIOLATED and modes[row] == NO_MODE:
+            return row
+    return NO_MARGIN
+
+
+@compiled
+def _follow(
+    system: System,
+    table: Margins,
+    point: Linearized,
+    goal: Conditions,
+    tangent: Vector,
+    farthest: float,
+    parity: int,
+    encloses: bool,
+) -> tuple[float, int]:
+    """Raise the one parameter from 0 until a limit is met. Returns where, or NaN; and that limit's margin.
+
+    Each step is Newton's method on the margin that seems to end it, and each margin's cubic shows what it has passed.
+    """
+    z, nodes, values, modes, lift = point.z, system.nodes, point.values, point.modes, point.lifts[0]
+    start, rows, last = np.zeros(len(z)), np.zeros((4, len(table.kinds))), len(z) - 1
+    before, slopes, after, last_slopes, nothing = rows[0], rows[1], rows[2], rows[3], start[:0]
+    keeps_modes = np.zeros(0, np.bool_)
+    measure(table, nodes, values, modes, z, point.voltage, tangent, before, slopes)
+    broken = _first_broken(table, before, slopes, 0.0)
+    if broken != NO_MARGIN:
+        return 0.0, broken
+    # A margin that sags here is only doubtful. One that is met on the way is a verdict, so the walk goes on.
+    sags = encloses and _first_broken(table, before, slopes, farthest / 2) != NO_MARGIN
+    copy(z, start)
+    reach, rejections, length, target, is_new = REACH, 0, 0.0, NO_MARGIN, True
+    for _ in range(MOST_TRIES):
+        left = farthest - start[last]
+        if is_new:
+            length = min(left, reach / (stride_of(system, start, tangent) + 1e-300))
+            ahead, target = foresee(before, slopes, nothing)
+            length, target = (ahead, target) if ahead < length else (length, NO_MARGIN)
+            if length > 1e200:  # nothing moves
+                return farthest, NO_MARGIN
+            copy(start, z)
+            add(z, length, tangent)
+            if length < left:  # a current that first falls shows no sign of its limit at the start
+                find_voltages(nodes, z, point.voltage)
+                measure(table, nodes, values, modes, z, point.voltage, tangent, after, last_slopes)
+                fraction, index = first_crossing(before, after, slopes, last_slopes, length)
+                if 0 < fraction < 1 and index != NO_MARGIN:
+                    add(z, (fraction - 1) * length, tangent)
+                    length, target = fraction * length, index
+        goal.kinds[0], goal.indices[0] = PLANE if target == NO_MARGIN else MARGIN, target
+        goal.levels[0], is_new = start[last] + length, False
+        outcome = correct(system, table, point, goal, point.coframe, NEAR, np.inf, False, keeps_modes, 1)
+        made = z[last] - start[last]
+        is_sound = outcome == SOLVED and point.factors.status[SIGN] == parity
+        is_sound = is_sound and made > 0 and (target == NO_MARGIN or made <= min(2 * length, left))
+        if not (is_sound and _is_gentle(system, start, z, tangent, made) and _is_gentle(system, start, z, lift, made)):
+            if target == NO_MARGIN:
+                rejections += 1
+                length *= SHRINK
+                reach = length * stride_of(system, start, tangent)
+            if rejections > MOST_REJECTIONS:
+                break
+            target = NO_MARGIN
+            copy(start, z)
+            add(z, length, tangent)
+            continue
+        measure(table, nodes, values, modes, z, point.voltage, lift, after, last_slopes)
+        fraction, index = first_crossing(before, after, slopes, last_slopes, made)
+        if 0 < fraction < np.inf:
+            a, b, c, d = hermite(fraction)
+            scale(z, b)
+            add(z, a, start)
+            add(z, c * made, tangent)
+            add(z, d * made, lift)
+            length, target = fraction * made, index
+            continue
+        if fraction == 0:
+            copy(start, z)
+            target = index
+        elif target == NO_MARGIN and length >= left:
+            sags = sags or (encloses and _first_broken(table, after, last_slopes, -farthest / 2) != NO_MARGIN)
+            return np.nan if sags else farthest, NO_MARGIN
+        if target != NO_MARGIN:
+            if table.modes[target] == NO_MODE:
+                return z[last], target
+            cross(table, target, modes)
+            if linearize(system, point, point.coframe) != SOLVED or point.factors.status[SIGN] != parity:
+                break
+            measure(table, nodes, values, modes, z, point.voltage, lift, after, last_slopes)
+            if last_slopes[target] < 0:  # the solutions may end at this seam
+                break
+        copy(z, start)
+        copy(lift, tangent)
+        before, slopes, after, last_slopes = after, last_slopes, before, slopes
+        reach, is_new = min(GROW * reach, REACH), True
+    return np.nan, NO_MARGIN
+
+
+@exported
+def follow_all(
+    system: System,
+    table: Margins,
+    origin: Linearized,
+    point: Linearized,
+    goal: Conditions,
+    base: Vector,
+    parity: int,
+    states: States,
+    rays: Rays,
+    held: int,
+    first: int,
+    last: int,
+) -> int:
+    """Follow some of the rays. ``origin`` and ``point`` have one parameter, and share their values.
+
+    ``held`` is the start whose factors ``origin`` has, or -1. It returns that for the next call.
+    """
+    values, size, nothing = point.values, len(system.is_given), np.zeros(0)
+    tangent = np.zeros(size + 1)
+    for ray in range(first, last):
+        start, source = rays.starts[ray], point
+        rays.distances[ray], rays.bindings[ray] = np.nan, NO_MARGIN
+        if start == ONWARD:
+            if not ray or rays.bindings[ray - 1] != NO_MARGIN or not rays.distances[ray - 1] < np.inf:
+                continue
+            add(values[0], point.z[size], values[1])
+        else:
+            copy(base, values[0])
+            _apply(states.changes, start, 1.0, values[0])
+            if start != held:
+                copy(rays.offsets[start % len(rays.offsets)], table.offsets)
+                copy(rays.factors[start % len(rays.factors)], table.factors)
+                copy(states.z[start], origin.z)
+                copy_integers(states.modes[start], origin.modes)
+                origin.z[size], held = 0.0, -1
+                if math.isnan(origin.z[0]) or linearize(system, origin, origin.coframe) != SOLVED:
+                    continue
+                held = start
+            source = origin
+            copy(origin.z, point.z)
+            copy_integers(origin.modes, point.modes)
+            for node in range(len(origin.voltage)):
+                point.voltage[node] = origin.voltage[node]
+        point.z[size] = 0.0
+        fill(values[1], 0.0)
+        for part in range(rays.shares.shape[1]):
+            _apply(rays.directions, rays.ways[ray] + part, rays.shares[ray, part], values[1])
+        jacobian(system, values, point.modes, point.z, point.voltage, nothing, source.by_parameters)
+        if source.factors.status[SIGN] == parity and find_lifts(source):
+            copy(source.lifts[0], tangent)
+            end = _follow(system, table, point, goal, tangent, rays.farthest[ray], parity, rays.encloses)
+            rays.distances[ray], rays.bindings[ray] = end
+            if rays.end_rows[ray] >= 0:
+                copy(point.z[:size], rays.ends[rays.end_rows[ray]])
+    return held

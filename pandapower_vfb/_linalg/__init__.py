@@ -1,1 +1,0 @@
-"""Sparse LU, and products without overhead."""
