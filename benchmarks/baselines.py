@@ -15,6 +15,9 @@ import numpy as np
 import shapely
 
 from pandapower_vfb import PAPER_MODEL, Axis
+from pandapower_vfb._cases.case import first_case
+from pandapower_vfb._cases.options import parse_options
+from pandapower_vfb._cases.study import Study
 from pandapower_vfb._continuation import corrector
 from pandapower_vfb._continuation.conditions import Fold, Line, Sphere
 from pandapower_vfb._continuation.failures import Rejected
@@ -25,9 +28,6 @@ from pandapower_vfb._kernel import newton
 from pandapower_vfb._kernel.lu import Factors, Singular
 from pandapower_vfb._kernel.ordering import FREE, LAST, pattern_of
 from pandapower_vfb._kernel.points import DIFFERENCE_STEP
-from pandapower_vfb._studies.cases import first_case
-from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.study import Study
 
 MOST_VERTICES = 2000
 MOST_HALVINGS = 10

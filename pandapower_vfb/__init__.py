@@ -2,6 +2,7 @@
 
 from pandapower_vfb import _interrupts, networks  # noqa: F401 - _interrupts must come first
 from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._cases.defaults import PAPER_MODEL
 from pandapower_vfb._errors import (
     InvalidArgument,
     InvalidFile,
@@ -22,14 +23,13 @@ from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.outline import BoundaryHit
 from pandapower_vfb._results.result import from_json
 from pandapower_vfb._results.series import BoundarySeries
-from pandapower_vfb._studies.capacity.hosting import hosting_capacity
-from pandapower_vfb._studies.capacity.series import boundary_series
 from pandapower_vfb._studies.contours import trace_contours, trace_surface
 from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
-from pandapower_vfb._studies.defaults import PAPER_MODEL
 from pandapower_vfb._studies.envelopes.envelopes import envelopes
 from pandapower_vfb._studies.extended import ExtendedSystem, extended_system
 from pandapower_vfb._studies.flexibility.area import flexibility_area
+from pandapower_vfb._studies.hosting import hosting_capacity
+from pandapower_vfb._studies.series import boundary_series
 from pandapower_vfb._studies.tracing import trace, trace_axes
 
 __version__ = "0.1.0"

@@ -8,7 +8,7 @@ import pandapower_vfb
 ROOT = Path(pandapower_vfb.__file__).parent
 LAYERS = [
     *("_errors", "_kernel", "_continuation", "_region", "_grid", "_solve", "_adapter", "networks"),
-    *("_results", "_io", "_studies", "_plot", "_cli"),
+    *("_results", "_io", "_cases", "_security", "_optimize", "_reporting", "_studies", "_plot", "_cli"),
 ]
 
 

@@ -24,7 +24,7 @@ _NAMED_TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "gen"
 
 
 @dataclass(frozen=True, eq=False)
-class About:
+class NetInfo:
     caveats: tuple[str, ...] = ()
     name_columns: dict[str, tuple[pd.Index, np.ndarray]] = field(default_factory=dict)
     has_q_limits: bool = False
@@ -32,7 +32,7 @@ class About:
     """Those that the net holds, in words."""
 
     @classmethod
-    def of(cls, net: Any, model: Model, profiles: Profiles | None) -> About:
+    def of(cls, net: Any, model: Model, profiles: Profiles | None) -> NetInfo:
         """The reader of a file leaves its own sentences in ``net["vfb_caveats"]``."""
         caveats = [*(_unbalance(net, profiles) if model.wiring is None else ())]
         caveats += _controllers(net, model)

@@ -9,7 +9,7 @@ from typing import Any
 from pandapower_vfb._cli.arguments import Subcommand, number
 from pandapower_vfb._cli.profiles import add_plant_profile, plant_profiles
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._studies.capacity.hosting import hosting_capacity
+from pandapower_vfb._studies.hosting import hosting_capacity
 
 
 def add_plant(add: Callable[..., Any]) -> None:

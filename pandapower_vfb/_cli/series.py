@@ -10,7 +10,7 @@ from pandapower_vfb._cli.arguments import Subcommand
 from pandapower_vfb._cli.axes import AXIS_HELP, axis_of, check_power_factor
 from pandapower_vfb._cli.hosting import add_plant, plant_profile
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._studies.capacity.series import boundary_series
+from pandapower_vfb._studies.series import boundary_series
 
 
 def _add_arguments(add: Callable[..., Any]) -> None:

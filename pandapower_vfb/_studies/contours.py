@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._cases.case import first_case, opening_scenario
+from pandapower_vfb._cases.failures import failures_explained
+from pandapower_vfb._cases.options import parse_options
+from pandapower_vfb._cases.study import Study
+from pandapower_vfb._cases.window import window_around
+from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFailed
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.contours import BoundarySurface, Contours
 from pandapower_vfb._results.geometry.mesh import loft, topology
-from pandapower_vfb._studies.cases import first_case, opening_scenario
-from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.study import Study
-from pandapower_vfb._studies.tracing import Hint, failures_explained, probe_study, trace_study
-from pandapower_vfb._studies.window import window_around
-from pandapower_vfb._studies.workers import in_batches
+from pandapower_vfb._studies.tracing import Hint, probe_study, trace_study
 
 MOST_SLICES = 2000
 BATCH = 4

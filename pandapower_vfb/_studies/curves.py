@@ -13,6 +13,11 @@ import pandas as pd
 
 from pandapower_vfb._adapter.axis import Axis, PlantAxis
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._cases.failures import despite_symmetry, failures_explained
+from pandapower_vfb._cases.intersection import Intersection
+from pandapower_vfb._cases.options import parse_options
+from pandapower_vfb._cases.study import Study
+from pandapower_vfb._cases.window import axis_end
 from pandapower_vfb._continuation.conditions import Margin
 from pandapower_vfb._continuation.edge import FRACTIONS, SAMPLES, Edge, Vertex
 from pandapower_vfb._continuation.nose import through_nose
@@ -21,17 +26,12 @@ from pandapower_vfb._grid.limits import Label, Threshold
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._region.refine import split_until
+from pandapower_vfb._reporting.recording import stats_of
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
 from pandapower_vfb._results.labels import Cause, describe
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
-from pandapower_vfb._studies.fates import Listing, listing_of
-from pandapower_vfb._studies.first_limit import Met, first_limit, set_out
-from pandapower_vfb._studies.intersection import Intersection
-from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.recording import stats_of
-from pandapower_vfb._studies.study import Study
-from pandapower_vfb._studies.tracing import despite_symmetry, failures_explained
-from pandapower_vfb._studies.window import axis_end
+from pandapower_vfb._security.first_limit import Met, first_limit, set_out
+from pandapower_vfb._security.listing import Listing, listing_of
 
 LOWEST_VM = 0.1  # p.u.; the lower branch ends here, short of zero, where an angle has no meaning
 UNMOVED_VM = 1e-6  # p.u.

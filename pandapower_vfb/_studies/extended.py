@@ -10,17 +10,17 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu, spsolve, svds
 
 from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._cases.case import Case, first_case
+from pandapower_vfb._cases.defaults import PAPER_MODEL
+from pandapower_vfb._cases.failures import failures_explained
+from pandapower_vfb._cases.options import parse_options
+from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.limits import MinVoltage
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._results.boundary import Boundary
-from pandapower_vfb._studies.cases import Case, first_case
-from pandapower_vfb._studies.defaults import PAPER_MODEL
-from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.study import Study
-from pandapower_vfb._studies.tracing import failures_explained
 
 MOST_LIFTING_STEPS = 8
 SOLVED = 1e-5  # p.u.

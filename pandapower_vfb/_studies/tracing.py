@@ -3,40 +3,35 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 
 from pandapower_vfb._adapter.axis import Axis
-from pandapower_vfb._continuation.edge import places
-from pandapower_vfb._continuation.failures import Lost, Rejected, TooLong
+from pandapower_vfb._cases import advice
+from pandapower_vfb._cases.case import Case, first_case, named, opening_scenario
+from pandapower_vfb._cases.failures import despite_symmetry, failures_explained
+from pandapower_vfb._cases.intersection import Intersection
+from pandapower_vfb._cases.options import parse_options
+from pandapower_vfb._cases.study import Study
+from pandapower_vfb._cases.window import window_around
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.scales import Scales
-from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFailed
+from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._grid.limits import MinVoltage
 from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import find_patches, find_seeds, least_margin
 from pandapower_vfb._region.sheets import Curve, other_curves
+from pandapower_vfb._reporting.recording import record_of
 from pandapower_vfb._results.boundary import Boundary
-from pandapower_vfb._results.record import table
+from pandapower_vfb._security.regions import TRACED_SHARE, secure, with_upper_edge
+from pandapower_vfb._security.screen import sieve_of
 from pandapower_vfb._solve.scatter import scattered_solutions
-from pandapower_vfb._studies import advice
-from pandapower_vfb._studies.cases import Case, first_case, named, opening_scenario
-from pandapower_vfb._studies.intersection import Intersection
-from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.recording import record_of
-from pandapower_vfb._studies.screening import TRACED_SHARE, secure, with_upper_edge
-from pandapower_vfb._studies.sieve import sieve_of
-from pandapower_vfb._studies.study import Study
-from pandapower_vfb._studies.window import window_around
 
 LOWEST_VM = 0.01  # p.u.; curves on other sheets end here, short of zero, where an angle has no meaning
-MAY_HAVE_NO_ROOM = "If the min_p_mw and max_p_mw of its generators leave an axis no room, pass enforce_p_lims=False."
-Result = TypeVar("Result")
 
 
 def trace(net: Any, quantity: str | tuple[str, str], bus_a: int, bus_b: int, **options: Any) -> Boundary:
@@ -127,16 +122,6 @@ def trace_study(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hin
     return despite_symmetry(study, lambda study: _trace(study, started, hint))
 
 
-def despite_symmetry(study: Study, attempt: Callable[[Study], Result]) -> Result:
-    """Between identical feeders the solution branches. The least imperfection turns that into an ordinary fold."""
-    try:
-        return attempt(study)
-    except TraceFailed as failure:
-        if isinstance(failure.__cause__, TooLong):
-            raise
-    return attempt(study.without_symmetry())
-
-
 def _trace(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
     with failures_explained(study), sieve_of(study) as sieve:
         case, start = first_case(study, hint.start, opening_scenario(study))
@@ -199,27 +184,3 @@ def no_region(study: Study, case: Case, start: Point) -> NoFeasibleRegion:
     others = ["wider bounds"] * bool(np.isfinite(study.options.bounds).any())
     others += ["kind='solvability'"] * bool(violations)
     return NoFeasibleRegion(" ".join([*sentences, f"Or try {' or '.join([*others, 'other axes'])}."]))
-
-
-@contextmanager
-def failures_explained(study: Study) -> Iterator[None]:
-    """Put the tracer's failures in the user's coordinates. Trial steps may overflow, and are then rejected."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except NoFeasibleRegion as error:
-        if len(study.coordinates) > 1 and any(np.isfinite(pool.p_limits).any() for pool in study.model.pools):
-            error.args = (f"{error} {MAY_HAVE_NO_ROOM}",)
-        raise
-    except (Lost, Rejected) as error:
-        lost = error if isinstance(error, Lost) else Lost(str(error), study.origin)
-        # A lone axis is reported as x, with y at zero.
-        stops = np.vstack([lost.place, *(places(lost.edges) if lost.edges else ())]) + study.base
-        stops = np.pad(stops, ((0, 0), (0, 2 - len(study.base))))
-        (x, y), partial = stops[0].tolist(), table(stops[1:].tolist(), ["x", "y"])
-        raise TraceFailed(
-            f"The trace stopped at ({x:.6g}, {y:.6g}): {lost.reason}. Other bounds or another tolerance may avoid it.",
-            lost.reason,
-            (x, y),
-            partial,
-        ) from error

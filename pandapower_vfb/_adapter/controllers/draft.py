@@ -101,7 +101,7 @@ class Winding(NamedTuple):
 
 
 @dataclass
-class Draft:
+class ControlBuilder:
     net: Any
     model: Model
     slight: float = 0.0
@@ -333,7 +333,7 @@ class Draft:
         return replace(self.model, grid=grid, controls=controls)
 
 
-def beyond_band(draft: Draft, source: Source, width: float, step: float) -> float:
+def beyond_band(draft: ControlBuilder, source: Source, width: float, step: float) -> float:
     """How far a voltage can get beyond its band. If one step can jump the band, the controller hunts around it."""
     if width >= step:
         return 0.0

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.controls import ANGLE, Readout, Thyristors
-from pandapower_vfb._adapter.controllers.draft import Draft, Source
+from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Source
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._grid.devices.compensators import SeriesCompensators, Statcoms
 from pandapower_vfb._grid.devices.pieces import Polylines
@@ -52,7 +52,7 @@ def _thyristors(net: Any, source: Source, row: pd.Series) -> Thyristors:
     return Thyristors(*(_number(source, row, name, may_be_zero=False) / ohms for name in ("x_l_ohm", "x_cvar_ohm")))
 
 
-def _stops(draft: Draft, source: Source, row: pd.Series) -> list[float]:
+def _stops(draft: ControlBuilder, source: Source, row: pd.Series) -> list[float]:
     """The least and the greatest susceptance."""
     if not draft.model.options["enforce_q_lims"]:
         return [-math.inf, math.inf]
@@ -82,7 +82,7 @@ def without_facts(net: Any) -> Any:
     return plain
 
 
-def read_facts(draft: Draft) -> None:
+def read_facts(draft: ControlBuilder) -> None:
     _read_svcs(draft)
     _read_sscs(draft)
     _read_tcscs(draft)
@@ -92,7 +92,7 @@ def _with_grid(model: Model, **changes: Any) -> Model:
     return replace(model, grid=replace(model.grid, **changes))
 
 
-def _read_svcs(draft: Draft) -> None:
+def _read_svcs(draft: ControlBuilder) -> None:
     for source, row in _rows(draft.net, "svc"):
         thyristors, node, grid = _thyristors(draft.net, source, row), draft.node(source, row["bus"]), draft.model.grid
         if node < 0:
@@ -116,7 +116,7 @@ def _read_svcs(draft: Draft) -> None:
             draft.add_shunt_term(actuator, node, 1j)
 
 
-def _read_sscs(draft: Draft) -> None:
+def _read_sscs(draft: ControlBuilder) -> None:
     units: list = []
     for source, row in _rows(draft.net, "ssc"):
         ohms, node, holds = (
@@ -138,7 +138,7 @@ def _read_sscs(draft: Draft) -> None:
         draft.devices.append(Statcoms(np.full(len(nodes), "ssc", object), indices, nodes, *values, weights))  # type: ignore[arg-type, call-arg]
 
 
-def _read_tcscs(draft: Draft) -> None:
+def _read_tcscs(draft: ControlBuilder) -> None:
     units: list
     units, curves, grid = [], [], draft.model.grid
     for number, (source, row) in enumerate(_rows(draft.net, "tcsc")):

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pandapower_vfb._adapter.controllers.draft import Draft, Lag, Mover
+from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Lag, Mover
 from pandapower_vfb._grid.devices.tabled import pi_model
 from pandapower_vfb._grid.estimates import vm_responses
 from pandapower_vfb._grid.model import Grid
@@ -20,7 +20,7 @@ THROUGH_LOSSES = 0.3
 """Active power changes a branch's reactive losses, and so acts through at least this share of its impedance."""
 
 
-def lags_of(draft: Draft, levels: Sequence[float]) -> dict[float, Lag]:
+def lags_of(draft: ControlBuilder, levels: Sequence[float]) -> dict[float, Lag]:
     """For each of these levels that something follows which does not act in it too."""
     lags = {}
     for level in levels:

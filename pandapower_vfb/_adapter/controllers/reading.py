@@ -15,7 +15,7 @@ from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.changes import Change
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.controls import PLANT, SET_POINT
-from pandapower_vfb._adapter.controllers.draft import Draft, Lag, Source
+from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Lag, Source
 from pandapower_vfb._adapter.controllers.facts import FACTS, has_facts, read_facts
 from pandapower_vfb._adapter.controllers.kinds import behaves_as
 from pandapower_vfb._adapter.controllers.levels import lags_of
@@ -73,8 +73,8 @@ def with_controllers(
     def is_moved(table: str, rows: np.ndarray) -> np.ndarray:
         return np.isin(rows, [row for change in changes if change.table == table for row in change.rows.tolist()])
 
-    def drafted(lags: dict[float, Lag]) -> Draft:
-        draft = Draft(net, model, max(tolerance * LEAST_HEADROOM, 2 * INSET), outages, lags)
+    def drafted(lags: dict[float, Lag]) -> ControlBuilder:
+        draft = ControlBuilder(net, model, max(tolerance * LEAST_HEADROOM, 2 * INSET), outages, lags)
         read_facts(draft)
         read_taps(draft, sources.get("taps", ()), sources.get("setters", ()))
         read_shunts(draft, sources.get("shunts", ()))
@@ -124,7 +124,7 @@ def _sources(net: Any) -> dict[str, list[Source]]:
     return sources
 
 
-def _set_by_inverters(sources: dict[str, list[Source]], draft: Draft) -> set[tuple[str, int, str]]:
+def _set_by_inverters(sources: dict[str, list[Source]], draft: ControlBuilder) -> set[tuple[str, int, str]]:
     cells = set(draft.overridden)
     for controller in (source.controller for source in sources.get("inverters", ())):
         columns = ("q_mvar", "p_mw")[: 1 + np.isfinite(np.array(controller.saturate_sn_mva, float)).any()]
@@ -132,7 +132,7 @@ def _set_by_inverters(sources: dict[str, list[Source]], draft: Draft) -> set[tup
     return cells
 
 
-def _check_moved(draft: Draft, changes: Sequence[Change]) -> None:
+def _check_moved(draft: ControlBuilder, changes: Sequence[Change]) -> None:
     for change in (change for change in changes if change.column == "p_mw"):
         for row in change.rows[change.amounts != 0].tolist():
             if draft.is_claimed((change.table, row, "p_mw")):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pandapower_vfb._adapter.controllers.draft import Draft, Mover, Source, beyond_band
+from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Mover, Source, beyond_band
 from pandapower_vfb._adapter.controllers.tables import follows_table, shunt_table
 from pandapower_vfb._grid.devices.pieces import Polylines
 from pandapower_vfb._grid.devices.tabled import TabledLosses
@@ -16,7 +16,7 @@ from pandapower_vfb._grid.estimates import vm_responses
 LEAST_EFFECT = 1e-3  # of the voltage that a shunt makes at its own place
 
 
-def read_shunts(draft: Draft, sources: Sequence[Source]) -> None:
+def read_shunts(draft: ControlBuilder, sources: Sequence[Source]) -> None:
     live = []
     for source in sources:
         controller = source.controller
@@ -37,7 +37,7 @@ def read_shunts(draft: Draft, sources: Sequence[Source]) -> None:
 
 
 def _read_shunt(
-    draft: Draft, source: Source, place: int, node: int, measured: int, responses: np.ndarray, largest: float
+    draft: ControlBuilder, source: Source, place: int, node: int, measured: int, responses: np.ndarray, largest: float
 ) -> None:
     model, controller, label = draft.model, source.controller, int(source.controller.shunt_index)
     p_mw, q_mvar, start, rated_kv = (draft.column("shunt", name)[place] for name in ("p_mw", "q_mvar", "step", "vn_kv"))

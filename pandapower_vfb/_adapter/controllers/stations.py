@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandapower_vfb._adapter.controllers.draft import LARGEST_LAG, Draft, Mover, Source
+from pandapower_vfb._adapter.controllers.draft import LARGEST_LAG, ControlBuilder, Mover, Source
 from pandapower_vfb._adapter.controllers.history import droop_set_point, has_run
 from pandapower_vfb._adapter.controllers.units import NO_LIMIT, q_range
 from pandapower_vfb._adapter.numbers import is_number
@@ -33,7 +33,7 @@ class _Error(NamedTuple):
     target: float
 
 
-def read_stations(draft: Draft, sources: Sequence[Source], droops: Sequence[Source]) -> None:
+def read_stations(draft: ControlBuilder, sources: Sequence[Source], droops: Sequence[Source]) -> None:
     by_station: dict[int, Source] = {}
     for droop in droops:
         row = droop.controller.controller_idx
@@ -52,7 +52,7 @@ def _mode(station: Source, droop: Source | None) -> str:
     return ("V_ctrl" if mode else "Q_ctrl") if isinstance(mode, bool | np.bool_) else str(getattr(mode, "value", mode))
 
 
-def _read_station(draft: Draft, source: Source, droop: Source | None) -> None:
+def _read_station(draft: ControlBuilder, source: Source, droop: Source | None) -> None:
     controller, model, grid = source.controller, draft.model, draft.model.grid
     if (controller.output_element, controller.output_variable) != ("sgen", "q_mvar"):
         source.refuse(f"it sets {controller.output_variable} of {controller.output_element}, and not q_mvar of sgen")
@@ -111,7 +111,7 @@ def _read_station(draft: Draft, source: Source, droop: Source | None) -> None:
                 draft.add_shunt_term(actuator, node, -1j * size * part, exponent)
 
 
-def _check_shares(draft: Draft, source: Source, places: np.ndarray, shares: np.ndarray) -> None:
+def _check_shares(draft: ControlBuilder, source: Source, places: np.ndarray, shares: np.ndarray) -> None:
     """pandapower erases for good the share of a unit that meets a reactive limit, or is out of service."""
     is_on, q_mvar = (draft.column("sgen", name)[places] for name in ("in_service", "q_mvar"))
     if has_run(source.controller) and (is_erased := (shares == 0) & (is_on == 1) & (q_mvar != 0)).any():
@@ -120,7 +120,9 @@ def _check_shares(draft: Draft, source: Source, places: np.ndarray, shares: np.n
         source.refuse(f"an earlier run has erased the share of sgen {label}", mend=mend)
 
 
-def _add_target(draft: Draft, source: Source, droop: Source | None, error: _Error, gain: float, flows: int) -> None:
+def _add_target(
+    draft: ControlBuilder, source: Source, droop: Source | None, error: _Error, gain: float, flows: int
+) -> None:
     """The station rests anywhere within its ``tol``. With a droop, it rests only within the ``tol`` of both."""
     tolerance = min(one.numbers("tol")[0] for one in (source, droop) if one)
     if droop is not None and max(droop.levels) != max(source.levels):
@@ -138,7 +140,7 @@ def _add_target(draft: Draft, source: Source, droop: Source | None, error: _Erro
     )
 
 
-def _error(draft: Draft, source: Source, droop: Source | None) -> tuple[_Error, list[_Flow]]:
+def _error(draft: ControlBuilder, source: Source, droop: Source | None) -> tuple[_Error, list[_Flow]]:
     controller, sn_mva, mode = source.controller, draft.model.sn_mva, _mode(source, droop)
     target = source.numbers("set_point")[0]
     if mode in ("V_ctrl", "V_ctrl_Q_droop"):
@@ -172,7 +174,7 @@ def _set_point(station: Source, droop: Source) -> float:
     return float(value)
 
 
-def _flows(draft: Draft, source: Source) -> list[_Flow]:
+def _flows(draft: ControlBuilder, source: Source) -> list[_Flow]:
     controller, flows = source.controller, []
     labels = np.ravel(controller.input_element_index)
     signs = vars(controller).get("input_sign", [1] * len(labels))
@@ -183,7 +185,7 @@ def _flows(draft: Draft, source: Source) -> list[_Flow]:
     return flows
 
 
-def _add_voltage_droop(draft: Draft, droop: Source, gain: float) -> None:
+def _add_voltage_droop(draft: ControlBuilder, droop: Source, gain: float) -> None:
     """The set flow rises with the distance of a voltage from a band."""
     low, high, slope = (droop.numbers(name) for name in ("lb_voltage", "ub_voltage", "q_droop_mvar"))
     node, name = draft.node(droop, droop.controller.bus_idx), draft.new_name("droop")

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.columns import column
-from pandapower_vfb._adapter.controllers.draft import Draft, Source, Winding
+from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Source, Winding
 from pandapower_vfb._grid.devices.tabled import pi_model
 
 ID = "id_characteristic_table"
@@ -84,7 +84,9 @@ def follows_splines(net: Any, element: str) -> np.ndarray:
     return (column(net, element, "tap_dependent_impedance") == 1) & (KINDS[element].flag not in net[element])
 
 
-def _rows(draft: Draft, source: Source, element: str, place: int, stops: Sequence[float], names: list[str]) -> Any:
+def _rows(
+    draft: ControlBuilder, source: Source, element: str, place: int, stops: Sequence[float], names: list[str]
+) -> Any:
     kind, number, label = KINDS[element], draft.column(element, ID)[place], draft.net[element].index[place]
     table = draft.net[kind.table]
     rows = table[table["id_characteristic"] == number].reindex(columns=["step", *names]).astype(float)
@@ -95,7 +97,7 @@ def _rows(draft: Draft, source: Source, element: str, place: int, stops: Sequenc
     return rows.dropna()
 
 
-def shunt_table(draft: Draft, source: Source, place: int, stops: Sequence[float]) -> Table:
+def shunt_table(draft: ControlBuilder, source: Source, place: int, stops: Sequence[float]) -> Table:
     if np.isinf(stops).any():
         source.refuse("it has check_step_bounds=False, and so would leave the step_dependency_table of its shunt")
     rows, name = (
@@ -109,7 +111,9 @@ def _short_circuit_columns(element: str) -> list[str]:
     return [f"{name}{side}_percent" for side in SIDES[element] for name in ("vk", "vkr")]
 
 
-def tap_table(draft: Draft, source: Source, element: str, place: int, stops: Sequence[float], step: complex) -> Table:
+def tap_table(
+    draft: ControlBuilder, source: Source, element: str, place: int, stops: Sequence[float], step: complex
+) -> Table:
     """``step`` is what a step adds to the ratio, if only the impedance follows the tap."""
     name, names = f"{element} {draft.net[element].index[place]}", _short_circuit_columns(element)
     if draft.model.wiring is not None:
@@ -146,7 +150,9 @@ def _impedances(rows: pd.DataFrame, element: str) -> np.ndarray:
     return both[1::2] + 1j * np.sign(both[::2]) * np.sqrt(both[::2] ** 2 - both[1::2] ** 2)
 
 
-def windings_of(draft: Draft, element: str, place: int, table: Table, tap: tuple[int, int, int]) -> Iterator[Winding]:
+def windings_of(
+    draft: ControlBuilder, element: str, place: int, table: Table, tap: tuple[int, int, int]
+) -> Iterator[Winding]:
     """``tap`` holds the branch whose ratio changes, at which end, and the exponent."""
     grid, model, impedances = draft.model.grid, draft.model, _impedances(table.rows, element)
     if element == "trafo3w":

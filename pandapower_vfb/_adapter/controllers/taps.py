@@ -14,7 +14,7 @@ from pandapower.control import DiscreteTapControl
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.controls import SET_POINT, Readout
 from pandapower_vfb._adapter.controllers.curves import Curve, joined, read_curve
-from pandapower_vfb._adapter.controllers.draft import Draft, Mover, Source, beyond_band
+from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Mover, Source, beyond_band
 from pandapower_vfb._adapter.controllers.tables import Table, follows_splines, follows_table, tap_table, windings_of
 from pandapower_vfb._grid.devices.compensators import SetPoints
 from pandapower_vfb._grid.estimates import vm_responses
@@ -49,7 +49,7 @@ class _Tap(NamedTuple):
         return isinstance(self.source.controller, DiscreteTapControl)
 
 
-def read_taps(draft: Draft, sources: Sequence[Source], setters: Sequence[Source]) -> None:
+def read_taps(draft: ControlBuilder, sources: Sequence[Source], setters: Sequence[Source]) -> None:
     """Transformers that hold the same node move together. ``setters`` give taps their ``vm_set_pu``."""
     by_row: dict[int, Source] = {}
     for setter in setters:
@@ -65,7 +65,7 @@ def read_taps(draft: Draft, sources: Sequence[Source], setters: Sequence[Source]
         _read_group(draft, taps)
 
 
-def _read_group(draft: Draft, taps: Sequence[_Tap]) -> None:
+def _read_group(draft: ControlBuilder, taps: Sequence[_Tap]) -> None:
     first, bus = taps[0], draft.model.bus_of(taps[0].measured)
     curves = [tap.setter and read_curve(draft, tap.setter) for tap in taps]
     for tap, curve in zip(taps[1:], curves[1:], strict=True):
@@ -99,7 +99,7 @@ def _read_group(draft: Draft, taps: Sequence[_Tap]) -> None:
         )
 
 
-def _label(draft: Draft, tap: _Tap) -> int:
+def _label(draft: ControlBuilder, tap: _Tap) -> int:
     return int(draft.net[tap.table].index[tap.place])
 
 
@@ -107,7 +107,7 @@ def _cell(rows: pd.DataFrame, column: str, place: int) -> Any:
     return None if column not in rows or pd.isna(cell := rows[column].iat[place]) else cell
 
 
-def _taps_of(draft: Draft, source: Source, setter: Source | None) -> Iterator[_Tap]:
+def _taps_of(draft: ControlBuilder, source: Source, setter: Source | None) -> Iterator[_Tap]:
     controller, model = source.controller, draft.model
     table = source.attribute("element")
     if controller.side not in WINDINGS.get(table, ()):
@@ -157,7 +157,9 @@ def _taps_of(draft: Draft, source: Source, setter: Source | None) -> Iterator[_T
         )
 
 
-def _bands(draft: Draft, source: Source, places: list[int], setter: Source | None) -> tuple[np.ndarray, np.ndarray]:
+def _bands(
+    draft: ControlBuilder, source: Source, places: list[int], setter: Source | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The middle and half the width of each transformer's band."""
     count, is_discrete = len(places), isinstance(source.controller, DiscreteTapControl)
     if is_discrete and setter is None:
@@ -167,7 +169,7 @@ def _bands(draft: Draft, source: Source, places: list[int], setter: Source | Non
     return np.zeros(count) if setter else source.numbers("vm_set_pu", count), source.numbers("tol", count) + half_steps
 
 
-def _nominal_ratio(draft: Draft, table: str, place: int, measured: str) -> float:
+def _nominal_ratio(draft: ControlBuilder, table: str, place: int, measured: str) -> float:
     """The ratio of the rated voltages over that of the buses', by which a continuous controller divides its moves."""
     high, low = (
         draft.column(table, f"vn_{side}_kv")[place]
@@ -177,7 +179,7 @@ def _nominal_ratio(draft: Draft, table: str, place: int, measured: str) -> float
     return float(low / high)
 
 
-def _check_changer(draft: Draft, source: Source, table: str, place: int) -> None:
+def _check_changer(draft: ControlBuilder, source: Source, table: str, place: int) -> None:
     """pandapower ignores a tap that lacks one of its cells, and its controller then runs to a stop without effect."""
     rows = draft.net[table]
     name, kind, side = (
@@ -227,7 +229,7 @@ def _check_changer(draft: Draft, source: Source, table: str, place: int) -> None
 
 
 def _travel(
-    draft: Draft, source: Source, table: str, place: int, step: complex
+    draft: ControlBuilder, source: Source, table: str, place: int, step: complex
 ) -> tuple[float, list[float], Table | None]:
     """Where a tap starts, its stops, and its table if it has one."""
     names, has_table = ("tap_pos", "tap_neutral", "tap_min", "tap_max"), follows_table(draft.net, table)[place]
@@ -243,7 +245,7 @@ def _travel(
     return position - neutral, [stop - neutral for stop in stops], None
 
 
-def _add_tap(draft: Draft, tap: _Tap) -> None:
+def _add_tap(draft: ControlBuilder, tap: _Tap) -> None:
     cell, converted = (tap.table, _label(draft, tap), "tap_pos"), 1 + tap.step * tap.start
     neutral = draft.column(tap.table, "tap_neutral")[tap.place] if tap.rows is None else 0.0
     draft.claim_cell(tap.source, cell)
@@ -273,7 +275,7 @@ def _add_tap(draft: Draft, tap: _Tap) -> None:
         )
 
 
-def _effect(draft: Draft, taps: Sequence[_Tap]) -> float:
+def _effect(draft: ControlBuilder, taps: Sequence[_Tap]) -> float:
     """The largest share by which one step of the taps moves their voltage, which it must in the right direction."""
     grid, first = draft.model.grid, taps[0]
     feeds = np.zeros(grid.size)
@@ -291,7 +293,7 @@ def _effect(draft: Draft, taps: Sequence[_Tap]) -> float:
     return effect * max(1.0 if tap.rows is None else tap.rows.longest_step for tap in taps) / least_ratio
 
 
-def _add_set_points(draft: Draft, taps: Sequence[_Tap], curve: Curve) -> None:
+def _add_set_points(draft: ControlBuilder, taps: Sequence[_Tap], curve: Curve) -> None:
     """Make the taps' regulator, which is the last so far, hold a curve over each one's flow."""
     grid, first, name, meters = draft.model.grid, taps[0], draft.new_name("set-points"), []
     for number in range(len(taps)):

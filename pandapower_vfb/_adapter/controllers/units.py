@@ -9,7 +9,7 @@ import numpy as np
 
 from pandapower_vfb._adapter.controllers.controls import PLANT, Band, Copies, Readout
 from pandapower_vfb._adapter.controllers.curves import Curve, joined, read_curve
-from pandapower_vfb._adapter.controllers.draft import Draft, Mover, Source
+from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Mover, Source
 from pandapower_vfb._adapter.controllers.q_models import NotModelled, Points, QCurve, edges_of
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._grid.devices.inverters import Characteristics, Inverters, Units
@@ -35,7 +35,7 @@ class _Unit(NamedTuple):
     saturation: float
 
 
-def q_range(draft: Draft, sources: Sequence[Source], table: str, places: np.ndarray) -> np.ndarray:
+def q_range(draft: ControlBuilder, sources: Sequence[Source], table: str, places: np.ndarray) -> np.ndarray:
     """The Mvar to which ``runpp`` cuts each unit's q_mvar, as (2, units)."""
     if table != "sgen" or not draft.model.options["enforce_q_lims"]:
         return _range(draft, "q_mvar", places, is_enforced=False)
@@ -44,11 +44,11 @@ def q_range(draft: Draft, sources: Sequence[Source], table: str, places: np.ndar
     return _range(draft, "q_mvar", places)
 
 
-def _p_range(draft: Draft, table: str, places: np.ndarray) -> np.ndarray:
+def _p_range(draft: ControlBuilder, table: str, places: np.ndarray) -> np.ndarray:
     return _range(draft, "p_mw", places, table == "sgen" and draft.model.options["enforce_p_lims"])
 
 
-def _range(draft: Draft, column: str, places: np.ndarray, is_enforced: bool = True) -> np.ndarray:
+def _range(draft: ControlBuilder, column: str, places: np.ndarray, is_enforced: bool = True) -> np.ndarray:
     stops = np.array([[-np.inf], [np.inf]]).repeat(len(places), axis=1)
     if not is_enforced:
         return stops
@@ -56,12 +56,14 @@ def _range(draft: Draft, column: str, places: np.ndarray, is_enforced: bool = Tr
     return np.where(np.isnan(given), stops, given)
 
 
-def _is_live(draft: Draft, table: str, place: int) -> bool:
+def _is_live(draft: ControlBuilder, table: str, place: int) -> bool:
     bus = draft.model.buses.get_loc(int(draft.column(table, "bus")[place]))
     return draft.column(table, "in_service")[place] == 1 and draft.model.bus_nodes[bus] >= 0
 
 
-def _copied(draft: Draft, table: str, column: str, places: np.ndarray, per_unit: Any, values: np.ndarray) -> np.ndarray:
+def _copied(
+    draft: ControlBuilder, table: str, column: str, places: np.ndarray, per_unit: Any, values: np.ndarray
+) -> np.ndarray:
     """New inputs that start at these values and follow a column, in units of ``per_unit`` before scaling."""
     slots, scaling = draft.add_inputs(values / per_unit), draft.column(table, "scaling")[places]
     factors = 1 / (per_unit * np.where(scaling != 0, scaling, np.nan))
@@ -69,7 +71,7 @@ def _copied(draft: Draft, table: str, column: str, places: np.ndarray, per_unit:
     return slots
 
 
-def _lag_slots(draft: Draft, sources: Sequence[Source], device: Units, nodes: np.ndarray) -> np.ndarray | None:
+def _lag_slots(draft: ControlBuilder, sources: Sequence[Source], device: Units, nodes: np.ndarray) -> np.ndarray | None:
     """A unit on an early level has read a voltage that may since have moved either way. That is reserved as a band."""
     lags = [min(draft.lag(source, node), WIDEST_LAG) for source, node in zip(sources, nodes.tolist(), strict=True)]
     if not any(lags):
@@ -81,7 +83,7 @@ def _lag_slots(draft: Draft, sources: Sequence[Source], device: Units, nodes: np
     return slots
 
 
-def read_inverters(draft: Draft, sources: Sequence[Source], is_moved: IsMoved, passes_kinks: bool) -> None:
+def read_inverters(draft: ControlBuilder, sources: Sequence[Source], is_moved: IsMoved, passes_kinks: bool) -> None:
     """With ``passes_kinks``, the slight kinks of units that no axis moves may go without seams."""
     groups: dict[tuple, list[_Unit]] = {}
     areas: dict[str, dict[str, Points]] = {}
@@ -133,7 +135,7 @@ def _travels(unit: _Unit, p: float, scheduled: float) -> tuple[float, float]:
 
 
 def _by_kinks(
-    draft: Draft, device: Any, curves: Sequence[Polylines], sizes: np.ndarray, may_pass: np.ndarray
+    draft: ControlBuilder, device: Any, curves: Sequence[Polylines], sizes: np.ndarray, may_pass: np.ndarray
 ) -> Iterator[tuple[Any, np.ndarray]]:
     """Add a device in two parts: the units that need seams, and those whose kinks are slight."""
     is_slight = np.zeros(len(sizes), bool)
@@ -151,7 +153,7 @@ def _by_kinks(
             yield part, rows
 
 
-def _units_of(draft: Draft, source: Source, areas: dict[str, dict[str, Points]]) -> Iterator[_Unit]:
+def _units_of(draft: ControlBuilder, source: Source, areas: dict[str, dict[str, Points]]) -> Iterator[_Unit]:
     controller, table = source.controller, source.controller.element
     if table not in DRAWS:
         source.refuse(f"it controls a row of {table}, and not of {', '.join(DRAWS)}")
@@ -199,7 +201,7 @@ def _fingerprint(area: Any) -> str:
     return repr([type(area), *(_fingerprint(value) for name, value in vars(area).items() if name != "polygon")])
 
 
-def _inverters(draft: Draft, table: str, units: Sequence[_Unit]) -> Inverters:
+def _inverters(draft: ControlBuilder, table: str, units: Sequence[_Unit]) -> Inverters:
     first, model = units[0], draft.model
     places, ratings = np.array([unit.place for unit in units]), np.array([unit.rating for unit in units])
     p_mw, q_mvar, scaling, buses = (draft.column(table, name)[places] for name in ("p_mw", "q_mvar", "scaling", "bus"))
@@ -241,7 +243,7 @@ def with_q_models(model: Model, plants: Sequence[tuple[int, Any]]) -> Model:
 
     A plant's output is an input, which starts at zero. So is the share of its rating that this is, which starts at one.
     """
-    draft = Draft(None, model)
+    draft = ControlBuilder(None, model)
     for follows_vm, form in dict.fromkeys((plant.q_model.follows_vm, plant.q_model.form) for _, plant in plants):
         alike = [pair for pair in plants if (pair[1].q_model.follows_vm, pair[1].q_model.form) == (follows_vm, form)]
         spread = [model.spread([plant.bus], plant.phase)[:, 0] for _, plant in alike]
@@ -265,7 +267,7 @@ def with_q_models(model: Model, plants: Sequence[tuple[int, Any]]) -> Model:
 
 
 def read_characteristics(
-    draft: Draft,
+    draft: ControlBuilder,
     sources: Sequence[Source],
     is_moved: IsMoved,
     passes_kinks: bool,
@@ -322,7 +324,7 @@ def read_characteristics(
             ]
 
 
-def _origins(draft: Draft, source: Source, controlled: Collection) -> tuple[str, list[int]]:
+def _origins(draft: ControlBuilder, source: Source, controlled: Collection) -> tuple[str, list[int]]:
     """The block of z and the positions in it that a characteristic reads; -1 where there is nothing to read."""
     controller = source.controller
     element, column, labels = (

@@ -18,13 +18,13 @@ MOST_COMBINED = 2
 
 
 @dataclass(frozen=True)
-class Rest:
+class BandSetting:
     """The `Variation` in which each regulator holds one voltage of its band, from 0 at the lower edge to 1."""
 
     shares: tuple[float, ...]
 
     @classmethod
-    def at_edges(cls, count: int) -> list[Rest]:
+    def at_edges(cls, count: int) -> list[BandSetting]:
         """All regulators at the lower edge, and all at the upper one. A few also come in every other combination."""
         corners = [
             (0.0,) * count,
@@ -41,11 +41,11 @@ class Rest:
         return {}
 
     def apply(self, variant: Variant, model: Model) -> Variant:
-        shift = Direction.from_values(rest_values(model, np.array([self.shares]))[0], model.grid.size)
+        shift = Direction.from_values(band_values(model, np.array([self.shares]))[0], model.grid.size)
         return replace(variant, grid=variant.grid.shifted(shift))
 
 
-def rest_values(model: Model, shares: np.ndarray) -> np.ndarray:
+def band_values(model: Model, shares: np.ndarray) -> np.ndarray:
     """A row of `Direction.values` for each row of shares. The model has its set-points in the middle of the bands."""
     grid, bands = model.grid, model.controls.bands
     values = np.zeros((len(shares), 5 * grid.size + len(grid.inputs)))

@@ -14,10 +14,10 @@ from pandapower_vfb._adapter.axis import Axis, Coordinate, PlantAxis
 from pandapower_vfb._adapter.changes import Change
 from pandapower_vfb._adapter.controllers.reading import with_plants
 from pandapower_vfb._adapter.numbers import is_number
+from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._optimize.flows import Parameters
 from pandapower_vfb._results.envelopes import towards
-from pandapower_vfb._studies.dispatch.flows import Parameters
-from pandapower_vfb._studies.study import Study
 
 MOST_CUSTOMERS = 1000
 MOST_CUSTOMERS_TIMES_NODES = 10_000_000

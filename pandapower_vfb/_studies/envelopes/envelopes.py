@@ -13,20 +13,20 @@ import pandas as pd
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._cases import advice
+from pandapower_vfb._cases.context import context_of
+from pandapower_vfb._cases.options import parse_options
+from pandapower_vfb._cases.study import Study
+from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.envelopes import CAPS, Envelopes
 from pandapower_vfb._results.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Stats, table
 from pandapower_vfb._results.verification import spread
-from pandapower_vfb._studies import advice
-from pandapower_vfb._studies.context import context_of
+from pandapower_vfb._security.listing import outage_fates, relaxed_table
 from pandapower_vfb._studies.envelopes.corners import MOST_ENUMERATED
 from pandapower_vfb._studies.envelopes.customers import connected, read_caps, read_customers
 from pandapower_vfb._studies.envelopes.fairness import RULES
 from pandapower_vfb._studies.envelopes.schedule import Outcome, Task, outcomes_of
-from pandapower_vfb._studies.fates import outage_fates, relaxed_table
-from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.study import Study
-from pandapower_vfb._studies.workers import in_batches
 
 REFUSED = ("kind", "bounds", "sheets", "sign", "min_ptdf")
 FINEST = 1e-5

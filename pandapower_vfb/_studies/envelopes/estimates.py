@@ -12,7 +12,7 @@ from pandapower_vfb._adapter.three_phase.components import TO_SEQUENCES
 from pandapower_vfb._adapter.three_phase.unbalance import MaxUnbalance
 from pandapower_vfb._grid.limits import MaxLoading, Threshold
 from pandapower_vfb._grid.tapped_loading import TappedLoading
-from pandapower_vfb._studies.dispatch.flows import Solution
+from pandapower_vfb._optimize.flows import Solution
 
 ERROR = 1.35  # how many times the estimate a margin's true fall may be
 TURNS = np.exp(1j * np.array([0.0, -0.1, 0.1]))  # of a voltage

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import nnls
 
-from pandapower_vfb._studies.dispatch.programs import Rows, Solver
+from pandapower_vfb._optimize.programs import Rows, Solver
 
 WEAK = 0.01  # of the largest harm to a bound
 MOST_NEWTON_STEPS = 60

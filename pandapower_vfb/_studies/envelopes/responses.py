@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._optimize.flows import Solution
 from pandapower_vfb._solve.batch import Batch
-from pandapower_vfb._studies.dispatch.flows import Solution
 
 NOISE = 1e-7  # added to every margin, so that a voltage which sits on its limit and never moves keeps it
 

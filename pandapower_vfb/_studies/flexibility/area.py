@@ -14,12 +14,12 @@ import pandas as pd
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.units import check_controlled_units
+from pandapower_vfb._cases.context import context_of
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results import labels
 from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea, Offer, Request
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
-from pandapower_vfb._studies.context import context_of
-from pandapower_vfb._studies.fates import listing_of
+from pandapower_vfb._security.listing import listing_of
 from pandapower_vfb._studies.flexibility import ring
 from pandapower_vfb._studies.flexibility.dispatching import Dispatcher
 from pandapower_vfb._studies.flexibility.operation import Problem

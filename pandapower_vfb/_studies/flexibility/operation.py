@@ -10,14 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._cases import advice
+from pandapower_vfb._cases.case import in_words
+from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._optimize.flows import Flow, Solution
 from pandapower_vfb._results.labels import Cause
-from pandapower_vfb._studies import advice
-from pandapower_vfb._studies.cases import in_words
-from pandapower_vfb._studies.dispatch.flows import Flow, Solution
 from pandapower_vfb._studies.flexibility.powers import NodePowers, interface_powers
 from pandapower_vfb._studies.flexibility.settings import VM, P, Q, Settings
-from pandapower_vfb._studies.study import Study
 
 MOST_ADDED_AT_ONCE = 3
 ROUNDING = 1e-9

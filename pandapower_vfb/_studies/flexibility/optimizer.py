@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandapower_vfb._studies.dispatch.programs import Rows, Solver
+from pandapower_vfb._optimize.programs import Rows, Solver
 from pandapower_vfb._studies.flexibility.operation import ROUNDING, Operation, Problem
 
 AIM = 2e-7  # the margin that a step leaves, so that what it neglects breaks no limit

@@ -21,7 +21,7 @@ from pandapower_vfb._grid.devices.tabled import TabledWindings
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.structure import compile_terms
 from pandapower_vfb._kernel.programs import DERIVATIVE, RESULT, UNKNOWN, VALUE
-from pandapower_vfb._studies.dispatch.flows import Flow, Solution
+from pandapower_vfb._optimize.flows import Flow, Solution
 
 _FORM = """at must be ("ext_grid", rows) or ("trafo", rows), such as ("trafo", [0, 1])"""
 

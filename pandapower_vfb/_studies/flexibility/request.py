@@ -29,15 +29,15 @@ from pandapower_vfb._adapter.units import (
     without_q_limits,
     yielding_limits,
 )
+from pandapower_vfb._cases.defaults import PAPER_MODEL
+from pandapower_vfb._cases.options import parse_options
+from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.flexibility import Request
-from pandapower_vfb._studies.defaults import PAPER_MODEL
 from pandapower_vfb._studies.flexibility.operation import Problem
 from pandapower_vfb._studies.flexibility.powers import check_interface, read_interface
 from pandapower_vfb._studies.flexibility.ring import no_area
 from pandapower_vfb._studies.flexibility.settings import Settings
-from pandapower_vfb._studies.options import parse_options
-from pandapower_vfb._studies.study import Study
 
 REFUSED = ("kind", "bounds", "sheets", "sign", "n_jobs", "min_ptdf")
 FINEST = 1e-5

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import shapely
 
+from pandapower_vfb._cases import advice
+from pandapower_vfb._cases.case import in_words
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._results.labels import describe
-from pandapower_vfb._studies import advice
-from pandapower_vfb._studies.cases import in_words
 from pandapower_vfb._studies.flexibility.operation import Operation, Problem
 from pandapower_vfb._studies.flexibility.optimizer import TIGHT, Found, Goal, Optimizer, Step
 

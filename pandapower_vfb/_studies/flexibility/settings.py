@@ -10,9 +10,9 @@ import shapely
 from pandapower_vfb._adapter.changes import FEEDS, Change
 from pandapower_vfb._adapter.checks import refuse
 from pandapower_vfb._adapter.units import UNIT_TABLES, Units
+from pandapower_vfb._cases.study import Study
 from pandapower_vfb._grid.limits import MinVoltage
-from pandapower_vfb._studies.dispatch.flows import Parameters
-from pandapower_vfb._studies.study import Study
+from pandapower_vfb._optimize.flows import Parameters
 
 WIDEST_BAND = (0.5, 1.5)  # for the set-point of a gen whose bus has no limit
 _COLUMNS = ("p_mw", "q_mvar", "vm_pu")

@@ -1,0 +1,322 @@
+"""A net, its axes and its options, converted once; and the equations that follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, product
+from typing import Any
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from pandapower_vfb._adapter.about import NetInfo
+from pandapower_vfb._adapter.axis import Axis, Coordinate
+from pandapower_vfb._adapter.changes import Change, direction_of
+from pandapower_vfb._adapter.control import Setting, run_controllers
+from pandapower_vfb._adapter.controllers.facts import without_facts
+from pandapower_vfb._adapter.controllers.reading import with_controllers, with_plants
+from pandapower_vfb._adapter.controllers.variations import BandSetting, TapsHeld
+from pandapower_vfb._adapter.convert import convert
+from pandapower_vfb._adapter.data_sources import without_const_controls
+from pandapower_vfb._adapter.limits import Limits, read_limits
+from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.monitoring import only_monitored
+from pandapower_vfb._adapter.outages import Outage, read_outages
+from pandapower_vfb._adapter.pools import with_pools
+from pandapower_vfb._adapter.profiles import read_profiles
+from pandapower_vfb._adapter.scenarios import Scenario, Variant
+from pandapower_vfb._adapter.steps import Steps, on_steps
+from pandapower_vfb._adapter.voltage_change import VoltageChange
+from pandapower_vfb._cases.options import Options
+from pandapower_vfb._continuation.manifold import Work
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._grid.bridges import nodes_behind
+from pandapower_vfb._grid.devices.sharing import Sharing
+from pandapower_vfb._grid.directions import Directions
+from pandapower_vfb._grid.equations import Equations
+from pandapower_vfb._grid.estimates import va_responses
+from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._grid.structure import Structure
+from pandapower_vfb._results.record import OUTAGE_COLUMNS
+from pandapower_vfb._solve.powerflow import solve_at
+
+MOST_BUSES = 500_000
+ALIKE = 1e-9
+SATURATED_LENGTH = 0.1  # of the angle that the power would cause
+IMPERFECTION = 1e-7  # of each demand; stats say when it is used
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The first one or two coordinates are the parameters, zero at the base case. A third is held at ``level``."""
+
+    model: Model
+    coordinates: tuple[Coordinate, ...]
+    limits: Limits
+    options: Options
+    settings: Sequence[Setting]
+    name: str
+    about: NetInfo
+    work: Work
+    outages: Sequence[Outage] | None = None
+    steps: Steps | None = None
+    """With ``profiles``: `first` and each of the `scenarios` must hold at every one of these."""
+    level: float | None = None
+    is_perturbed: bool = False
+    dead_bands: str = "edges"
+    """Where regulators rest: in the ``middle``; at the ``edges``; or also where `BandSearch` has ``searched``."""
+
+    @classmethod
+    def of(
+        cls, net: Any, axes: dict[str, Axis], options: Options, dead_bands: str = "edges", plants: Sequence[Any] = ()
+    ) -> Study:
+        """``axes`` are by the name of their argument. ``plants`` are those that the caller will connect later."""
+        if not isinstance(net, pandapowerNet):
+            raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
+        if len(net.get("bus", ())) > MOST_BUSES:
+            raise InvalidArgument(f"net has {len(net.bus):,} buses, and at most {MOST_BUSES:,} are supported")
+        for name, axis in axes.items():
+            if not isinstance(axis, Axis):
+                raise InvalidArgument(f"{name} must be an Axis, such as Axis.bus(4), not {axis!r}")
+        profiles = None if options.profiles is None else read_profiles(net, options.profiles, options.controllers)
+        if isinstance(options.profiles, str):
+            net = without_const_controls(net)
+        options = options.for_net(net, [*axes.values(), *plants], profiles)
+        runpp_options = options.runpp
+        net, settings = run_controllers(net, runpp_options)
+        model = convert(without_facts(net), runpp_options)
+        coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
+        moved = [change for coordinate in coordinates for change in coordinate.changes]
+        outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
+        are_acting, passes_kinks = options.controllers == "acting", options.kind == "feasibility"
+        model = with_controllers(net, model, are_acting, moved, passes_kinks, options.tolerance, outages or ())
+        model, coordinates = with_plants(model, coordinates)
+        _check_independent(model, coordinates)
+        model, coordinates = with_pools(net, model, coordinates, options.keeps_p, profiles is not None)
+        steps = None if profiles is None else Steps.of(net, model, profiles, coordinates)
+        if steps is not None:
+            coordinates = tuple(on_steps(coordinate, steps.labels) for coordinate in coordinates)
+        elif any(coordinate.plant and coordinate.plant.profile is not None for coordinate in coordinates):
+            raise InvalidArgument("A plant's profile needs the option profiles.")
+        options = replace(options, bounds=_from_zero(options.bounds, coordinates))
+        limits = Limits()
+        if options.kind == "feasibility":
+            limits = read_limits(
+                net, model, options.min_vm_pu, options.max_vm_pu, options.max_loading_percent, options.limits
+            )
+        if options.min_ptdf is not None:
+            limits = only_monitored(limits, model, coordinates, options.min_ptdf)
+        limits = replace(limits, intact=(*limits.intact, *(end for pool in model.pools for end in pool.ends(model))))
+        if options.sheets == "all" and (outages is not None or steps or runpp_options["enforce_q_lims"]):
+            raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases, profiles or enforce_q_lims")
+        if options.sheets == "all" and model.pools:
+            raise InvalidArgument("sheets='all' cannot be combined with enforce_p_lims on a group that has limits")
+        if options.sheets == "all" and model.wiring is not None:
+            raise InvalidArgument("sheets='all' cannot be combined with mode='pf_3ph'")
+        if options.sheets == "all" and model.controls.readouts:
+            raise InvalidArgument("sheets='all' cannot be combined with acting controllers, FACTS or a q_model")
+        about = NetInfo.of(net, model, profiles)
+        name = str(net.get("name") or "")
+        return cls(
+            model, coordinates, limits, options, settings, name, about, Work(), outages, steps, dead_bands=dead_bands
+        )
+
+    @cached_property
+    def base(self) -> np.ndarray:
+        return np.array([coordinate.base for coordinate in self.coordinates[:2]])
+
+    @property
+    def origin(self) -> np.ndarray:
+        """The parameters at the base case."""
+        return np.zeros(len(self.base))
+
+    @property
+    def first(self) -> Scenario:
+        """The scenario that is traced before all others."""
+        return Scenario(self._rests[0])
+
+    @cached_property
+    def scenarios(self) -> Sequence[Scenario]:
+        """The others in which the result must hold."""
+        outages = [(), *((outage,) for outage in self.outages or ())]
+        taps = [(), (TapsHeld(),)][: 1 + self.holds_taps]
+        return [Scenario(chain(*parts)) for parts in product(outages, taps, self._rests)][1:]
+
+    @cached_property
+    def _rests(self) -> list[tuple[BandSetting, ...]]:
+        count = len(self.model.controls.bands) * (self.dead_bands != "middle")
+        # The search finds the mixed corners that matter, but it sees only some of the time steps.
+        wanted = 2 if self.dead_bands == "searched" and self.steps is None else None
+        return [(rest,) for rest in BandSetting.at_edges(count)[:wanted]] if count else [()]
+
+    @property
+    def holds_taps(self) -> bool:
+        """Whether ``max_vm_change_pu`` has scenarios of its own, in which it is the only limit."""
+        return bool(self.model.controls.switched) and VoltageChange.name in self.options.limits
+
+    @property
+    def has_scenarios(self) -> bool:
+        """Whether more than one power flow may bound the result."""
+        return self.outages is not None or self.steps is not None or bool(self.scenarios)
+
+    @property
+    def scenario_columns(self) -> list[str]:
+        """The label columns that a result needs for its scenarios."""
+        return OUTAGE_COLUMNS * (self.outages is not None) + ["time_step"] * (self.steps is not None)
+
+    @cached_property
+    def as_given(self) -> Variant:
+        changes = tuple(coordinate.changes for coordinate in self.coordinates)
+        return Variant(self.model.grid, changes, self.limits, np.ones(len(self.model.generators.nodes), bool))
+
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.model.grid)
+
+    @cached_property
+    def moves_vm(self) -> np.ndarray:
+        """For each node, whether an axis moves its set-point."""
+        every = self._directions if len(self.coordinates) < 3 else self._directions_of(self.as_given.changes)
+        return every.moves_given[: self.model.grid.size]
+
+    @cached_property
+    def nodes_behind(self) -> dict[int, np.ndarray]:
+        """The nodes that the loss of a single branch cuts off, by branch, if there are any."""
+        return nodes_behind(self.model.grid)
+
+    def dead_nodes(self, outage: Outage) -> np.ndarray:
+        if len(branches := outage.branches(self.model)) != 1:
+            return outage.apply(self.as_given, self.model).grid.is_dead
+        is_dead = self.model.grid.is_dead.copy()
+        is_dead[self.nodes_behind.get(int(branches[0]), [])] = True
+        return is_dead
+
+    def at_level(self, level: float | None) -> Study:
+        return self._with(level=level)
+
+    def with_axes(self, model: Model, coordinates: tuple[Coordinate, ...], steps: Steps | None) -> Study:
+        """The model may have gained their plants' Q models."""
+        changes: dict[str, Any] = {"model": model, "coordinates": coordinates, "steps": steps}
+        return self._with(**changes) if model is self.model else replace(self, **changes)
+
+    def _with(self, **changes: Any) -> Study:
+        """With the same grid, and so the same structure."""
+        other = replace(self, **changes)
+        other.__dict__["structure"] = self.structure
+        return other
+
+    def fresh(self) -> Study:
+        """A copy that counts its own work, for another thread or process."""
+        return self._with(work=Work())
+
+    def with_options(self, **changes: Any) -> Study:
+        return self._with(options=replace(self.options, **changes))
+
+    def without_symmetry(self) -> Study:
+        """A copy in which no two nodes draw exactly the same power."""
+        grid = self.model.grid
+        demand = grid.demand * (1 + IMPERFECTION * np.cos(np.arange(grid.size) ** 2))
+        return replace(self, model=replace(self.model, grid=replace(grid, demand=demand)), is_perturbed=True)
+
+    def reordered(self, order: list[int]) -> Study:
+        """The same three axes in another order, at the base case's level."""
+        coordinates = tuple(self.coordinates[axis] for axis in order)
+        return replace(
+            self.with_options(bounds=self.options.bounds[order]), coordinates=coordinates, level=coordinates[2].base
+        )
+
+    def variant(self, scenario: Scenario) -> Variant:
+        """The model's values in a scenario, at the level of a third axis."""
+        variant = scenario.apply(self.as_given, self.model)
+        if self.holds_taps:
+            is_held = scenario.find(TapsHeld) is not None
+            own = tuple(limit for limit in variant.limits.intact if isinstance(limit, VoltageChange) == is_held)
+            variant = replace(self._frozen(variant) if is_held else variant, limits=Limits(own, own))
+        if self.level is None:
+            return variant
+        rise = self.level - self.coordinates[2].base
+        return replace(variant, grid=variant.grid.shifted(direction_of(variant.changes[2], self.model), rise))
+
+    def _frozen(self, variant: Variant) -> Variant:
+        """With taps and shunts fixed where the base case has them. If that has no solution, the case says so later."""
+        equations = self.equations(variant, np.eye(len(self.origin)))
+        if (point := solve_at(GridManifold(equations), self.origin)) is None:
+            return variant
+        devices = tuple(device.frozen_at(point.state) for device in variant.grid.devices)
+        return replace(variant, grid=replace(variant.grid, devices=devices))
+
+    def moves_to(self, scenario: Scenario, places: np.ndarray) -> np.ndarray:
+        """What each row of places adds to a scenario's `Direction.values`, together with the level of a third axis."""
+        changes = scenario.apply(self.as_given, self.model).changes
+        directions = np.array([direction_of(own, self.model).values for own in changes])
+        moves = places @ directions[:2]
+        return moves if self.level is None else moves + (self.level - self.coordinates[2].base) * directions[2]
+
+    def equations(self, variant: Variant, parameter_scale: np.ndarray | None = None) -> Equations:
+        grid, is_as_given = variant.grid, variant.changes is self.as_given.changes
+        directions = self._directions if is_as_given else self._directions_of(variant.changes[:2])
+        # A set-point moves nothing once its generator is at a Q limit.
+        lengths = directions.vm_moves(np.flatnonzero(grid.can_yield)).any(axis=1) + self.saturating
+        if lengths.any():
+            own = np.diag(lengths)
+            parameter_scale = own if parameter_scale is None else np.vstack([parameter_scale, own])
+        return Equations(grid, directions, self.structure, self.work, parameter_scale)
+
+    @cached_property
+    def saturating(self) -> np.ndarray:
+        """For each parameter, a length of its own if a device may cut what it moves to nothing; otherwise 0."""
+        lengths = np.zeros(len(self.origin))
+        may_cut = self.model.controls.copies or any(isinstance(one, Sharing) for one in self.model.grid.devices)
+        for axis, (coordinate, direction) in enumerate(zip(self.coordinates, self._directions, strict=False)):
+            if coordinate.plant is None and may_cut and direction.inputs.any():
+                powers = np.abs(direction.demand) + np.abs(direction.generation)
+                lengths[axis] = SATURATED_LENGTH * va_responses(self.model.grid, powers).max()
+        return lengths
+
+    @cached_property
+    def _directions(self) -> Directions:
+        return self._directions_of(self.as_given.changes[:2])
+
+    def _directions_of(self, axes: Sequence[Sequence[Change]]) -> Directions:
+        return Directions.of(direction_of(changes, self.model) for changes in axes)
+
+
+def _from_zero(bounds: np.ndarray, coordinates: Sequence[Coordinate]) -> np.ndarray:
+    """The bounds without negative ratings."""
+    bounds = bounds.copy()
+    for row, coordinate in zip(bounds, coordinates, strict=False):
+        if coordinate.plant is not None:
+            if row[1] <= 0:
+                raise InvalidArgument(f"bounds: '{coordinate.name}' is a rating, so its maximum must be above 0")
+            row[0] = np.fmax(row[0], 0.0)
+    return bounds
+
+
+def _check_independent(model: Model, coordinates: Sequence[Coordinate]) -> None:
+    """Refuse axes that move nothing but what a slack or a voltage control takes up, or that move the same."""
+    grid = model.grid
+    known = (
+        [np.concatenate([grid.slack_weight, np.zeros(2 * grid.size + len(grid.inputs))])]
+        if grid.slack_weight.any()
+        else []
+    )
+    fixed = len(known)
+    for number, coordinate in enumerate(coordinates):
+        direction = direction_of(coordinate.changes, model)
+        power = (direction.demand - direction.generation) * model.sn_mva
+        active = power.real if fixed else power.real * ~grid.is_reference
+        effect = np.concatenate([active, power.imag * ~grid.is_controlled, direction.vm, direction.inputs])
+        for count, other in enumerate([*known, None]):
+            if np.abs(effect).max() < ALIKE and count <= fixed:
+                raise InvalidArgument(f"The axis '{coordinate.name}' changes nothing in the grid. Pick another.")
+            if other is not None:
+                effect = effect - other * (other @ effect) / (other @ other)
+        if np.abs(effect).max() < ALIKE:
+            others = " and ".join(f"'{earlier.name}'" for earlier in coordinates[:number])
+            raise InvalidArgument(
+                f"The axes {others} and '{coordinate.name}' move the same thing; buses that a closed switch joins "
+                "count as one. Pick axes that differ."
+            )
+        known.append(effect)

@@ -1,0 +1,1 @@
+"""Linear programs on exact sensitivities."""

@@ -1,0 +1,1 @@
+"""Results that hold in many scenarios: `secure` and `Screen`, and the questions that they serve."""

@@ -1,0 +1,186 @@
+"""The first limit along a study's one axis, in one scenario or in all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._cases import advice
+from pandapower_vfb._cases.case import (
+    Case,
+    Violation,
+    case_alone,
+    first_case,
+    further_case,
+    in_words,
+    named,
+    opening_scenario,
+)
+from pandapower_vfb._cases.intersection import Intersection
+from pandapower_vfb._cases.study import Study
+from pandapower_vfb._cases.window import window_around
+from pandapower_vfb._cases.workers import in_batches
+from pandapower_vfb._continuation.conditions import Condition
+from pandapower_vfb._continuation.edge import Vertex
+from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.rays import Ray, cast, move
+from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._grid.limits import Label
+from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._kernel.margins import VIOLATED
+from pandapower_vfb._region.search import climb, least_margin
+from pandapower_vfb._security.dead_bands import BandSearch
+from pandapower_vfb._security.listing import Listing, listing_of, outage_fates
+from pandapower_vfb._security.screen import Probe, Sieve, sieve_of
+from pandapower_vfb._security.tours import Tour
+from pandapower_vfb._solve.powerflow import solve_at
+
+BATCH = 16
+DENSE_PLACES = 16
+SEARCHED_DEPTH = 0.1  # of the tolerance
+SOONER = 1 - 1e-9  # of the distance: a later scenario takes over only if it is not a tie
+
+
+class Met(NamedTuple):
+    """Where a ray from ``start`` ends. The intersection has one case: the scenario in which it does."""
+
+    intersection: Intersection
+    start: Point
+    direction: int
+    end: Point | Vertex
+    condition: Condition
+
+    @property
+    def distance(self) -> float:
+        return self.direction * float(self.end.place[0]) + 0.0
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.intersection.cases[0].scenario
+
+    @property
+    def label(self) -> Label:
+        return self.intersection.label(self.end.manifold, self.condition)[0]
+
+
+class _Walk(NamedTuple):
+    distance: float
+    """Infinite if no limit is met, and negative if the base case is outside."""
+    relaxed: Sequence[Violation]
+    problem: Violation | str = ""
+
+
+def set_out(study: Study, direction: int, scenario: Scenario | None = None) -> tuple[Intersection, Point, int]:
+    """The first solution, and the way from it. If the base case has none, that leads from one that has, towards it."""
+    case, start = first_case(study, scenario=scenario)
+    intersection = Intersection(study, [case], *window_around(study, start))
+    start = intersection.joined([start])
+    if start.place[0]:
+        direction = -int(np.sign(start.place[0]))
+        seed = start if least_margin(start) > 0 else climb(start, Scales(start, 1.0))
+        start = seed if least_margin(seed) > 0 else start
+    return intersection, start, direction
+
+
+def first_limit_in(study: Study, scenario: Scenario, direction: int) -> Met:
+    """In one scenario alone. Like `first_limit`, it must run within ``failures_explained``."""
+    intersection, start, direction = set_out(study, direction, scenario)
+    if start.manifold.margins(start.state).min() < -VIOLATED:
+        violations = intersection.cases[0].violations(start.state)
+        limits = [violation.label.limit for violation in violations]
+        remedy = advice.on_broken(study, limits) if limits else "Pass other bounds."
+        remedy = advice.on_no_solution(study) if start.place[0] else remedy
+        state = "has no solution, and where there is one" if start.place[0] else "is not inside"
+        raise NoFeasibleRegion(f"The base case {state}: {named(violations) or 'it is out of bounds'}. {remedy}")
+    ray = cast(start, np.array([float(direction)]), Scales(start, study.options.tolerance))
+    assert ray.boundary is not None
+    return Met(intersection, start, direction, ray.end, ray.boundary.condition)
+
+
+def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
+    """In every scenario and at every step. Each is walked only as far as the nearest limit that is known."""
+    opening = opening_scenario(study)
+    with sieve_of(study) as sieve:
+        first = met = first_limit_in(study, opening, direction)
+        if first.start.place[0] and (sieve or study.scenarios):
+            problem = f"The base case has no solution{in_words(opening)}, so there is no way from it."
+            raise NoFeasibleRegion(f"{problem} {advice.on_no_solution(study)}")
+        walks: dict
+        bands, walks = BandSearch(study), {}
+        near = first.intersection.first_part(first.start)
+
+        scenarios = [] if sieve else list(study.scenarios)
+        while scenarios or (scenarios := _nominees(met, sieve, bands)):
+            found = in_batches(_walks, study, scenarios, BATCH, "outages", *near, met.end.place)
+            walks |= zip(scenarios, found, strict=True)
+            nearest = int(np.argmin([np.inf if walk.problem else walk.distance for walk in found]))
+            if not found[nearest].problem and found[nearest].distance < SOONER * met.distance:
+                case, start, ray = _walk(study, scenarios[nearest], first.start, met.end.place)
+                assert start and ray and ray.boundary
+                met = Met(first.intersection.with_cases([case]), start, direction, ray.end, ray.boundary.condition)
+            _refuse_outside(study, walks)
+            scenarios = []
+    by_scenario = dict.fromkeys(study.scenarios, ()) | {one: walk.relaxed for one, walk in walks.items()}
+    relaxed = [*first.intersection.cases[0].relaxed, *chain.from_iterable(by_scenario.values())]
+    binding = [] if met.label.limit == "bounds" else [met.scenario]
+    listing = listing_of(study, binding, relaxed, sieve.findings if sieve else None)
+    return met, listing
+
+
+def _nominees(met: Met, sieve: Sieve | None, bands: BandSearch) -> list[Scenario]:
+    """The next scenarios that may meet a limit sooner."""
+    while not (nominees := sieve.nominate(_probe(met)) if sieve else []) and bands.applies:
+        rests = bands.nominate(_probe(met).dense * (1 - SEARCHED_DEPTH * bands.study.options.tolerance))
+        if not (sieve and rests):
+            return rests
+        sieve.include(rests, _probe(met))
+    bands.include(nominees)
+    return nominees
+
+
+def _probe(met: Met) -> Probe:
+    shares = np.linspace(0, 1, DENSE_PLACES + 1)[:, None]
+    tour = Tour.to(met.end.place)
+    return Probe(shares[[0, -1]] * met.end.place, shares * met.end.place, tour, [tour])
+
+
+def _walk(study: Study, scenario: Scenario, near: Point, goal: np.ndarray) -> tuple[Case, Point | None, Ray | None]:
+    """The case, its solution at the base case if it has one, and the ray from there if that keeps the limits."""
+    case = further_case(study, scenario, near, Scales(near, 1.0).unwhitening)
+    start = solve_at(GridManifold(case.equations, case.limits), study.origin, near)
+    if start is None or least_margin(start) < -VIOLATED:
+        return case, start, None
+    return case, start, move(start, goal, Scales(start, study.options.tolerance))
+
+
+def _walks(
+    study: Study, scenarios: Sequence[Scenario], z: np.ndarray, modes: np.ndarray, goal: np.ndarray
+) -> list[_Walk]:
+    walks = []
+    with np.errstate(all="ignore"):
+        near = Point.first(case_alone(study, opening_scenario(study)).unlimited.in_modes(modes), z)
+        for scenario in scenarios:
+            case, start, ray = _walk(study, scenario, near, goal)
+            if ray is None:
+                problem = case.violations(start.state)[0] if start else f"there is no solution{in_words(scenario)}"
+                walks.append(_Walk(-1.0, (), problem))
+            else:
+                walks.append(_Walk(abs(float(ray.end.place[0])) if ray.boundary else np.inf, case.relaxed))
+    return walks
+
+
+def _refuse_outside(study: Study, walks: Mapping[Scenario, _Walk]) -> None:
+    outside = {scenario: walk.problem for scenario, walk in walks.items() if walk.problem}
+    if outside:
+        fates = outage_fates(study, dict.fromkeys(outside, "leaves no region"), "leaves a region")
+        is_complete = study.steps is None
+        limits = [one.label.limit for one in outside.values() if isinstance(one, Violation)]
+        remedy = advice.on_broken(study, limits) if limits else advice.on_no_solution(study)
+        raise NoFeasibleRegion(
+            f"The base case is not inside: {named(list(outside.values()))}. {remedy}", fates if is_complete else None
+        )

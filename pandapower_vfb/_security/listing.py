@@ -1,0 +1,88 @@
+"""What became of each outage and each time step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter.outages import Outage
+from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._cases.case import Violation
+from pandapower_vfb._cases.context import context_of
+from pandapower_vfb._cases.study import Study
+from pandapower_vfb._grid.limits import Label
+from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
+from pandapower_vfb._security.findings import RELAXED_CUT_OFF, Findings
+
+COLUMNS = ["element", "element_index", "fate", "cut_off_buses", "cut_off_load_mw", "cuts_off_axis"]
+
+
+class Listing(NamedTuple):
+    """The tables that a result has about its scenarios."""
+
+    relaxed: pd.DataFrame
+    outages: pd.DataFrame | None
+    broken_steps: pd.DataFrame | None = None
+    omissions: Sequence[str] = ()
+
+    def context(
+        self, study: Study, labels: Iterable[Label], binding: Iterable[Scenario] = (), omissions: Sequence[str] = ()
+    ) -> Context:
+        """``labels`` and ``binding`` are the limits and the scenarios that the result names."""
+        elements, steps = (label[1:] for label in labels), (scenario.labels().get("time_step") for scenario in binding)
+        omissions = [*omissions, *self.omissions]
+        return context_of(study, elements, self.relaxed, self.outages, omissions, steps, self.broken_steps)
+
+
+def listing_of(
+    study: Study, binding: Iterable[Scenario], relaxed: Sequence[Violation], findings: Findings | None = None
+) -> Listing:
+    """With time steps, the ``findings`` hold all that was relaxed."""
+    outages = outage_fates(study, dict.fromkeys(binding, "binding"), "not binding")
+    if findings is None:
+        listed = relaxed_table(relaxed, [*study.scenario_columns, *study.model.phase_columns])
+        return Listing(_widest(study, listed), outages)
+    omissions = [RELAXED_CUT_OFF] * findings.is_cut_off
+    return Listing(_widest(study, findings.relaxed(study)), outages, findings.broken_steps(study), omissions)
+
+
+def _widest(study: Study, relaxed: pd.DataFrame) -> pd.DataFrame:
+    """A limit may be relaxed at several settings within the dead bands. It is listed with the worst of them."""
+    if not (study.model.controls.bands and len(relaxed)):
+        return relaxed
+    worst_first = (relaxed["value"] * np.where(relaxed["limit"] == "min_vm_pu", 1, -1)).sort_values(kind="stable").index
+    kept = relaxed.loc[worst_first].drop_duplicates([*LABEL_COLUMNS, *study.scenario_columns])
+    return kept.sort_index().reset_index(drop=True)
+
+
+def relaxed_table(violations: Sequence[Violation], columns: Sequence[str] = ()) -> pd.DataFrame:
+    """``columns`` are those of the scenarios' labels, and ``phase``."""
+    rows = [(*one.label, one.value, one.threshold, *map(one.labels().get, columns)) for one in violations]
+    return table(rows, [*LABEL_COLUMNS, "value", "relaxed_to", *columns])
+
+
+def outage_fates(study: Study, known: Mapping[Scenario, str], otherwise: str) -> pd.DataFrame | None:
+    """A row for each outage, if the study has ``nminus1_cases``. ``known`` overrides what follows from the topology."""
+    if study.outages is None:
+        return None
+    model, rows = study.model, []
+    fates = {scenario.find(Outage): fate for scenario, fate in known.items()}
+    axes = study.as_given.changes
+    can_share = any(change.is_shared_out for changes in axes for change in changes)
+    for outage in study.outages:
+        is_dead = study.dead_nodes(outage)
+        is_lost = (model.bus_nodes >= 0) & is_dead[model.bus_nodes]
+        after = outage.axes_after(axes, model, is_dead)
+        is_idle = [not any(one.amounts[~outage.loses(model, is_dead, one)].any() for one in own) for own in after]
+        cuts_off_axis = any(is_idle)
+        is_shared = any(new is not old and not idle for new, old, idle in zip(after, axes, is_idle, strict=True))
+        if cuts_off_axis or is_lost.any():
+            fate = "cuts off an axis" if cuts_off_axis else "cuts off buses"
+        else:
+            fate = otherwise if len(outage.branches(model)) or outage.generators(model).any() else "already off"
+        lost = model.buses[is_lost].tolist(), model.bus_load_mw[is_lost].sum()
+        rows.append((*outage, fates.get(outage, fate), *lost, cuts_off_axis, *[is_shared] * can_share))
+    return table(rows, COLUMNS + ["redispatches_axis"] * can_share)

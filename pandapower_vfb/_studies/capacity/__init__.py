@@ -1,1 +1,0 @@
-"""The first limit on many rays: a plant at every bus, or one axis at every time step."""

@@ -1,0 +1,169 @@
+"""The largest plant that each bus can take."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter.plants import Plant
+from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._adapter.sketch import Sketch
+from pandapower_vfb._cases import advice
+from pandapower_vfb._cases.case import Violation
+from pandapower_vfb._cases.options import parse_options
+from pandapower_vfb._cases.study import Study
+from pandapower_vfb._cases.workers import in_batches
+from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._reporting.capacities import STEPS_PER_TASK, context_for, farthest_of
+from pandapower_vfb._results.hosting import HostingCapacity
+from pandapower_vfb._results.labels import causes_of
+from pandapower_vfb._results.tabular import ALREADY_BROKEN
+from pandapower_vfb._security.enclosed_steps import search_steps
+from pandapower_vfb._security.findings import Findings
+from pandapower_vfb._security.reach import NO_STEP, Reach, objects
+from pandapower_vfb._security.screen import varied
+from pandapower_vfb._security.starts import Starts, Ways
+from pandapower_vfb._security.step_flows import StepFlows
+from pandapower_vfb._studies.sites import Sites, checked_buses, sites_at
+
+SITES_PER_TASK = 256
+FIRST_STEPS = 512  # these bring each capacity near its last value before all steps are solved
+MOST_SCENARIOS_PER_TASK = 8
+CUT_OFF = "An outage that cuts off a bus does not limit the plant there, whose power is then lost (see .outages)."
+
+
+class _Task(NamedTuple):
+    scenarios: Sequence[Scenario]
+    positions: np.ndarray
+    rows: np.ndarray
+    """Among all sites."""
+    sites: Sites
+    reach: Reach
+
+
+def hosting_capacity(
+    net: Any,
+    buses: Any = None,
+    *,
+    sign: str = "generation",
+    power_factor: float | None = None,
+    q_model: Any = None,
+    profile: pd.Series | None = None,
+    phase: str | None = None,
+    **options: Any,
+) -> HostingCapacity:
+    """For each bus, the largest plant in MW that it can take, and the limit that stops a larger one.
+
+    Each bus is studied alone, so the capacities cannot all be used at once. Every smaller plant is allowed too.
+
+    Args:
+        net: A pandapower net. It is left as it is.
+        buses: Labels of ``net.bus.index``; all by default.
+        sign: ``"generation"`` or ``"load"``. This and the next four describe the plant, as in `Axis.plant`.
+        power_factor: A generator that absorbs reactive power has a negative one.
+        q_model: One of the Q models of pandapower's ``DERController``, per unit of the rating.
+        profile: The output as a share of the rating, by time step. It needs the option ``profiles``.
+        phase: ``"a"``, ``"b"`` or ``"c"``. Naming one solves the net on three phases.
+        **options: Those of `boundary_point`. ``bounds=(0, most)`` ends the search at a size.
+
+    Raises:
+        NoFeasibleRegion: A limit is broken with nothing added, and ``existing_violations`` does not say what to do.
+
+    Example:
+        >>> import pandapower.networks as pn
+        >>> capacity = hosting_capacity(pn.create_cigre_network_lv(), [12, 35], max_vm_change_pu=0.03)
+        >>> capacity.table[["p_mw", "limit", "element_index"]].round(3).to_numpy().tolist()
+        [[0.118, 'max_vm_change_pu', 12], [0.025, 'max_vm_change_pu', 35]]
+    """
+    plant = Plant.checked(0, sign, power_factor, q_model, profile, phase)
+    parsed = parse_options(options, axes=1, refused=["sheets"])
+    bare = Study.of(net, {}, parsed, plants=[plant])
+    farthest, index = farthest_of(bare, 1), checked_buses(buses, bare.model)
+    bare = bare.with_options(bounds=np.array([[0.0, np.nan]]))
+    sites, numbers, unfit = sites_at(index, plant, bare.model)
+    # The context needs an axis even if no bus can take a plant.
+    shown = sites if len(sites) else Sites(plant, bare.model.buses[bare.model.bus_nodes >= 0].to_numpy()[:1])
+    study, reach = shown.study_of_all(bare), Reach.up_to(farthest, len(sites))
+    findings, relaxed = None if study.steps is None else Findings(study), []
+    for what, scenarios, positions in _rounds(study):
+        if not (tasks := list(_tasks(sites, reach, scenarios, positions))):
+            continue
+        for task, (found, widened, own) in zip(tasks, in_batches(_solve, bare, tasks, 1, what), strict=True):
+            reach.shorten(task.rows, found)
+            relaxed += widened
+            if findings is not None and own is not None:
+                findings.include(own)
+    by_bus = Reach.up_to(np.inf, len(index))
+    by_bus.is_kept[:] = False
+    by_bus.put(np.flatnonzero(numbers >= 0), reach[numbers[numbers >= 0]])
+    for stop, is_so in unfit.items():
+        by_bus.distances[is_so], by_bus.stops[is_so] = np.nan, objects([stop])
+    labels = by_bus.labels(study)
+    labels.insert(0, "p_mw", by_bus.distances)
+    if study.steps is not None:
+        steps = objects(study.steps.labels[by_bus.positions].tolist())
+        labels["time_step"] = pd.Series(np.where(by_bus.positions == NO_STEP, None, steps), dtype=object)  # type: ignore[call-overload]
+    context = context_for(study, by_bus, labels.get("time_step", pd.Series()).dropna(), index, relaxed, findings)
+    cut_off = [] if context.outages is None else [bus for own in context.outages["cut_off_buses"] for bus in own]
+    omissions = [*context.omissions, *[CUT_OFF] * bool(index.isin(cut_off).any())]
+    broken = labels[labels["note"] == ALREADY_BROKEN]
+    if len(broken) and parsed.existing_violations is None and not (by_bus.distances > 0).any():
+        raise advice.nothing_fits(study, context, causes_of(broken[:1])[0], broken["limit_value"].iloc[0])
+    first = shown.study_of(bare, 0)
+    context = replace(context, coordinates=first.coordinates, omissions=omissions)
+    return HostingCapacity(labels.set_axis(index), *by_bus.kept(first), context, Sketch.of(net))
+
+
+def _rounds(study: Study) -> Iterator[tuple[str, Sequence[Scenario], np.ndarray]]:
+    """Each round needs to look only as far as the capacities that those before it have left."""
+    if study.steps is None:
+        yield "blocks of buses", [study.first], np.array([NO_STEP])
+        yield "blocks of outages", study.scenarios, np.array([NO_STEP])
+        return
+    first = varied(study.steps.factors, FIRST_STEPS)
+    yield "blocks of buses", [study.first], first
+    yield "blocks of outages", study.scenarios, first
+    yield "blocks of time steps", [study.first, *study.scenarios], np.setdiff1d(np.arange(len(study.steps)), first)
+
+
+def _tasks(sites: Sites, reach: Reach, scenarios: Sequence[Scenario], positions: np.ndarray) -> Iterator[_Task]:
+    def parts(items: Any, size: int) -> list[Any]:
+        return [items[first : first + size] for first in range(0, len(items), size)]
+
+    at_once = MOST_SCENARIOS_PER_TASK if len(positions) <= FIRST_STEPS else 1
+    for rows in parts(np.arange(len(sites)), 1 if sites.plant.q_model else SITES_PER_TASK):
+        own = rows, sites[rows], reach[rows]
+        for some in parts(scenarios, at_once):
+            yield from (_Task(some, steps, *own) for steps in parts(positions, STEPS_PER_TASK))
+
+
+def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, list[Violation], Findings | None]]:
+    """What the base cases break is reported by the tasks of the first site alone."""
+    relaxed: list
+    (task,), relaxed = tasks, []
+    sites, rows = task.sites, np.arange(len(task.sites))
+    study, reach = sites.study_of(bare, 0) if sites.plant.q_model else sites.study_of_all(bare), task.reach[rows]
+    findings = Findings(study) if study.steps is not None and not task.rows[0] else None
+    with np.errstate(all="ignore"):
+        for scenario in task.scenarios:
+            offer = Ways.along(study, scenario) if sites.plant.q_model else _ways(bare, sites)
+            if study.steps is not None:
+                search_steps(StepFlows(study, scenario, task.positions), task.positions, reach, offer, findings)
+                continue
+            starts = Starts.of_snapshot(study, scenario)
+            if not starts.solutions.is_solved[0] and scenario == study.first:
+                raise NoFeasibleRegion(f"The power flow has no solution. {advice.on_no_solution(study)}")
+            relaxed += starts.case.relaxed if not task.rows[0] else ()
+            if starts.is_broken[0]:
+                starts.stop_broken(reach, rows, 0 * rows)
+            else:
+                starts.cast(reach, rows, 0 * rows, rows, offer)
+    return [(reach, relaxed, findings)]
+
+
+def _ways(bare: Study, sites: Sites) -> Ways:
+    return Ways(sites.directions(bare.model), lambda way: sites.study_of(bare, way))

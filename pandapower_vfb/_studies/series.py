@@ -1,0 +1,76 @@
+"""The first limit along one axis, at each time step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._cases.study import Study
+from pandapower_vfb._cases.workers import in_batches
+from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._reporting.capacities import STEPS_PER_TASK, context_for, farthest_of
+from pandapower_vfb._results.series import BoundarySeries
+from pandapower_vfb._security.findings import Findings
+from pandapower_vfb._security.reach import Reach
+from pandapower_vfb._security.starts import Starts, Ways
+from pandapower_vfb._security.step_flows import StepFlows
+from pandapower_vfb._studies.curves import study_along
+
+
+def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, **options: Any) -> BoundarySeries:
+    """The first limit along one axis at each time step, such as the schedule of a flexible connection.
+
+    Args:
+        net: A pandapower net. It is left as it is.
+        axis: What moves. Its coordinate counts from each step's own value, and a plant's is its rated MW.
+        direction: 1 towards larger coordinates, -1 towards smaller ones.
+        profiles: ``{(element, column): DataFrame}``, time step by row; ``"net"`` for the data sources of the net's
+            controllers; or a SimBench grid's ``"year"`` or ``"study-cases"``.
+        **options: Those of `boundary_point`.
+
+    Example:
+        >>> import pandapower.networks as pn
+        >>> import pandas as pd
+        >>> net = pn.create_cigre_network_mv()
+        >>> day = {("load", "scaling"): pd.DataFrame({row: [0.3, 0.8, 0.6] for row in net.load.index})}
+        >>> series = boundary_series(net, Axis.plant(5), profiles=day)
+        >>> series.table["value"].round(2).tolist()
+        [5.72, 6.15, 5.98]
+        >>> round(series.curtailment(6.0), 3)
+        0.017
+    """
+    if profiles is None:
+        raise InvalidArgument("boundary_series needs profiles. For the net as it is, use boundary_point.")
+    options = {**options, "profiles": profiles}
+    study = study_along(net, axis, direction, options, refused=["sheets"], dead_bands="edges")
+    assert study.steps is not None
+    count, findings = len(study.steps), Findings(study)
+    reach = Reach.up_to(farthest_of(study, direction), count)
+    parts = np.array_split(np.arange(count), -(-count // STEPS_PER_TASK))
+    items = [(positions, reach[positions]) for positions in parts]
+    results = in_batches(_solve, study, items, 1, "blocks of time steps", direction)
+    for positions, (found, own) in zip(parts, results, strict=True):
+        reach.shorten(positions, found)
+        findings.include(own)
+    labels, steps = reach.labels(study).drop(columns="time_step"), study.steps.labels
+    labels.insert(0, "value", direction * reach.distances + 0.0)
+    context = context_for(study, reach, steps[reach.is_kept], findings=findings)
+    index = steps.rename("time_step") if steps.nlevels == 1 else steps
+    return BoundarySeries(labels.set_axis(index), *reach.kept(study), context, int(direction))
+
+
+def _solve(study: Study, items: Sequence[tuple[np.ndarray, Reach]], direction: int) -> list[tuple[Reach, Findings]]:
+    ((positions, reach),), findings = items, Findings(study)
+    with np.errstate(all="ignore"):
+        for scenario in (study.first, *study.scenarios):
+            offer = Ways.along(study, scenario, direction)
+            for block in StepFlows(study, scenario, positions).blocks(positions):
+                findings.add(block)
+                starts, rows = Starts.of_steps(block), block.positions - positions[0]
+                broken, sound = np.flatnonzero(starts.is_broken), np.flatnonzero(~starts.is_broken)
+                starts.stop_broken(reach, rows[broken], broken)
+                starts.cast(reach, rows[sound], sound, 0 * sound, offer)
+    return [(reach, findings)]
