@@ -10,7 +10,7 @@ import pytest
 import stock_nets as pn
 import three_phase_nets as nets
 from docs.test_docs import run_examples
-from pandapower.control import ContinuousTapControl, DERController
+from pandapower.control import ContinuousTapControl, DiscreteShuntController
 from pandapower.control.controller.DERController import DERBasics, QModels
 from scipy.optimize import brentq
 from three_phase_nets import is_allowed, solved, voltages
@@ -297,8 +297,8 @@ def test_hosting_capacity_and_series_are_by_phase():
 
 def test_other_controllers_are_refused_by_name():
     net = nets.feeder()
-    DERController(net, pp.create_sgen(net, 4, 0.01, sn_mva=0.02), q_model=QModels.QModelConstQ(0.1))
-    with pytest.raises(InvalidNetwork, match=r"DERController.*only tap changers act"):
+    DiscreteShuntController(net, pp.create_shunt(net, 4, -0.01), 1.0)
+    with pytest.raises(InvalidNetwork, match=r"DiscreteShuntController.*only tap changers and"):
         trace(net, controllers="acting")
 
 
@@ -391,7 +391,7 @@ def with_curve(net):
         (lambda net: pp.create_gen(net, 4, 0.01), "replace_gen_by_sgen"),
         (lambda net: net.trafo.update({"vector_group": ["Yy"]}), "no zero-sequence path"),
         (lambda net: pp.create_svc(net, 4, 1, -10, 1.0, 140), "svc"),
-        (lambda net: DERController(net, pp.create_sgen(net, 4, 0.01, sn_mva=0.02)), "DERController"),
+        (lambda net: DiscreteShuntController(net, pp.create_shunt(net, 4, -0.01), 1.0), "DiscreteShuntController"),
     ],
 )
 def test_a_refusal_of_the_default_call_names_the_balanced_model(change, message):

@@ -40,6 +40,7 @@ _KINDS = {
     control.ConstControl: "schedules",
     PQController: "schedules",
 }
+_ON_THREE_PHASES = ("taps", "inverters", "characteristics")
 LEAST_HEADROOM = 0.002
 """In p.u. A band is reserved unless it is less than ``tolerance`` of even so small a room for the voltage."""
 
@@ -67,8 +68,9 @@ def with_controllers(
             raise InvalidArgument(
                 f"An {', '.join(FACTS)} in service cannot be combined with mode='pf_3ph'. Pass mode='pf'."
             )
-        for source in (own[0] for kind, own in sources.items() if kind != "taps"):
-            source.refuse("only tap changers act with mode='pf_3ph'", "mode='pf' or controllers='off'", "Replace it")
+        for source in (own[0] for kind, own in sources.items() if kind not in _ON_THREE_PHASES):
+            problem = "only tap changers and the controllers of single units act with mode='pf_3ph'"
+            source.refuse(problem, "mode='pf' or controllers='off'", "Replace it")
 
     def is_moved(table: str, rows: np.ndarray) -> np.ndarray:
         return np.isin(rows, [row for change in changes if change.table == table for row in change.rows.tolist()])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from pandapower_vfb._adapter.controllers.curves import Curve, joined, read_curve
 from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Mover, Source
 from pandapower_vfb._adapter.controllers.q_models import NotModelled, Points, QCurve, edges_of
 from pandapower_vfb._adapter.model import Model
-from pandapower_vfb._grid.devices.inverters import Characteristics, Inverters, Units
+from pandapower_vfb._grid.devices.inverters import Characteristics, ControlledUnits, Inverters, Units
 from pandapower_vfb._grid.devices.pieces import Polylines
+from pandapower_vfb._grid.devices.symmetric_units import SymmetricUnits
 from pandapower_vfb._grid.estimates import own_impedances
 
 DRAWS = {"sgen": -1.0, "load": 1.0, "storage": 1.0}
@@ -101,7 +103,7 @@ def read_inverters(draft: ControlBuilder, sources: Sequence[Source], is_moved: I
     for (table, *_), units in groups.items():
         device = _inverters(draft, table, units)
         scaling = draft.column(table, "scaling")[[unit.place for unit in units]]
-        sizes = np.abs([unit.rating for unit in units] * scaling) / draft.model.sn_mva
+        sizes = np.abs([unit.rating for unit in units] * scaling) / draft.model.sn_mva / len(draft.model.phases)
         by_vm = [device.curves] * (device.follows_vm and device.form == "q") + [device.min_q_by_vm, device.max_q_by_vm]
         is_plain = device.saturation is None and not (device.follows_vm and device.form == "cos_phi")
         is_plain = is_plain and not (device.form == "q_per_p" and device.min_q_by_vm is None)
@@ -137,19 +139,20 @@ def _travels(unit: _Unit, p: float, scheduled: float) -> tuple[float, float]:
 def _by_kinks(
     draft: ControlBuilder, device: Any, curves: Sequence[Polylines], sizes: np.ndarray, may_pass: np.ndarray
 ) -> Iterator[tuple[Any, np.ndarray]]:
-    """Add a device in two parts: the units that need seams, and those whose kinks are slight."""
-    is_slight = np.zeros(len(sizes), bool)
+    """Add a device in parts: the units that need seams and those whose kinks are slight, in wye and in delta."""
+    is_slight, wiring = np.zeros(len(sizes), bool), draft.model.wiring
+    is_delta = np.isin(device.indices, wiring.delta_rows.get(device.elements[0], ()) if wiring else ())
     if may_pass.sum() > FEW_UNITS and curves:
         steepest = np.max([np.abs(own.slopes).max(axis=1) for own in curves], axis=0)
         gains = np.bincount(device.nodes, steepest * sizes)[device.nodes] * own_impedances(
             draft.model.grid, device.nodes
         )
         is_slight = may_pass & (gains < SLIGHT_GAIN)
-    for rows, has_seams in ((np.flatnonzero(~is_slight), True), (np.flatnonzero(is_slight), False)):
-        if len(rows):
-            part: Units = device.only(rows, draft.new_name("units"))
+    for has_seams, in_delta in product((True, False), (False, True)):
+        if len(rows := np.flatnonzero((is_slight != has_seams) & (is_delta == in_delta))):
+            part: ControlledUnits = device.only(rows, draft.new_name("units"))
             part.has_seams = has_seams
-            draft.devices.append(part)
+            draft.devices.append(part if wiring is None else SymmetricUnits(part, in_delta))
             yield part, rows
 
 
@@ -311,14 +314,13 @@ def read_characteristics(
             device.lows, device.highs = np.clip(stops, -NO_LIMIT, NO_LIMIT)
         if block == "vm":
             device.lag_slots = _lag_slots(draft, owners, device, device.sources)
+        by_phase = np.abs(sizes) / len(draft.model.phases)
         for source, node, size, curve, now in zip(
-            owners, nodes, sizes, curves, draft.column(table, column)[rows], strict=True
+            owners, nodes, by_phase, curves, draft.column(table, column)[rows], strict=True
         ):
-            draft.movers.append(Mover(source, node, abs(size) * np.ptp([*curve.y, now]), is_active=not is_reactive))
+            draft.movers.append(Mover(source, node, size * np.ptp([*curve.y, now]), is_active=not is_reactive))
         may_pass = ~is_moved(table, device.indices) & (passes_kinks and block == "vm") & (device.sources == nodes)
-        for part, _ in _by_kinks(
-            draft, device, [lines] if isinstance(lines, Polylines) else [], np.abs(sizes), may_pass
-        ):
+        for part, _ in _by_kinks(draft, device, [lines] if isinstance(lines, Polylines) else [], by_phase, may_pass):
             draft.readouts += [
                 Readout((table, row, column), part.name, n) for n, row in enumerate(part.indices.tolist())
             ]
@@ -344,6 +346,8 @@ def _origins(draft: ControlBuilder, source: Source, controlled: Collection) -> t
     is_live = np.array([_is_live(draft, table, place) for place in places])
     if element == table:
         return "inputs", _copied(draft, table, column, places, 1.0, values).tolist()
+    if draft.model.wiring is not None:
+        source.refuse(f"it reads {element}, which runpp_3ph does not fill", "mode='pf'", f"Let it read net.{table}")
     nodes = draft.model.nodes_of(draft.column(table, "bus")[places].astype(int))
     is_bent = draft.model.grid.current_share[nodes].any() or draft.model.grid.impedance_share[nodes].any()
     if table == "load" and is_bent:

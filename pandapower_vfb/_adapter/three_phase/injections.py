@@ -16,6 +16,7 @@ from pandapower_vfb._adapter.three_phase.components import PHASES
 TYPED_TABLES = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
 """Those that ``runpp_3ph`` reads, in rows whose ``type`` is wye or delta."""
 UNREAD_TABLES = ("storage", "motor", "ward")
+_STAND_IN = "pandapower_vfb: {} {}"
 
 
 class Injections(NamedTuple):
@@ -70,6 +71,12 @@ def clip_sgen_q(net: Any) -> None:
         net.sgen["q_mvar"] = np.where(q_mvar < low, low, np.where(q_mvar > high, high, q_mvar))
 
 
+def follow_storage(net: Any) -> None:
+    """Give the loads that stand in for storage units what controllers have since set for those, in place."""
+    for row, power in zip(net.storage.index, _demand(net, "storage").sum(axis=0), strict=True):
+        net.load.loc[net.load["name"] == _STAND_IN.format("storage", row), ["p_mw", "q_mvar"]] = power.real, power.imag
+
+
 def spell_out_injections(net: Any) -> None:
     """Rewrite what ``runpp_3ph`` would leave out as wye elements that it reads, in place."""
     for name, rows, buses, demand, _, is_dropped in list(injections_of(net)):
@@ -80,7 +87,7 @@ def spell_out_injections(net: Any) -> None:
             net[name].loc[rows[is_dropped], "type"] = "wye"
             continue
         for row, bus, power in zip(rows, buses.tolist(), demand.sum(axis=0), strict=True):
-            pp.create_load(net, bus, power.real, power.imag, name=f"pandapower_vfb: {name} {row}", type="wye")
+            pp.create_load(net, bus, power.real, power.imag, name=_STAND_IN.format(name, row), type="wye")
         if name == "ward":  # its impedance counts
             net.ward.loc[rows, ["ps_mw", "qs_mvar"]] = 0.0
         else:

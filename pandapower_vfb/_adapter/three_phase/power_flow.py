@@ -17,7 +17,7 @@ from pandapower_vfb._adapter.controllers.q_models import QCurve
 from pandapower_vfb._adapter.options import HONOURED, WITHOUT_BEARING
 from pandapower_vfb._adapter.three_phase.bases import rebase_for_user
 from pandapower_vfb._adapter.three_phase.components import PHASES
-from pandapower_vfb._adapter.three_phase.injections import clip_sgen_q, spell_out_injections
+from pandapower_vfb._adapter.three_phase.injections import clip_sgen_q, follow_storage, spell_out_injections
 from pandapower_vfb._errors import VfbError
 
 MOST_ITERATIONS = 100  # it iterates on currents, which converges only linearly; to fail takes the square of this
@@ -28,7 +28,7 @@ _Q_MODELS = "vfb_q_models"  # no controller of pandapower's reads a phase's volt
 
 
 class NotSettled(VfbError, pp.ControllerNotConverged):
-    """``runpp_3ph`` finds no state in which the taps and the plants' Q rest."""
+    """``runpp_3ph`` finds no state in which the controllers and the plants' Q rest."""
 
 
 def mark_for(mode: str, net: Any) -> None:
@@ -42,25 +42,25 @@ def mark_for(mode: str, net: Any) -> None:
 def prepare(net: Any, is_settled: bool) -> None:
     """Make a marked net, in place, such that its power flow solves our model of it.
 
-    ``runpp_3ph`` has no control loop, so unless taps and plants' Q ``is_settled`` already, they are settled here.
+    ``runpp_3ph`` has no control loop, so unless the net ``is_settled`` already, its controllers are settled here.
     """
     if not is_prepared(net):
         return
     spell_out_injections(net)
     stored = net.user_pf_options
     rebase_for_user(net, stored.get("switch_rx_ratio", HONOURED["switch_rx_ratio"]))
-    if stored.get("enforce_q_lims"):
-        clip_sgen_q(net)
     if stored.get("run_control") and not is_settled:
         net.user_pf_options = {name: value for name, value in stored.items() if name not in WITHOUT_BEARING}
         try:
             solve(net)
         except ppException as error:
             raise NotSettled(
-                f"Taps and plants' Q do not settle under runpp_3ph at this point ({error}). Ask for a point nearer to "
+                f"The controllers do not settle under runpp_3ph at this point ({error}). Ask for a point nearer to "
                 "the base case, or for a result with controllers='frozen' and plants without a q_model."
             ) from error
         net.user_pf_options = stored
+    if stored.get("enforce_q_lims"):
+        clip_sgen_q(net)
 
 
 def add_q_model(net: Any, element: str, row: int, phases: Sequence[str], curve: QCurve) -> None:
@@ -76,9 +76,9 @@ def is_prepared(net: Any) -> bool:
 def solve(net: Any) -> pd.Series:
     """Run ``runpp_3ph`` in place, with the control loop if the net asks for it. Gives magnitudes by bus and phase."""
     if net.user_pf_options.get("run_control") and net.controller["in_service"].any():
-        run_control(net, run=_run_for_taps, max_iter=MOST_CONTROL_ROUNDS)
+        run_control(net, run=_run_for_controllers, max_iter=MOST_CONTROL_ROUNDS)
     else:
-        _run_with_q_models(net)
+        _run_for_controllers(net)
     index = pd.MultiIndex.from_product([net.res_bus_3ph.index, PHASES], names=["bus", "phase"])
     return pd.Series(_magnitudes(net).ravel(), index)
 
@@ -87,9 +87,14 @@ def _magnitudes(net: Any) -> np.ndarray:
     return net.res_bus_3ph[[f"vm_{phase}_pu" for phase in PHASES]].to_numpy(float)
 
 
-def _run_for_taps(net: Any, **_: Any) -> None:
-    """Tap controllers read ``res_bus``, which gets the mean of each bus's phases."""
+def _run_for_controllers(net: Any, **_: Any) -> None:
+    """Controllers read ``res_bus``, which gets the mean of each bus's phases, and their own cells as they set them."""
+    asked = net.sgen["q_mvar"].copy()
+    if net.user_pf_options.get("enforce_q_lims"):
+        clip_sgen_q(net)
+    follow_storage(net)
     _run_with_q_models(net)
+    net.sgen["q_mvar"] = asked
     net["res_bus"] = net.res_bus.reindex(net.res_bus_3ph.index).assign(vm_pu=_magnitudes(net).mean(axis=1))
 
 

@@ -6,6 +6,7 @@ A unit's scheduled power stays in the grid's demand, where axes and time steps m
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import TypeVar
@@ -66,8 +67,19 @@ class Units(Law):
         return power * (1 + current * (vm - 1) + impedance * (vm * vm - 1))
 
 
+class ControlledUnits(Units):
+    """Those whose P or Q a result reports."""
+
+    def outputs(self, state: State) -> np.ndarray:
+        return self.outputs_at(list(np.moveaxis(state.z.take(self.columns, -1), -2, 0)))
+
+    @abstractmethod
+    def outputs_at(self, arguments: Sequence[np.ndarray]) -> np.ndarray:
+        """The `outputs` for these arguments of the formula."""
+
+
 @dataclass(eq=False)
-class Inverters(Units):
+class Inverters(ControlledUnits):
     """Units as pandapower's ``DERController`` runs them: a Q model, then an area, then saturation.
 
     p and q are per unit of the rating, in the table's sign. The three slots are positions in ``inputs``. The *size*
@@ -125,9 +137,9 @@ class Inverters(Units):
             results.append(self._as_demand(size * (p - p_scheduled), vm, False))
         return results + residual
 
-    def outputs(self, state: State) -> np.ndarray:
+    def outputs_at(self, arguments: Sequence[np.ndarray]) -> np.ndarray:
         """The active power that each unit draws, and then the reactive one."""
-        vm, size, *rest = self._as_read(list(np.moveaxis(state.z.take(self.columns, -1), -2, 0)))
+        vm, size, *rest = self._as_read(arguments)
         size = size / rest[0] if self.sized_at_p else size
         p, q, *_ = self._output(Kinks(self._ramps, None), vm, *rest)
         return np.concatenate([size * p, size * q], axis=-1)
@@ -165,7 +177,7 @@ class Inverters(Units):
 
 
 @dataclass(eq=False)
-class Characteristics(Units):
+class Characteristics(ControlledUnits):
     """Units whose P or Q, in the unit of their table's column, is a curve over a voltage or over an input."""
 
     curves: Polylines | Splines
@@ -188,9 +200,9 @@ class Characteristics(Units):
         power = self._clipped(kinks, along(kinks, self.curves, x))
         return [self._as_demand(self.sizes * (power - scheduled), vm, self.is_reactive)]
 
-    def outputs(self, state: State) -> np.ndarray:
+    def outputs_at(self, arguments: Sequence[np.ndarray]) -> np.ndarray:
         """The column's value for each unit."""
-        x = self._as_read(list(np.moveaxis(state.z.take(self.columns, -1), -2, 0)))[0]
+        x = self._as_read(arguments)[0]
         return along(Kinks(self._ramps, None), self.curves, x)
 
 
