@@ -20,7 +20,7 @@ _OUTPUT_HELP = {
     "csv": "the result's table; a workbook if FILE ends in .xlsx",
     "excel": "the result's tables and summary, as a workbook",
     "json": "the whole result, for pandapower_vfb.from_json",
-    "html": "an interactive page that works offline",
+    "html": "a report to read, print and sign; it works offline",
 }
 
 

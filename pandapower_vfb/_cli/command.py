@@ -68,7 +68,7 @@ def _run(words: Sequence[str]) -> None:
     result = study(net, **arguments.options_of(given, net))
     for kind, path in files.items():
         with postponed():
-            outputs.write(kind, path, result)
+            outputs.write(kind, path, result, net)
     # Names may hold a terminal's control codes, or letters that it cannot encode.
     summary = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(result))
     encoding = sys.stdout.encoding or "utf-8"

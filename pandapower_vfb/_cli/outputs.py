@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._plot import pages
-from pandapower_vfb._plot.interactive import new_figure
+from pandapower_vfb._plot.pictures import picture
 from pandapower_vfb._results.result import Result, is_excel
 from pandapower_vfb._results.spreadsheets import excel_library
 from pandapower_vfb._results.storage import write_atomically
@@ -28,8 +29,6 @@ def check(files: Mapping[str, str], network: str, profiles: Iterable[Path] = ())
         taken[f"the file of --{kind} too"] = target
         if kind in ("csv", "excel") and is_excel(path, default=kind == "excel"):
             excel_library()  # raises if it is missing
-    if "html" in files:
-        new_figure()  # raises if Plotly is missing
 
 
 def _problem(kind: str, path: str, target: Path, taken: Mapping[str, Path]) -> str | None:
@@ -47,11 +46,11 @@ def _problem(kind: str, path: str, target: Path, taken: Mapping[str, Path]) -> s
     return None
 
 
-def write(kind: str, path: str, result: Result) -> None:
+def write(kind: str, path: str, result: Result, net: Any) -> None:
     if kind == "html":
-        write_atomically(path, pages.web_page(result).encode(errors="replace"))
+        result.to_html(path, net, interactive=find_spec("plotly") is not None)
     elif kind == "plot":
-        write_atomically(path, pages.picture(result, _format(path)))
+        write_atomically(path, picture(result, _format(path)))
     else:
         {"json": result.to_json, "csv": result.to_csv, "excel": result.to_excel}[kind](path)
 

@@ -1,5 +1,27 @@
 """Plots and pages. Importing it registers the drawings with the results' hooks."""
 
-from pandapower_vfb._plot import boundaries, curves, envelopes, flexibility, interactive, maps, pages, series, slices
+from pandapower_vfb._plot import (
+    boundaries,
+    curves,
+    envelopes,
+    flexibility,
+    interactive,
+    maps,
+    pictures,
+    report,
+    series,
+    slices,
+)
 
-__all__ = ["boundaries", "curves", "envelopes", "flexibility", "interactive", "maps", "pages", "series", "slices"]
+__all__ = [
+    "boundaries",
+    "curves",
+    "envelopes",
+    "flexibility",
+    "interactive",
+    "maps",
+    "pictures",
+    "report",
+    "series",
+    "slices",
+]

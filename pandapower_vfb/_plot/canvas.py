@@ -22,7 +22,7 @@ LABEL_WIDTH = 58
 UPRIGHT_LABEL_WIDTH = 38  # the legend and the caveats take up part of the height
 ENTRY_WIDTH = 80
 CAVEAT_POINTS = 7.5
-_CAVEATS = "pandapower_vfb caveats"
+CAVEATS_ID = "pandapower_vfb caveats"
 _COMPACT = {"columnspacing": 1.2, "handlelength": 1.7, "handletextpad": 0.6}
 
 
@@ -128,7 +128,7 @@ def note_caveats(result: Result, ax: Any, label: str | None = None) -> Any:
 def write_caveats(ax: Any, own: list[str], label: str | None = None) -> Any:
     """Under the legend, with those already on the Axes. One that holds for some results only gets their labels."""
     results = [(label, own)]
-    for note in [text for text in ax.texts if text.get_gid() == _CAVEATS]:
+    for note in [text for text in ax.texts if text.get_gid() == CAVEATS_ID]:
         results = note.results + results
         note.remove()
     caveats = []
@@ -143,7 +143,7 @@ def write_caveats(ax: Any, own: list[str], label: str | None = None) -> Any:
     else:
         below, gap = ax.get_legend() or ax.xaxis.label, 4
     note = ax.annotate(
-        text, (0.5, 0), (0, -gap), xycoords=below, textcoords="offset points", annotation_clip=False, gid=_CAVEATS,
+        text, (0.5, 0), (0, -gap), xycoords=below, textcoords="offset points", annotation_clip=False, gid=CAVEATS_ID,
         ha="center", va="top", multialignment="left", fontsize=CAVEAT_POINTS, color=CAVEAT_COLOUR, zorder=6,
     )  # fmt: skip
     note.results = results

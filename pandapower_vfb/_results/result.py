@@ -20,6 +20,7 @@ from pandapower_vfb._results.verification import Sample
 _KINDS: dict[str, type] = {}
 EXCEL_ENDING = ".xlsx"
 _OTHER_SPREADSHEETS = (".xls", ".xlsb", ".xlsm", ".ods")
+_FOR_PROGRAMS = ("points", "curves", "corners", "controls", "vertices", "faces", "voltages", "dispatch")
 
 
 class Result(ABC):
@@ -58,6 +59,19 @@ class Result(ABC):
             f"{letter}_axis": coordinate.label + (f": {coordinate.meaning}" if coordinate.meaning else "")
             for letter, coordinate in zip("xyz", self._context.coordinates, strict=False)
         }
+
+    def _lists(self) -> dict[str, pd.DataFrame]:
+        """The tables of its study to which the summary and the caveats point, unless they are empty."""
+        lists = {name: getattr(self._context, name) for name in ("outages", "broken_steps", "relaxed", "unchecked")}
+        return {name: table for name, table in lists.items() if table is not None and len(table)}
+
+    def _page_parts(self) -> dict[str, Result]:
+        """The results whose summary and plot `to_html` shows, by their headings."""
+        return {"Answer": self}
+
+    def _page_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables with which the page of `to_html` ends."""
+        return {name: table for name, table in (self._tables() | self._lists()).items() if name not in _FOR_PROGRAMS}
 
     @property
     def caveats(self) -> list[str]:
@@ -111,6 +125,23 @@ class Result(ABC):
         """
         storage.write_atomically(path, self._spreadsheet(is_excel(path, default=True)))
 
+    def to_html(self, path: str | PathLike, net: Any = None, *, interactive: bool = False) -> None:
+        """Write a report to read, print and sign. It is one file, and works offline.
+
+        It has the answer, the plot, the caveats, the inputs and limits, the versions of the programs, and the tables.
+
+        Args:
+            path: The file's name.
+            net: The net that the result is of. With it, the page has the table of `verify`.
+            interactive: Adds the figure of `plotly` for readers at a screen, and about 5 MB of Plotly's script.
+
+        Example:
+            >>> import pandapower_vfb as pp_vfb
+            >>> net = pp_vfb.networks.ieee(9)
+            >>> pp_vfb.hosting_capacity(net, [5]).to_html("report.html", net=net)
+        """
+        storage.write_atomically(storage.path_of(path), views.web_page(self, net, interactive).encode(errors="replace"))
+
     def to_json(self, path: str | PathLike) -> None:
         """Write the whole result to a file, for `from_json`. A failed write leaves an older file as it was."""
         storage.write(self, self._stored_as, self.caveats, path)
@@ -129,8 +160,7 @@ class Result(ABC):
         main = spreadsheets.with_names(main, context.names).assign(**self._meanings())
         if not as_excel:
             return spreadsheets.csv_bytes(main.assign(caveats=pd.Series([" ".join(self.caveats)], dtype=object)))
-        lists = [(name, getattr(context, name)) for name in ("outages", "broken_steps", "relaxed", "unchecked")]
-        others += [(name, table) for name, table in lists if table is not None and len(table)]
+        others += self._lists().items()
         sheets = {name: main, "summary": pd.DataFrame({"summary": str(self).splitlines()})}
         return spreadsheets.excel_bytes(
             sheets | {name: spreadsheets.with_names(table, context.names) for name, table in others}

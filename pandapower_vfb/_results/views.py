@@ -37,5 +37,10 @@ def note_on_figure(result: Any, figure: Any) -> Any:
 
 
 @singledispatch
+def web_page(result: Any, net: Any = None, interactive: bool = False) -> str:
+    raise TypeError(f"there is no page of a {type(result).__name__}")
+
+
+@singledispatch
 def notebook_view(result: Any) -> str:
     raise TypeError(f"there is no notebook view of a {type(result).__name__}")

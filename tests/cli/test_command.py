@@ -167,11 +167,9 @@ def test_an_error_is_one_line(run, line, status, message):
         ("--csv .", "a folder"),
         ("--csv ''", "a folder"),
         ("--plot a.doc", ".png"),
-        ("--html a.html", "plotly extra"),
     ],
 )
-def test_outputs_are_checked_before_the_network_is_read(run, monkeypatch, flags, message):
-    monkeypatch.setitem(sys.modules, "plotly.graph_objects", None)
+def test_outputs_are_checked_before_the_network_is_read(run, flags, message):
     Path("net.json").write_text("not read")
     Path("link.csv").hardlink_to("net.json")
     status, _, errors = run(f"trace net.json p_mw 4 8 {flags}")

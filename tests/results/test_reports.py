@@ -16,7 +16,6 @@ from small_nets import empty, ring, two_bus
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
-from pandapower_vfb._plot.pages import web_page
 from pandapower_vfb._results.geometry.mesh import loft
 from pandapower_vfb._results.plain import from_plain, to_plain
 
@@ -105,8 +104,7 @@ def test_tables_carry_names_units_signs_and_caveats(kind, tmp_path):
     assert pd.read_excel(tmp_path / "table.xlsx")[numbers.columns].to_numpy() == pytest.approx(numbers.to_numpy())
 
 
-def test_a_page_of_another_kind_of_result():
-    assert "loading was not checked" in web_page(result_of("NoseCurve"))
+def test_a_notebook_view_of_another_kind_of_result():
     assert "=1+1 Süd" in result_of("BoundaryPoint")._repr_html_()
 
 

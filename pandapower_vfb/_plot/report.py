@@ -1,0 +1,133 @@
+"""Any result as one offline page to read, print and sign. The template escapes all text.
+
+The page is made of what every result has: its summary, plot, context, caveats, tables and ``verify``.
+"""
+
+from __future__ import annotations
+
+import datetime
+import platform
+import re
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+import pandapower_vfb
+from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._plot.pictures import data_url
+from pandapower_vfb._plot.report_tables import PageTable, heading_of
+from pandapower_vfb._results import summary, views
+from pandapower_vfb._results.record import Context
+from pandapower_vfb._results.result import Result
+
+LIBRARIES = ("pandapower", "numpy", "scipy", "pandas", "numba")
+NOT_VERIFIED = "This page was written without the net, so pandapower has not checked it."
+# An indented line of a summary may start with a key, as in "  least: 3 MW" and "   12.5%  overload of line 3".
+_KEYED = re.compile(r"\s+(?:([a-z][a-z ]{0,24}):\s+|(\S.{0,23}\S|\S)\s{2,})(.*)")
+_PLOTLY = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
+
+
+class _Answer(NamedTuple):
+    heading: str
+    paragraphs: list[tuple[str, list[tuple[str, str]]]]
+    """Each is a sentence, and the pairs of key and text that are listed under it."""
+    picture: str
+    figure: str | None
+
+
+@views.web_page.register(Result)
+def web_page(result: Result, net: Any = None, interactive: bool = False) -> str:
+    import jinja2
+
+    context, checks = result._context, None if net is None else result.verify(net)
+    answers = [_answer(heading, part, interactive) for heading, part in result._page_parts().items()]
+    tables = {heading_of(name): PageTable.of(table, context) for name, table in result._page_tables().items()}
+    versions = [f"{name} {metadata.version(name)}" for name in LIBRARIES]
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    return templates.get_template("report.html.jinja").render(
+        title=result._summary()[0],
+        snapshot=context.snapshot,
+        answers=answers,
+        script=_plotly_script() if interactive else None,
+        caveats=result.caveats,
+        inputs=_inputs(result),
+        verdict=NOT_VERIFIED if checks is None else _verdict(checks),
+        checks=None if checks is None else PageTable.of(checks.drop(columns="converged"), context, _CHECK_HEADINGS),
+        tables={heading: table for heading, table in tables.items() if table.length},
+        date=datetime.date.today().isoformat(),
+        versions=[f"pandapower_vfb {pandapower_vfb.__version__}", *versions, f"Python {platform.python_version()}"],
+    )
+
+
+_CHECK_HEADINGS = {"value": "pandapower's value", "vm_gap_pu": "Voltage gap [p.u.]"}
+
+
+def _answer(heading: str, result: Result, interactive: bool) -> _Answer:
+    paragraphs: list[tuple[str, list[tuple[str, str]]]] = [("", [])]
+    among_inputs = summary.checks(result._context)
+    for line in (line for line in result._summary()[1:] if line not in among_inputs):
+        if not line.startswith(" "):
+            paragraphs.append((line, []))
+        elif keyed := _KEYED.fullmatch(line):
+            paragraphs[-1][1].append((keyed[1] or keyed[2], keyed[3]))
+        else:
+            paragraphs[-1][1].append(("", line.strip()))
+    figure = None
+    if interactive:
+        figure = result.plotly().to_html(full_html=False, include_plotlyjs=False, default_height="80vh", config=_PLOTLY)
+    return _Answer(heading, paragraphs, data_url(result, "svg"), figure)
+
+
+def _plotly_script() -> str:
+    from plotly.offline import get_plotlyjs
+
+    return get_plotlyjs()
+
+
+def _inputs(result: Result) -> dict[str, list[str]]:
+    context = result._context
+    studied = (one for part in result._page_parts().values() for one in part._context.coordinates)
+    inputs = {
+        "Grid": [f"{context.name or 'Without a name'}, {counted(len(context.buses), 'bus')}"],
+        "Studied": list(dict.fromkeys(map(_coordinate_in_words, studied))),
+        "Time": [_time_in_words(context)],
+        "Outages": ["None: the intact grid only"],
+        "Checked": list(context.checked),
+    }
+    for key, _, text in (line.partition(": ") for line in summary.checks(context)):
+        inputs |= {} if key == "Checked" else {key: [text]}
+    return inputs | {"Power flow": [", ".join(f"{name}={value!r}" for name, value in context.runpp_options.items())]}
+
+
+def _coordinate_in_words(coordinate: Coordinate) -> str:
+    words = [summary.axis_in_words(coordinate), f"in {coordinate.unit}"]
+    if (plant := coordinate.plant) is not None:
+        words.append("with a Q model" if plant.q_model else f"at a power factor of {plant.power_factor or 1:g}")
+        words += ["following its profile"] * (plant.profile is not None)
+    return ", ".join(words)
+
+
+def _time_in_words(context: Context) -> str:
+    if context.profiles is None:
+        return "One snapshot"
+    count, steps = context.profiles.count, context.profiles.profiles.steps
+    if len(steps) < count:  # a result's file keeps only some steps of a long series
+        return counted(count, "time step")
+    listed = ", ".join(map(str, steps)) if count <= 12 else f"from {steps[0]} to {steps[-1]}"
+    return f"{counted(count, 'time step')}: {listed}"
+
+
+def _verdict(checks: pd.DataFrame) -> str:
+    if not len(checks):
+        return "The result has no point that a power flow could check."
+    gaps, remarks = checks["vm_gap_pu"].dropna(), int(checks["note"].astype(bool).sum())
+    sentences = [f"pandapower solved {checks['converged'].sum()} of {counted(len(checks), 'sampled point')} anew."]
+    sentences += [f"Its voltages differ from the result's by at most {gaps.max():.1e} p.u."] * bool(len(gaps))
+    return " ".join(sentences + [f"Mind the note at {counted(remarks, 'point')}."] * bool(remarks))
