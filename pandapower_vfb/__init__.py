@@ -25,9 +25,9 @@ from pandapower_vfb._results.result import from_json
 from pandapower_vfb._results.series import BoundarySeries
 from pandapower_vfb._studies.contours import trace_contours, trace_surface
 from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
-from pandapower_vfb._studies.envelopes.envelopes import envelopes
+from pandapower_vfb._studies.envelopes import envelopes
 from pandapower_vfb._studies.extended import ExtendedSystem, extended_system
-from pandapower_vfb._studies.flexibility.area import flexibility_area
+from pandapower_vfb._studies.flexibility import flexibility_area
 from pandapower_vfb._studies.hosting import hosting_capacity
 from pandapower_vfb._studies.series import boundary_series
 from pandapower_vfb._studies.tracing import trace, trace_axes

@@ -16,8 +16,8 @@ from pandapower_vfb._cases.options import parse_options
 from pandapower_vfb._cli.arguments import Subcommand, number
 from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._studies.envelopes.envelopes import REFUSED, envelopes
-from pandapower_vfb._studies.envelopes.fairness import RULES
+from pandapower_vfb._optimize.envelopes.fairness import RULES
+from pandapower_vfb._studies.envelopes import REFUSED, envelopes
 
 _TABLES = ("load", "sgen", "storage", "asymmetric_load", "asymmetric_sgen")
 _PLANTS = {"plant": None, **{f"plant_{phase}": phase for phase in PHASES}}

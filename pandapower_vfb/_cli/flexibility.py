@@ -9,8 +9,8 @@ from typing import Any
 from pandapower_vfb._cli.arguments import Subcommand
 from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._studies.flexibility.area import flexibility_area
-from pandapower_vfb._studies.flexibility.request import REFUSED
+from pandapower_vfb._optimize.flexibility.request import REFUSED
+from pandapower_vfb._studies.flexibility import flexibility_area
 
 
 def _add_arguments(add: Callable[..., Any]) -> None:

@@ -18,7 +18,7 @@ from scipy.optimize import minimize
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis, InvalidArgument, envelopes
 from pandapower_vfb._cli.command import main
-from pandapower_vfb._studies.envelopes import fairness
+from pandapower_vfb._optimize.envelopes import fairness
 
 SIDES = ["export_mw", "import_mw"]
 EMPTY = pp.create_empty_network()
@@ -148,7 +148,7 @@ def test_the_search_finds_the_corners_that_enumeration_does(monkeypatch):
     """In a high-voltage grid, P moves voltages mostly by its square, so slopes tell little."""
     net, buses, options = pn.case14(), [3, 6, 8, 11, 13], {"min_vm_pu": 0.92, "max_vm_pu": 1.1}
     every = envelopes(net, buses, fairness="proportional", **options).table[SIDES].to_numpy()
-    monkeypatch.setattr("pandapower_vfb._studies.envelopes.corners.MOST_ENUMERATED", 0)
+    monkeypatch.setattr("pandapower_vfb._optimize.envelopes.corners.MOST_ENUMERATED", 0)
     searched = envelopes(net, buses, fairness="proportional", **options).table[SIDES].to_numpy()
     assert searched == pytest.approx(every, rel=0.01)
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pandapower_vfb._errors import TraceFailed
+from pandapower_vfb._optimize.flexibility.operation import Problem
+from pandapower_vfb._optimize.flexibility.optimizer import Goal, Optimizer
 from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea
-from pandapower_vfb._studies.flexibility.operation import Problem
-from pandapower_vfb._studies.flexibility.optimizer import Goal, Optimizer
 
 EXACT = 1e-7  # of the extent
 PRECISION = 1e-4  # of the units' whole range
@@ -26,7 +26,7 @@ class Dispatcher:
     def __call__(self, area: FlexibilityArea, target: np.ndarray) -> Dispatch:
         # Each call starts from the same scenarios, so that its answer does not depend on earlier ones.
         problem, extent = self.problem.copy(), area._outline.extent
-        optimizer, weights = Optimizer(problem), problem.settings.weights
+        optimizer, weights = Optimizer(problem), problem.variables.weights
         goal = Goal(np.zeros(2), np.diag(1 / extent), target / extent, target / extent, EXACT, PRECISION)
         exact = replace(goal, costs=weights / weights.sum())
         # Where the edge bends inwards, the polygon may be outside it by the tolerance.
@@ -43,11 +43,11 @@ class Dispatcher:
 
     def _starts(self, area: FlexibilityArea, target: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
         """The base case; then the nearest edge and vertices, for points that only certain losses reach."""
-        settings, outline, set_points = self.problem.settings, area._outline, area._offer.set_points
-        yield settings.nearest_to_base(), 1.0
+        variables, outline, set_points = self.problem.variables, area._outline, area._offer.set_points
+        yield variables.nearest_to_base(), 1.0
         row, hit = outline.nearest(target)
         ends = [row, outline.following[row]]
         distances = np.hypot(*(outline.xy[ends] - (hit.x, hit.y)).T)
-        yield settings.place_of(np.average(set_points[ends], axis=0, weights=distances[::-1] + 1e-300)), 0.1
+        yield variables.place_of(np.average(set_points[ends], axis=0, weights=distances[::-1] + 1e-300)), 0.1
         for row in np.argsort(np.hypot(*((outline.xy - target) / outline.extent).T))[:MOST_VERTICES]:
-            yield settings.place_of(set_points[row]), 0.1
+            yield variables.place_of(set_points[row]), 0.1

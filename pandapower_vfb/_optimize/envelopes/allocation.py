@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pandapower_vfb._studies.envelopes.corners import COLLAPSE, Bounds, Effort, Search, Unsolved
-from pandapower_vfb._studies.envelopes.fairness import RULES
+from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, Bounds, Effort, Search, Unsolved
+from pandapower_vfb._optimize.envelopes.fairness import RULES
 
 AIM, SAFE = 0.4, 0.2
 """What is left of a margin, as planned and at least, in tolerances of its value at the base case."""

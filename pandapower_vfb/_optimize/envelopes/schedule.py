@@ -11,13 +11,13 @@ import numpy as np
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.case import Violation
 from pandapower_vfb._cases.study import Study
+from pandapower_vfb._optimize.envelopes.allocation import CAP, Allocation, allocate
+from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, Pair, Search, places_of
+from pandapower_vfb._optimize.envelopes.estimates import Estimate
+from pandapower_vfb._optimize.envelopes.responses import Responses
 from pandapower_vfb._optimize.flows import Flow, Parameters, Solution
 from pandapower_vfb._results.envelopes import CAPS, UNSETTLED
 from pandapower_vfb._results.labels import Cause
-from pandapower_vfb._studies.envelopes.allocation import CAP, Allocation, allocate
-from pandapower_vfb._studies.envelopes.corners import COLLAPSE, Pair, Search, places_of
-from pandapower_vfb._studies.envelopes.estimates import Estimate
-from pandapower_vfb._studies.envelopes.responses import Responses
 
 MOST_CORNERS = 50
 MOST_CORNERS_OF_A_STEP = 2

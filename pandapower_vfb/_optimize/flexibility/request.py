@@ -33,11 +33,11 @@ from pandapower_vfb._cases.defaults import PAPER_MODEL
 from pandapower_vfb._cases.options import parse_options
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._optimize.flexibility.operation import Problem
+from pandapower_vfb._optimize.flexibility.polygon import no_area
+from pandapower_vfb._optimize.flexibility.powers import check_interface, read_interface
+from pandapower_vfb._optimize.flexibility.variables import Variables
 from pandapower_vfb._results.flexibility import Request
-from pandapower_vfb._studies.flexibility.operation import Problem
-from pandapower_vfb._studies.flexibility.powers import check_interface, read_interface
-from pandapower_vfb._studies.flexibility.ring import no_area
-from pandapower_vfb._studies.flexibility.settings import Settings
 
 REFUSED = ("kind", "bounds", "sheets", "sign", "n_jobs", "min_ptdf")
 FINEST = 1e-5
@@ -97,10 +97,10 @@ def problem_of(net: Any, request: Request) -> Problem:
     if (shared := gens & shares_its_bus(net, study.model)).any():  # no dispatch sets their voltage, nor so their Q
         study = Study.of(without_q_limits(net, gens & ~shared), {}, parsed)
     check_interface(study.model, request.element, request.rows)
-    settings = Settings.of(study, read_units(at_step(net, study.settings), study.model, request.step))
-    if (settings.high > settings.low).sum() < 2:
+    variables = Variables.of(study, read_units(at_step(net, study.settings), study.model, request.step))
+    if (variables.high > variables.low).sum() < 2:
         raise no_area()
-    return Problem(study, settings, (request.element, request.rows))
+    return Problem(study, variables, (request.element, request.rows))
 
 
 def at_step(net: Any, step: Any) -> Any:

@@ -14,10 +14,10 @@ from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.case import in_words
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._optimize.flexibility.powers import NodePowers, interface_powers
+from pandapower_vfb._optimize.flexibility.variables import VM, P, Q, Variables
 from pandapower_vfb._optimize.flows import Flow, Solution
 from pandapower_vfb._results.labels import Cause
-from pandapower_vfb._studies.flexibility.powers import NodePowers, interface_powers
-from pandapower_vfb._studies.flexibility.settings import VM, P, Q, Settings
 
 MOST_ADDED_AT_ONCE = 3
 ROUNDING = 1e-9
@@ -30,13 +30,13 @@ class GenLimits:
     As in ``runpp``, the gens of a node share its Q in proportion to their ranges.
     """
 
-    def __init__(self, flow: Flow, settings: Settings) -> None:
-        units, model = settings.units, flow.study.model
+    def __init__(self, flow: Flow, variables: Variables) -> None:
+        units, model = variables.units, flow.study.model
         running = model.generators.indices[flow.case.running & (model.generators.elements == "gen")]
-        rows = np.flatnonzero((settings.variables[:, VM] >= 0) & np.isin(units.indices, running))
+        rows = np.flatnonzero((variables.numbers[:, VM] >= 0) & np.isin(units.indices, running))
         self.rows = rows = rows[~flow.case.equations.grid.is_dead[model.nodes_of(units.buses[rows])]]
         nodes, self.places = np.unique(model.nodes_of(units.buses[rows]), return_inverse=True)
-        self.flow, self.settings, self.powers = flow, settings, NodePowers.at(nodes, flow)
+        self.flow, self.variables, self.powers = flow, variables, NodePowers.at(nodes, flow)
         low, high = units.low[rows, Q], units.high[rows, Q]
         widths = high - low + 1e-12
         shares = widths / np.bincount(self.places, widths)[self.places]
@@ -50,7 +50,7 @@ class GenLimits:
     def outputs(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """P and Q in MW and Mvar."""
         q_mvar = self.offsets + self.factors * self.powers.values(solution).imag[self.places]
-        return self.settings.set_points(solution.place)[self.rows, P], q_mvar
+        return self.variables.set_points(solution.place)[self.rows, P], q_mvar
 
     def margins(self, solution: Solution) -> np.ndarray:
         if not len(self):
@@ -67,13 +67,13 @@ class GenLimits:
         weights = np.zeros((len(rows), len(self.powers.nodes)), complex)
         weights[every, self.places[gens]] = 1j * by_q
         slopes = solution.sensitivities(self.powers.gradients(solution, weights)) + self.powers.by_place(weights)
-        own = self.settings.variables[self.rows[gens], P]
-        slopes[every, own] -= (kinds == 2) * p[gens] / sizes * self.settings.spans[own] / self.scales[gens]
+        own = self.variables.numbers[self.rows[gens], P]
+        slopes[every, own] -= (kinds == 2) * p[gens] / sizes * self.variables.spans[own] / self.scales[gens]
         return slopes
 
     def cause(self, row: int) -> tuple[Cause, float]:
         kind, gen = divmod(row, len(self.rows))
-        cause = Cause(_GEN_LIMITS[kind], "gen", int(self.settings.units.indices[self.rows[gen]]))
+        cause = Cause(_GEN_LIMITS[kind], "gen", int(self.variables.units.indices[self.rows[gen]]))
         return self.flow.labelled(cause), float(self.thresholds[kind, gen])
 
 
@@ -95,8 +95,8 @@ class Problem:
     Margins are numbered through the stacked blocks. Blocks are only ever appended, so a margin keeps its number.
     """
 
-    def __init__(self, study: Study, settings: Settings, at: tuple[str, list[int]]) -> None:
-        self.settings, self.study = settings, settings.parameters.as_axis_of(study)
+    def __init__(self, study: Study, variables: Variables, at: tuple[str, list[int]]) -> None:
+        self.variables, self.study = variables, variables.parameters.as_axis_of(study)
         first, base = self._block(Scenario(), None)
         if base is None:
             raise NoFeasibleRegion(
@@ -116,13 +116,13 @@ class Problem:
         return other
 
     def _block(self, scenario: Scenario, near: Solution | None) -> tuple[Block, Solution | None]:
-        flow, base = Flow.of(self.study, self.settings.parameters, scenario), None
+        flow, base = Flow.of(self.study, self.variables.parameters, scenario), None
         options = self.study.options
         if near is None or options.existing_violations == "relax" or "max_vm_change_pu" in options.limits:
             flow, base = flow.from_base(near)
             if base is None and near is not None and "max_vm_change_pu" in options.limits:
                 raise NoFeasibleRegion(f"max_vm_change_pu needs a solution at the base case{in_words(scenario)}.")
-        return Block(flow, GenLimits(flow, self.settings)), base
+        return Block(flow, GenLimits(flow, self.variables)), base
 
     def operate(self, place: np.ndarray, near: Operation) -> Operation | None:
         """None if a stacked scenario has no solution. That one is then ``unsolved``."""
@@ -201,12 +201,12 @@ class Operation:
 
     def set_points(self) -> np.ndarray:
         """By unit: P, Q and voltage. A gen's Q is the one that follows, and other units have no voltage."""
-        settings, gens, first = self.problem.settings, self.problem.stacked[0].gens, self.solutions[0]
-        values, is_gen = settings.set_points(self.place), settings.units.is_gen
+        variables, gens, first = self.problem.variables, self.problem.stacked[0].gens, self.solutions[0]
+        values, is_gen = variables.set_points(self.place), variables.units.is_gen
         if is_gen.any():
             values[gens.rows, Q] = gens.outputs(first)[1]
-            values[is_gen, VM] = first.state.vm[self.problem.study.model.nodes_of(settings.units.buses[is_gen])]
-        readouts, stops = settings.units.readouts, settings.units.q_stops
+            values[is_gen, VM] = first.state.vm[self.problem.study.model.nodes_of(variables.units.buses[is_gen])]
+        readouts, stops = variables.units.readouts, variables.units.q_stops
         values[readouts >= 0, Q] = self.controls()[readouts[readouts >= 0]].clip(*stops[readouts >= 0].T)
         return values
 

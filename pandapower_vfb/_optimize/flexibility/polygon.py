@@ -10,9 +10,9 @@ import shapely
 from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.case import in_words
 from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._optimize.flexibility.operation import Operation, Problem
+from pandapower_vfb._optimize.flexibility.optimizer import TIGHT, Found, Goal, Optimizer, Step
 from pandapower_vfb._results.labels import describe
-from pandapower_vfb._studies.flexibility.operation import Operation, Problem
-from pandapower_vfb._studies.flexibility.optimizer import TIGHT, Found, Goal, Optimizer, Step
 
 PRECISION = 0.15  # of the tolerance, for each optimum
 FLAT = 0.6  # of the tolerance, at an edge's middle
@@ -28,7 +28,7 @@ UNITS, UNEXPLORED = -1, -2
 
 
 @dataclass(eq=False)
-class Vertex:
+class Extreme:
     operation: Operation
     prices: dict[int, float]
     own: int
@@ -36,12 +36,12 @@ class Vertex:
     limit: int = UNEXPLORED
     """That of the edge that starts here."""
     doubt: float = 0.0
-    checked_to: Vertex | None = None
-    rivals: set[Vertex] = field(default_factory=set)
+    checked_to: Extreme | None = None
+    rivals: set[Extreme] = field(default_factory=set)
     """The vertices from whose dispatch a better one has been sought."""
 
     @classmethod
-    def of(cls, found: Found) -> Vertex:
+    def of(cls, found: Found) -> Extreme:
         own = UNEXPLORED if found.is_stopped else max(found.prices, key=found.prices.__getitem__, default=UNITS)
         return cls(found.operation, found.prices, own)
 
@@ -49,15 +49,15 @@ class Vertex:
         return row < len(self.operation.margins) and self.operation.margins[row] < 5 * TIGHT
 
 
-class Ring:
+class Polygon:
     """Vertices counterclockwise. Lengths and directions are with the extent of each axis as 1."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.problem, self.tolerance, self.optimizer = problem, tolerance, Optimizer(problem)
-        self.extent = np.full(2, problem.settings.weights.sum())
-        self.vertices: list[Vertex] = []
+        self.extent = np.full(2, problem.variables.weights.sum())
+        self.vertices: list[Extreme] = []
 
-    def trace(self) -> list[Vertex]:
+    def trace(self) -> list[Extreme]:
         self.vertices = self._extremes()
         for _ in range(MOST_ROUNDS):
             is_raised = self._raise_dents()
@@ -68,7 +68,7 @@ class Ring:
             raise no_area()
         return self.vertices
 
-    def _at(self, vertex: Vertex) -> np.ndarray:
+    def _at(self, vertex: Extreme) -> np.ndarray:
         return vertex.operation.drawn / self.extent
 
     def _places(self) -> np.ndarray:
@@ -82,9 +82,9 @@ class Ring:
         low, high = np.reshape(span, (2, -1))
         return Goal(direction / self.extent, frame, low, high, leeway, PRECISION * self.tolerance)
 
-    def _extremes(self) -> list[Vertex]:
+    def _extremes(self) -> list[Extreme]:
         """The optima along the axes and the diagonals, which also give the extent."""
-        found, whole = [self._feasible()], np.ones(self.problem.settings.parameters.count)
+        found, whole = [self._feasible()], np.ones(self.problem.variables.parameters.count)
         for number, angle in enumerate(np.pi / 4 * np.array([0, 2, 4, 6, 1, 3, 5, 7])):
             goal = self._goal(np.array([np.cos(angle), np.sin(angle)]).round(12))
             start = max(found, key=lambda one: goal.gains @ one.operation.drawn)
@@ -93,7 +93,7 @@ class Ring:
                 found.append(optimum)
             if number >= 3:
                 self.extent = np.maximum(np.ptp([one.operation.drawn for one in found], axis=0), NO_WIDTH)
-        vertices = [Vertex.of(one) for one in found[1:]]
+        vertices = [Extreme.of(one) for one in found[1:]]
         if len(vertices) < 2 or self.extent.min() <= NO_WIDTH * max(self.extent.max(), 1):
             raise no_area()
         places = np.array([self._at(vertex) for vertex in vertices])
@@ -104,8 +104,8 @@ class Ring:
 
     def _feasible(self) -> Found:
         """A dispatch near the base case that keeps every limit."""
-        problem, settings = self.problem, self.problem.settings
-        found, nearest = None, settings.nearest_to_base()
+        problem, variables = self.problem, self.problem.variables
+        found, nearest = None, variables.nearest_to_base()
         if start := problem.operate(nearest, problem.base):
             found = self.optimizer.optimize(start, self._goal(np.zeros(2)), np.ones(len(nearest)), set())
             if found.is_feasible:
@@ -153,7 +153,7 @@ class Ring:
         crossings = np.bincount(shapely.STRtree(edges).query(edges, "crosses")[0], minlength=len(edges))
         return (crossings > 0) & (shapely.length(edges) > np.sqrt(self.tolerance))
 
-    def _probe(self, start: Vertex, end: Vertex, outward: np.ndarray, flat: float) -> Vertex | None:
+    def _probe(self, start: Extreme, end: Extreme, outward: np.ndarray, flat: float) -> Extreme | None:
         """A vertex between two; or else None, with the edge's limit and doubt set."""
         origin, chord, tolerance = self._at(start), self._at(end) - self._at(start), self.tolerance
         first, width = float(_left(outward) @ origin), float(_left(outward) @ chord)
@@ -185,12 +185,12 @@ class Ring:
                 found = self.optimizer.optimize(middle, farthest, radius, watched)
                 along = _left(outward) @ (found.operation.drawn / self.extent) - first
                 if found.is_feasible and min(along, width - along) > max(tolerance, 0.01 * width):
-                    return Vertex.of(found)
+                    return Extreme.of(found)
             starts.insert(0, (middle, step))
         for operation, known in starts:
             if (found := self.optimizer.optimize(operation, across, radius, watched, known)).is_feasible:
                 is_needed = found.is_stopped or not is_flat(found.operation.drawn, found.prices)
-                return Vertex.of(found) if is_needed else None
+                return Extreme.of(found) if is_needed else None
         return None
 
     def _raise_dents(self) -> bool:
@@ -212,12 +212,12 @@ class Ring:
                         vertices[row], is_changed = better, True
         return is_changed
 
-    def _better(self, vertex: Vertex, rival: Vertex, outward: np.ndarray) -> Vertex | None:
+    def _better(self, vertex: Extreme, rival: Extreme, outward: np.ndarray) -> Extreme | None:
         place, start = self._at(vertex), rival.operation
         goal = self._goal(outward, outward, (_left(outward) @ place,) * 2, self.tolerance)
         found = self.optimizer.optimize(start, goal, np.full(len(start.place), 0.5), {*vertex.prices, *rival.prices})
         is_better = found.is_feasible and outward @ (found.operation.drawn / self.extent - place) > self.tolerance / 2
-        return Vertex.of(found) if is_better else None
+        return Extreme.of(found) if is_better else None
 
     def _drop_covered(self) -> None:
         """Where a better optimum has grown over another, an edge runs backwards. Drop its inner end."""
@@ -234,7 +234,7 @@ def _left(vectors: np.ndarray) -> np.ndarray:
     return vectors[..., ::-1] * [-1, 1]
 
 
-def _limit_along(start: Vertex, end: Vertex, prices: dict[int, float], length: float) -> int | None:
+def _limit_along(start: Extreme, end: Extreme, prices: dict[int, float], length: float) -> int | None:
     """What binds along a whole edge, given what does at its middle. None if that changes on the way."""
     shared = [row for row in prices if start.binds(row) and end.binds(row)]
     if shared or not prices:

@@ -1,4 +1,4 @@
-"""`flexibility_area`: from the user's call to the problem, and from its ring of optima to the result."""
+"""Writes the polygon of a flexibility area down in the user's labels and units."""
 
 from __future__ import annotations
 
@@ -15,66 +15,37 @@ from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.units import check_controlled_units
 from pandapower_vfb._cases.context import context_of
-from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._optimize.flexibility import polygon
+from pandapower_vfb._optimize.flexibility.dispatching import Dispatcher
+from pandapower_vfb._optimize.flexibility.operation import Problem
+from pandapower_vfb._optimize.flexibility.polygon import Extreme
+from pandapower_vfb._optimize.flexibility.request import at_step
+from pandapower_vfb._optimize.flexibility.variables import VM
 from pandapower_vfb._results import labels
-from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea, Offer, Request
+from pandapower_vfb._results.flexibility import FlexibilityArea, Offer, Request
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
 from pandapower_vfb._security.listing import listing_of
-from pandapower_vfb._studies.flexibility import ring
-from pandapower_vfb._studies.flexibility.dispatching import Dispatcher
-from pandapower_vfb._studies.flexibility.operation import Problem
-from pandapower_vfb._studies.flexibility.request import at_step, problem_of, request_of
-from pandapower_vfb._studies.flexibility.ring import Ring, Vertex
-from pandapower_vfb._studies.flexibility.settings import VM
 
 LOCAL = "Each vertex is a local optimum over the units, so the true area may reach further."
-SAME_BASE = 1e-6  # of the extent
-_OTHER_LIMITS = {ring.UNITS: "units", ring.UNEXPLORED: labels.UNEXPLORED}
+_OTHER_LIMITS = {polygon.UNITS: "units", polygon.UNEXPLORED: labels.UNEXPLORED}
 
 
-def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **options: Any) -> FlexibilityArea:
-    """The P and Q that a grid can draw at its interface, within the limits of its units and its own.
-
-    The units are the rows of ``sgen``, ``gen``, ``storage`` and ``load`` that are ``controllable`` to ``runopp``.
-    Each keeps its ``min_p_mw``, ``max_p_mw``, ``min_q_mvar`` and ``max_q_mvar``, and its ``sn_mva`` if it has one.
-    An sgen whose output has a profile gives at most that.
-
-    Args:
-        net: A pandapower net. It is left as it is.
-        at: ``("ext_grid", rows)``, or ``("trafo", rows)`` for their high-voltage side. By default, all ext_grids.
-        time_step: The step of ``profiles`` to study, if these have more than one.
-        **options: Those of `trace_axes`. Loading is checked by default: against the tables' columns, or else 100%.
-
-    Returns:
-        A `Boundary` in MW and Mvar, in the sign of ``res_ext_grid``, with a ``dispatch`` for each of its points.
-
-    Example:
-        >>> import pandapower as pp
-        >>> import pandapower.networks as pn
-        >>> net = pn.create_cigre_network_mv()
-        >>> ranges = {"min_p_mw": 0, "max_p_mw": 6, "min_q_mvar": -2, "max_q_mvar": 2}
-        >>> _ = pp.create_sgen(net, 7, 0, controllable=True, **ranges)
-        >>> area = flexibility_area(net)
-        >>> area.contains(42, 16), area.dispatch(42, 16)["p_mw"].round(1).tolist()
-        (True, [2.9])
-    """
-    started = time.perf_counter()
-    request, notes = request_of(net, at, time_step, options)
-    with np.errstate(all="ignore"):
-        problem = problem_of(net, request)
-        vertices = Ring(problem, problem.study.options.tolerance).trace()
+def area_of(
+    net: Any, request: Request, problem: Problem, vertices: list[Extreme], notes: Sequence[str], started: float
+) -> FlexibilityArea:
+    """``notes`` are caveats on the call, and ``started`` is when it began, by ``time.perf_counter``."""
     # Start at a corner, so that no stretch is cut in two.
     causes, _ = _causes(problem, vertices)
     first = next((row for row, cause in enumerate(causes) if cause != causes[row - 1]), 0)
     vertices = vertices[first:] + vertices[:first]
-    units = problem.settings.units
+    units = problem.variables.units
     base = np.nan_to_num(problem.base.set_points()[:, :VM])  # a gen that shares its bus has no Q of its own
     offer = Offer(
         request,
         table(list(zip(units.elements, units.indices, strict=True)), LABEL_COLUMNS[1:]),
         np.array([vertex.operation.set_points() for vertex in vertices]),
         np.array([vertex.operation.controls() for vertex in vertices]),
-        problem.settings.without_grid(problem.base.drawn, base, _are_behind(problem)),
+        problem.variables.without_grid(problem.base.drawn, base, _are_behind(problem)),
     )
     powers = offer.set_points[..., :VM]
     check_controlled_units(at_step(net, request.step), units, problem.study.model, offer.controls, powers)
@@ -83,13 +54,15 @@ def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **optio
 
 def _are_behind(problem: Problem) -> np.ndarray:
     """For each unit, whether a good part of its power passes the interface."""
-    settings = problem.settings
-    shares = np.abs(problem.base.drawn_slopes[0]) / settings.spans
-    return shares[settings.variables[:, 0]] > 0.1
+    variables = problem.variables
+    shares = np.abs(problem.base.drawn_slopes[0]) / variables.spans
+    return shares[variables.numbers[:, 0]] > 0.1
 
 
-def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: Sequence[str], started: float) -> Record:
-    study, units, generators = problem.study, problem.settings.units, problem.study.model.generators
+def _record(
+    problem: Problem, vertices: list[Extreme], request: Request, notes: Sequence[str], started: float
+) -> Record:
+    study, units, generators = problem.study, problem.variables.units, problem.study.model.generators
     causes, values = _causes(problem, vertices)
     blocks = [problem.locate(vertex.limit)[0] if vertex.limit >= 0 else 0 for vertex in vertices]
     solutions = [vertex.operation.solutions[block] for vertex, block in zip(vertices, blocks, strict=True)]
@@ -131,26 +104,28 @@ def _record(problem: Problem, vertices: list[Vertex], request: Request, notes: S
     )
 
 
-def _causes(problem: Problem, vertices: list[Vertex]) -> Iterator[tuple[Any, ...]]:
+def _causes(problem: Problem, vertices: list[Extreme]) -> Iterator[tuple[Any, ...]]:
     return zip(*map(partial(_cause, problem), vertices, [*vertices[1:], vertices[0]]), strict=True)
 
 
-def _cause(problem: Problem, start: Vertex, end: Vertex) -> tuple[labels.Cause, float]:
+def _cause(problem: Problem, start: Extreme, end: Extreme) -> tuple[labels.Cause, float]:
     """What binds along an edge, and its value. At a controllable gen, a bus's band is the range of a variable."""
     if start.limit >= 0:
         return problem.cause(start.limit)
-    settings, places = problem.settings, np.array([start.operation.place, end.operation.place])
-    for unit in np.flatnonzero((settings.variables[:, VM] >= 0) & (start.limit == ring.UNITS)):
-        own = settings.variables[unit, VM]
-        for name, bounds in (("min_vm_pu", settings.low), ("max_vm_pu", settings.high)):
+    variables, places = problem.variables, np.array([start.operation.place, end.operation.place])
+    for unit in np.flatnonzero((variables.numbers[:, VM] >= 0) & (start.limit == polygon.UNITS)):
+        own = variables.numbers[unit, VM]
+        for name, bounds in (("min_vm_pu", variables.low), ("max_vm_pu", variables.high)):
             if np.allclose(places[:, own], bounds[own], rtol=0, atol=1e-6):
-                return labels.Cause(name, "bus", int(settings.units.buses[unit])), settings.set_points(bounds)[unit, VM]
+                return labels.Cause(name, "bus", int(variables.units.buses[unit])), variables.set_points(bounds)[
+                    unit, VM
+                ]
     return labels.Cause(_OTHER_LIMITS[start.limit]), np.nan
 
 
 def _caveats(problem: Problem) -> Iterator[str]:
-    settings = problem.settings
-    if count := int((settings.units.is_gen & (settings.variables[:, VM] < 0)).sum()):
+    variables = problem.variables
+    if count := int((variables.units.is_gen & (variables.numbers[:, VM] < 0)).sum()):
         yield (
             f"Only the P of {counted(count, 'controllable gen')} is dispatched, since another generator holds the "
             "voltage of the same bus."
@@ -158,20 +133,3 @@ def _caveats(problem: Problem) -> Iterator[str]:
     if problem.study.model.controls.bands:
         yield "P and Q are drawn with each regulator in the middle of its dead band. Elsewhere, they differ a little."
     yield LOCAL
-
-
-def _dispatcher_on(net: Any, request: Request) -> Any:
-    """For an area from a file."""
-    problem = problem_of(net, request)
-
-    def dispatch(area: FlexibilityArea, target: np.ndarray) -> Dispatch:
-        units, stored = problem.settings.units, area._offer.units
-        is_same = list(zip(units.elements, units.indices, strict=True)) == list(map(tuple, stored.to_numpy()))
-        if not (is_same and (np.abs(problem.base.drawn - area.base) <= SAME_BASE * area._outline.extent).all()):
-            raise InvalidArgument("net has other units or another base case than the net that the area is of")
-        return Dispatcher(problem)(area, target)
-
-    return dispatch
-
-
-FlexibilityArea._dispatcher_on = _dispatcher_on

@@ -20,7 +20,7 @@ P, Q, VM = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class Variables:
     """A variable is a move from the base case, as a share of its set-point's range.
 
     A gen's variables are its P and its bus's voltage, and other units' are P and Q. An apparent-power limit is a
@@ -29,7 +29,7 @@ class Settings:
 
     units: Units
     parameters: Parameters
-    variables: np.ndarray
+    numbers: np.ndarray
     """By unit and column, the variable that sets it, or -1."""
     base: np.ndarray
     spans: np.ndarray
@@ -44,7 +44,7 @@ class Settings:
     """For each unit, the corners of what it can do."""
 
     @classmethod
-    def of(cls, study: Study, units: Units) -> Settings:
+    def of(cls, study: Study, units: Units) -> Variables:
         outlines = [
             _outline(*own, study.options.tolerance) for own in zip(units.low, units.high, units.sn_mva, strict=True)
         ]
@@ -53,31 +53,31 @@ class Settings:
         ranges[:, units.is_gen, Q] = np.nan
         leaders = _voltage_ranges(study, units, ranges[:, :, VM])
         is_set = ~np.isnan(ranges[0])
-        variables = np.where(is_set, np.cumsum(is_set).reshape(is_set.shape) - 1, -1)
+        numbers = np.where(is_set, np.cumsum(is_set).reshape(is_set.shape) - 1, -1)
         base, low, high = ranges[:, is_set]
         spans = np.where(high > low, high - low, 1.0)
         changes, owners = [], []
         for element in UNIT_TABLES:
             for part, name in enumerate(_COLUMNS):
                 if len(rows := np.flatnonzero((units.elements == element) & is_set[:, part])):
-                    owners.append(variables[rows, part])
+                    owners.append(numbers[rows, part])
                     changes.append(Change(element, name, units.indices[rows], units.buses[rows], spans[owners[-1]]))
         weights, has_vm = spans.copy(), is_set[:, VM]
-        weights[variables[has_vm, VM]] = np.maximum((units.high - units.low)[has_vm, Q], spans.max())
-        variables[:, VM] = np.where(leaders < 0, -1, variables[leaders, VM])
+        weights[numbers[has_vm, VM]] = np.maximum((units.high - units.low)[has_vm, Q], spans.max())
+        numbers[:, VM] = np.where(leaders < 0, -1, numbers[leaders, VM])
         parameters = Parameters(len(base), tuple(changes), tuple(owners))
-        sides = _sides(outlines, units, variables, spans)
+        sides = _sides(outlines, units, numbers, spans)
         low, high = (low - base) / spans, (high - base) / spans
-        return cls(units, parameters, variables, base, spans, low, high, weights, *sides, outlines)  # type: ignore[arg-type, call-arg]
+        return cls(units, parameters, numbers, base, spans, low, high, weights, *sides, outlines)  # type: ignore[arg-type, call-arg]
 
     def set_points(self, place: np.ndarray) -> np.ndarray:
         """By unit: P, Q and voltage, with NaN for what is not set."""
-        return np.append(self.base + self.spans * place, np.nan)[self.variables]
+        return np.append(self.base + self.spans * place, np.nan)[self.numbers]
 
     def place_of(self, set_points: np.ndarray) -> np.ndarray:
         """The inverse of `set_points`."""
-        values, is_set = self.base.copy(), self.variables >= 0
-        values[self.variables[is_set]] = set_points[is_set]
+        values, is_set = self.base.copy(), self.numbers >= 0
+        values[self.numbers[is_set]] = set_points[is_set]
         return np.clip((values - self.base) / self.spans, self.low, self.high)
 
     def excess(self, place: np.ndarray) -> np.ndarray:
@@ -87,8 +87,8 @@ class Settings:
     def nearest_to_base(self) -> np.ndarray:
         """The base case, with each unit that is out of its range brought into it."""
         place = np.clip(0.0, self.low, self.high)
-        for unit in np.flatnonzero(np.isin(self.variables[:, P], self.pairs[self.excess(place) > 0, 0])):
-            own, base = self.variables[unit, :VM], shapely.Point(self.units.base[unit])
+        for unit in np.flatnonzero(np.isin(self.numbers[:, P], self.pairs[self.excess(place) > 0, 0])):
+            own, base = self.numbers[unit, :VM], shapely.Point(self.units.base[unit])
             way = shapely.shortest_line(shapely.Polygon(self.outlines[unit]), base)
             place[own] = (shapely.get_coordinates(way)[0] - self.base[own]) / self.spans[own]
         return place
@@ -130,11 +130,11 @@ def _outline(low: np.ndarray, high: np.ndarray, sn_mva: float, tolerance: float)
     return corners[:-1] if len(corners) > 3 else corners
 
 
-def _sides(outlines: list[np.ndarray], units: Units, variables: np.ndarray, spans: np.ndarray) -> list[np.ndarray]:
+def _sides(outlines: list[np.ndarray], units: Units, numbers: np.ndarray, spans: np.ndarray) -> list[np.ndarray]:
     """The outlines' slanted sides, in the variables. The others are the variables' bounds."""
     parts = [(np.zeros((0, 2), int), np.zeros((0, 2)), np.zeros(0))]
     for unit in np.flatnonzero(np.isfinite(units.sn_mva) & ~units.is_gen):
-        own = variables[unit, :VM]
+        own = numbers[unit, :VM]
         corners = (outlines[unit] - units.base[unit]) / spans[own]
         edges = np.roll(corners, -1, axis=0) - corners
         is_slanted = (np.abs(edges) > 1e-11).all(axis=1)

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from pandapower_vfb._studies.envelopes.estimates import Estimate
-from pandapower_vfb._studies.envelopes.responses import Probe, Responses
+from pandapower_vfb._optimize.envelopes.estimates import Estimate
+from pandapower_vfb._optimize.envelopes.responses import Probe, Responses
 
 MOST_ENUMERATED = 10  # customers for whom every corner is solved
 NEAR, CLOSE, TOUCHING = 0.12, 0.03, 0.005  # a margin that is left, as a share of its fall from the base case

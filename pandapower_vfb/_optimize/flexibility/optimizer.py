@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._optimize.flexibility.operation import ROUNDING, Operation, Problem
 from pandapower_vfb._optimize.programs import Rows, Solver
-from pandapower_vfb._studies.flexibility.operation import ROUNDING, Operation, Problem
 
 AIM = 2e-7  # the margin that a step leaves, so that what it neglects breaks no limit
 TIGHT = 1e-5  # a limit with a smaller margin binds
@@ -64,7 +64,7 @@ class Found(NamedTuple):
 
 class Optimizer:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.settings, self.solver = problem, problem.settings, Solver()
+        self.problem, self.variables, self.solver = problem, problem.variables, Solver()
 
     def optimize(
         self, start: Operation, goal: Goal, radius: np.ndarray, watched: set[int], step: Step | None = None
@@ -75,7 +75,7 @@ class Optimizer:
             if not (found.is_feasible and self.problem.stack_broken(found.operation)):
                 return found
             place, step = found.operation.place, None
-            ways = (place + share * (self.settings.nearest_to_base() - place) for share in (0, 0.25, 0.5, 0.75, 1))
+            ways = (place + share * (self.variables.nearest_to_base() - place) for share in (0, 0.25, 0.5, 0.75, 1))
             if (again := next(filter(None, (self.problem.operate(one, start) for one in ways)), None)) is None:
                 return found._replace(is_feasible=False, is_stopped=True)
             start = again
@@ -128,8 +128,8 @@ class Optimizer:
 
         The program's variables are the rises and the falls, what is missed of the goal, and of the worst limit.
         """
-        settings, place, count, sides = self.settings, at.place, len(at.place), len(goal.frame)
-        low, high = np.maximum(settings.low - place, -radius), np.minimum(settings.high - place, radius)
+        variables, place, count, sides = self.variables, at.place, len(at.place), len(goal.frame)
+        low, high = np.maximum(variables.low - place, -radius), np.minimum(variables.high - place, radius)
         low = np.minimum(low, high)
         rows, slopes = self._watched_rows(at, watched, low, high)
         # Moves count from the anchor, which is the base case if they have costs.
@@ -144,7 +144,7 @@ class Optimizer:
             if held:  # a limit on the way is approached as far as the others allow
                 gains = -1e3 * slopes[rows == max(held, key=held.__getitem__)].sum(axis=0)
         elif costs is None:
-            costs = 0.03 * goal.precision * settings.weights / settings.weights.sum()
+            costs = 0.03 * goal.precision * variables.weights / variables.weights.sum()
         slacks = np.zeros((len(matrix), 1 + 2 * sides))
         slacks[: len(rows), 0], slacks[len(rows) :, 1:] = 1.0, np.kron(np.eye(sides), [1.0, -1.0])
         penalties = np.append(LIMIT_PENALTY, np.full(2 * sides, GOAL_PENALTY))
@@ -167,7 +167,7 @@ class Optimizer:
             shortfall = max(shortfall, goal.miss(drawn) - goal.leeway)
         else:
             gain = max(gain - prices @ change, 0.1 * np.abs(prices * change).sum())
-        holds_back = np.abs(prices[: len(rows)]) * (np.abs(slopes) @ (settings.high - settings.low))
+        holds_back = np.abs(prices[: len(rows)]) * (np.abs(slopes) @ (variables.high - variables.low))
         binding = {int(rows[row]): holds_back[row] for row in np.flatnonzero(holds_back > goal.precision)}
         return Step(move, at.drawn + at.drawn_slopes @ move, gain, binding, shortfall)
 
@@ -187,8 +187,8 @@ class Optimizer:
 
     def _circles(self, place: np.ndarray, anchor: np.ndarray, low: np.ndarray, high: np.ndarray) -> Rows:
         """The sides of the apparent-power limits that are within these moves."""
-        pairs, normals = self.settings.pairs, self.settings.normals
-        room = np.maximum(-self.settings.excess(place), 0.0)
+        pairs, normals = self.variables.pairs, self.variables.normals
+        room = np.maximum(-self.variables.excess(place), 0.0)
         near = np.flatnonzero(np.maximum(normals * low[pairs], normals * high[pairs]).sum(axis=1) > room)
         pairs, normals = pairs[near], normals[near]
         columns, values = np.hstack([pairs, len(place) + pairs]), np.hstack([normals, -normals])
