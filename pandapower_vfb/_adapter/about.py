@@ -113,5 +113,5 @@ def _controllers(net: Any, model: Model) -> Iterator[str]:
 
 
 def _unsupplied(model: Model) -> Iterator[str]:
-    if lost := float(model.bus_load_mw[model.bus_nodes < 0].sum()):
+    if lost := float(model.bus_load_mw[~model.is_supplied(model.buses)].sum()):
         yield f"{lost:.4g} MW of load has no supply in the net as given, and is left out."

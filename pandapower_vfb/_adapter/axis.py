@@ -306,7 +306,7 @@ class _Group(Axis):
             if unknown := [label for label in self.index if label not in table.index]:
                 raise InvalidArgument(f"index: net.{self.element} has no row {unknown[0]}")
             table = table.loc[list(self.index)]
-        can_move = in_service(table) & (model.nodes_of(table["bus"]) >= 0)
+        can_move = in_service(table) & model.is_supplied(table["bus"])
         if self.element == "gen" and not model.grid.slack_weight.any():
             can_move &= ~table["slack"].to_numpy(bool)
         if not can_move.any():
@@ -364,10 +364,9 @@ def _node(bus: int, model: Model) -> int:
     """The one that says whether the bus is a slack or is voltage-controlled."""
     if bus not in model.buses:
         raise InvalidArgument(f"Bus {bus} is not in net.bus.index. Buses are labels of that index, not names or rows.")
-    node = int(model.set_point_nodes([bus])[0])
-    if node < 0:
+    if not model.is_supplied([bus])[0]:
         raise InvalidArgument(f"Bus {bus} is out of service, or has no path to a slack. Connect it, or pick another.")
-    return node
+    return int(model.set_point_nodes([bus])[0])
 
 
 def _bus_name(net: Any, bus: int, phase: str | None = None) -> str:

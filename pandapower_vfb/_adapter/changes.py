@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
-from pandapower_vfb._adapter.charging import switch_off_charging
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.controls import PLANT
-from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model
+from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Direction
@@ -74,11 +72,11 @@ class Change:
             return np.zeros(len(self.rows), bool)
         return np.isin(self.rows, model.wiring.delta_rows[self.table])
 
-    def without(self, table: str, row: int) -> Change:
-        """Once an element is out of service, it has no power to move."""
-        if table != self.table or self.column.startswith("vm_"):
+    def without(self, rows: Sequence[int]) -> Change:
+        """Once these rows of its table are out of service, they have no power to move."""
+        if not rows or self.column.startswith("vm_"):
             return self
-        return replace(self, amounts=np.where(self.rows == row, 0.0, self.amounts))
+        return replace(self, amounts=np.where(np.isin(self.rows, rows), 0.0, self.amounts))
 
 
 def after_loss(changes: tuple[Change, ...], is_lost: Callable[[Change], np.ndarray]) -> tuple[Change, ...]:
@@ -99,7 +97,7 @@ def after_loss(changes: tuple[Change, ...], is_lost: Callable[[Change], np.ndarr
 
 def lost_in(net: Any) -> Callable[[Change], np.ndarray]:
     """Tells which rows of a change are out of service in a net, or without supply."""
-    dead = list(unsupplied_buses(net, create_nxgraph(net, include_dclines=False)))
+    dead = [*unsupplied_buses(net, create_nxgraph(net, include_dclines=False)), *net.bus.index[~in_service(net.bus)]]
     return lambda change: np.isin(change.buses, dead) | ~in_service(net[change.table])[change.places_in(net)]
 
 
@@ -170,17 +168,3 @@ def apply(changes: Sequence[Change], net: Any, distance: float) -> None:
             amounts = amounts / np.where(change.amounts != 0, table["scaling"].to_numpy()[places], 1.0)
         table[change.column] = table[change.column].astype(float)
         table.loc[change.rows, change.column] += amounts
-
-
-def switch_off(net: Any, outage: Any) -> None:
-    """Take an element out of service, in place."""
-    if not (isinstance(outage, tuple | list | pd.Series) and len(outage) == 2):
-        raise InvalidArgument(f"outage must be a table and a label, such as ('line', 3), not {outage!r}")
-    element, index = outage
-    if pd.isna(element):
-        return
-    if element not in OUTAGE_TABLES or index not in net[element].index:
-        raise InvalidArgument(f"outage: there is no {element} {index} that can be switched off")
-    net[element].at[index, "in_service"] = False
-    if element == "trafo":
-        switch_off_charging(net, index)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,13 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from pandapower_vfb._adapter import checks
 from pandapower_vfb._adapter.charging import with_charging_in_branches
+from pandapower_vfb._adapter.links import Joint, Links, close_all
 from pandapower_vfb._adapter.model import Generators, Model
+from pandapower_vfb._adapter.nminus1_cases import Plan
 from pandapower_vfb._adapter.three_phase.checks import check_for_three_phases
 from pandapower_vfb._adapter.three_phase.expansion import on_three_phases
 from pandapower_vfb._adapter.three_phase.need import way_to_one_phase
+from pandapower_vfb._adapter.three_phase.network import earthed
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.rows import SparseRows
@@ -58,6 +63,30 @@ def convert(net: Any, options: dict[str, Any]) -> Model:
         raise InvalidNetwork(f"pandapower cannot build a model of this net: {error}") from error
 
 
+def with_links(net: Any, model: Model, joints: Mapping[Joint, list[int]]) -> Model:
+    """The same power flow as the net's ``model``, on a grid that can open and close at these joints."""
+    if not joints:
+        return model
+    work = _working_copy(net, model.options)
+    close_all(work, joints)
+    try:
+        model = _build(work, model.options, net, joints)
+    except (UserWarning, ValueError) as error:
+        raise InvalidNetwork(
+            f"pandapower cannot build a model of what the open switches would connect: {error}. Mend that part of the "
+            "net, or pass restoration='none'."
+        ) from error
+    assert model.links is not None
+    model = replace(model, links=replace(model.links, closed=model.grid))
+    grid = model.switched(Plan(), (), np.ones(len(model.generators.nodes), bool), "no outage").with_supply_traced()
+    if model.wiring is None:
+        return replace(model, grid=grid)
+    grid, is_unearthed = earthed(grid)
+    return replace(
+        model, grid=grid, wiring=replace(model.wiring, is_unearthed=model.wiring.is_unearthed | is_unearthed)
+    )
+
+
 def _working_copy(net: Any, options: dict[str, Any]) -> Any:
     """pandapower writes into the tables that it reads. Copying just those is far cheaper than ``deepcopy``."""
     work = copy.copy(net)
@@ -94,7 +123,8 @@ def spell_out_flags(net: Any) -> None:
             table[flag] = False
 
 
-def _build(net: Any, options: dict[str, Any]) -> Model:
+def _build(net: Any, options: dict[str, Any], given: Any = None, joints: Mapping[Joint, list[int]] = {}) -> Model:
+    """With ``joints``, their switches are closed in ``net``, and as the user has them in ``given``."""
     gen_count = len(net.gen)
     settings = {name: value for name, value in options.items() if name != "run_control"}
     settings = {"init_va_degree": "flat", "init_vm_pu": "flat", "init": "auto", **settings}
@@ -111,10 +141,18 @@ def _build(net: Any, options: dict[str, Any]) -> Model:
     net._pd2ppc_lookups = {name: np.array([], dtype=np.int64) for name in lookups}
     with np.errstate(all="ignore"):
         ppc, ppci = _pd2ppc(net, 1 if is_unbalanced else None)
-        grid = _passive_grid(ppci, options)
+        branches = _branches(net, ppci)
+        links = Links.of(given, joints, branches, ppci) if joints else None
+        linked = ppci if links is None else links.added_to(ppci, ppci)
+        grid = _passive_grid(linked, options)
+    if links is not None:
+        grid = links.in_grid(grid)
+        if "switch" in branches:
+            labels, rows = branches["switch"]
+            branches["switch"] = labels[~labels.isin(links.couplers)], rows[:, ~labels.isin(links.couplers)]
     sn_mva = float(ppci["baseMVA"])
     bus_nodes = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
-    bus_nodes = np.where(bus_nodes < grid.size, bus_nodes, -1)
+    bus_nodes = np.where(bus_nodes < len(ppci["bus"]), bus_nodes, -1)
     generators = _generators(net, ppci, gen_count, options)
     grid = generators.with_devices(generators.fill(grid, np.ones(len(generators.nodes), bool)))
     numbers = (
@@ -134,17 +172,18 @@ def _build(net: Any, options: dict[str, Any]) -> Model:
     load_mw = np.nan_to_num(load["p_mw"].to_numpy(float) * load["scaling"].to_numpy(float)) * checks.in_service(load)
     model = Model(
         grid, generators, options, sn_mva, buses, bus_nodes, demand, _by_bus(buses, load["bus"].to_numpy(), load_mw),
-        ppci["bus"][:, idx_bus.BASE_KV].copy(), _branches(net, ppci),
+        linked["bus"][:, idx_bus.BASE_KV].copy(), branches, links=links,
     )  # fmt: skip
     if is_unbalanced:
-        return on_three_phases(net, model, _zero_sequence(net, options))
+        return on_three_phases(net, model, _zero_sequence(net, model, ppci))
     return with_charging_in_branches(model, net)
 
 
-def _zero_sequence(net: Any, options: dict[str, Any]) -> Grid:
+def _zero_sequence(net: Any, model: Model, positive: dict) -> Grid:
     """It follows the positive sequence, whose nodes and branches it shares."""
     with np.errstate(all="ignore"):
-        grid = _passive_grid(_pd2ppc(net, 0)[1], options)
+        ppci = _pd2ppc(net, 0)[1]
+        grid = _passive_grid(ppci if model.links is None else model.links.added_to(ppci, positive), model.options)
     if not (np.isfinite(grid.currents.values).all() and np.isfinite(grid.shunts.values).all()):
         raise ValueError("a zero-sequence admittance is not a usable number")
     return grid

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
 from pandapower_vfb._grid.limits import RELAXED_BY, MaxLoading, MaxVoltage, MinVoltage, Threshold
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.tapped_loading import TappedLoading
+
+if TYPE_CHECKING:
+    from pandapower_vfb._adapter.changes import Change
 
 DEFAULT_BAND = (0.9, 1.1)
 NO_BAND = (0.0, 2.0)  # what create_bus writes for no limit
@@ -36,9 +39,10 @@ class Limits:
     unchecked: tuple[tuple[str, int], ...] = ()
     """Branches whose loading was to be checked, and that have no rating or no limit."""
     unmonitored: Mapping[tuple[str, int], float] = field(default_factory=dict)
-    """Those that ``min_ptdf`` leaves out, with their largest share of an axis."""
+    """Those that ``min_ptdf`` leaves out in the intact grid, with their largest share of an axis."""
 
-    def after_an_outage(self) -> Limits:
+    def after_an_outage(self, grid: Grid, axes: Sequence[Sequence[Change]], model: Model) -> Limits:
+        """The grid and the axes are as that outage leaves them."""
         return replace(self, intact=self.after_outage)
 
     def on(self, grid: Grid, moves_vm: np.ndarray) -> list[Threshold]:
@@ -81,7 +85,7 @@ def read_limits(
         indices=indices,
         nodes=grid.ends[sides, branches],
         thresholds=np.where(has_rating, limits, np.nan),
-        currents=grid.currents[sides * grid.ends.shape[1] + branches].scaled(scales),
+        currents=model.closed_grid.currents[sides * grid.ends.shape[1] + branches].scaled(scales),
         by_power=by_power,
         branches=branches,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.controllers.controls import Controls
+from pandapower_vfb._adapter.links import Links
 from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._adapter.three_phase.network import earthed
 from pandapower_vfb._adapter.three_phase.wiring import Wiring
@@ -21,9 +22,9 @@ from pandapower_vfb._grid.limits import Labelled, Threshold
 from pandapower_vfb._grid.model import Grid
 
 if TYPE_CHECKING:
+    from pandapower_vfb._adapter.nminus1_cases import Plan
     from pandapower_vfb._adapter.pools import Pool
 
-OUTAGE_TABLES = ("line", "trafo", "trafo3w", "gen", "impedance")
 UNEARTHED = "has no zero-sequence path to earth, so only elements of type 'delta' can be connected there."
 
 
@@ -81,7 +82,7 @@ class Model:
     """The power that one p.u. stands for at a node, which may be one phase."""
     buses: pd.Index
     bus_nodes: np.ndarray
-    """The node of each row of ``net.bus``, or -1 if it is not supplied."""
+    """The node of each row of ``net.bus``, or -1 if it is not supplied, and no switching plan supplies it either."""
     bus_demand: np.ndarray
     """Each bus's own scheduled net demand in MVA, apart from those that it is fused with."""
     bus_load_mw: np.ndarray
@@ -93,6 +94,47 @@ class Model:
     controls: Controls = field(default_factory=Controls)
     pools: tuple[Pool, ...] = ()
     """The groups that keep their limits while the axes move them."""
+    links: Links | None = None
+    """Where a switching plan or the outage of a bus may open or close the grid."""
+
+    @cached_property
+    def closed_grid(self) -> Grid:
+        """The grid that has the admittances of every branch that is on in any state."""
+        if self.links is None or (closed := self.links.closed) is None:
+            return self.grid
+        grid = self.grid
+        currents = np.where(np.tile(grid.is_closed, 2), grid.currents.values, closed.currents.values)
+        # On three phases, an area gets an earth of its own in those states in which it has no other.
+        shunts = grid.shunts if self.wiring is None else closed.shunts
+        currents = replace(grid.currents, values=currents)
+        return replace(grid, currents=currents, susceptance=closed.susceptance, shunts=shunts)
+
+    def is_supplied(self, buses: Any) -> np.ndarray:
+        """In the net as given."""
+        nodes = self.nodes_of(buses)
+        return (nodes >= 0) & ~self.grid.is_dead[nodes]
+
+    def switched(self, plan: Plan, buses: Collection[int], running: np.ndarray, state: str) -> Grid:
+        """The grid once a plan's switches have moved, and its links to these buses are cut. ``state`` is in words."""
+        if (links := self.links) is None:
+            return self.grid
+        is_closed = links.states(*plan)
+        if links.is_coupler.any():
+            self._check_couplers(links.fused(is_closed, buses), running, state)
+        breaks = links.breaks(is_closed, buses, self.options["neglect_open_switch_branches"])
+        return self.closed_grid.switched_off(self.on_phases(breaks * len(self.phases)).ravel())
+
+    def _check_couplers(self, groups: Iterable[set[int]], running: np.ndarray, state: str) -> None:
+        """Between two nodes that each hold their voltage, the current of a link is undetermined."""
+        buses = self.generators.buses[running]
+        holding = dict(zip((self.nodes_of(buses) // len(self.phases)).tolist(), buses.tolist(), strict=True))
+        for group in groups:
+            if len(own := sorted(holding[node] for node in group.intersection(holding))) > 1:
+                raise InvalidNetwork(
+                    f"With {state}, generators hold the voltages of buses {own[0]} and {own[1]}, and a switch without "
+                    "impedance that an outage or a plan moves joins them. Give that switch a z_ohm, or leave it alone: "
+                    "with False in net.switch['switchable'], or with restoration='none' and no outage of its buses."
+                )
 
     @property
     def phases(self) -> tuple[str | None, ...]:
@@ -149,7 +191,7 @@ class Model:
         """The phase on which a limit holds, if it is on one."""
         return self.phase_at(limit.nodes[row]) if isinstance(limit, Threshold) and limit.is_by_phase else None
 
-    def earthed(self, grid: Grid, buses: Iterable[np.ndarray], outage: Any) -> Grid:
+    def earthed(self, grid: Grid, buses: Iterable[np.ndarray], state: str) -> Grid:
         """The grid after an outage, made solvable where it has lost its earth. Axes inject in wye at ``buses``."""
         if self.wiring is None:
             return grid
@@ -158,7 +200,7 @@ class Model:
             is_used = self.wiring.has_wye[self.bus_nodes] | self.buses.isin([bus for part in buses for bus in part])
             if len(stranded := self.buses[(self.bus_nodes >= 0) & is_unearthed[self.bus_nodes] & is_used]):
                 advice = "Leave that outage out of nminus1_cases, or pass mode='pf'."
-                raise InvalidNetwork(f"With {outage} out, bus {stranded[0]} is still supplied but {UNEARTHED} {advice}")
+                raise InvalidNetwork(f"With {state}, bus {stranded[0]} is still supplied but {UNEARTHED} {advice}")
         return grid
 
     def bus_of(self, node: int) -> int:
@@ -167,8 +209,8 @@ class Model:
         if (is_there := self.bus_nodes == node).any():
             return int(self.buses[is_there.argmax()])
         ends, reached = self.grid.ends, np.array([node])
-        # The furthest is the open end of a winding, which has the star point in between.
-        for _ in range(3):
+        # The furthest is the end of a winding, which has the star point and a link in between.
+        for _ in range(5):
             if len(found := self.buses[np.isin(self.bus_nodes, reached)]):
                 return int(found[0])
             reached = ends[:, np.isin(ends, reached).any(axis=0)]

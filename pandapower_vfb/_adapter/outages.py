@@ -14,7 +14,8 @@ from pandas.api.types import is_list_like
 
 from pandapower_vfb._adapter.changes import Change, after_loss
 from pandapower_vfb._adapter.checks import in_service
-from pandapower_vfb._adapter.model import OUTAGE_TABLES, Model
+from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.nminus1_cases import OUTAGE_TABLES
 from pandapower_vfb._adapter.scenarios import Variant
 from pandapower_vfb._errors import InvalidArgument
 
@@ -66,10 +67,16 @@ class Outage(NamedTuple):
         else:
             grid = grid.switched_off(self.branches(model))
         in_wye = (change.buses[~change.in_delta(model)] for axis in changes for change in axis)
-        grid = model.earthed(grid.with_supply_traced(), in_wye, self)
-        changes, limits = self.axes_after(changes, model, grid.is_dead), variant.limits.after_an_outage()
+        grid = model.earthed(grid.with_supply_traced(), in_wye, f"{self} out")
+        changes, limits = (
+            self.axes_after(changes, model, grid.is_dead),
+            variant.limits.after_an_outage(grid, changes, model),
+        )
         if lost.any():
-            changes = tuple(tuple(change.without(*self) for change in axis) for axis in changes)
+            changes = tuple(
+                tuple(change.without([self.element_index] * (change.table == self.element)) for change in axis)
+                for axis in changes
+            )
         # A pool that has all its rows ends where it does in the intact grid, and so needs no limit here.
         moving = {one.pool: one for axis in changes for one in axis if one.column == "p_mw" and one.amounts.any()}
         for number, pool in enumerate(model.pools):

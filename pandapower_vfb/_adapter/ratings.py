@@ -55,24 +55,26 @@ def rated_terminals(net: Any, model: Model) -> Iterator[Terminals]:
         for winding, name in enumerate(("hv", "mv", "lv")):
             rating = column(net, "trafo3w", f"sn_{name}_mva")
             yield of("trafo3w", winding, min(winding, 1), rating, winding_kv("trafo3w", name))
-    if len(rows := _rated_switches(net)):
+    if len(rows := _rated_switches(net, model)):
         yield from _switch_terminals(net, model, rows)
 
 
 def fused_switches(net: Any, model: Model) -> list[int]:
     """The labels of rated, closed switches that fuse two supplied buses. No power flow gives their current."""
-    if not len(rows := _rated_switches(net)):
+    if not len(rows := _rated_switches(net, model)):
         return []
     table = net.switch.iloc[rows]
     table = table[(table["et"] == "b") & ~table.index.isin(model.branches.get("switch", [()])[0])]
     return table.index[(model.nodes_of(table["bus"]) >= 0) & (model.nodes_of(table["element"]) >= 0)].tolist()
 
 
-def _rated_switches(net: Any) -> np.ndarray:
+def _rated_switches(net: Any, model: Model) -> np.ndarray:
+    """Those that are closed, or that a plan may close."""
     if not len(net.switch):
         return np.zeros(0, int)
     rating = column(net, "switch", "in_ka")
-    return np.flatnonzero((rating > 0) & (rating < NO_RATING) & net.switch["closed"].to_numpy(bool))
+    may_close = net.switch.index.isin(() if model.links is None else model.links.open_switches)
+    return np.flatnonzero((rating > 0) & (rating < NO_RATING) & (net.switch["closed"].to_numpy(bool) | may_close))
 
 
 def _switch_terminals(net: Any, model: Model, rows: np.ndarray) -> Iterator[Terminals]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -25,6 +26,8 @@ class Variant:
     limits: Limits
     running: np.ndarray
     """For each of the model's generators, whether it is in service."""
+    failed: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """The rows that an outage has taken out of service, by table."""
 
 
 class Variation(Protocol):

@@ -114,7 +114,7 @@ def read_units(net: Any, model: Model, step: Sequence[Setting]) -> Units:
     """``net`` has the values of the time step, whose cells are ``step``."""
     parts, unsupplied = [], 0
     for element in UNIT_TABLES:
-        is_unit, is_live = is_controllable(net, element), model.nodes_of(net[element]["bus"]) >= 0
+        is_unit, is_live = is_controllable(net, element), model.is_supplied(net[element]["bus"])
         unsupplied += int((is_unit & ~is_live).sum())
         parts.append(_read_table(net, model, element, np.flatnonzero(is_unit & is_live), step))
     fields = list(map(np.concatenate, zip(*parts, strict=True)))

@@ -131,7 +131,8 @@ def map_figure(capacity: HostingCapacity) -> Any:
 
 
 def _title(capacity: HostingCapacity) -> str:
-    return capacity._scale.label(capacity._context.coordinates[0].label)
+    context = capacity._context
+    return capacity._scale.label(context.coordinates[0].label) + ", N-1" * (context.outages is not None)
 
 
 def _shown(capacity: HostingCapacity) -> np.ndarray:

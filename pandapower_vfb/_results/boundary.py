@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from pandas.api.types import is_list_like
 
 from pandapower_vfb._adapter.controllers.controls import cell_index
 from pandapower_vfb._adapter.numbers import finite_number
@@ -219,7 +218,7 @@ class Boundary(Lists, Result, stored_as="Boundary"):
         net: Any,
         x: float,
         y: float,
-        outage: tuple[str, int] | None = None,
+        outage: Any = None,
         time_step: Any = None,
         profiles: Any = None,
     ) -> Any:
@@ -229,22 +228,26 @@ class Boundary(Lists, Result, stored_as="Boundary"):
         they act, run it with ``run_control=True``. At a row of `points`, they start from that row's `controls`.
 
         Args:
-            outage: An element to switch off, such as ``("line", 3)``. ``(None, None)`` is none, as in `points`.
+            outage: Such as ``("line", 3)`` or ``("outage", name)``. ``(None, None)`` is none, as in `points`. Its
+                switching plan is applied, except at a row of `points` where it binds before switching.
             time_step: With ``profiles``, the step whose values the net takes first.
             profiles: Those of the trace. A result from a file needs them for a step that the file does not hold.
         """
         values = [finite_number("x", x), finite_number("y", y), self._record.level or 0.0]
         record, controls, limit = self._record, None, None
-        if record.controls is not None and (row := self._vertex_at(values[:2], outage, time_step)) is not None:
-            controls, limit = record.controls.iloc[row], self._outline.labels[row].limit
+        if (row := self._vertex_at(values[:2], outage, time_step)) is not None:
+            cause = self._outline.labels[row]
+            outage, limit = cause.outage, cause.limit
+            controls = None if record.controls is None else record.controls.iloc[row]
         return record.net_at(net, values, outage, time_step, profiles, controls, limit)
 
     def _vertex_at(self, place: list[float], outage: Any, time_step: Any) -> int | None:
         """The row of `points` with this place and this case."""
-        given = tuple(outage) if is_list_like(outage) and not pd.isna(list(outage)).any() else None
+        state = self._record.state_of(outage)
         rows = np.flatnonzero((self._record.points[["x", "y"]].to_numpy() == place).all(axis=1)).tolist()
-        labels = self._outline.labels
-        return next((row for row in rows if (labels[row].outage, labels[row].time_step) == (given, time_step)), None)
+        cases = ((row, (own := self._outline.labels[row]).outage, own.time_step) for row in rows)
+        given = state and state.label, time_step
+        return next((row for row, own, step in cases if (own and own.label, step) == given), None)
 
     def plot(self, ax: Any = None, label: str | None = None) -> Any:
         """Draw with Matplotlib, and return the Axes. With a ``label``, the boundary has one colour and legend entry."""

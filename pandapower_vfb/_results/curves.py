@@ -39,7 +39,7 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
     value: float
     limit: str
     element: str | None
-    element_index: int | None
+    element_index: Any
     vm_pu: pd.Series
     va_degree: pd.Series
     base: float
@@ -47,7 +47,10 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
     limit_value: float
     _context: Context
     outage_element: str | None = None
-    outage_index: int | None = None
+    outage_index: Any = None
+    closed_switches: Any = None
+    """Those that have been closed after the outage, as a tuple; None if the point lies before any switching."""
+    opened_switches: Any = None
     time_step: Any = None
     phase: str | None = None
     controls: pd.Series | None = None

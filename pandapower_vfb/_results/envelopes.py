@@ -87,14 +87,12 @@ class Envelopes(Lists, Result, stored_as="Envelopes"):
         """
         return self._corners.assign(p_mw=pd.Series(self._corner_p_mw.tolist(), dtype=object))
 
-    def net_at(
-        self, net: Any, p_mw: Any, outage: tuple[str, int] | None = None, time_step: Any = None, profiles: Any = None
-    ) -> Any:
+    def net_at(self, net: Any, p_mw: Any, outage: Any = None, time_step: Any = None, profiles: Any = None) -> Any:
         """A copy of the net with an sgen or a load for each customer, ready for ``runpp`` or ``runpp_3ph``.
 
         Args:
             p_mw: Each customer's power, in their order. Export is positive, and import negative.
-            outage: An element to switch off, such as ``("line", 3)``.
+            outage: Such as ``("line", 3)`` or ``("outage", name)``. Its switching plan is applied.
             time_step: With ``profiles``, the step whose values the net takes first.
             profiles: Those of the study. A result from a file needs them for a step that the file does not hold.
         """

@@ -132,7 +132,7 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
         net: Any,
         x: float,
         y: float,
-        outage: tuple[str, int] | None = None,
+        outage: Any = None,
         time_step: Any = None,
         profiles: Any = None,
     ) -> Any:
@@ -141,7 +141,7 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
         If controllers act, they start where the dispatch has them. Run it with ``run_control=True``.
 
         Args:
-            outage: An element to switch off, such as ``("line", 3)``.
+            outage: Such as ``("line", 3)`` or ``("outage", name)``. Its switching plan is applied.
             time_step: Not needed, and neither is ``profiles``: the copy has the values of the area's own step.
         """
         if time_step is not None or profiles is not None:

@@ -50,7 +50,8 @@ class HostingCapacity(Tabular, stored_as="HostingCapacity"):
             net: The net that the result is of.
             bus: A label of the table's index.
             p_mw: The plant's rating; by default the bus's capacity.
-            outage: Such as ``("line", 3)``; by default the one that binds there. ``(None, None)`` is the intact grid.
+            outage: Such as ``("line", 3)``; it comes with this bus's switching plan. By default, the state that binds
+                there. ``(None, None)`` is the intact grid.
             time_step: By default the one that binds there.
             profiles: The study's, if the result comes from a file that does not hold that step.
 
@@ -67,8 +68,9 @@ class HostingCapacity(Tabular, stored_as="HostingCapacity"):
         if not np.isfinite(self._values[row]) and p_mw is None:
             raise InvalidArgument(f"Bus {bus} has no capacity ({cause.limit}), so net_at needs p_mw.")
         rating = self._values[row] if p_mw is None else finite_number("p_mw", p_mw)
-        case = cause.outage if outage is None else outage, cause.time_step if time_step is None else time_step
-        return self._context_of(row).net_at(net, [float(rating)], *case, profiles)
+        state = cause.outage if outage is None else self._context.state_of(outage, row)
+        step = cause.time_step if time_step is None else time_step
+        return self._context_of(row).net_at(net, [float(rating)], state, step, profiles)
 
     def _context_of(self, row: int) -> Context:
         (coordinate,) = self._context.coordinates

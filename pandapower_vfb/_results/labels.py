@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pandapower_vfb._adapter.nminus1_cases import NAMED, OutageLabel, OutageState, Plan
 from pandapower_vfb._results.units import NOISE
 
 UNEXPLORED = "unexplored"
@@ -21,15 +22,20 @@ class Cause(NamedTuple):
 
     limit: str
     element: str | None = None
-    element_index: int | None = None
+    element_index: Any = None
     outage_element: str | None = None
-    outage_index: int | None = None
+    outage_index: Any = None
+    closed_switches: tuple[int, ...] | None = None
+    opened_switches: tuple[int, ...] | None = None
     time_step: Any = None
     phase: str | None = None
 
     @property
-    def outage(self) -> tuple[Any, Any] | None:
-        return (self.outage_element, self.outage_index) if self.outage_element else None
+    def outage(self) -> OutageState | None:
+        if not self.outage_element:
+            return None
+        plan = Plan(tuple(self.closed_switches or ()), tuple(self.opened_switches or ()))
+        return OutageState(OutageLabel(self.outage_element, self.outage_index), plan)
 
     @property
     def ends_axis(self) -> bool:
@@ -65,13 +71,15 @@ def in_unit_of(limit: str, value: float) -> str:
 
 def element_in_words(element: Any, index: Any, names: Mapping[tuple[str, int], Any]) -> str:
     """Such as ``line 3 "North"``. A name that is a number, or that repeats the label, would only confuse."""
+    if isinstance(index, str):
+        return f'{element} "{" ".join(index.split())}"'
     name = names.get((element, index))
     is_telling = isinstance(name, str) and name.strip().lower() not in (str(index), f"{element} {index}")
     return f'{element} {index} "{" ".join(str(name).split())}"' if is_telling else f"{element} {index}"
 
 
 def describe(cause: Cause, names: Mapping[tuple[str, int], Any], limit_value: float = math.nan) -> str:
-    """Such as ``min_vm_pu at bus 4 "Mill" (0.9 p.u.), line 2 out, time step 7``."""
+    """Such as ``min_vm_pu at bus 4 "Mill" (0.9 p.u.), line 2 out, switch 5 closed, time step 7``."""
     text = cause.limit
     if cause.element:
         text += " at " + element_in_words(cause.element, cause.element_index, names)
@@ -79,8 +87,9 @@ def describe(cause: Cause, names: Mapping[tuple[str, int], Any], limit_value: fl
         text += f" ({in_unit_of(cause.limit, limit_value)})"
     if cause.phase is not None:
         text += f", phase {cause.phase}"
-    if cause.outage:
-        text += f", {element_in_words(*cause.outage, names)} out"
+    if state := cause.outage:
+        text += f", {element_in_words(*state.label, names)}" + " out" * (state.label.element != NAMED)
+        text += f", {state.plan}" * any(state.plan)
     if cause.time_step is not None and cause.limit != "bounds":
         text += f", time step {cause.time_step}"
     return text + f": the axis has no {cause.element} left" * cause.ends_axis

@@ -29,7 +29,7 @@ class Lists:
 
     @cached_property
     def outages(self) -> pd.DataFrame | None:
-        """With ``nminus1_cases``: each outage's ``fate``, and the buses and load that it cuts off."""
+        """With ``nminus1_cases``: each outage's ``fate``, its switching plan, and the buses and load that stay lost."""
         return None if self._context.outages is None else self._context.outages.copy()
 
     @cached_property

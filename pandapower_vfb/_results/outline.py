@@ -29,9 +29,11 @@ class BoundaryHit:
     y: float
     limit: str
     element: str | None
-    element_index: int | None
+    element_index: Any
     outage_element: str | None = None
-    outage_index: int | None = None
+    outage_index: Any = None
+    closed_switches: tuple[int, ...] | None = None
+    opened_switches: tuple[int, ...] | None = None
     time_step: Any = None
     phase: str | None = None
 

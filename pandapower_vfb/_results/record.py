@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,16 @@ from pandapower_vfb._adapter.controllers.controls import PLANT
 from pandapower_vfb._adapter.controllers.writing import hold_switched, idle_unsupplied, make_ready, write_controls
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.model import state_index
+from pandapower_vfb._adapter.nminus1_cases import (
+    NAMED,
+    OUTAGE_TABLES,
+    Outage,
+    OutageLabel,
+    OutageState,
+    Plan,
+    label_of,
+    switch_off,
+)
 from pandapower_vfb._adapter.options import HONOURED, store_options
 from pandapower_vfb._adapter.pools import with_groups_moved
 from pandapower_vfb._adapter.three_phase.power_flow import mark_for, prepare
@@ -32,8 +42,9 @@ from pandapower_vfb._results.stored_profiles import StoredProfiles
 
 LABEL_COLUMNS = ["limit", "element", "element_index"]
 OUTAGE_COLUMNS = ["outage_element", "outage_index"]
+SWITCH_COLUMNS = ["closed_switches", "opened_switches"]
 OUTAGE_TABLE_COLUMNS = [*LABEL_COLUMNS[1:], "fate", "cut_off_buses", "cut_off_load_mw", "cuts_off_axis"]
-_TEXT = ("limit", "element", "role", "fate", "cut_off_buses", "time_step", "phase", "note", "column")
+_TEXT = ("limit", "element", "role", "fate", "cut_off_buses", "switches", "time_step", "phase", "note", "column")
 _FLAGS = ("closed", "cuts_off_axis", "redispatches_axis", "converged")
 
 
@@ -61,13 +72,22 @@ def _frame(columns: Sequence[str], cells: Sequence[Sequence[Any]]) -> pd.DataFra
 
 
 def _typed(name: str, values: Sequence[Any]) -> Any:
-    if name.endswith("index"):
+    if name.endswith("index") and not any(isinstance(value, str) for value in values):
         return pd.array(list(values), "Int64")
-    if name.endswith(_TEXT):
+    if name.endswith((*_TEXT, "index")):  # an outage or an interface is known by its name
         return pd.Series(list(values), dtype=object)
     if name in ("curve", "point", *_FLAGS):
         return np.array(values, bool if name in _FLAGS else int)
     return np.array(values, float) + 0.0  # or a zero may print with a minus
+
+
+class PlansByRow(NamedTuple):
+    """An outage whose plan differs among the buses or the time steps of a result."""
+
+    label: OutageLabel
+    plans: list[Plan]
+    choices: np.ndarray
+    """For each row of the result's table, its plan's number."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,6 +114,8 @@ class Context:
     controllers_act: bool = False
     snapshot: Sequence[str] = ()
     """Without profiles: the summary's lines that say so, and which time steps the net holds."""
+    named_outages: Sequence[Outage] = ()
+    plans_by_row: Sequence[PlansByRow] = ()
 
     @property
     def index(self) -> pd.Index:
@@ -104,9 +126,28 @@ class Context:
     def barely_relaxed(self) -> BarelyRelaxed:
         return BarelyRelaxed(self.relaxed)
 
+    @cached_property
+    def plans(self) -> dict[OutageLabel, Plan]:
+        """Of the outages that have one."""
+        if self.outages is None or SWITCH_COLUMNS[0] not in self.outages:
+            return {}
+        rows = self.outages[[*LABEL_COLUMNS[1:], *SWITCH_COLUMNS]].to_numpy(object).tolist()
+        return {OutageLabel(*row[:2]): Plan(*map(tuple, row[2:])) for row in rows if any(row[2:])}
+
+    def state_of(self, outage: Any, row: int | None = None) -> OutageState | None:
+        """The argument ``outage`` of ``net_at`` with its plan, which may be that of one row of the result's table."""
+        if outage is None or isinstance(outage, OutageState):
+            return outage
+        if (label := label_of(outage)) is None:
+            return None
+        own = (one.plans[one.choices[row]] for one in self.plans_by_row if row is not None and one.label == label)
+        return OutageState(label, next(own, self.plans.get(label, Plan())))
+
     def describe(self, cause: Cause, limit_value: float = math.nan) -> str:
-        option = self.barely_relaxed.option_of(cause, limit_value)
-        return describe(cause, self.names, limit_value) + ("" if option is None else f", barely relaxed: see {option}")
+        option, state = self.barely_relaxed.option_of(cause, limit_value), cause.outage
+        is_early = state is not None and not any(state.plan) and state.label in self.plans
+        words = describe(cause, self.names, limit_value) + ", before switching" * is_early
+        return words + ("" if option is None else f", barely relaxed: see {option}")
 
     def net_at(
         self,
@@ -136,8 +177,8 @@ class Context:
         has_q_models = any(one.plant and one.plant.q_model for one in self.coordinates)
         if has_q_models and not self.controllers_act:
             moved.controller["in_service"] = False  # the loop is for the plants alone
-        if outage is not None:
-            changes.switch_off(moved, outage)
+        if (outage := self.state_of(outage)) is not None:
+            switch_off(moved, self._outage(net, outage.label), outage.plan)
         plants, is_clipped = {}, self.runpp_options["enforce_p_lims"]
         coordinates = with_groups_moved(moved, self.coordinates, values, outage is not None, is_clipped)
         for coordinate, value in zip(coordinates, values, strict=False):
@@ -160,12 +201,24 @@ class Context:
         prepare(moved, is_settled=controls is not None)
         return moved
 
+    def _outage(self, net: Any, label: OutageLabel) -> Outage:
+        element, index = label
+        if element == NAMED:
+            if found := [outage for outage in self.named_outages if outage.name == index]:
+                return found[0]
+            raise InvalidArgument(f"outage: the result has no outage with the name {index!r}")
+        if element not in OUTAGE_TABLES or index not in net[element].index:
+            raise InvalidArgument(f"outage: there is no {element} {index} that can be switched off")
+        return Outage(int(index), **{element: (int(index),)})
+
     def _check(self) -> None:
         require(self.kind in ("feasibility", "solvability") and set(HONOURED) <= set(self.runpp_options), "options")
         require(self.buses.ndim == 1 and self.buses.dtype.kind == "i", "buses")
         require({*LABEL_COLUMNS, "value", "relaxed_to"} <= set(self.relaxed), "relaxed")
         require(set(LABEL_COLUMNS[1:]) <= set(self.unchecked), "unchecked")
         require(self.outages is None or set(OUTAGE_TABLE_COLUMNS) <= set(self.outages), "outages")
+        for _, plans, choices in self.plans_by_row:
+            require(choices.dtype.kind == "i" and ((choices >= 0) & (choices < len(plans))).all(), "plans")
         for coordinate in self.coordinates:
             require(math.isfinite(coordinate.base), "base")
             for change in coordinate.changes:

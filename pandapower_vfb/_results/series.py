@@ -82,7 +82,8 @@ class BoundarySeries(Tabular, stored_as="BoundarySeries"):
             net: The net that the result is of.
             time_step: A label of the table's index.
             value: The coordinate; by default the step's limit.
-            outage: Such as ``("line", 3)``; by default the one that binds then. ``(None, None)`` is the intact grid.
+            outage: Such as ``("line", 3)``; it comes with this step's switching plan. By default, the state that binds
+                then. ``(None, None)`` is the intact grid.
             profiles: The study's, if the result comes from a file that does not hold that step.
         """
         if (row := Profiles(self._table.index, ()).position(time_step)) is None:
@@ -90,7 +91,7 @@ class BoundarySeries(Tabular, stored_as="BoundarySeries"):
         if value is None and not np.isfinite(self._values[row]):
             raise InvalidArgument(f"Nothing limits time step {time_step}, so net_at needs a value.")
         coordinate = float(self._values[row]) if value is None else finite_number("value", value)
-        outage = self._cause_of(row).outage if outage is None else outage
+        outage = self._cause_of(row).outage if outage is None else self._context.state_of(outage, row)
         return self._context.net_at(net, [coordinate], outage, time_step, profiles)
 
     @property

@@ -33,6 +33,8 @@ def with_names(table: pd.DataFrame, names: Names) -> pd.DataFrame:
         for element, (index, name) in _NAME_COLUMNS.items():
             if prefix + element in table:
                 add(prefix + name, table[[prefix + element, prefix + index]].to_numpy(object, na_value=None))
+    for name in (name for name in table.columns if str(name).endswith("_switches")):
+        table[name] = pd.Series([" ".join(map(str, own)) if own else None for own in table[name]], dtype=object)
     if "bus" in table:
         add("bus_name", [("bus", bus) for bus in table["bus"]])
     if "limit_value" in table:

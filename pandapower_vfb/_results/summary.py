@@ -15,7 +15,7 @@ MOST_LINES = 10
 
 
 def title(what: str, context: Context) -> str:
-    return what + (f" of {context.name}" if context.name else "")
+    return what + (f" of {context.name}" if context.name else "") + " (N-1)" * (context.outages is not None)
 
 
 def axis_in_words(coordinate: Coordinate) -> str:
@@ -27,7 +27,8 @@ def checks(context: Context) -> list[str]:
     lines = ["Checked: " + "; ".join(context.checked)] * bool(context.checked)
     if context.outages is not None:
         fates = ", ".join(f"{count} {fate}" for fate, count in context.outages["fate"].value_counts().items())
-        lines.append(f"Outages: {fates or 'none'} (see .outages)")
+        switched = f"; {len(context.plans)} with a switching plan" * bool(context.plans)
+        lines.append(f"Outages: {fates or 'none'}{switched} (see .outages)")
     return lines
 
 

@@ -48,8 +48,8 @@ class Tabular(Lists, Result):
     def table(self) -> pd.DataFrame:
         """The coordinate at the first limit, then ``limit``, ``element``, ``element_index`` and ``limit_value``.
 
-        Where the study has them, ``outage_element``, ``outage_index``, ``time_step`` and ``phase`` follow. ``note``
-        says why a row is 0, NaN or incomplete.
+        Where the study has them, ``outage_element``, ``outage_index``, ``closed_switches``, ``opened_switches``,
+        ``time_step`` and ``phase`` follow. ``note`` says why a row is 0, NaN or incomplete.
         """
         return self._table.copy()
 
@@ -125,3 +125,4 @@ class Tabular(Lists, Result):
         require(len(voltages) == len(self._context.index) and voltages.columns.isin(range(len(own))).all(), "voltages")
         require(self._controls is None or self._controls.columns.equals(voltages.columns), "controls")
         require(len(self._context.coordinates) == 1, "coordinates")
+        require(all(one.choices.shape == (len(own),) for one in self._context.plans_by_row), "plans")
