@@ -10,7 +10,7 @@ import numpy as np
 
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.outages import Outage
-from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._adapter.steps import LEAST_SHARE, TimeStep
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._cases import advice
@@ -71,7 +71,10 @@ class Case:
     @classmethod
     def of(cls, study: Study, scenario: Scenario, unwhitening: np.ndarray | None = None) -> Case:
         """``unwhitening`` measures the parameters in another scenario, for one in which an axis may move nothing."""
-        variant = study.variant(scenario)
+        return cls.of_variant(study, scenario, study.variant(scenario), unwhitening)
+
+    @classmethod
+    def of_variant(cls, study: Study, scenario: Scenario, variant: Variant, unwhitening: np.ndarray | None) -> Case:
         may_idle = variant.changes is not study.as_given.changes or variant.grid.is_dead.any()
         equations = study.equations(variant, 0.1 * unwhitening if may_idle and unwhitening is not None else None)
         return cls(scenario, equations, variant.limits.on(variant.grid, study.moves_vm), variant.running, study.model)

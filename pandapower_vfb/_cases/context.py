@@ -25,10 +25,6 @@ AT_ONE_EDGE = (
     "Dead bands were checked with all regulators at the lower edge, and with all at the upper one. "
     "Regulators that rest at opposite edges can load a meshed grid more."
 )
-AT_SOME_STEPS = (
-    "Every time step was checked at the edges of the dead bands. Worse settings within them were sought at a sample "
-    "of the steps and at those closest to a limit, and then checked at every step."
-)
 
 
 def context_of(
@@ -134,5 +130,3 @@ def _not_checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
         yield IN_THE_MIDDLE
     elif study.dead_bands == "edges":
         yield AT_EDGES if count <= MOST_COMBINED else AT_ONE_EDGE
-    elif study.steps is not None and len(study.steps) > 8:
-        yield AT_SOME_STEPS

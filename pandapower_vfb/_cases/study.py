@@ -13,6 +13,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from pandapower_vfb._adapter.about import NetInfo
 from pandapower_vfb._adapter.axis import Axis, Coordinate
+from pandapower_vfb._adapter.box import Box
 from pandapower_vfb._adapter.changes import Change, direction_of
 from pandapower_vfb._adapter.control import Setting, run_controllers
 from pandapower_vfb._adapter.controllers.facts import without_facts
@@ -66,7 +67,8 @@ class Study:
     level: float | None = None
     is_perturbed: bool = False
     dead_bands: str = "edges"
-    """Where regulators rest: in the ``middle``; at the ``edges``; or also where `BandSearch` has ``searched``."""
+    """Regulators hold the ``middle`` of their bands; or the scenarios have their ``edges``, or the two extremes from
+    which the `box` is ``searched``; or they leave it ``unlisted``, for a question that covers the box by itself."""
 
     @classmethod
     def of(
@@ -146,10 +148,21 @@ class Study:
 
     @cached_property
     def _rests(self) -> list[tuple[BandSetting, ...]]:
-        count = len(self.model.controls.bands) * (self.dead_bands != "middle")
-        # The search finds the mixed corners that matter, but it sees only some of the time steps.
-        wanted = 2 if self.dead_bands == "searched" and self.steps is None else None
+        count = len(self.box) * (self.dead_bands != "unlisted")
+        wanted = 2 if self.dead_bands == "searched" else None
         return [(rest,) for rest in BandSetting.at_edges(count)[:wanted]] if count else [()]
+
+    @cached_property
+    def box(self) -> Box:
+        return Box(self.model, len(self.model.controls.bands) * (self.dead_bands != "middle"))
+
+    def outage_number(self, scenario: Scenario) -> int:
+        """The place of its outage in the user's list, counted from 1; or 0."""
+        return self._outage_numbers.get(scenario.find(Outage), 0)
+
+    @cached_property
+    def _outage_numbers(self) -> dict[Outage | None, int]:
+        return {outage: number for number, outage in enumerate(self.outages or (), 1)}
 
     @property
     def holds_taps(self) -> bool:
@@ -246,13 +259,6 @@ class Study:
             return variant
         devices = tuple(device.frozen_at(point.state) for device in variant.grid.devices)
         return replace(variant, grid=replace(variant.grid, devices=devices))
-
-    def moves_to(self, scenario: Scenario, places: np.ndarray) -> np.ndarray:
-        """What each row of places adds to a scenario's `Direction.values`, together with the level of a third axis."""
-        changes = scenario.apply(self.as_given, self.model).changes
-        directions = np.array([direction_of(own, self.model).values for own in changes])
-        moves = places @ directions[:2]
-        return moves if self.level is None else moves + (self.level - self.coordinates[2].base) * directions[2]
 
     def equations(self, variant: Variant, parameter_scale: np.ndarray | None = None) -> Equations:
         grid, is_as_given = variant.grid, variant.changes is self.as_given.changes

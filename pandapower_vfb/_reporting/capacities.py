@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from pandapower_vfb._cases.case import Violation
 from pandapower_vfb._cases.context import context_of
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
@@ -30,15 +29,13 @@ def farthest_of(study: Study, direction: int) -> float:
 def context_for(
     study: Study,
     reach: Reach,
+    findings: Findings,
     time_steps: Iterable[Any],
     buses: Iterable[int] = (),
-    relaxed: Sequence[Violation] = (),
-    findings: Findings | None = None,
-    omissions: Sequence[str] = (),
 ) -> Context:
     """The file keeps the values of the ``time_steps``, and the names of the ``buses``."""
     stops = dict.fromkeys(reach.stops.tolist())
-    listing = listing_of(study, [stop.scenario for stop in stops], relaxed, findings)
+    listing = listing_of(study, [stop.scenario for stop in stops], findings)
     elements = [*(stop.label[1:] for stop in stops), *(("bus", bus) for bus in buses)]
-    omissions = [*omissions, *listing.omissions]
-    return context_of(study, elements, listing.relaxed, listing.outages, omissions, time_steps, listing.broken_steps)
+    tables = listing.relaxed, listing.outages
+    return context_of(study, elements, *tables, listing.omissions, time_steps, listing.broken_steps)

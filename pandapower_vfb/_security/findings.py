@@ -1,4 +1,4 @@
-"""What time steps break by themselves, with every coordinate at 0, and what was relaxed for them."""
+"""What scenarios and time steps break by themselves, with every coordinate at 0, and what was relaxed for them."""
 
 from __future__ import annotations
 
@@ -26,9 +26,11 @@ class Findings:
         self._is_relaxed = study.options.existing_violations == "relax"
         self._worst: list[Columns] = []
         self._all: list[Columns] = []
-        self.is_cut_off = False
+        self._count, self.is_cut_off = 0, False
 
     def add(self, block: StepBlock) -> None:
+        if block.given_margins.min() >= -VIOLATED:
+            return
         model, parts = block.flows.study.model, []
         for given, own in zip(block.given, block.limits, strict=True):
             margins = given.margins(block.state)
@@ -54,12 +56,16 @@ class Findings:
         self._all += other._all
         if len(self._worst) > 1024:
             self._worst = [_least(self._worst, ["position"])]
-        self.is_cut_off |= sum(len(part["margin"]) for part in self._all) > MOST_RELAXED
+        if other._all and "time_step" in self._labels:
+            self._count += sum(len(part["margin"]) for part in other._all)
+            self.is_cut_off = self._count > MOST_RELAXED
         if self.is_cut_off:
             self._all = [_least(self._all, [*LABEL_COLUMNS, *(name for name in self._labels if "outage" in name)])]
 
-    def broken_steps(self, study: Study) -> pd.DataFrame:
-        """A row for each step, with the worst limit in any scenario."""
+    def broken_steps(self, study: Study) -> pd.DataFrame | None:
+        """A row for each step, with the worst limit in any scenario; None without profiles."""
+        if study.steps is None:
+            return None
         parts = [_least(self._worst, ["position"])] if self._worst else []
         others = [name for name in self._labels if name != "time_step"]
         return _table(study, parts, ["time_step", *LABEL_COLUMNS, "value", "limit_value", *others])
@@ -69,7 +75,8 @@ class Findings:
 
     def in_words(self, study: Study) -> str:
         """A sentence for an error's message, if any step breaks a limit that is not relaxed."""
-        broken = self.broken_steps(study)
+        if (broken := self.broken_steps(study)) is None:
+            return ""
         broken = broken[broken["limit"] == "collapse"] if self._is_relaxed else broken
         if not len(broken):
             return ""
@@ -84,7 +91,10 @@ class Findings:
 
     def _rows(self, block: StepBlock, steps: np.ndarray, **cells: object) -> Columns:
         gaps = dict.fromkeys(["element", "element_index", "phase", *self._labels])
-        cells = gaps | block.flows.scenario.labels() | cells | {"position": block.positions[steps]}
+        scenario = block.flows.scenario
+        labels = {name: np.array(cell, object) for name, cell in scenario.labels().items()}
+        places = {"position": block.positions[steps], "outage": block.flows.study.outage_number(scenario)}
+        cells = gaps | labels | cells | places
         return {name: np.broadcast_to(np.asarray(cell), len(steps)) for name, cell in cells.items()}
 
 
@@ -106,9 +116,9 @@ def _least(parts: list[Columns], keys: list[str]) -> Columns:
 def _table(study: Study, parts: list[Columns], columns: list[str]) -> pd.DataFrame:
     if not parts:
         return table([], columns)
-    assert study.steps is not None
     joined = _joined(parts)
-    order = np.lexsort([joined["margin"], joined["position"]])
-    labels = study.steps.labels[joined["position"][order]]
-    cells = (labels if name == "time_step" else joined[name][order] for name in columns)
+    order = np.lexsort([joined["margin"], joined["outage" if study.steps is None else "position"]])
+    if study.steps is not None:
+        joined["time_step"] = study.steps.labels[joined["position"]]  # type: ignore[assignment]
+    cells = (joined[name][order] for name in columns)
     return table(list(zip(*(column.tolist() for column in cells), strict=True)), columns)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -34,15 +33,15 @@ from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._region.search import climb, least_margin
-from pandapower_vfb._security.dead_bands import BandSearch
+from pandapower_vfb._security.box_search import SEARCHED_DEPTH
 from pandapower_vfb._security.listing import Listing, listing_of, outage_fates
-from pandapower_vfb._security.screen import Probe, Sieve, sieve_of
+from pandapower_vfb._security.screen import Probe, screen_of
+from pandapower_vfb._security.secure import secure
 from pandapower_vfb._security.tours import Tour
 from pandapower_vfb._solve.powerflow import solve_at
 
 BATCH = 16
 DENSE_PLACES = 16
-SEARCHED_DEPTH = 0.1  # of the tolerance
 SOONER = 1 - 1e-9  # of the distance: a later scenario takes over only if it is not a tie
 
 
@@ -71,7 +70,6 @@ class Met(NamedTuple):
 class _Walk(NamedTuple):
     distance: float
     """Infinite if no limit is met, and negative if the base case is outside."""
-    relaxed: Sequence[Violation]
     problem: Violation | str = ""
 
 
@@ -103,57 +101,56 @@ def first_limit_in(study: Study, scenario: Scenario, direction: int) -> Met:
 
 
 def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
-    """In every scenario and at every step. Each is walked only as far as the nearest limit that is known."""
+    """In every scenario and at every step."""
     opening = opening_scenario(study)
-    with sieve_of(study) as sieve:
-        first = met = first_limit_in(study, opening, direction)
-        if first.start.place[0] and (sieve or study.scenarios):
+    with screen_of(study) as screen:
+        way = _Way(first_limit_in(study, opening, direction))
+        if way.first.start.place[0] and (study.steps is not None or study.scenarios):
             problem = f"The base case has no solution{in_words(opening)}, so there is no way from it."
             raise NoFeasibleRegion(f"{problem} {advice.on_no_solution(study)}")
-        walks: dict
-        bands, walks = BandSearch(study), {}
-        near = first.intersection.first_part(first.start)
-
-        scenarios = [] if sieve else list(study.scenarios)
-        while scenarios or (scenarios := _nominees(met, sieve, bands)):
-            found = in_batches(_walks, study, scenarios, BATCH, "outages", *near, met.end.place)
-            walks |= zip(scenarios, found, strict=True)
-            nearest = int(np.argmin([np.inf if walk.problem else walk.distance for walk in found]))
-            if not found[nearest].problem and found[nearest].distance < SOONER * met.distance:
-                case, start, ray = _walk(study, scenarios[nearest], first.start, met.end.place)
-                assert start and ray and ray.boundary
-                met = Met(first.intersection.with_cases([case]), start, direction, ray.end, ray.boundary.condition)
-            _refuse_outside(study, walks)
-            scenarios = []
-    by_scenario = dict.fromkeys(study.scenarios, ()) | {one: walk.relaxed for one, walk in walks.items()}
-    relaxed = [*first.intersection.cases[0].relaxed, *chain.from_iterable(by_scenario.values())]
-    binding = [] if met.label.limit == "bounds" else [met.scenario]
-    listing = listing_of(study, binding, relaxed, sieve.findings if sieve else None)
-    return met, listing
+        if screen:
+            secure(way, screen)
+    binding = [] if way.met.label.limit == "bounds" else [way.met.scenario]
+    return way.met, listing_of(study, binding, screen.findings if screen else way.first.intersection.cases[0].relaxed)
 
 
-def _nominees(met: Met, sieve: Sieve | None, bands: BandSearch) -> list[Scenario]:
-    """The next scenarios that may meet a limit sooner."""
-    while not (nominees := sieve.nominate(_probe(met)) if sieve else []) and bands.applies:
-        rests = bands.nominate(_probe(met).dense * (1 - SEARCHED_DEPTH * bands.study.options.tolerance))
-        if not (sieve and rests):
-            return rests
-        sieve.include(rests, _probe(met))
-    bands.include(nominees)
-    return nominees
+class _Way:
+    """The `Question` of how far one axis goes. Each scenario is walked only as far as the nearest known limit."""
 
+    def __init__(self, first: Met) -> None:
+        self.study, self.first, self.met = first.intersection.study, first, first
 
-def _probe(met: Met) -> Probe:
-    shares = np.linspace(0, 1, DENSE_PLACES + 1)[:, None]
-    tour = Tour.to(met.end.place)
-    return Probe(shares[[0, -1]] * met.end.place, shares * met.end.place, tour, [tour])
+    def probe(self) -> Probe:
+        end = self.met.end.place
+        places, tour = np.linspace(0, 1, DENSE_PLACES + 1)[:, None] * end, Tour.to(end)
+        return Probe(
+            places[[0, -1]], places, places * (1 - SEARCHED_DEPTH * self.study.options.tolerance), tour, [tour]
+        )
+
+    def include(self, scenarios: Sequence[Scenario]) -> None:
+        study, first, goal = self.study, self.first, self.met.end.place
+        walks = self._walks(scenarios, goal)
+        if any(walk.problem for walk in walks.values()):
+            # Without time steps, the error can afford to list them all.
+            _refuse_outside(study, (self._walks(study.scenarios, study.origin) if study.steps is None else {}) | walks)
+        nearest = min(walks, key=lambda scenario: walks[scenario].distance)
+        if walks[nearest].distance < SOONER * self.met.distance:
+            case, start, ray = _walk(study, nearest, first.start, goal)
+            assert start and ray and ray.boundary
+            cases = first.intersection.with_cases([case])
+            self.met = Met(cases, start, first.direction, ray.end, ray.boundary.condition)
+
+    def _walks(self, scenarios: Sequence[Scenario], goal: np.ndarray) -> dict[Scenario, _Walk]:
+        near = self.first.intersection.first_part(self.first.start)
+        found = in_batches(_walks, self.study, scenarios, BATCH, "outages", *near, goal)
+        return dict(zip(scenarios, found, strict=True))
 
 
 def _walk(study: Study, scenario: Scenario, near: Point, goal: np.ndarray) -> tuple[Case, Point | None, Ray | None]:
     """The case, its solution at the base case if it has one, and the ray from there if that keeps the limits."""
     case = further_case(study, scenario, near, Scales(near, 1.0).unwhitening)
     start = solve_at(GridManifold(case.equations, case.limits), study.origin, near)
-    if start is None or least_margin(start) < -VIOLATED:
+    if start is None or least_margin(start) < -VIOLATED or not goal.any():
         return case, start, None
     return case, start, move(start, goal, Scales(start, study.options.tolerance))
 
@@ -166,11 +163,11 @@ def _walks(
         near = Point.first(case_alone(study, opening_scenario(study)).unlimited.in_modes(modes), z)
         for scenario in scenarios:
             case, start, ray = _walk(study, scenario, near, goal)
-            if ray is None:
+            if start is None or least_margin(start) < -VIOLATED:
                 problem = case.violations(start.state)[0] if start else f"there is no solution{in_words(scenario)}"
-                walks.append(_Walk(-1.0, (), problem))
+                walks.append(_Walk(-1.0, problem))
             else:
-                walks.append(_Walk(abs(float(ray.end.place[0])) if ray.boundary else np.inf, case.relaxed))
+                walks.append(_Walk(abs(float(ray.end.place[0])) if ray and ray.boundary else np.inf))
     return walks
 
 

@@ -37,16 +37,14 @@ class Listing(NamedTuple):
         return context_of(study, elements, self.relaxed, self.outages, omissions, steps, self.broken_steps)
 
 
-def listing_of(
-    study: Study, binding: Iterable[Scenario], relaxed: Sequence[Violation], findings: Findings | None = None
-) -> Listing:
-    """With time steps, the ``findings`` hold all that was relaxed."""
+def listing_of(study: Study, binding: Iterable[Scenario], relaxed: Findings | Sequence[Violation]) -> Listing:
+    """What was ``relaxed`` comes from batches of power flows, or from single cases."""
     outages = outage_fates(study, dict.fromkeys(binding, "binding"), "not binding")
-    if findings is None:
+    if not isinstance(relaxed, Findings):
         listed = relaxed_table(relaxed, [*study.scenario_columns, *study.model.phase_columns])
         return Listing(_widest(study, listed), outages)
-    omissions = [RELAXED_CUT_OFF] * findings.is_cut_off
-    return Listing(_widest(study, findings.relaxed(study)), outages, findings.broken_steps(study), omissions)
+    omissions = [RELAXED_CUT_OFF] * relaxed.is_cut_off
+    return Listing(_widest(study, relaxed.relaxed(study)), outages, relaxed.broken_steps(study), omissions)
 
 
 def _widest(study: Study, relaxed: pd.DataFrame) -> pd.DataFrame:

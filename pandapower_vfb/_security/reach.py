@@ -13,9 +13,9 @@ from pandapower_vfb._cases.study import Study
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
 from pandapower_vfb._results.tabular import NO_LIMIT
+from pandapower_vfb._security.step_flows import NO_STEP
 
 SOONER = 1 - 1e-6  # of the distance: a later scenario takes over only if it is not a tie
-NO_STEP = -1
 KEPT_STATES = 24
 
 

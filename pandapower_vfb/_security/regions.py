@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import shapely
 
 from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
-from pandapower_vfb._cases.case import Case, Violation, case_alone, further_case, in_words, named, opening_scenario
+from pandapower_vfb._cases.case import Case, case_alone, further_case, in_words, named, opening_scenario
 from pandapower_vfb._cases.intersection import Intersection
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
@@ -22,10 +21,10 @@ from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._region.region import Patch
 from pandapower_vfb._region.search import INSIDE, find_patches, find_seeds, is_near, least_margin
-from pandapower_vfb._security.dead_bands import BandSearch
 from pandapower_vfb._security.listing import Listing, listing_of, outage_fates
 from pandapower_vfb._security.routes import SERVES_DOWN_TO, Route, linear_reach, with_fewer_corners
-from pandapower_vfb._security.screen import Probe, Sieve
+from pandapower_vfb._security.screen import Probe, Screen
+from pandapower_vfb._security.secure import secure
 from pandapower_vfb._security.tours import Tour
 from pandapower_vfb._solve.powerflow import solve_at, solve_near
 
@@ -65,57 +64,43 @@ class _Verdict:
     margin: float = np.inf
     """The least at the seeds; minus infinity if one has no solution."""
     reach: list[float] = field(default_factory=list)
-    relaxed: Sequence[Violation] = ()
 
 
 def with_upper_edge(first: Intersection, start: Point) -> tuple[Intersection, Point]:
     """What is traced first, and a solution of it. Both edges of a dead band mostly bind, so both are stacked."""
     study = first.study
-    if study.model.controls.bands and study.steps is None:
+    if study.box and study.steps is None:
         both = first.with_cases([*first.cases, _case(study, study.scenarios[0], start)])
         if point := _common_point(both, start):
             return both, point
     return first, first.joined([start])
 
 
-def secure(first: Intersection, start: Point, patches: list[Patch], sieve: Sieve | None) -> Secured:
+def secure_region(first: Intersection, start: Point, patches: list[Patch], screen: Screen) -> Secured:
     """Cut the first scenario's region down until every scenario is either stacked or clear of the region."""
-    study, cutter = first.study, _Cutter(first, start, patches)
-    bands, tolerance = BandSearch(study), study.options.tolerance
-    waiting = list(study.scenarios[len(first.cases) - 1 :])
-    while True:
-        if sieve is None:
-            cutter.screen(waiting)
-        while sieve and (nominees := sieve.nominate(_probe(cutter.patches, tolerance))):
-            cutter.screen(nominees)
-            bands.include(nominees)
-        if not (bands.applies and (waiting := bands.nominate(_places_within(cutter.patches, tolerance)))):
-            break
-        if sieve:
-            sieve.include(waiting, _probe(cutter.patches, tolerance))
-    by_scenario = dict.fromkeys(study.scenarios, ()) | cutter.relaxed
-    relaxed = list(chain(*(case.relaxed for case in first.cases), *by_scenario.values()))
-    listing = listing_of(study, cutter.binding(), relaxed, sieve.findings if sieve else None)
-    return Secured(cutter.intersection, cutter.patches, listing)
+    secure(region := _Region(first, start, patches), screen)
+    return Secured(region.intersection, region.patches, listing_of(first.study, region.binding(), screen.findings))
 
 
-class _Cutter:
-    """A region that only shrinks, and the cases that are stacked to trace it."""
+class _Region:
+    """The `Question` of a region, with the cases that are stacked to trace it."""
 
     def __init__(self, first: Intersection, start: Point, patches: list[Patch]) -> None:
         self.first, self.start, self.study = first, start, first.study
         self.intersection, self.patches = first, patches
-        self.relaxed: dict[Scenario, Sequence[Violation]] = {}
         self._only_just_clear: dict[Scenario, np.ndarray] = {}
 
-    def screen(self, waiting: list[Scenario]) -> None:
-        """Stack or clear each of these. The first round only ranks them, unless they are few and come late."""
+    def probe(self) -> Probe:
+        return _probe(self.patches, self.study.options.tolerance)
+
+    def include(self, scenarios: Sequence[Scenario]) -> None:
+        """Stack each of these, or clear it by the walker. The first round only ranks them, unless they are few."""
+        waiting = list(scenarios)
         are_walked = len(waiting) <= BATCH and self.intersection is not self.first
         while waiting:
             targets = [_target(self.intersection, patch, are_walked) for patch in self.patches]
-            found = in_batches(_screen, self.study, waiting, BATCH, "outages", targets)
+            found = in_batches(_verdicts, self.study, waiting, BATCH, "outages", targets)
             verdicts = dict(zip(waiting, found, strict=True))
-            self.relaxed |= {scenario: verdict.relaxed for scenario, verdict in verdicts.items()}
             doubtful = {scenario: verdict for scenario, verdict in verdicts.items() if not verdict.is_clear}
             close = [scenario for scenario, verdict in verdicts.items() if verdict.is_clear and not verdict.is_far]
             self._only_just_clear |= dict.fromkeys(close, _sizes(self.patches))
@@ -169,7 +154,8 @@ def _probe(patches: Sequence[Patch], tolerance: float) -> Probe:
     # A corner on an axis is worth knowing as such: the power flows there may be those of the origin.
     corners, origin = np.where(np.abs(corners) < 1e-8, 0.0, corners) * extent, np.zeros(2)
     close = [Tour.over(part, origin) for route in routes for part in shapely.get_parts(route.area)]
-    return Probe(corners, np.concatenate(dense) * extent, Tour.over(shapely.Polygon(corners), origin), close)
+    wide = Tour.over(shapely.Polygon(corners), origin)
+    return Probe(corners, np.concatenate(dense) * extent, _places_within(patches, tolerance), wide, close)
 
 
 def _spread_over(area: shapely.Geometry) -> np.ndarray:
@@ -211,7 +197,7 @@ def _case(study: Study, scenario: Scenario, near: Point) -> Case:
     return further_case(study, scenario, near, Scales(near, 1.0).unwhitening)
 
 
-def _screen(study: Study, scenarios: Sequence[Scenario], targets: Sequence[_Target]) -> list[_Verdict]:
+def _verdicts(study: Study, scenarios: Sequence[Scenario], targets: Sequence[_Target]) -> list[_Verdict]:
     manifold = case_alone(study, opening_scenario(study)).unlimited
     with np.errstate(all="ignore"):
         seeds = [Point.first(manifold.in_modes(target.modes), target.z) for target in targets]
@@ -219,14 +205,14 @@ def _screen(study: Study, scenarios: Sequence[Scenario], targets: Sequence[_Targ
 
 
 def _verdict(case: Case, seeds: Sequence[Point], targets: Sequence[_Target]) -> _Verdict:
-    verdict = _Verdict(is_far=True, is_clear=True, relaxed=case.relaxed)
+    verdict = _Verdict(is_far=True, is_clear=True)
     for seed, target in zip(seeds, targets, strict=True):
         point = solve_at(GridManifold(case.equations, case.limits), seed.place, seed)
         if point and least_margin(point) <= INSIDE:
             point = solve_at(GridManifold(case.equations, case.without_idle_limits(point).limits), seed.place, point)
         verdict.margin = min(verdict.margin, least_margin(point) if point else -np.inf)
         if point is None or verdict.margin <= INSIDE:
-            return _Verdict(margin=verdict.margin, relaxed=case.relaxed)
+            return _Verdict(margin=verdict.margin)
         verdict.reach += linear_reach(point, target.moves).tolist()
         if not (target.wide and target.wide.is_clear(point)):
             verdict.is_far = False

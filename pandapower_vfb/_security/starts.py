@@ -1,9 +1,8 @@
-"""The base cases of one scenario, and the first limit on rays from them: by the batch, or else by the stepper."""
+"""The base cases of one scenario, and the first limit on rays from them: by the batch, or else by the walker."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,9 +22,8 @@ from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._results.labels import UNEXPLORED
 from pandapower_vfb._results.tabular import ALREADY_BROKEN
 from pandapower_vfb._security.first_limit import Met, first_limit_in
-from pandapower_vfb._security.reach import NO_STEP, Reach, Stop, objects
-from pandapower_vfb._security.step_flows import StepBlock, margins_of
-from pandapower_vfb._solve.batch import Batch, Solutions
+from pandapower_vfb._security.reach import Reach, Stop, objects
+from pandapower_vfb._security.step_flows import StepBlock
 from pandapower_vfb._solve.thresholds import Thresholds
 
 
@@ -37,7 +35,7 @@ class Ways(NamedTuple):
     study: Callable[[int], Study]
     """The study that has one of them as its axis."""
     sense: int = 1
-    """The stepper's direction on that axis."""
+    """The walker's direction on that axis."""
 
     @classmethod
     def along(cls, study: Study, scenario: Scenario, sense: int = 1) -> Ways:
@@ -46,34 +44,20 @@ class Ways(NamedTuple):
         return cls(values[None], lambda way: study, sense)
 
 
-@dataclass(frozen=True, eq=False)
 class Starts:
-    """Arrays have a row for each time step, or just one without profiles."""
+    """The solutions of a block, from which rays start. Arrays have a row for each."""
 
-    study: Study
-    scenario: Scenario
-    case: Case
-    positions: np.ndarray
-    shares: np.ndarray
-    solutions: Solutions
-    limits: Thresholds
-    margins: np.ndarray
-    """Before those of the limits comes a column that is NaN where there is no solution."""
-
-    @classmethod
-    def of_steps(cls, block: StepBlock) -> Starts:
-        flows = block.flows
-        own = block.positions, flows.steps.factors[block.positions, 0], block.solutions
-        return cls(flows.study, flows.scenario, flows.case, *own, Thresholds(block.limits), block.margins)
-
-    @classmethod
-    def of_snapshot(cls, study: Study, scenario: Scenario) -> Starts:
-        case = Case.of(study, scenario, np.eye(1))
-        batch = Batch.of(case.equations)
-        case = case.from_base(batch.anchor.state, study.options) if batch.anchor else case
-        solutions = batch.solve(np.zeros((1, case.equations.directions.shape[1])), completes=False)
-        margins = margins_of(case.limits, solutions.state)
-        return cls(study, scenario, case, np.array([NO_STEP]), np.ones(1), solutions, Thresholds(case.limits), margins)
+    def __init__(self, block: StepBlock) -> None:
+        self.block, self.study, self.scenario, self.case = (
+            block,
+            block.flows.study,
+            block.flows.scenario,
+            block.flows.case,
+        )
+        self.positions, self.shares = block.positions, block.flows.factors[block.positions, 0]
+        self.solutions, self.limits = block.solutions, Thresholds(block.limits)
+        self.margins = block.margins
+        """Before those of the limits comes a column that is NaN where there is no solution."""
 
     @cached_property
     def least_margins(self) -> np.ndarray:
@@ -82,6 +66,12 @@ class Starts:
     @cached_property
     def is_broken(self) -> np.ndarray:
         return self.least_margins < -VIOLATED
+
+    def shorten(self, reach: Reach, rows: np.ndarray, ways: np.ndarray, offer: Ways) -> None:
+        """Each start has one ray: that of its row of the reach, in its direction among those on offer."""
+        broken, sound = np.flatnonzero(self.is_broken), np.flatnonzero(~self.is_broken)
+        self.stop_broken(reach, rows[broken], broken)
+        self.cast(reach, rows[sound], sound, ways[sound], offer)
 
     def stop_broken(self, reach: Reach, rows: np.ndarray, owners: np.ndarray) -> None:
         """Shorten rows to nothing, each for a start that breaks a limit."""
@@ -112,7 +102,7 @@ class Starts:
         self._name(found, limited, owners[limited], ends.bindings[limited], z)
         reach.shorten(rows, found)
         for ray in np.flatnonzero(np.isnan(ends.distances)).tolist():
-            self._by_stepper(reach, rows[[ray]], owners[ray], offer.study(ways[ray]), offer.sense)
+            self._by_walker(reach, rows[[ray]], owners[ray], offer.study(ways[ray]), offer.sense)
 
     def _name(
         self,
@@ -132,12 +122,11 @@ class Starts:
             state = self.case.equations.state(z)
             found.readings[rows[kept]] = objects(list(_readings(self.case, state)))
 
-    def _by_stepper(self, reach: Reach, rows: np.ndarray, owner: int, study: Study, sense: int) -> None:
+    def _by_walker(self, reach: Reach, rows: np.ndarray, owner: int, study: Study, sense: int) -> None:
         found, bounds = reach[rows], study.options.bounds.copy()
         if is_bounded := np.isfinite(found.distances[0]):
             bounds[0, int(sense > 0)] = sense * found.distances[0]
-        step: Sequence = () if study.steps is None else [study.steps[self.positions[owner]]]
-        scenario = Scenario([*self.scenario, *step])
+        scenario = self.block.scenario_of(owner)
 
         def attempt(study: Study) -> Met:
             with failures_explained(study):
@@ -147,7 +136,7 @@ class Starts:
         try:
             met = despite_symmetry(study.with_options(bounds=bounds), attempt)
         except (TraceFailed, NoFeasibleRegion) as failure:
-            # The way is safe as far as the stepper has come.
+            # The way is safe as far as the walker has come.
             found.distances[0] = max(sense * failure.place[0], 0.0) if isinstance(failure, TraceFailed) else 0.0
             found.stops[0] = Stop(Label(UNEXPLORED, None, None), self.scenario, note=str(failure))
         else:

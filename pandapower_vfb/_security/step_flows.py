@@ -1,9 +1,10 @@
-"""One scenario's power flows at many time steps, and each step's own limits."""
+"""One scenario's power flows at many time steps or at the net's own values, and each one's own limits."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._cases.case import Case, widened
 from pandapower_vfb._cases.options import Options
 from pandapower_vfb._cases.study import Study
+from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._grid.state import State
 from pandapower_vfb._kernel.margins import VIOLATED
@@ -24,67 +26,132 @@ from pandapower_vfb._solve.powerflow import solve_at
 from pandapower_vfb._solve.thresholds import Thresholds
 
 MOST_ANCHORS = 4
+NO_STEP = -1
+"""The position of the net as given, in a study without profiles."""
+
+
+def positions_of(study: Study) -> np.ndarray:
+    return np.array([NO_STEP]) if study.steps is None else np.arange(len(study.steps))
+
+
+def at_step(study: Study, scenario: Scenario, position: int) -> Scenario:
+    return scenario if study.steps is None else Scenario([*scenario, study.steps[position]])
 
 
 class StepFlows:
-    """A `Batch` whose anchor is one of the steps, since the net as given need not have a solution."""
+    """A `Batch` whose anchor is one of the steps, since the net as given need not have a solution.
 
-    def __init__(self, study: Study, scenario: Scenario, positions: np.ndarray) -> None:
-        assert study.steps is not None
-        self.study, self.scenario, self._at_base = study, scenario, study.at_level(None)
-        variant = self._at_base.variant(scenario)
-        self.steps = study.steps.for_variant(study.model, variant)
+    ``near`` is an operating solution of any other scenario, as a first guess.
+    """
+
+    def __init__(self, study: Study, scenario: Scenario, positions: np.ndarray, near: Point | None = None) -> None:
+        self.study, self.scenario, at_base = study, scenario, study.at_level(None)
+        variant = at_base.variant(scenario)
+        self.steps = None if study.steps is None else study.steps.for_variant(study.model, variant)
         self.directions = np.array([direction_of(changes, study.model).values for changes in variant.changes])
+        self.factors = np.ones((1, len(self.directions))) if self.steps is None else self.steps.factors
+        """Step by axis: what multiplies the axis's row of ``directions``."""
         self.rise = [(study.level or 0.0) - coordinate.base for coordinate in study.coordinates[2:]]
         """The move along a third axis, if there is one."""
+        unit = np.eye(len(study.origin))  # no step is taken along the axes, so any measure of them will do
         for part in np.array_split(positions, min(MOST_ANCHORS, len(positions))):
             middle = part[len(part) // 2]
-            self.case = self._case_at(middle)
-            if anchor := solve_at(self.case.unlimited, study.origin):
+            own = variant if study.steps is None else at_base.variant(at_step(study, scenario, middle))
+            self.case = Case.of_variant(at_base, at_step(study, scenario, middle), own, unit)
+            if anchor := solve_at(self.case.unlimited, study.origin, near):
                 break
         self.batch = Batch(self.case.equations, anchor)
-        self.anchor_values = self.steps.values(np.array([middle]))
+        self._anchor_values = 0.0 if self.steps is None else self.steps.values(np.array([middle]))
         self.regulated = StepFlows(study, without(TapsHeld, scenario), positions) if scenario.find(TapsHeld) else None
         """If taps are held, the flows that tell where they stand at each step."""
+
+    def values(self, positions: np.ndarray, members: np.ndarray | None) -> np.ndarray:
+        """From the anchor to each step, with that row's member of the study's `Box`; as rows of `Direction.values`."""
+        if self.steps is None:
+            values = np.zeros((len(positions), self.directions.shape[1]))
+        elif members is None:
+            values = self.steps.values(positions) - self._anchor_values
+        else:
+            distinct, which = np.unique(positions, return_inverse=True)
+            values = (self.steps.values(distinct) - self._anchor_values)[which]
+        if members is not None:
+            self.study.box.add(values, members)
+        return values
 
     def blocks(self, positions: np.ndarray) -> Iterator[StepBlock]:
         return (
             StepBlock(self, part) for part in np.array_split(positions, -(-len(positions) // self.batch.block_size))
         )
 
-    def _case_at(self, position: int) -> Case:
-        # No step is taken along the axes, so any measure of them will do.
-        scenario = Scenario([*self.scenario, self.steps[position]])
-        return Case.of(self._at_base, scenario, np.eye(len(self.study.origin)))
 
-
+@dataclass(frozen=True, eq=False)
 class StepBlock:
     """Some steps, solved with every coordinate at 0. Arrays have a row for each, with NaN where it has no solution."""
 
-    def __init__(self, flows: StepFlows, positions: np.ndarray) -> None:
-        self.flows, self.positions, options = flows, positions, flows.study.options
-        values = flows.steps.values(positions)
-        values -= flows.anchor_values
+    flows: StepFlows
+    positions: np.ndarray
+    members: np.ndarray | None = None
+    """If the scenario leaves that open: for each row, its shares of the study's `Box`."""
+
+    def only(self, is_kept: np.ndarray) -> StepBlock:
+        members = None if self.members is None else self.members[is_kept]
+        return self if is_kept.all() else StepBlock(self.flows, self.positions[is_kept], members)
+
+    def with_members(self, rows: np.ndarray, members: np.ndarray) -> StepBlock:
+        return StepBlock(self.flows, self.positions[rows], members)
+
+    def scenario_of(self, row: int) -> Scenario:
+        study, scenario = self.flows.study, self.flows.scenario
+        if self.members is not None:
+            scenario = study.box.scenario(scenario, self.members[row])
+        return at_step(study, scenario, self.positions[row])
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        flows, values = self.flows, self.flows.values(self.positions, self.members)
         if (own := flows.regulated) and flows.batch.anchor:
-            before = own.batch.solve(own.steps.values(positions) - own.anchor_values).state
+            before = own.batch.solve(own.values(self.positions, self.members)).state
             flows.study.model.controls.hold(values, before, flows.batch.anchor.state)
-        self.solutions = flows.batch.solve(values)
-        self.state = self.solutions.state
-        self.given = [
-            limit.relative_to(self.state) if isinstance(limit, VoltageChange) else limit for limit in flows.case.limits
-        ]
+        return values
+
+    @cached_property
+    def solutions(self) -> Solutions:
+        return self.flows.batch.solve(self.values)
+
+    @property
+    def state(self) -> State:
+        return self.solutions.state
+
+    @cached_property
+    def given(self) -> list[Threshold]:
         """The limits before any is relaxed."""
-        self.limits, self.margins = self.given, margins_of(self.given, self.state)
-        if options.existing_violations == "relax" and not self.margins.min() >= 0:
-            self.limits = [relaxed_at(limit, self.state, options) for limit in self.given]
-            self.margins = margins_of(self.limits, self.state)
+        limits = self.flows.case.limits
+        return [limit.relative_to(self.state) if isinstance(limit, VoltageChange) else limit for limit in limits]
+
+    @cached_property
+    def given_margins(self) -> np.ndarray:
+        return margins_of(self.given, self.state)
+
+    @cached_property
+    def limits(self) -> list[Threshold]:
+        options = self.flows.study.options
+        if options.existing_violations != "relax" or self.given_margins.min() >= 0:
+            return self.given
+        return [relaxed_at(limit, self.state, options) for limit in self.given]
+
+    @cached_property
+    def margins(self) -> np.ndarray:
+        return self.given_margins if self.limits is self.given else margins_of(self.limits, self.state)
+
+    def amounts_at(self, place: np.ndarray) -> np.ndarray:
+        """Step by axis: how much of each of the flows' ``directions`` leads to a place."""
+        return self.flows.factors[self.positions] * [*place, *self.flows.rise]
 
     def solutions_at(self, place: np.ndarray) -> Solutions:
         """With NaN where Newton's method alone finds none."""
-        flows = self.flows
-        if not (amounts := flows.steps.factors[self.positions] * [*place, *flows.rise]).any():
+        if not (amounts := self.amounts_at(place)).any():
             return self.solutions
-        return flows.batch.solve(self.solutions.values + amounts @ flows.directions, self.solutions, completes=False)
+        return self.flows.batch.solve(self.values + amounts @ self.flows.directions, self.solutions, completes=False)
 
     def margins_at(self, place: np.ndarray) -> np.ndarray:
         """Step by margin."""
@@ -93,7 +160,7 @@ class StepBlock:
     def is_clear(self, tour: Tour) -> np.ndarray:
         """For each step, whether it is sure to keep every limit all over a tour."""
         count = tour.places.shape[1]
-        directions, factors = self.flows.directions[:count], self.flows.steps.factors[self.positions, :count]
+        directions, factors = self.flows.directions[:count], self.flows.factors[self.positions, :count]
         if not (factors.any() or self.flows.rise):
             return np.asarray(self.margins.min(axis=1) >= -VIOLATED)
         return tour.walk(self.solutions_at(tour.places[0]), Thresholds(self.limits), directions, factors).is_clear

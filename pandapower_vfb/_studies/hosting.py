@@ -13,7 +13,6 @@ from pandapower_vfb._adapter.plants import Plant
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._cases import advice
-from pandapower_vfb._cases.case import Violation
 from pandapower_vfb._cases.options import parse_options
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
@@ -22,12 +21,12 @@ from pandapower_vfb._reporting.capacities import STEPS_PER_TASK, context_for, fa
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.labels import causes_of
 from pandapower_vfb._results.tabular import ALREADY_BROKEN
-from pandapower_vfb._security.enclosed_steps import search_steps
 from pandapower_vfb._security.findings import Findings
-from pandapower_vfb._security.reach import NO_STEP, Reach, objects
+from pandapower_vfb._security.rays import shorten_by_all
+from pandapower_vfb._security.reach import Reach, objects
 from pandapower_vfb._security.screen import varied
-from pandapower_vfb._security.starts import Starts, Ways
-from pandapower_vfb._security.step_flows import StepFlows
+from pandapower_vfb._security.starts import Ways
+from pandapower_vfb._security.step_flows import NO_STEP, StepFlows
 from pandapower_vfb._studies.sites import Sites, checked_buses, sites_at
 
 SITES_PER_TASK = 256
@@ -81,22 +80,20 @@ def hosting_capacity(
     """
     plant = Plant.checked(0, sign, power_factor, q_model, profile, phase)
     parsed = parse_options(options, axes=1, refused=["sheets"])
-    bare = Study.of(net, {}, parsed, plants=[plant])
+    bare = Study.of(net, {}, parsed, "unlisted", [plant])
     farthest, index = farthest_of(bare, 1), checked_buses(buses, bare.model)
     bare = bare.with_options(bounds=np.array([[0.0, np.nan]]))
     sites, numbers, unfit = sites_at(index, plant, bare.model)
     # The context needs an axis even if no bus can take a plant.
     shown = sites if len(sites) else Sites(plant, bare.model.buses[bare.model.bus_nodes >= 0].to_numpy()[:1])
     study, reach = shown.study_of_all(bare), Reach.up_to(farthest, len(sites))
-    findings, relaxed = None if study.steps is None else Findings(study), []
+    findings = Findings(study)
     for what, scenarios, positions in _rounds(study):
         if not (tasks := list(_tasks(sites, reach, scenarios, positions))):
             continue
-        for task, (found, widened, own) in zip(tasks, in_batches(_solve, bare, tasks, 1, what), strict=True):
+        for task, (found, own) in zip(tasks, in_batches(_solve, bare, tasks, 1, what), strict=True):
             reach.shorten(task.rows, found)
-            relaxed += widened
-            if findings is not None and own is not None:
-                findings.include(own)
+            findings.include(own)
     by_bus = Reach.up_to(np.inf, len(index))
     by_bus.is_kept[:] = False
     by_bus.put(np.flatnonzero(numbers >= 0), reach[numbers[numbers >= 0]])
@@ -107,7 +104,7 @@ def hosting_capacity(
     if study.steps is not None:
         steps = objects(study.steps.labels[by_bus.positions].tolist())
         labels["time_step"] = pd.Series(np.where(by_bus.positions == NO_STEP, None, steps), dtype=object)  # type: ignore[call-overload]
-    context = context_for(study, by_bus, labels.get("time_step", pd.Series()).dropna(), index, relaxed, findings)
+    context = context_for(study, by_bus, findings, labels.get("time_step", pd.Series()).dropna(), index)
     cut_off = [] if context.outages is None else [bus for own in context.outages["cut_off_buses"] for bus in own]
     omissions = [*context.omissions, *[CUT_OFF] * bool(index.isin(cut_off).any())]
     broken = labels[labels["note"] == ALREADY_BROKEN]
@@ -141,28 +138,20 @@ def _tasks(sites: Sites, reach: Reach, scenarios: Sequence[Scenario], positions:
             yield from (_Task(some, steps, *own) for steps in parts(positions, STEPS_PER_TASK))
 
 
-def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, list[Violation], Findings | None]]:
+def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, Findings]]:
     """What the base cases break is reported by the tasks of the first site alone."""
-    relaxed: list
-    (task,), relaxed = tasks, []
-    sites, rows = task.sites, np.arange(len(task.sites))
-    study, reach = sites.study_of(bare, 0) if sites.plant.q_model else sites.study_of_all(bare), task.reach[rows]
-    findings = Findings(study) if study.steps is not None and not task.rows[0] else None
+    (task,), near = tasks, None
+    sites, reach = task.sites, task.reach[np.arange(len(task.sites))]
+    study = sites.study_of(bare, 0) if sites.plant.q_model else sites.study_of_all(bare)
+    findings, everywhere = Findings(study), None if sites.plant.q_model else _ways(bare, sites)
     with np.errstate(all="ignore"):
         for scenario in task.scenarios:
-            offer = Ways.along(study, scenario) if sites.plant.q_model else _ways(bare, sites)
-            if study.steps is not None:
-                search_steps(StepFlows(study, scenario, task.positions), task.positions, reach, offer, findings)
-                continue
-            starts = Starts.of_snapshot(study, scenario)
-            if not starts.solutions.is_solved[0] and scenario == study.first:
+            flows = StepFlows(study, scenario, task.positions, near)
+            if study.steps is None and scenario == study.first and flows.batch.anchor is None:
                 raise NoFeasibleRegion(f"The power flow has no solution. {advice.on_no_solution(study)}")
-            relaxed += starts.case.relaxed if not task.rows[0] else ()
-            if starts.is_broken[0]:
-                starts.stop_broken(reach, rows, 0 * rows)
-            else:
-                starts.cast(reach, rows, 0 * rows, rows, offer)
-    return [(reach, relaxed, findings)]
+            shorten_by_all(flows, task.positions, reach, everywhere or Ways.along(study, scenario), findings)
+            near = near or flows.batch.anchor
+    return [(reach, Findings(study) if task.rows[0] else findings)]
 
 
 def _ways(bare: Study, sites: Sites) -> Ways:

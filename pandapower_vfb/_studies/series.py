@@ -14,8 +14,9 @@ from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._reporting.capacities import STEPS_PER_TASK, context_for, farthest_of
 from pandapower_vfb._results.series import BoundarySeries
 from pandapower_vfb._security.findings import Findings
+from pandapower_vfb._security.rays import shorten_by_own
 from pandapower_vfb._security.reach import Reach
-from pandapower_vfb._security.starts import Starts, Ways
+from pandapower_vfb._security.starts import Ways
 from pandapower_vfb._security.step_flows import StepFlows
 from pandapower_vfb._studies.curves import study_along
 
@@ -45,7 +46,7 @@ def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, 
     if profiles is None:
         raise InvalidArgument("boundary_series needs profiles. For the net as it is, use boundary_point.")
     options = {**options, "profiles": profiles}
-    study = study_along(net, axis, direction, options, refused=["sheets"], dead_bands="edges")
+    study = study_along(net, axis, direction, options, refused=["sheets"], dead_bands="unlisted")
     assert study.steps is not None
     count, findings = len(study.steps), Findings(study)
     reach = Reach.up_to(farthest_of(study, direction), count)
@@ -57,7 +58,7 @@ def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, 
         findings.include(own)
     labels, steps = reach.labels(study).drop(columns="time_step"), study.steps.labels
     labels.insert(0, "value", direction * reach.distances + 0.0)
-    context = context_for(study, reach, steps[reach.is_kept], findings=findings)
+    context = context_for(study, reach, findings, steps[reach.is_kept])
     index = steps.rename("time_step") if steps.nlevels == 1 else steps
     return BoundarySeries(labels.set_axis(index), *reach.kept(study), context, int(direction))
 
@@ -67,10 +68,5 @@ def _solve(study: Study, items: Sequence[tuple[np.ndarray, Reach]], direction: i
     with np.errstate(all="ignore"):
         for scenario in (study.first, *study.scenarios):
             offer = Ways.along(study, scenario, direction)
-            for block in StepFlows(study, scenario, positions).blocks(positions):
-                findings.add(block)
-                starts, rows = Starts.of_steps(block), block.positions - positions[0]
-                broken, sound = np.flatnonzero(starts.is_broken), np.flatnonzero(~starts.is_broken)
-                starts.stop_broken(reach, rows[broken], broken)
-                starts.cast(reach, rows[sound], sound, 0 * sound, offer)
+            shorten_by_own(StepFlows(study, scenario, positions), positions, reach, offer, findings)
     return [(reach, findings)]

@@ -27,8 +27,8 @@ from pandapower_vfb._region.search import find_patches, find_seeds, least_margin
 from pandapower_vfb._region.sheets import Curve, other_curves
 from pandapower_vfb._reporting.recording import record_of
 from pandapower_vfb._results.boundary import Boundary
-from pandapower_vfb._security.regions import TRACED_SHARE, secure, with_upper_edge
-from pandapower_vfb._security.screen import sieve_of
+from pandapower_vfb._security.regions import TRACED_SHARE, secure_region, with_upper_edge
+from pandapower_vfb._security.screen import screen_of
 from pandapower_vfb._solve.scatter import scattered_solutions
 
 LOWEST_VM = 0.01  # p.u.; curves on other sheets end here, short of zero, where an angle has no meaning
@@ -123,7 +123,7 @@ def trace_study(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hin
 
 
 def _trace(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
-    with failures_explained(study), sieve_of(study) as sieve:
+    with failures_explained(study), screen_of(study) as screen:
         case, start = first_case(study, hint.start, opening_scenario(study))
         intersection, joined = with_upper_edge(Intersection(study, [case], *window_around(study, start)), start)
         tolerance = study.options.tolerance * (TRACED_SHARE if study.has_scenarios else 1.0)
@@ -138,8 +138,8 @@ def _trace(study: Study, started: float, hint: Hint) -> tuple[Boundary, Hint]:
                 study, *min(zip(intersection.cases, points, strict=True), key=lambda own: least_margin(own[1]))
             )
         listing = None
-        if study.has_scenarios:
-            intersection, patches, listing = secure(intersection, start, patches, sieve)
+        if screen:
+            intersection, patches, listing = secure_region(intersection, start, patches, screen)
         boundary = Boundary(record_of(intersection, patches, started, others, listing))
     return boundary, Hint(start, [patch.seed.place for patch in patches], hint.is_thorough)
 

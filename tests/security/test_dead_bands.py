@@ -15,7 +15,7 @@ from regulated_nets import END, HV, MIDDLE, MV, SIDE, SIDE_END, add_line, add_tr
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
-from pandapower_vfb._security.band_flows import BandFlows
+from pandapower_vfb._solve.batch import Batch
 
 BAND = 1.0, 1.025
 LIMITS = {"min_vm_pu": 0.92, "max_vm_pu": 1.07, "max_loading_percent": 100}
@@ -87,14 +87,77 @@ def test_a_kink_of_q_of_v_can_make_a_voltage_inside_the_band_the_worst():
     assert point.verify(net).value.item() == pytest.approx(100)
 
 
+def by_each_question(net, buses, profiles, **options):
+    """The least demand that each bus can add at any step: by a map, by points, and by series."""
+    options = {**ACTING, "profiles": profiles, **options}
+    plant = {"sign": "load"} if "q_model" not in options else {"q_model": options.pop("q_model")}
+    points = [paper.boundary_point(net, Axis.plant(bus, **plant), **options).value for bus in buses]
+    series = [pp_vfb.boundary_series(net, Axis.plant(bus, **plant), **options).table["value"].min() for bus in buses]
+    return np.array([pp_vfb.hosting_capacity(net, buses, **plant, **options).table.p_mw, points, series])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"nminus1_cases": {"line": {"index": [3]}}},
+        {"max_vm_change_pu": 0.01},
+        {"max_loading_percent": 20, "existing_violations": "relax", "relax_by_percent": 15},
+    ],
+)
+def test_maps_and_series_find_opposite_edges(options):
+    net, profiles = three_substations(), {("load", "p_mw"): pd.DataFrame({1: [1.0, 3.0, 0.0]})}
+    found = by_each_question(net, [END, SIDE], profiles, **options)
+    np.testing.assert_allclose(found, found[[1, 1, 1]], 3e-4)
+    if "existing_violations" not in options:
+        fixed = {**ACTING, "profiles": profiles, "sign": "load", **options}
+        corners = [
+            pp_vfb.hosting_capacity(resting_at(net, shares), [END, SIDE], **fixed).table.p_mw
+            for shares in product((0, 1), repeat=3)
+        ]
+        np.testing.assert_allclose(found[0], np.min(corners, axis=0), 3e-4)
+        assert found[0, 0] < 0.99 * min(corners[0][END], corners[-1][END]) or "max_vm_change_pu" in options
+
+
+def test_the_bands_are_searched_at_every_step():
+    """Step 217 alone overloads a tie, and only at opposite edges. At the extremes, the feed binds at step 0 instead."""
+    net = three_substations()
+    net.line.at[0, "max_i_ka"] = 0.2
+    rows = [pp.create_load(net, bus, 0.0) for bus in (HV, SIDE_END)]
+    loads = pd.DataFrame(0.0, range(300), rows)
+    loads.at[0, rows[0]], loads.at[217, rows[1]] = (
+        paper.boundary_point(net, Axis.plant(HV, sign="load"), **ACTING).value - 8,
+        4,
+    )
+    options = {**ACTING, "profiles": {("load", "p_mw"): loads.loc[[0, 1, 217]]}}
+    corners = [
+        paper.boundary_point(resting_at(net, one), Axis.bus(SIDE), **options) for one in product((0, 1), repeat=3)
+    ]
+    worst = min(corners, key=lambda point: point.value)
+    assert (worst.time_step, worst.element_index) == (217, 6) and corners[0].time_step == corners[-1].time_step == 0
+    np.testing.assert_allclose(by_each_question(net, [SIDE], {("load", "p_mw"): loads}), worst.value, 3e-4)
+
+
+def test_a_map_and_a_series_find_the_kink_inside_the_band():
+    net, curve = banded(), QModels.QModelQVCurve(DERBasics.QVCurve([0.985, 1.01], [0, -0.45]))
+    net.line.at[2, "max_i_ka"] = 0.2
+    profiles = {("load", "p_mw"): pd.DataFrame({1: net.load.p_mw[[1, 1]].to_numpy()})}
+    plant = Axis.plant(END, q_model=curve)
+    least = min(
+        paper.boundary_point(resting_at(net, [share]), plant, **ACTING).value for share in np.linspace(0, 1, 11)
+    )
+    found = by_each_question(net, [END], profiles, q_model=curve)
+    assert ((0.997 * least < found) & (found < 1.0002 * least)).all()
+
+
 def test_the_work_grows_in_proportion_to_the_regulators(monkeypatch):
-    points, margins = [], BandFlows.margins
+    points, solve = [], Batch.solve
 
-    def counted(flows, shares, moves):
-        points[-1] += len(shares)
-        return margins(flows, shares, moves)
+    def counted(batch, values, *arguments, **keywords):
+        points[-1] += len(values)
+        return solve(batch, values, *arguments, **keywords)
 
-    monkeypatch.setattr(BandFlows, "margins", counted)
+    monkeypatch.setattr(Batch, "solve", counted)
     net, factorizations = banded(), []
     for _ in range(2):
         for feeder in (MIDDLE, END, SIDE, SIDE_END) * 2:

@@ -17,7 +17,7 @@ from pandapower_vfb._cases.case import Case
 from pandapower_vfb._cases.options import parse_options
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._security import regions as screening
-from pandapower_vfb._security.routes import Route
+from pandapower_vfb._security.tours import Tour, Verdicts
 from pandapower_vfb._solve.powerflow import solve_at
 
 LINES = {"line": {"index": range(41)}}
@@ -61,7 +61,7 @@ def test_outages_have_the_voltages_of_runpp(net, options):
 
 def with_and_without_tours(monkeypatch, call):
     toured = call()
-    monkeypatch.setattr(Route, "_by_tours", lambda *_: None)
+    monkeypatch.setattr(Tour, "walk", lambda _, starts, *__: Verdicts(*np.zeros((2, len(starts.values)), bool)))
     return toured, call()
 
 

@@ -214,7 +214,7 @@ def test_the_number_of_workers_changes_nothing(backend):
 
 def test_a_dask_cluster_gives_the_same_even_if_a_worker_dies(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    expected, mark, screen = secure_case30(), str(tmp_path / "died"), screening._screen
+    expected, mark, screen = secure_case30(), str(tmp_path / "died"), screening._verdicts
 
     def screen_or_die(*arguments):
         try:
@@ -228,7 +228,7 @@ def test_a_dask_cluster_gives_the_same_even_if_a_worker_dies(tmp_path, monkeypat
     )
     with cluster, distributed.Client(cluster), joblib.parallel_config(backend="dask"):
         assert_same(secure_case30(), expected)
-        monkeypatch.setattr(screening, "_screen", screen_or_die)
+        monkeypatch.setattr(screening, "_verdicts", screen_or_die)
         assert_same(secure_case30(), expected)
     assert os.path.isdir(mark)
 

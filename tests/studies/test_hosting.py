@@ -20,7 +20,7 @@ from small_nets import ring, two_bus
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis, InvalidArgument, hosting_capacity
 from pandapower_vfb._errors import TraceFailed
-from pandapower_vfb._security import enclosed_steps, starts
+from pandapower_vfb._security import rays, starts
 from pandapower_vfb._solve.enclosure import Enclosure
 from pandapower_vfb._studies import hosting
 
@@ -168,7 +168,7 @@ def test_the_bound_over_steps_never_exceeds_a_pair_s_own_limit(cigre, arguments,
         safe = Enclosure.safe_sizes(enclosure, own.solutions, own.limits, own.margins[:, 1:], own.shares, sizes)
         ratios.append(safe / np.minimum(limits[:, own.positions], sizes[:, None]))
 
-    monkeypatch.setattr(enclosed_steps, "_search_block", compare)
+    monkeypatch.setattr(rays, "_search_block", compare)
     hosting_capacity(cigre, buses, **plant, **arguments)
     assert np.hstack(ratios).max() <= 1 + 1e-6 and np.quantile(np.hstack(ratios), 0.9) > 0.5
 

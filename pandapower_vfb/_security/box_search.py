@@ -1,0 +1,227 @@
+"""Searches a `Box` for the member that breaks a limit most, at many points at once and at a cost linear in its sides.
+
+k regulators can rest in 2^k corners of their dead bands, and a kink of Q(V) can make a voltage inside a band the worst.
+So at each point, every share in turn is moved to either end, with the others in the middle. These 2k + 1 power flows
+tell each limit's worst corner, and how much the limit can lose there. Limits that may break are followed downhill by a
+compass search on the full equations. Nothing is carried over from one point to another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pandapower_vfb._grid.limits import Threshold
+from pandapower_vfb._security.step_flows import StepBlock
+
+BROKEN = 1e-7  # of a margin; less is the batch's rounding
+SLIGHT = 0.01  # of the effect that the strongest side has on a margin
+FINEST_STEP = 1 / 256  # of a side
+LIMITS_PER_POINT = 3
+SEARCHED_DEPTH = 0.1  # of the tolerance: how far short of a ray's end the box is searched
+MOST_ROUNDS = 40
+"""Of cutting an answer down and searching again."""
+ENDLESS = "ever new settings within the dead bands cut the answer"
+
+
+class Points(NamedTuple):
+    """Moves from the solutions of a block: point i adds ``amounts[i] @ directions`` to the row ``owners[i]``."""
+
+    owners: np.ndarray
+    amounts: np.ndarray
+    directions: np.ndarray
+    """Rows of `Direction.values`. This and the amounts may be sparse."""
+
+    @classmethod
+    def at(cls, block: StepBlock, places: np.ndarray) -> Points:
+        """Every row of a block at each of these places on the study's axes, place by place."""
+        amounts = np.concatenate([block.amounts_at(place) for place in places])
+        return cls(np.tile(np.arange(len(block.positions)), len(places)), amounts, block.flows.directions)
+
+
+class Worst(NamedTuple):
+    """For each point, the member that breaks a limit most, and that limit's margin; NaN if none breaks any."""
+
+    members: np.ndarray
+    margins: np.ndarray
+
+
+def needs_search(block: StepBlock) -> bool:
+    """A lone regulator has no corners but the extremes, and no kink between them unless another device switches."""
+    flows = block.flows.regulated or block.flows
+    sides = len(flows.study.box)
+    return sides > 1 or (sides == 1 and len(flows.case.equations.modes) > 1)
+
+
+class BoxSearch:
+    """For a block whose scenario leaves the member open. The answer already holds in the ``known`` members.
+
+    A relaxed limit is the widest that any of them has at that step, and `widen` adds what further members have.
+    """
+
+    def __init__(self, block: StepBlock, known: np.ndarray) -> None:
+        self.block, self.known, self._widest = block, known, dict[int, np.ndarray]()
+        if block.flows.study.options.existing_violations == "relax":
+            rows = np.arange(len(block.positions))
+            for member in known:
+                self.widen(rows, block.with_members(rows, np.tile(member, (len(rows), 1))))
+
+    def widen(self, rows: np.ndarray, other: StepBlock) -> np.ndarray:
+        """Take over relaxed limits from a block that has a row for each of these. Returns which of them gain."""
+        gains = np.zeros(len(rows), bool)
+        for number, (given, own) in enumerate(zip(other.given, other.limits, strict=True)):
+            if own is not given:
+                sign = -1.0 if own.name == "min_vm_pu" else 1.0
+                widest = self._widest.setdefault(number, np.tile(given.thresholds, (len(self.block.positions), 1)))
+                gains |= (sign * own.thresholds > sign * widest[rows]).any(axis=1)
+                (np.maximum if sign > 0 else np.minimum).at(widest, rows, own.thresholds)
+        return gains
+
+    def is_clear(self, points: Points) -> np.ndarray:
+        """For each point, whether no limit comes into doubt. It is False where Newton's method alone fails."""
+        is_clear = np.ones(len(points.owners), bool)
+        trials = _Trials(self, points, completes=False)
+        for some in trials.chunks():
+            is_clear[_explore(trials, some).points] = False
+        return is_clear & ~trials.is_unsolved
+
+    def worst(self, points: Points) -> Worst:
+        trials = _Trials(self, points, completes=True)
+        for some in trials.chunks():
+            descents = _explore(trials, some)
+            while len(descents.points):
+                descents = _descend(trials, descents)
+        return trials.worst
+
+    def limits(self, owners: np.ndarray, block: StepBlock) -> list[Threshold]:
+        """For a block that has a row for each of these rows of ours."""
+        return [
+            replace(limit, thresholds=self._widest[number][owners]) if number in self._widest else limit
+            for number, limit in enumerate(block.given)
+        ]
+
+
+class _Trials:
+    """Solves members at points, and keeps the worst for each point."""
+
+    def __init__(self, search: BoxSearch, points: Points, completes: bool) -> None:
+        self.search, self.points, self.completes = search, points, completes
+        count, self.sides = len(points.owners), search.known.shape[1]
+        self.worst = Worst(np.full((count, self.sides), np.nan), np.full(count, np.nan))
+        self.is_unsolved = np.zeros(count, bool)
+        self._size = search.block.flows.batch.block_size
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        count, size = len(self.points.owners), max(self._size // (1 + self.sides), 1)
+        return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
+
+    def margins(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """A row for each pair, with NaN where there is no solution.
+
+        The first column is the lowest voltage, which tells what brings a collapse nearer.
+        """
+        # Neighbours in this order are near each other, so that each solution is a good start for the next.
+        pairs = np.ascontiguousarray(np.column_stack([members, points]), ">f8")
+        _, firsts, which = np.unique(pairs.view(f"V{pairs.strides[0]}"), return_index=True, return_inverse=True)
+        parts = np.array_split(firsts, -(-len(firsts) // (2 * self._size)))
+        margins = np.concatenate([self._solve(points[part], members[part]) for part in parts])
+        self._keep_worst(points[firsts], members[firsts], np.nan_to_num(margins.min(axis=1), nan=-np.inf))
+        return margins[which.ravel()]
+
+    def _solve(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
+        owners = self.points.owners[points]
+        block = self.search.block.with_members(owners, members)
+        values = block.values + self.points.amounts[points] @ self.points.directions
+        state = block.flows.batch.solve(np.asarray(values), completes=self.completes).state
+        limits = self.search.limits(owners, block)
+        return np.column_stack([state.vm.min(axis=1), *(limit.margins(state) for limit in limits)])
+
+    def _keep_worst(self, points: np.ndarray, members: np.ndarray, least: np.ndarray) -> None:
+        self.is_unsolved[points[least == -np.inf]] = True
+        rows = np.flatnonzero(least < np.fmin(self.worst.margins[points], -BROKEN))
+        rows = rows[~(members[rows, None] == self.search.known).all(axis=2).any(axis=1)]
+        rows = rows[np.argsort(-least[rows], kind="stable")]
+        self.worst.members[points[rows]], self.worst.margins[points[rows]] = members[rows], least[rows]
+
+
+@dataclass(frozen=True)
+class _Descents:
+    """Compass searches, each on one margin at one point. The last three have a column for each side."""
+
+    points: np.ndarray
+    columns: np.ndarray
+    steps: np.ndarray
+    members: np.ndarray
+    is_moved: np.ndarray
+    bends: np.ndarray
+    """How far the margin's mean at the side's two ends lies above its value in the middle, twice."""
+
+    def only(self, rows: np.ndarray) -> _Descents:
+        return _Descents(*(field[rows] for field in vars(self).values()))
+
+
+def _explore(trials: _Trials, points: np.ndarray) -> _Descents:
+    """Moves each share from the middle to its ends. A descent starts in the worst corner of a limit that may break."""
+    sides = trials.sides
+    star = 0.5 + 0.5 * np.vstack([np.zeros(sides), -np.eye(sides), np.eye(sides)])
+    margins = trials.margins(points.repeat(len(star)), np.tile(star, (len(points), 1))).reshape(
+        len(points), len(star), -1
+    )
+    middle = margins[:, 0]
+    below, above = margins[:, 1 : 1 + sides] - middle[:, None], margins[:, 1 + sides :] - middle[:, None]
+    drops, bends = -np.minimum(np.minimum(below, above), 0.0), np.maximum(below + above, 0.0)
+    rest = middle - bends.sum(axis=1)
+    # Were a margin quadratic, the sides together would take no more than this from it.
+    together = np.sqrt(drops).sum(axis=1) ** 2
+    likely = np.where(rest < together, rest - drops.sum(axis=1), np.inf)
+
+    def worst_corners(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sides that hardly matter go along with the strongest, so that few distinct members come up."""
+        lower, upper = below[rows, :, columns], above[rows, :, columns]
+        effects = np.maximum(np.abs(lower), np.abs(upper))
+        shares = np.where(np.minimum(lower, upper) < 0, upper < lower, 0.5)
+        strongest = np.take_along_axis(shares, effects.argmax(axis=1)[:, None], 1)
+        return np.where(effects < BROKEN, strongest, shares), effects >= SLIGHT * effects.max(axis=1, keepdims=True)
+
+    solved = np.flatnonzero(~np.isnan(margins[:, :, 0]).any(axis=1))
+    if sides > 1 and len(solved):
+        trials.margins(points[solved], worst_corners(solved, 0 * solved)[0])
+    doubtful = np.flatnonzero(np.isfinite(likely).any(axis=1))
+    columns = np.argsort(likely[doubtful], axis=1, kind="stable")[:, :LIMITS_PER_POINT]
+    rows, columns = doubtful.repeat(columns.shape[1]), columns.ravel()
+    rows, columns = (part[np.isfinite(likely[rows, columns])] for part in (rows, columns))
+    members, is_moved = worst_corners(rows, columns)
+    steps = np.where(is_moved.sum(axis=1) > 1, 1.0, 0.25)
+    return _Descents(points[rows], columns, steps, members, is_moved, bends[rows, :, columns])
+
+
+def _descend(trials: _Trials, descents: _Descents) -> _Descents:
+    """One step of each: among the corners first, and then inside the sides over which the margin sags."""
+    count, every = len(descents.points), np.arange(len(descents.points))
+    rows, sides = np.nonzero(descents.is_moved)
+    far, near = descents.steps[rows], np.where(descents.steps[rows] < 1, FINEST_STEP, 0.0)
+    owners = np.concatenate([every, np.tile(rows, 4)])
+    members = descents.members[owners]
+    members[np.arange(count, len(owners)), np.tile(sides, 4)] += np.concatenate([-far, far, -near, near])
+    members = members.clip(0.0, 1.0)
+    margins = trials.margins(descents.points[owners], members)[np.arange(len(owners)), descents.columns[owners]]
+    here, changes = margins[:count], np.zeros((4, *descents.members.shape))
+    changes[:, rows, sides] = margins[count:].reshape(4, -1) - here[rows]
+    far, near = changes[:2], changes[2:]
+
+    falls = far.transpose(1, 0, 2).reshape(count, -1)
+    goes_on = falls.min(axis=1) < -np.maximum(BROKEN, SLIGHT * np.abs(here))
+    ways, sides = np.divmod(falls.argmin(axis=1), trials.sides)
+    moved = descents.members.copy()
+    moved[every, sides] += np.where(goes_on, (2 * ways - 1) * descents.steps, 0.0)
+    # A convex margin sags by no more than it rises further on, and not at all if it rises at once.
+    rises_at_once = (near.min(axis=0) >= 0) & (near.max(axis=0) > BROKEN)
+    sags = np.where(rises_at_once, 0.0, np.minimum(descents.bends, far.max(axis=0)))
+    steps = np.where(goes_on, descents.steps, np.minimum(descents.steps / 2, 0.25))
+    matters = descents.is_moved & (goes_on[:, None] | (sags >= SLIGHT * sags.max(axis=1, keepdims=True)))
+    is_open = goes_on | ((sags.sum(axis=1) > np.maximum(here, -0.05 * here)) & (steps >= FINEST_STEP))
+    is_solved = ~np.isnan(changes).any(axis=(0, 2))
+    return replace(descents, steps=steps, members=moved.clip(0.0, 1.0), is_moved=matters).only(is_open & is_solved)

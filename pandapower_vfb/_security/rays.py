@@ -1,0 +1,147 @@
+"""Many rays that must hold in a scenario, at its time steps and all over the study's `Box`.
+
+A pair of a ray and a step is cleared by a proven bound, or else followed. It is followed at the box's extremes, and at
+every member that the search finds to break a limit at its start or its end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from pandapower_vfb._adapter.voltage_change import VoltageChange
+from pandapower_vfb._errors import TraceFailed
+from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
+from pandapower_vfb._security.box_search import ENDLESS, MOST_ROUNDS, SEARCHED_DEPTH, BoxSearch, Points, needs_search
+from pandapower_vfb._security.findings import Findings
+from pandapower_vfb._security.reach import Reach
+from pandapower_vfb._security.starts import Starts, Ways
+from pandapower_vfb._security.step_flows import StepBlock, StepFlows
+from pandapower_vfb._solve.enclosure import Enclosure
+from pandapower_vfb._solve.thresholds import Thresholds
+
+FEWEST_ENCLOSED = 8  # steps; fewer do not repay the dense matrices
+MOST_ENTRIES = 4_000_000  # of those
+MOST_LEADS = 3
+MUCH_NEARER = 0.9
+
+
+def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Ways, findings: Findings) -> None:
+    """Shorten each ray by all of these steps. There is one for each direction on offer, as in a capacity map."""
+    plants = np.arange(len(reach))
+    enclosure = _enclosure(flows, offer, plants) if len(positions) >= FEWEST_ENCLOSED else None
+    for block in flows.blocks(positions):
+        for starts in _at_extremes(block, findings):
+            if starts.is_broken.any():
+                starts.stop_broken(reach, plants, np.full(len(plants), starts.least_margins.argmin()))
+            if reach.distances.any() and starts.shares.any():
+                _search_block(starts, reach, offer, enclosure)
+        if needs_search(block):
+            owners, rows = np.divmod(np.arange(len(block.positions) * len(plants)), len(plants))
+            _shorten_within_box(block, reach, rows, owners, rows, offer, findings)
+
+
+def shorten_by_own(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Ways, findings: Findings) -> None:
+    """Shorten each ray by its own step, as in a series. The positions are consecutive, and there is one direction."""
+    for block in flows.blocks(positions):
+        rows = block.positions - positions[0]
+        for starts in _at_extremes(block, findings):
+            starts.shorten(reach, rows, 0 * rows, offer)
+        if needs_search(block):
+            _shorten_within_box(block, reach, rows, np.arange(len(rows)), 0 * rows, offer, findings)
+
+
+def _at_extremes(block: StepBlock, findings: Findings) -> Iterator[Starts]:
+    box, rows = block.flows.study.box, np.arange(len(block.positions))
+    for own in [block.with_members(rows, np.tile(one, (len(rows), 1))) for one in box.extremes] if box else [block]:
+        findings.add(own)
+        yield Starts(own)
+
+
+def _shorten_within_box(
+    block: StepBlock,
+    reach: Reach,
+    rows: np.ndarray,
+    owners: np.ndarray,
+    ways: np.ndarray,
+    offer: Ways,
+    findings: Findings,
+) -> None:
+    """Each entry is a row of the reach, the row of the block from which it starts, and its direction."""
+    study, shares = block.flows.study, block.flows.factors[block.positions, 0]
+    search, depth = BoxSearch(block, study.box.extremes), 1 - SEARCHED_DEPTH * study.options.tolerance
+
+    def rounds(entries: np.ndarray, at_ends: bool) -> None:
+        for _ in range(MOST_ROUNDS):
+            lengths = reach.distances[rows[entries]]
+            entries = entries[(lengths > 0) & (np.isfinite(lengths) & (shares[owners[entries]] != 0) | (not at_ends))]
+            before = reach.distances[rows[entries]]
+            # All rays of a step have the same start.
+            _, firsts, which = np.unique(entries if at_ends else owners[entries], True, True)
+            own = entries[firsts]
+            sizes = depth * before[firsts] * shares[owners[own]] if at_ends else np.zeros(len(own))
+            amounts = sparse.csr_array((sizes, ways[own], np.arange(len(own) + 1)), (len(own), offer.values.shape[0]))
+            members = search.worst(Points(owners[own], amounts, offer.values)).members[which]
+            entries, members, before = (part[~np.isnan(members[:, 0])] for part in (entries, members, before))
+            if not len(entries):
+                return
+            gains = np.zeros(len(entries), bool)
+            for some in np.array_split(np.arange(len(entries)), -(-len(entries) // block.flows.batch.block_size)):
+                own = entries[some]
+                findings.add(found := block.with_members(owners[own], members[some]))
+                Starts(found).shorten(reach, rows[own], ways[own], offer)
+                gains[some] = search.widen(owners[own], found)
+            entries = entries[gains | (reach.distances[rows[entries]] < before)]
+        raise TraceFailed(f"The search stopped: {ENDLESS}. A larger tolerance may avoid it.", ENDLESS)
+
+    rounds(np.arange(len(rows)), at_ends=False)
+    rounds(np.arange(len(rows)), at_ends=True)
+
+
+def _search_block(starts: Starts, reach: Reach, offer: Ways, enclosure: Enclosure | None) -> None:
+    safe = np.tile(np.where(starts.shares == 0, np.inf, 0.0), (len(reach), 1))
+    # The step that looks worst for each plant goes first, and may clear most others.
+    for _ in range(MOST_LEADS):
+        before = reach.distances.copy()
+        if enclosure is not None:
+            safe = np.maximum(
+                safe,
+                enclosure.safe_sizes(starts.solutions, starts.limits, starts.margins[:, 1:], starts.shares, before),
+            )
+        plants = np.flatnonzero(safe.min(axis=1) < before)
+        steps = np.where(safe > 0, safe, -np.abs(starts.shares))[plants].argmin(axis=1)
+        starts.cast(reach, plants, steps, plants, offer)
+        safe[plants, steps] = np.inf
+        if enclosure is None or (reach.distances >= MUCH_NEARER * before).all():
+            break
+    plants, steps = np.nonzero(safe < reach.distances[:, None])
+    starts.cast(reach, plants, steps, plants, offer)
+
+
+def _enclosure(flows: StepFlows, offer: Ways, plants: np.ndarray) -> Enclosure | None:
+    """None unless all powers are constant, all limits are on voltages or currents, and the grid is small enough."""
+    limits = Thresholds(flows.case.limits)
+    senses = [sense for limit in limits.limits if (sense := _senses(limit)) is not None]
+    assert flows.steps is not None
+    equations, slots = flows.batch.equations, flows.steps.slots
+    if not (Enclosure.applies(equations) and limits.limits):
+        return None
+    size, has_power = equations.grid.size, equations.grid.generation != equations.grid.demand
+    loaded = np.union1d(np.flatnonzero(has_power), slots[slots < 4 * size] // 2 % size)
+    entries = (len(loaded) + len(plants) * len(flows.study.model.phases)) * max(len(limits), size)
+    if len(senses) < len(limits.limits) or entries > MOST_ENTRIES:
+        return None
+    try:
+        return Enclosure(equations, limits, np.concatenate(senses), loaded, sparse.csr_array(offer.values).toarray())
+    except RuntimeError:  # Y is singular
+        return None
+
+
+def _senses(limit: Threshold) -> np.ndarray | None:
+    if isinstance(limit, MinVoltage):
+        return np.full(len(limit), -limit.sign)
+    if isinstance(limit, VoltageChange):
+        return limit.signs
+    return np.ones(len(limit)) if isinstance(limit, MaxLoading) and not limit.by_power.any() else None
