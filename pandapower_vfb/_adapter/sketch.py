@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,11 @@ class Sketch:
         )
         buses = {"geo": _geodata(net.bus), "is_slack": np.isin(net.bus.index, slacks)}
         return cls(pd.DataFrame(buses, net.bus.index.copy()), _links(net))
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """A row of x and y for each bus; NaN without geodata."""
+        return np.array([own[0] if len(own) == 1 else [np.nan] * 2 for own in map(points_in, self.buses["geo"])])
 
     def _check(self) -> None:
         has_columns = list(self.buses) == ["geo", "is_slack"] and tuple(self.links) == _LINK_COLUMNS

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from pandapower_vfb import __version__
-from pandapower_vfb._cli import outputs, profiles
+from pandapower_vfb._cli import profiles
 from pandapower_vfb._cli.axes import selection
 from pandapower_vfb._errors import InvalidArgument
 
@@ -38,6 +38,7 @@ class Subcommand:
     omitted: Collection[str] = ()  # shared options that do not apply; their flags are refused
     option_help: Mapping[str, str] = field(default_factory=dict)  # for shared options with another default here
     axes: int = 2  # --bounds takes two numbers for each
+    is_map: bool = False  # then it takes --geojson, --crs and --sign both
 
 
 def _number_or(*words: str) -> Callable[[str], float | str]:
@@ -115,7 +116,8 @@ _RUNPP_OPTIONS: dict[str, dict[str, Any]] = {
 }
 _SHORT_FLAGS = {"nminus1_cases": ["--nminus1"], "n_jobs": ["--jobs"]}
 
-_OPTION = re.compile(rf"\b({'|'.join([*_OWN_OPTIONS, *_RUNPP_OPTIONS])})=(?:'([\w-]+)'|(True|False|None|\d[\d.]*\b))")
+_FLAGGED = [*_OWN_OPTIONS, *_RUNPP_OPTIONS, "crs"]
+_OPTION = re.compile(rf"\b({'|'.join(_FLAGGED)})=(?:'([\w:-]+)'|(True|False|None|\d[\d.]*\b))")
 
 
 def with_flags(message: str) -> str:
@@ -166,8 +168,11 @@ def parser(subcommand: Subcommand) -> argparse.ArgumentParser:
     add("network", metavar="NETWORK", help="a name such as case9, a SimBench code, or a .json, .xlsx, .m or .mat file")
     subcommand.add_arguments(add)
     add = result.add_argument_group("output files").add_argument
-    for kind in outputs.KINDS:
-        add(f"--{kind}", metavar="FILE", help=_OUTPUT_HELP[kind])
+    for kind, meaning in _OUTPUT_HELP.items():
+        add(f"--{kind}", metavar="FILE", help=meaning)
+    if subcommand.is_map:
+        add("--geojson", metavar="FILE", help="the buses and the limiting lines, for a GIS")
+        add("--crs", help="of the net's geodata, such as EPSG:25832; default: they are longitude and latitude")
     for title, options in (("limits and tracing", _OWN_OPTIONS), ("as for runpp; default: the net's", _RUNPP_OPTIONS)):
         add = result.add_argument_group(title).add_argument
         for name, settings in options.items():
@@ -175,6 +180,8 @@ def parser(subcommand: Subcommand) -> argparse.ArgumentParser:
                 result.set_defaults(**{name: None})
                 continue
             settings = {**settings, "help": subcommand.option_help.get(name, settings.get("help"))}
+            if name == "sign" and subcommand.is_map:
+                settings["choices"] += ("both",)
             if name == "bounds" and subcommand.axes == 1:
                 settings |= {"nargs": 2, "metavar": ("MIN", "MAX")}
             add(*_SHORT_FLAGS.get(name, []), "--" + name.replace("_", "-"), dest=name, **settings)

@@ -62,13 +62,13 @@ def _run(words: Sequence[str]) -> None:
     subcommand = _subcommand(words)
     given = arguments.parser(subcommand).parse_intermixed_args(words)
     study = subcommand.study_of(given)
-    files = {kind: path for kind in outputs.KINDS if (path := getattr(given, kind)) is not None}
+    files = {kind: path for kind in outputs.KINDS if (path := getattr(given, kind, None)) is not None}
     outputs.check(files, given.network, profiles.files_of(given))
     net = read_net(given.network)
     result = study(net, **arguments.options_of(given, net))
     for kind, path in files.items():
         with postponed():
-            outputs.write(kind, path, result, net)
+            outputs.write(kind, path, result, net, getattr(given, "crs", None))
     # Names may hold a terminal's control codes, or letters that it cannot encode.
     summary = "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in str(result))
     encoding = sys.stdout.encoding or "utf-8"

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._cli.arguments import Subcommand, number
 from pandapower_vfb._cli.profiles import add_plant_profile, plant_profiles
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results.geography import Geography
 from pandapower_vfb._studies.hosting import hosting_capacity
+from pandapower_vfb._studies.two_way import both_ways
 
 
 def add_plant(add: Callable[..., Any]) -> None:
@@ -32,6 +36,11 @@ def _add_arguments(add: Callable[..., Any]) -> None:
 def _study_of(given: argparse.Namespace) -> Callable[..., Any]:
     def study(net: Any, **options: Any) -> Any:
         plant = {"power_factor": given.power_factor, "phase": given.phase, "profile": plant_profile(given, net)}
+        if given.geojson is not None or given.crs is not None:
+            Geography(Sketch.of(net), given.crs)  # raises now what would be raised after the work
+        if options.get("sign") == "both":
+            capacity = partial(hosting_capacity, net, given.buses or None, phase=given.phase, **options)
+            return both_ways(capacity, given.power_factor, None, plant["profile"])
         return hosting_capacity(net, given.buses or None, **plant, **options)
 
     return study
@@ -45,6 +54,7 @@ SUBCOMMAND = Subcommand(
     add_arguments=_add_arguments,
     study_of=_study_of,
     omitted=("sheets", "min_ptdf"),
-    option_help={"sign": "what the plant is; default: generation"},
+    option_help={"sign": "what the plant is, or both for two maps in one; default: generation"},
     axes=1,
+    is_map=True,
 )

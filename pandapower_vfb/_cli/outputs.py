@@ -10,11 +10,11 @@ from typing import Any
 
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._plot.pictures import picture
-from pandapower_vfb._results.result import Result, is_excel
+from pandapower_vfb._results.result import is_excel
 from pandapower_vfb._results.spreadsheets import excel_library
 from pandapower_vfb._results.storage import write_atomically
 
-KINDS = ("json", "csv", "excel", "html", "plot")
+KINDS = ("json", "csv", "excel", "geojson", "html", "plot")
 PICTURES = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 
 
@@ -46,13 +46,16 @@ def _problem(kind: str, path: str, target: Path, taken: Mapping[str, Path]) -> s
     return None
 
 
-def write(kind: str, path: str, result: Result, net: Any) -> None:
+def write(kind: str, path: str, result: Any, net: Any, crs: str | None = None) -> None:
+    """Only a map takes ``crs``."""
     if kind == "html":
         result.to_html(path, net, interactive=find_spec("plotly") is not None)
     elif kind == "plot":
         write_atomically(path, picture(result, _format(path)))
+    elif kind == "json" or crs is None:
+        getattr(result, f"to_{kind}")(path)
     else:
-        {"json": result.to_json, "csv": result.to_csv, "excel": result.to_excel}[kind](path)
+        getattr(result, f"to_{kind}")(path, crs)
 
 
 def _format(path: str) -> str:

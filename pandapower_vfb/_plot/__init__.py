@@ -11,6 +11,7 @@ from pandapower_vfb._plot import (
     report,
     series,
     slices,
+    two_way,
 )
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "report",
     "series",
     "slices",
+    "two_way",
 ]

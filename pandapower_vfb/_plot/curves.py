@@ -12,6 +12,7 @@ from pandapower_vfb._plot.canvas import ENTRY_WIDTH, add_legend, axes_for, label
 from pandapower_vfb._plot.style import COLOURS, GREY
 from pandapower_vfb._results import views
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
+from pandapower_vfb._results.labels import limit_in_words
 from pandapower_vfb._results.units import Scale
 
 _EVENT_MARKERS = "osD^v"
@@ -62,7 +63,7 @@ def nose_curve_figure(curve: NoseCurve) -> Any:
             y=places[:, 1],
             mode="markers",
             marker={"size": 9, "color": COLOURS[1 + number % (len(COLOURS) - 1)]},
-            name=interactive.literal(limit),
+            name=interactive.literal(limit_in_words(str(limit))),
             text=list(map(interactive.literal, events["words"])),
             **interactive.hover("%{text}", places, scales),
         )

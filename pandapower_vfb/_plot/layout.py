@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, shortest_path
 
 from pandapower_vfb._adapter.sketch import Sketch, points_in
+from pandapower_vfb._results.geography import looks_like_degrees
 
 LARGEST_RELAXED = 1000  # buses; a larger grid stays a tree
 RELAXING_STEPS = 100
@@ -18,7 +19,7 @@ class Layout:
     def __init__(self, sketch: Sketch) -> None:
         self.sketch, links = sketch, sketch.links
         self.ends = np.array([sketch.buses.index.get_indexer(links[end]) for end in ("from_bus", "to_bus")])
-        self.xy = np.array([own[0] if len(own) == 1 else [np.nan] * 2 for own in map(points_in, sketch.buses["geo"])])
+        self.xy = sketch.places.copy()
         known = self.xy[~np.isnan(self.xy).any(axis=1)]
         self.is_generated = len(np.unique(known, axis=0)) < 2 or 2 * len(known) < len(self.xy)
         if self.is_generated:
@@ -28,10 +29,10 @@ class Layout:
 
     @property
     def aspect(self) -> float:
-        """The length of a unit of y over that of x. Small coordinates far from the origin are taken as degrees."""
-        x, y = self.xy.T
-        is_in_degrees = np.abs(x).max() <= 180 and 2 * np.ptp(y) < abs(y.mean()) < 85 and not self.is_generated
-        return 1 / np.cos(np.radians(y.mean())) if is_in_degrees else 1.0
+        """The length of a unit of y over that of x."""
+        latitude = self.xy[:, 1].mean()
+        is_in_degrees = not self.is_generated and abs(latitude) < 85 and looks_like_degrees(self.sketch)
+        return 1 / np.cos(np.radians(latitude)) if is_in_degrees else 1.0
 
     def place(self, buses: Any) -> np.ndarray:
         return self.xy[self.sketch.buses.index.get_indexer(buses)]

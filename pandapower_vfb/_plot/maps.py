@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._plot import interactive
-from pandapower_vfb._plot.canvas import add_legend, axes_for, joined, literal
+from pandapower_vfb._plot.canvas import ENTRY_WIDTH, add_legend, axes_for, joined, literal
 from pandapower_vfb._plot.layout import Layout
 from pandapower_vfb._plot.style import COLOUR_MAP, GREY
 from pandapower_vfb._results import views
 from pandapower_vfb._results.hosting import HostingCapacity
-from pandapower_vfb._results.labels import Cause, element_in_words
+from pandapower_vfb._results.labels import Cause, causes_of, element_in_words
+from pandapower_vfb._results.summary import title
+from pandapower_vfb._results.two_way import HEADINGS
 
 BRANCH_COLOUR = "#9A9A9A"
 # These keep clear of the colour map, which runs from violet through green to yellow.
@@ -22,20 +26,27 @@ _LOOKS = {
     "min_vm_pu": ("#CC79A7", "v", "triangle-down-open"),
 }
 _OTHER_LOOK = "#882255", "D", "diamond-open"
-MOST_MARKED = 15  # elements of one kind; more get lighter marks
+MOST_MARKED = 5
+_NUMBER: dict[str, Any] = {
+    "textcoords": "offset points",
+    "ha": "center",
+    "va": "center",
+    "fontsize": "small",
+    "bbox": {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": GREY, "linewidth": 0.6},
+    "arrowprops": {"arrowstyle": "-", "color": GREY, "linewidth": 0.6, "shrinkA": 0},
+}
 WIDE_RANGE = 20.0  # the largest capacity over the least; beyond it the colours go by the logarithm
 
 
 class _Mark(NamedTuple):
-    """The elements at which one kind of limit binds."""
+    """One of the elements that limit the most buses."""
 
     name: str
     colour: str
     marker: str
     symbol: str
     """Plotly's name for the marker."""
-    places: np.ndarray
-    words: list[str]
+    place: np.ndarray
     paths: list[np.ndarray]
 
 
@@ -46,27 +57,28 @@ def draw_map(capacity: HostingCapacity, ax: Any = None) -> Any:
 
     ax, layout, scale = axes_for(ax), Layout(capacity._sketch), capacity._scale
     size = float(np.clip(6000 / len(layout.xy), 3, 70))
+    marks = _marks(capacity, layout)
+    for mark in marks:
+        if mark.paths:
+            ax.plot(*joined(mark.paths), color=mark.colour, linewidth=2.4, zorder=1.5)
+            look: dict[str, Any] = {"markersize": 8, "markeredgecolor": "white", "markeredgewidth": 0.4}
+        else:
+            look = {"markersize": 6 + size**0.5, "markerfacecolor": "none", "markeredgewidth": 1.2}
+        ax.plot(*mark.place, mark.marker, color=mark.colour, label=literal(mark.name, ENTRY_WIDTH), zorder=3, **look)
+    for number, mark in enumerate(marks, 1):
+        # Each number stands in another direction, since the marks often crowd together.
+        offset = 22 * np.exp(2j * np.pi * (0.1 + number / MOST_MARKED))
+        ax.annotate(str(number), mark.place, (offset.real, offset.imag), **_NUMBER)
     for name, paths, style in _branches(layout):
         ax.plot(*joined(paths), style, color=BRANCH_COLOUR, linewidth=0.8, zorder=1, label=name)
-    for mark in _marks(capacity, layout):
-        is_crowded, label = len(mark.places) > MOST_MARKED, literal(mark.name)
-        if mark.paths:
-            width, own = (1.3, label) if is_crowded else (2.4, None)
-            ax.plot(*joined(mark.paths), color=mark.colour, linewidth=width, zorder=1.5, label=own)
-            look: dict[str, Any] = {"markersize": 8, "markeredgecolor": "white", "markeredgewidth": 0.4, "zorder": 3}
-        else:
-            width, zorder = (0.6, 1.8) if is_crowded else (1.2, 3)
-            look = {"markersize": 6 + size**0.5, "markerfacecolor": "none", "markeredgewidth": width, "zorder": zorder}
-        if not (is_crowded and mark.paths):
-            ax.plot(*mark.places.T, mark.marker, color=mark.colour, label=label, **look)
     rows, places = _shown(capacity), layout.place(capacity._table.index)
     readings = capacity._values[rows] * scale.factor
     if len(rows):
         low, high = _colour_range(readings)
         norm, extend = (LogNorm if _is_wide(low, high) else Normalize)(low, high), high < readings.max()
         dots = ax.scatter(*places[rows].T, size, readings, cmap=COLOUR_MAP, norm=norm, linewidths=0, zorder=2)
-        title = literal(_title(capacity), 50)
-        bar = ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=title, extend="max" if extend else "neither")
+        label = literal(_bar_label(capacity), 50)
+        bar = ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=label, extend="max" if extend else "neither")
         if isinstance(norm, LogNorm):
             bar.set_ticks(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
             bar.ax.yaxis.set(major_formatter=FuncFormatter(lambda x, _: f"{x:g}"), minor_formatter=NullFormatter())
@@ -74,6 +86,8 @@ def draw_map(capacity: HostingCapacity, ax: Any = None) -> Any:
         ax.plot(*lost.T, "o", markersize=size**0.5, markerfacecolor="white", color=GREY, label="unsupplied")
     slacks = layout.xy[capacity._sketch.buses["is_slack"].to_numpy(bool)]
     ax.plot(*slacks.T, "s", markersize=6 + size**0.5, markerfacecolor="none", color=GREY, zorder=2.5, label="slack")
+    ax.set_title("\n".join(literal(line, 70) for line in _title(capacity)), fontsize="medium")
+    ax.margins(0.08)  # room for the numbers
     ax.set_aspect(layout.aspect, "datalim")
     ax.set(xticks=[], yticks=[], xlabel="Generated layout" if layout.is_generated else "")
     add_legend(ax, gap=2.0 if layout.is_generated else 0.6)
@@ -95,19 +109,19 @@ def map_figure(capacity: HostingCapacity) -> Any:
     for _, paths, style in _branches(layout):
         add_lines(paths, {"color": BRANCH_COLOUR, "width": 1, "dash": "solid" if style == "-" else "dot"})
     for mark in _marks(capacity, layout):
+        name = interactive.literal(mark.name)
         if mark.paths:
-            add_lines(mark.paths, {"color": mark.colour, "width": 2}, legendgroup=mark.name)
-        own_size = size + 8 if not mark.paths else 4 if len(mark.places) > MOST_MARKED else 10
-        marker: dict[str, Any] = {"symbol": mark.symbol, "color": mark.colour, "size": own_size}
+            add_lines(mark.paths, {"color": mark.colour, "width": 3}, legendgroup=name)
+        marker: dict[str, Any] = {"symbol": mark.symbol, "color": mark.colour, "size": 10 if mark.paths else size + 8}
         # At a bus, the hover is the bus's own.
-        hover = {"text": list(map(interactive.literal, mark.words)), **named} if mark.paths else {"hoverinfo": "skip"}
-        add_points(mark.places, interactive.literal(mark.name), marker, legendgroup=mark.name, **hover)
+        hover = {"text": [name], **named} if mark.paths else {"hoverinfo": "skip"}
+        add_points(mark.place[None], name, marker, legendgroup=name, **hover)
     rows, places, texts = _shown(capacity), layout.place(capacity._table.index), np.array(_hover_texts(capacity))
     if len(others := np.flatnonzero(~np.isfinite(capacity._values))):
         marker = {"symbol": "square-open", "color": GREY, "size": size + 8}
         add_points(places[others], "slack or unsupplied", marker, text=texts[others], **named)
     readings = capacity._values[rows] * scale.factor
-    bar: dict[str, Any] = {"title": {"text": interactive.literal(_title(capacity)), "side": "right"}}
+    bar: dict[str, Any] = {"title": {"text": interactive.literal(_bar_label(capacity)), "side": "right"}}
     low, high = _colour_range(readings) if len(rows) else (0.0, 1.0)
     if _is_wide(low, high):
         ticks = np.outer(10.0 ** np.arange(-9, 9), [1, 2, 5]).ravel()
@@ -124,15 +138,30 @@ def map_figure(capacity: HostingCapacity) -> Any:
     }
     add_points(places[rows], "buses", marker, text=texts[rows], showlegend=False, **named)
     return figure.update_layout(
+        title={"text": "<br>".join(map(interactive.literal, _title(capacity))), "font": {"size": 14}},
+        margin={"t": 70},
         xaxis={"visible": False},
         yaxis={"visible": False, "scaleanchor": "x", "scaleratio": layout.aspect},
         legend={"orientation": "h", "y": 0, "yanchor": "top"},
     )
 
 
-def _title(capacity: HostingCapacity) -> str:
+def _title(capacity: HostingCapacity) -> list[str]:
+    """Two lines that say what was studied."""
     context = capacity._context
-    return capacity._scale.label(context.coordinates[0].label) + ", N-1" * (context.outages is not None)
+    plant = context.coordinates[0].plant
+    assert plant is not None
+    parts = [HEADINGS[plant.sign] + ("" if plant.phase is None else f" on phase {plant.phase}")]
+    parts += [f"power factor {plant.power_factor}"] * (plant.power_factor is not None)
+    parts += ["with a Q model"] * (plant.q_model is not None)
+    parts.append("one snapshot" if context.profiles is None else counted(context.profiles.count, "time step"))
+    parts.append("intact grid" if context.outages is None else counted(len(context.outages), "outage"))
+    parts += ["relaxed limits"] * bool(len(context.relaxed))
+    return [title("Hosting capacity", context), ", ".join(parts)]
+
+
+def _bar_label(capacity: HostingCapacity) -> str:
+    return capacity._scale.label(capacity._context.coordinates[0].label)
 
 
 def _shown(capacity: HostingCapacity) -> np.ndarray:
@@ -161,17 +190,18 @@ def _branches(layout: Layout) -> list[tuple[str, list[np.ndarray], str]]:
 
 
 def _marks(capacity: HostingCapacity, layout: Layout) -> list[_Mark]:
-    found: dict[tuple[str, str, str], dict[Cause, list[np.ndarray]]] = {}
-    for cause in dict.fromkeys(Cause(*cause[:3]) for cause in capacity._limits[1]):
+    """The few elements that limit the most buses, in whatever outage or step. Among equals, the tightest come first."""
+    causes = causes_of(capacity._table.iloc[_shown(capacity)[::-1]])
+    marks: list[_Mark] = []
+    for cause, count in Counter(Cause(*cause[:3]) for cause in causes).most_common():
         paths = [layout.place([cause.element_index])] if cause.element == "bus" else layout.paths_of(*cause[1:3])
         if paths:
-            found.setdefault(_LOOKS.get(cause.limit, _OTHER_LOOK), {})[cause] = paths
-    marks = []
-    for look, own in found.items():
-        name = "limiting: " + ", ".join(dict.fromkeys(cause.limit for cause in own))
-        middles = [paths[0][[(len(paths[0]) - 1) // 2, len(paths[0]) // 2]].mean(axis=0) for paths in own.values()]
-        paths = [path for paths in own.values() for path in paths if len(path) > 1]
-        marks.append(_Mark(name, *look, np.array(middles), list(map(capacity._context.describe, own)), paths))
+            name = f"{len(marks) + 1}: {capacity._context.describe(cause)} limits {counted(count, 'bus')}"
+            middle = paths[0][[(len(paths[0]) - 1) // 2, len(paths[0]) // 2]].mean(axis=0)
+            routes = [path for path in paths if len(path) > 1]
+            marks.append(_Mark(name, *_LOOKS.get(cause.limit, _OTHER_LOOK), middle, routes))
+        if len(marks) == MOST_MARKED:
+            break
     return marks
 
 

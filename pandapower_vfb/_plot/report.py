@@ -19,6 +19,7 @@ from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._plot.pictures import data_url
 from pandapower_vfb._plot.report_tables import PageTable, heading_of
 from pandapower_vfb._results import summary, views
+from pandapower_vfb._results.labels import checked_in_words, step_in_words
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.result import Result
 
@@ -92,14 +93,14 @@ def _plotly_script() -> str:
 
 
 def _inputs(result: Result) -> dict[str, list[str]]:
-    context = result._context
-    studied = (one for part in result._page_parts().values() for one in part._context.coordinates)
+    context, parts = result._context, [part._context for part in result._page_parts().values()]
+    studied = (one for part in parts for one in part.coordinates)
     inputs = {
         "Grid": [f"{context.name or 'Without a name'}, {counted(len(context.buses), 'bus')}"],
         "Studied": list(dict.fromkeys(map(_coordinate_in_words, studied))),
         "Time": [_time_in_words(context)],
         "Outages": ["None: the intact grid only"],
-        "Checked": list(context.checked),
+        "Checked": list(dict.fromkeys(checked_in_words(line) for part in parts for line in part.checked)),
     }
     for key, _, text in (line.partition(": ") for line in summary.checks(context)):
         inputs |= {} if key == "Checked" else {key: [text]}
@@ -120,7 +121,8 @@ def _time_in_words(context: Context) -> str:
     count, steps = context.profiles.count, context.profiles.profiles.steps
     if len(steps) < count:  # a result's file keeps only some steps of a long series
         return counted(count, "time step")
-    listed = ", ".join(map(str, steps)) if count <= 12 else f"from {steps[0]} to {steps[-1]}"
+    is_named = count <= 12 and all(isinstance(step, str) for step in steps)
+    listed = ", ".join(steps) if is_named else f"from {step_in_words(steps[0])} to {step_in_words(steps[-1])}"
     return f"{counted(count, 'time step')}: {listed}"
 
 

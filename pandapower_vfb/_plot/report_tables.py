@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._results.labels import Cause, causes_of, element_in_words, unit_of
+from pandapower_vfb._results.labels import Cause, causes_of, element_in_words, step_in_words, unit_of
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.units import scale_of
 
@@ -63,8 +63,10 @@ def in_words(table: pd.DataFrame, context: Context) -> pd.DataFrame:
     if {"element", "element_index"} <= set(table):
         pairs = zip(table["element"], table.pop("element_index"), strict=True)
         table["element"] = [element_in_words(*pair, context.names) for pair in pairs]
+    if "time_step" in table:
+        table["time_step"] = [None if pd.isna(step) else step_in_words(step) for step in table["time_step"].tolist()]
     if "bus" in table:
-        table["bus"] = [element_in_words("bus", bus, context.names).removeprefix("bus ") for bus in table["bus"]]
+        table["bus"] = [element_in_words("bus", bus, context.names) for bus in table["bus"]]
     return table
 
 

@@ -11,6 +11,7 @@ from pandapower_vfb._plot import interactive
 from pandapower_vfb._plot.canvas import ENTRY_WIDTH, add_legend, axes_for, label_axes, literal, read_in
 from pandapower_vfb._plot.style import COLOURS, legend_entries
 from pandapower_vfb._results import views
+from pandapower_vfb._results.labels import step_in_words
 from pandapower_vfb._results.series import BoundarySeries
 
 MOST_JOINED = 2000  # steps; a line through more would only fill the picture
@@ -89,7 +90,7 @@ def series_figure(series: BoundarySeries, duration: bool = False) -> Any:
     figure, curve, scale = interactive.new_figure(), _Curve.of(series, duration), series._scale
     x = curve.x.map(interactive.literal) if curve.is_named else curve.x
     add = figure.add_scattergl if len(x) > MOST_JOINED else figure.add_scatter
-    steps = series._table.index[curve.rows]
+    steps = np.array([step_in_words(step, series._context.needs_year) for step in series._table.index[curve.rows]])
     words = np.array(series._all_words, object)[curve.rows]
     for colour, (name, own) in zip(COLOURS, curve.groups.items(), strict=False):
         cells = zip(curve.y[own], words[own], steps[own], strict=True)
@@ -99,7 +100,7 @@ def series_figure(series: BoundarySeries, duration: bool = False) -> Any:
             mode="markers",
             marker={"color": colour, "size": 1.5 + 1.3 * curve.size},
             name=interactive.literal(name),
-            text=[interactive.literal(f"{scale.amount(y, 6)}: {text}, time step {step}") for y, text, step in cells],
+            text=[interactive.literal(f"{scale.amount(y, 6)}: {text}, {step}") for y, text, step in cells],
             hovertemplate="%{text}<extra></extra>",
         )
     shown = np.append(curve.y, 0.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.caveats import loses_load
-from pandapower_vfb._results.labels import UNEXPLORED, Cause
+from pandapower_vfb._results.labels import UNEXPLORED, Cause, limit_in_words
 from pandapower_vfb._results.outline import Outline
 
 # Okabe and Ito's colours for colour-blind readers, with two of Paul Tol's in place of yellow and black.
@@ -105,8 +105,8 @@ def legend_entries(ranked: list[Cause], words: Callable[[Cause], str]) -> dict[C
         rest = [cause for cause in ranked if cause.limit == limit and cause not in named]
         other = "other " if any(cause.limit == limit for cause in named) else ""
         if all(cause == Cause(limit, "bus", cause.element_index) for cause in rest):
-            shared = f"{limit} at {len(rest)} {other}buses"
+            shared = f"{limit_in_words(limit)} at {len(rest)} {other}buses"
         else:
-            shared = f"{limit}, {len(rest)} {other}cases"
+            shared = f"{limit_in_words(limit)}, {len(rest)} {other}cases"
         entries |= {cause: shared if len(rest) > 1 else words(cause) for cause in rest}
     return entries

@@ -10,7 +10,7 @@ import pandas as pd
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.nminus1_cases import NAMED
 from pandapower_vfb._region.region import BY_RAYS_ALONE, CUT_AT_FLOOR, FLOOR, SAMPLED_LAYERS
-from pandapower_vfb._results.labels import causes_of, element_in_words, in_unit_of
+from pandapower_vfb._results.labels import causes_of, element_in_words, in_unit_of, limit_in_words
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.units import scale_of
 
@@ -56,10 +56,10 @@ def _relaxed(context: Context) -> Iterator[str]:
     for limit, rows in context.relaxed.groupby("limit", sort=False):
         values, is_floor = rows["relaxed_to"].to_numpy(), str(limit).startswith("min")
         worst = int(values.argmin() if is_floor else values.argmax())
-        where = context.describe(causes_of(rows.iloc[[worst]])[0]).removeprefix(str(limit))
         yield (
-            f"{limit} is already broken in {counted(len(rows), 'place')}, and was relaxed there, "
-            f"{'down' if is_floor else 'up'} to {in_unit_of(str(limit), values[worst])}{where} (see .relaxed)."
+            f"The limit on {limit_in_words(str(limit))} is already broken in {counted(len(rows), 'place')}, and was "
+            f"relaxed there, {'down' if is_floor else 'up'} to {in_unit_of(str(limit), values[worst])} for "
+            f"{context.describe(causes_of(rows.iloc[[worst]])[0])} (see .relaxed)."
         )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.numbers import finite_number
-from pandapower_vfb._results.labels import AXIS_ENDS, Cause, causes_of
+from pandapower_vfb._results.labels import AXIS_ENDS, Cause, causes_of, limit_in_words
 from pandapower_vfb._results.lists import Lists
 from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context, Stats, table
@@ -162,7 +162,7 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
         end, is_end = "no nose within the bounds", events["limit"].isin(AXIS_ENDS)
         for event in events[is_end].itertuples():
             end = f"no nose up to the end at {scale.number(event.x, 6)} ({event.words})"
-        end = f"nose at {scale.number(nose.value, 6)} ({nose.limit})" if nose else end
+        end = f"nose at {scale.number(nose.value, 6)} ({limit_in_words(nose.limit)})" if nose else end
         shown = f"Voltage at bus {self.bus}" + ("" if self.phase is None else f", phase {self.phase},")
         lines = [
             f"{shown} against {scale.label(self.labels[0])}: base {scale.number(self.base, 6)}, "

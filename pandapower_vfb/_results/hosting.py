@@ -13,6 +13,7 @@ from pandapower_vfb._adapter.numbers import finite_number, is_number
 from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, causes_of, element_in_words
+from pandapower_vfb._results.map_files import MapFiles
 from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.summary import checks, title
@@ -22,7 +23,7 @@ ONE_AT_A_TIME = "Each capacity is for one plant alone. They cannot all be used a
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HostingCapacity(Tabular, stored_as="HostingCapacity"):
+class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
     """For each bus, the largest plant that it can take. ``table`` has its rated MW as ``p_mw``, and what stops more.
 
     ``p_mw`` is 0 where a limit is already broken, and NaN at a slack or an unsupplied bus. `plot` and `plotly` draw
@@ -80,6 +81,9 @@ class HostingCapacity(Tabular, stored_as="HostingCapacity"):
 
     def _cause_of(self, row: int) -> Cause:
         return causes_of(self._table.iloc[[row]])[0]
+
+    def _causes(self) -> Iterable[tuple[int, Cause]]:
+        return zip(self._table.index.tolist(), causes_of(self._table), strict=True)
 
     def _own_caveats(self) -> Iterable[str]:
         if len(broken := np.flatnonzero(self._table["note"] == ALREADY_BROKEN)):

@@ -143,10 +143,15 @@ class Context:
         own = (one.plans[one.choices[row]] for one in self.plans_by_row if row is not None and one.label == label)
         return OutageState(label, next(own, self.plans.get(label, Plan())))
 
+    @property
+    def needs_year(self) -> bool:
+        """Whether a day and a month leave open which time step is meant."""
+        return self.profiles is None or not self.profiles.is_within_a_year
+
     def describe(self, cause: Cause, limit_value: float = math.nan) -> str:
         option, state = self.barely_relaxed.option_of(cause, limit_value), cause.outage
         is_early = state is not None and not any(state.plan) and state.label in self.plans
-        words = describe(cause, self.names, limit_value) + ", before switching" * is_early
+        words = describe(cause, self.names, limit_value, self.needs_year) + ", before switching" * is_early
         return words + ("" if option is None else f", barely relaxed: see {option}")
 
     def net_at(

@@ -116,14 +116,14 @@ class Result(ABC):
 
         Powers are in MW and Mvar. A name that ends in ``.xlsx`` gets the file of `to_excel`.
         """
-        storage.write_atomically(path, self._spreadsheet(is_excel(path, default=False)))
+        storage.write_atomically(path, self._spreadsheet(is_excel(path, default=False), self._main_table()))
 
     def to_excel(self, path: str | PathLike) -> None:
         """Write a workbook with a sheet for each table, and one for the summary with the caveats.
 
         A name that ends in ``.csv`` gets the file of `to_csv`.
         """
-        storage.write_atomically(path, self._spreadsheet(is_excel(path, default=True)))
+        storage.write_atomically(path, self._spreadsheet(is_excel(path, default=True), self._main_table()))
 
     def to_html(self, path: str | PathLike, net: Any = None, *, interactive: bool = False) -> None:
         """Write a report to read, print and sign. It is one file, and works offline.
@@ -154,12 +154,15 @@ class Result(ABC):
     def _repr_html_(self) -> str:
         return views.notebook_view(self)
 
-    def _spreadsheet(self, as_excel: bool) -> bytes:
-        context = self._context
-        (name, main), *others = self._tables().items()
-        main = spreadsheets.with_names(main, context.names).assign(**self._meanings())
+    def _main_table(self) -> pd.DataFrame:
+        """The first table as files have it: flat, and with names and meanings."""
+        main = next(iter(self._tables().values()))
+        return spreadsheets.with_names(main, self._context.names).assign(**self._meanings())
+
+    def _spreadsheet(self, as_excel: bool, main: pd.DataFrame) -> bytes:
         if not as_excel:
             return spreadsheets.csv_bytes(main.assign(caveats=pd.Series([" ".join(self.caveats)], dtype=object)))
+        context, ((name, _), *others) = self._context, self._tables().items()
         others += self._lists().items()
         sheets = {name: main, "summary": pd.DataFrame({"summary": str(self).splitlines()})}
         return spreadsheets.excel_bytes(

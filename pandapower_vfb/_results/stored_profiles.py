@@ -25,12 +25,16 @@ class StoredProfiles:
     count: int
     """The number of steps in the study."""
     named: tuple[int, ...]
+    is_within_a_year: bool = False
+    """Whether the steps are times, and span less than a year."""
 
     @classmethod
     def of(cls, profiles: Profiles, named: Iterable[Any]) -> StoredProfiles:
         """``named`` are labels of steps."""
         positions = {profiles.position(label) for label in dict.fromkeys(named)}
-        return cls(profiles, len(profiles.steps), tuple(sorted(one for one in positions if one is not None)))
+        steps = profiles.steps
+        is_short = isinstance(steps, pd.DatetimeIndex) and _spans_less_than_a_year(steps.tz_localize(None))
+        return cls(profiles, len(steps), tuple(sorted(one for one in positions if one is not None)), is_short)
 
     def write(self, net: Any, moved: Any, time_step: Any, given: Any = None) -> Any:
         """Give the ``moved`` copy of the net the values of a step, and return its label. ``given`` are the user's."""
@@ -64,3 +68,7 @@ class StoredProfiles:
         for table in self.profiles.tables:
             require((table.element, table.column) in COLUMNS and np.isfinite(table.cells).all(), "profiles")
             require(table.cells.shape == (len(steps), len(table.rows)), "profiles")
+
+
+def _spans_less_than_a_year(times: pd.DatetimeIndex) -> bool:
+    return times.max() < times.min() + pd.DateOffset(years=1)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._results.labels import checked_in_words
 from pandapower_vfb._results.outline import Outline
 from pandapower_vfb._results.record import Context, Record
 from pandapower_vfb._results.units import Scale
@@ -24,7 +25,7 @@ def axis_in_words(coordinate: Coordinate) -> str:
 
 def checks(context: Context) -> list[str]:
     """Which limits and outages were checked."""
-    lines = ["Checked: " + "; ".join(context.checked)] * bool(context.checked)
+    lines = ["Checked: " + "; ".join(map(checked_in_words, context.checked))] * bool(context.checked)
     if context.outages is not None:
         fates = ", ".join(f"{count} {fate}" for fate, count in context.outages["fate"].value_counts().items())
         switched = f"; {len(context.plans)} with a switching plan" * bool(context.plans)

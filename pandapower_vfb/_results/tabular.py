@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._results.labels import UNEXPLORED, Cause, causes_of
+from pandapower_vfb._results.labels import UNEXPLORED, Cause, causes_of, limit_in_words
 from pandapower_vfb._results.lists import Lists
 from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context
@@ -83,9 +83,16 @@ class Tabular(Lists, Result):
         codes, causes = self._limits
         counts = np.bincount(codes[np.isfinite(self._values)], minlength=len(causes))
         ranks = np.flatnonzero(counts)
-        lines = [f"  {counts[rank]:7,}  {self._context.describe(causes[rank])}" for rank in ranks[:MOST_LINES]]
-        rest = [f"  and {len(ranks) - MOST_LINES} more (see .table)"] * (len(ranks) > MOST_LINES)
-        return [f"Limited by (number of {self._nouns[1]}):", *lines, *rest] if lines else []
+        # Of many limits, those that bind once say little one by one.
+        named = ranks if len(ranks) <= MOST_LINES else ranks[counts[ranks] > 1][:MOST_LINES]
+        entries = [(counts[rank], self._context.describe(causes[rank])) for rank in named]
+        rest, named_kinds = ranks[len(named) :], {causes[rank].limit for rank in named}
+        for kind in dict.fromkeys(causes[rank].limit for rank in rest):
+            own = [rank for rank in rest if causes[rank].limit == kind]
+            cases = f"{limit_in_words(kind)}, in {len(own)} {'other ' * (kind in named_kinds)}cases (see .table)"
+            entries.append((counts[own].sum(), cases if own[1:] else self._context.describe(causes[own[0]])))
+        lines = [f"  {count:7,}  {words}" for count, words in entries]
+        return [f"Limited by (number of {self._nouns[1]}):", *lines] if lines else []
 
     def _binding(self) -> Iterator[tuple[Cause, float]]:
         yield from zip(causes_of(self._table), self._table["limit_value"], strict=True)

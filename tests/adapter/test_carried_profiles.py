@@ -171,7 +171,7 @@ def test_a_year_has_dates_and_keeps_its_numbers(grid, tmp_path, monkeypatch):
     dated, numbered = (pp_vfb.boundary_series(net, axis, profiles=one) for one in ("year", tables))
     assert dated.table.index.tolist() == YEAR.tolist()
     np.testing.assert_allclose(dated.table.value, numbered.table.value)
-    assert "time step 2016-06-01 12:00:00+02:00" in str(dated)
+    assert "1 June 12:00" in str(dated)
     monkeypatch.setattr("pandapower_vfb._results.stored_profiles.MOST_STORED_CELLS", 0)
     stored = []
     for series in (dated, numbered):

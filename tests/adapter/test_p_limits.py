@@ -192,7 +192,7 @@ def test_a_base_case_at_the_end_of_an_axis_is_on_the_edge():
     net = grid()
     net.gen["min_p_mw"] = net.gen.p_mw
     boundary = pp_vfb.trace_axes(net, GENS, SINK, tolerance=0.01)
-    assert "Base case: on the edge (min_p_mw at gen" in str(boundary)
+    assert "Base case: on the edge (lower P limit at gen" in str(boundary)
     assert boundary.headroom(-1, 0).distance == pytest.approx(0, abs=1e-9)
     assert boundary.headroom(0, 1).distance == pytest.approx(pp_vfb.boundary_point(net, SINK).distance, rel=0.02)
 

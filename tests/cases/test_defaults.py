@@ -119,7 +119,7 @@ def test_what_calls_for_three_phases():
         pp_vfb.hosting_capacity(net, [4], phase="b"),
         pp_vfb.envelopes(net, [3, Axis.plant(4, phase="b")]),
     ]
-    assert all("on three phases" in str(one) and "max_unbalance_percent 2 at" in str(one) for one in results)
+    assert all("on three phases" in str(one) and "voltage unbalance (2%) at" in str(one) for one in results)
     assert "on three phases" not in str(pp_vfb.boundary_point(net, Axis.plant(4)))
     for idle in ({"in_service": False}, {"scaling": 0.0}):
         pp.create_asymmetric_load(net, 4, 0.01, **idle)

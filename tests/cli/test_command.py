@@ -46,7 +46,7 @@ def test_it_prints_the_summary_and_writes_every_file(run, case9):
     pd.testing.assert_frame_equal(pp_vfb.from_json("a.json").points, expected.points)
     pd.testing.assert_frame_equal(pd.read_csv("a.csv")[["x", "y"]], expected.points[["x", "y"]])
     page = Path("a.html").read_text("utf-8")
-    assert "min_vm_pu at bus 8" in page and len(page) > 1e6 and not re.search(r"<script[^>]*\ssrc=", page)
+    assert "undervoltage at bus 8" in page and len(page) > 1e6 and not re.search(r"<script[^>]*\ssrc=", page)
     assert len(list(Path().iterdir())) == 4
 
 

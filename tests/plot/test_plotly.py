@@ -18,12 +18,13 @@ def ring():
 def test_the_middle_of_every_edge_has_its_limit_on_hover(ring):
     lines = [line for line in ring.plotly().data if line.mode == "lines"]
     extent = np.ptp(ring.points[["x", "y"]].to_numpy(), axis=0)
+    words = {"min_vm_pu": "undervoltage", "max_vm_pu": "overvoltage", "collapse": "voltage collapse"}
     for _, curve in ring.points.groupby("curve"):
         xy = curve[["x", "y"]].to_numpy()
         for middle, limit in zip((xy + np.roll(xy, -1, axis=0)) / 2, curve["limit"], strict=True):
             gaps = [np.hypot(*((np.column_stack([line.x, line.y]) - middle) / extent).T).min() for line in lines]
             assert min(gaps) < 0.002
-            assert f"{limit} at bus 3" in lines[np.argmin(gaps)].hovertemplate
+            assert f"{words[limit]} at bus 3" in lines[np.argmin(gaps)].hovertemplate
 
 
 def test_the_fill_leaves_out_a_hole(ring):
@@ -59,7 +60,7 @@ def test_contours_and_surfaces_are_drawn_in_three_dimensions():
     contours = paper.trace_contours(pp_vfb.networks.three_bus(), *axes, [0, 10], tolerance=0.01)
     figure = contours.plotly()
     assert [np.nanmax(line.z) for line in figure.data] == [0, 10]
-    assert all(len(line.text) == len(line.x) and "min_vm_pu at bus 3" in line.text for line in figure.data)
+    assert all(len(line.text) == len(line.x) and "undervoltage at bus 3" in line.text for line in figure.data)
     assert figure.layout.scene.zaxis.title.text == contours.labels[2]
     vertices, faces = loft(contours.values, [boundary.region for boundary in contours])
     mesh, *slices = pp_vfb.BoundarySurface(vertices, faces, contours).plotly().data

@@ -69,14 +69,14 @@ def test_each_stretch_is_named_and_runs_from_corner_to_corner(feasible):
     ax = feasible.plot()
     assert legend_of(ax) == [
         "feasible region",
-        "min_vm_pu at bus 8 (0.9 p.u.)",
-        "min_vm_pu at bus 4 (0.9 p.u.)",
+        "undervoltage at bus 8 (0.9 p.u.)",
+        "undervoltage at bus 4 (0.9 p.u.)",
         "base case",
     ]
     assert (ax.get_xlabel(), ax.get_ylabel()) == feasible.labels
     assert tuple(line_of(ax, "base case").get_xydata()[0]) == feasible.base
     for row in feasible.segments.itertuples():
-        drawn = line_of(ax, f"min_vm_pu at bus {row.element_index} (0.9 p.u.)").get_xydata()
+        drawn = line_of(ax, f"undervoltage at bus {row.element_index} (0.9 p.u.)").get_xydata()
         assert drawn[[0, -1]].tolist() == [[row.x_start, row.y_start], [row.x_end, row.y_end]]
     assert len({line.get_color() for line in ax.lines}) == 3
 
@@ -111,12 +111,12 @@ def test_other_sheets_are_thin_dashed_and_may_be_open(ring, roles):
 def test_many_names_share_entries_by_kind_of_limit():
     folds, words = [Cause("collapse", "bus", bus) for bus in range(20)], partial(describe, names={})
     entries = legend_entries([*folds, Cause("min_vm_pu", "bus", 3)], words)
-    assert set(entries.values()) == {"collapse at 20 buses", "min_vm_pu at bus 3"}
+    assert set(entries.values()) == {"voltage collapse at 20 buses", "undervoltage at bus 3"}
     outages = [Cause("min_vm_pu", "bus", 1, "line", line) for line in range(12)]
     entries = legend_entries([*outages, Cause("max_vm_pu", "bus", 2)], words)
     assert len(set(entries.values())) == len(COLOURS)
-    assert entries[outages[0]] == "min_vm_pu at bus 1, line 0 out"
-    assert entries[outages[-1]] == "min_vm_pu, 6 other cases"
+    assert entries[outages[0]] == "undervoltage at bus 1, line 0 out"
+    assert entries[outages[-1]] == "undervoltage, 6 other cases"
 
 
 def test_labelled_boundaries_overlay(feasible, solvable):
@@ -167,7 +167,7 @@ def test_names_stay_text():
 
 def test_the_notebook_view_leaves_pyplot_alone(feasible):
     view = feasible._repr_html_()
-    assert "min_vm_pu at bus 8" in view
+    assert "undervoltage at bus 8" in view
     assert base64.b64decode(re.search('base64,([^"]+)', view)[1]).startswith(b"\x89PNG")
     assert not pyplot.get_fignums()
 
@@ -208,7 +208,7 @@ def test_a_nose_curve_marks_its_nose_base_and_events():
     assert lower.is_dashed() and not upper.is_dashed()
     assert upper.get_xdata()[-1] == lower.get_xdata()[0] == nose.get_xdata()[0] == pytest.approx(curve.nose.value)
     assert line_of(ax, "base case").get_xdata()[0] == curve.base
-    assert legend_of(ax)[2].startswith("nose at") and legend_of(ax)[3].startswith("min_vm_pu at bus 8")
+    assert legend_of(ax)[2].startswith("nose at") and legend_of(ax)[3].startswith("undervoltage at bus 8")
 
 
 def test_a_curve_without_a_nose_has_one_branch():
@@ -221,7 +221,7 @@ def test_the_first_event_of_each_kind_is_named_before_repeats():
     assert "min_vm_pu" not in set(curve.events.limit[:5])
     first = curve.events.query("limit == 'min_vm_pu'").iloc[0]
     entries = legend_of(curve.plot())
-    assert f"min_vm_pu at bus {first.element_index} (0.9 p.u.): {first.x:.5g} MW" in entries
+    assert f"undervoltage at bus {first.element_index} (0.9 p.u.): {first.x:.5g} MW" in entries
     assert f"{len(curve.events) - 6} more (see .events)" in entries
 
 

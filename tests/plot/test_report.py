@@ -70,9 +70,9 @@ def test_the_page_has_the_answer_and_pandapowers_check(tmp_path):
     pp_vfb.hosting_capacity(net, [1], max_loading_percent=80).to_html(tmp_path / "page.html", net=net)
     page = Page(tmp_path / "page.html")
     # 80% of 100 A at 400 V are 55.43 kW.
-    check, capacity = [row for row in page.rows if row[:2] == ['1 "Mill Road"', "55.43"]]
+    check, capacity = [row for row in page.rows if row[:2] == ["Mill Road (bus 1)", "55.43"]]
     assert check[page.rows[page.rows.index(check) - 1].index("pandapower's value")] == "80"
-    assert 'line 0 "Mill Road" (80%)' in capacity[2] and "solved 1 of 1" in page.text
+    assert capacity[2] == "overload of Mill Road (line 0, 80%)" and "solved 1 of 1" in page.text
 
 
 def test_the_check_is_of_the_net_that_is_given(tmp_path):
@@ -89,7 +89,7 @@ def test_users_text_stays_text(tmp_path):
     pp_vfb.hosting_capacity(net).to_html(tmp_path / "page.html", net=net)
     page = Page(tmp_path / "page.html")
     assert "script" not in dict(page.tags) and len(page.links()) == 1
-    assert f'1 "{MARKUP}"' in [row[0] for row in page.rows]
+    assert f"{MARKUP} (bus 1)" in [row[0] for row in page.rows]
 
 
 def test_the_command_writes_the_page_without_plotly(tmp_path, monkeypatch):

@@ -117,7 +117,7 @@ def test_the_summary_gives_the_headroom_and_its_cause():
     net = two_bus()
     # With Q = 0 the voltage is 0.9 p.u. at P = 100 * 0.9 * sqrt(1 - 0.81) = 39.23 MW.
     summary = str(paper.trace(net, ("p_mw", "q_mvar"), 1, 1, tolerance=1e-5))
-    assert "+29.23 MW  min_vm_pu at bus 1 (0.9 p.u.)" in summary and "-49.23 MW  min_vm_pu" in summary
+    assert "+29.23 MW  undervoltage at bus 1 (0.9 p.u.)" in summary and "-49.23 MW  undervoltage" in summary
 
 
 def test_a_small_grid_reads_in_kw():
@@ -125,7 +125,7 @@ def test_a_small_grid_reads_in_kw():
     ax = boundary.plot()
     assert f"+{1000 * boundary.headroom(1, 0).distance:.4g} kW" in str(boundary) and "MW" not in str(boundary)
     assert ax.get_xlabel().endswith("[kW]") and ax.xaxis.get_major_formatter()(0.25) == "250 kW"
-    assert 'max_loading_percent at line 0 "Main Street" (100%)' in [line.get_label() for line in ax.lines]
+    assert "overload of Main Street (line 0, 100%)" in [line.get_label() for line in ax.lines]
     axis = boundary.plotly().layout.xaxis
     assert dict(zip(np.round(axis.tickvals, 9), axis.ticktext, strict=True))[0.2] == "200 kW"
 
@@ -152,8 +152,15 @@ def test_an_envelope_from_a_base_case_on_a_bound(bounds):
         assert moved.res_bus.vm_pu.between(0.9, 1.1).all()
 
 
-@pytest.mark.parametrize("step", [7, "winter peak", pd.Timestamp("2024-03-31 03:00", tz="Europe/Berlin")])
-def test_labels_with_a_time_step_and_a_phase(step, tmp_path):
+@pytest.mark.parametrize(
+    ("step", "words"),
+    [
+        (7, "time step 7"),
+        ("winter peak", "study case winter peak"),
+        (pd.Timestamp("2024-03-31 03:00", tz="Europe/Berlin"), "31 March 2024 03:00"),
+    ],
+)
+def test_labels_with_a_time_step_and_a_phase(step, words, tmp_path):
     record = result_of("Boundary")._record
     points = record.points.assign(phase="b", time_step=pd.Series([step] * len(record.points), dtype=object))
     pp_vfb.Boundary(replace(record, points=points)).to_json(tmp_path / "boundary.json")
@@ -162,7 +169,7 @@ def test_labels_with_a_time_step_and_a_phase(step, tmp_path):
     hit = boundary.headroom(1, 0)
     assert (hit.time_step, hit.phase, hit.outage_element) == (step, "b", None)
     assert boundary.segments.time_step[0] == boundary.corners.to_time_step[0] == step
-    assert boundary.inequalities(3).time_step[0] == step and f"phase b, time step {step}" in str(boundary)
+    assert boundary.inequalities(3).time_step[0] == step and f"phase b, {words}" in str(boundary)
     boundary.to_excel(tmp_path / "boundary.xlsx")
     assert str(pd.read_excel(tmp_path / "boundary.xlsx").time_step[0]) == str(step)
 

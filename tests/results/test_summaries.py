@@ -91,8 +91,8 @@ def test_the_margin_of_two_plants_is_the_way_to_a_limit():
     pp.create_sgens(net, [2, 5], [hit.x, hit.y])
     solve(net)
     assert max(net.res_bus.vm_pu.max() / 1.1, net.res_line.loading_percent.max() / 100) == pytest.approx(1, abs=2e-3)
-    assert f"inside, margin {hit.distance:.4g} MW ({hit.limit}" in str(boundary)
-    assert " 0 MW  bounds" not in str(boundary)
+    assert f"inside, margin {hit.distance:.4g} MW (overvoltage" in str(boundary) and hit.limit == "max_vm_pu"
+    assert " 0 MW  end of the search" not in str(boundary)
     assert (boundary.margin(-1, 1), boundary.closest(-1, 1).limit) == (pytest.approx(-1), "bounds")
 
 
@@ -101,7 +101,7 @@ def test_no_zero_has_a_minus(tmp_path):
     pp.create_gen(net, 3, 1.0, 1.02, min_p_mw=-0.0, max_p_mw=2.0)
     point = pp_vfb.boundary_point(net, Axis.group("gen"), -1)
     assert ": 0 kW (base 1000," in str(point)
-    assert "min_p_mw at gen 0 (0 MW)" in str(point)
+    assert "lower P limit at gen 0 (0 MW)" in str(point)
     point.to_csv(tmp_path / "point.csv")
     assert ",-0.0," not in (tmp_path / "point.csv").read_text()
     figure = pp_vfb.trace_axes(net, Axis.group("gen"), Axis.bus(4), tolerance=0.05).plotly()

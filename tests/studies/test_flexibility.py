@@ -193,7 +193,7 @@ def test_units_mend_a_base_case_that_breaks_a_limit():
     area = pp_vfb.flexibility_area(net, **COARSE)
     assert not area.contains() and area.contains(10, 0)
     net.storage["min_q_mvar"] = -1.0
-    with pytest.raises(pp_vfb.NoFeasibleRegion, match="breaks min_vm_pu at bus 1"):
+    with pytest.raises(pp_vfb.NoFeasibleRegion, match="breaks undervoltage at bus 1"):
         pp_vfb.flexibility_area(net)
 
 

@@ -104,7 +104,7 @@ def test_plots_show_every_step(series, duration):
     plt.close("all")
     figure = series.plotly(duration=duration)
     assert sorted(y for trace in figure.data for y in trace.y) == sorted(values)
-    assert "min_vm_pu at bus 1" in figure.data[0].text[0]
+    assert "undervoltage at bus 1" in figure.data[0].text[0]
 
 
 def test_a_series_needs_profiles():
