@@ -42,8 +42,8 @@ def year(copies: int = 1) -> tuple[Any, dict[Any, pd.DataFrame]]:
     return net, {key: pd.concat([own * size for size in sizes], ignore_index=True) for key, own in tables.items()}
 
 
-def series(net: Any, profiles: Any) -> pp_vfb.BoundarySeries:
-    return pp_vfb.boundary_series(net, pp_vfb.Axis.plant(BUS), profiles=profiles, progress=False, **LIMITS)
+def series(net: Any, profiles: Any, **options: Any) -> pp_vfb.BoundarySeries:
+    return pp_vfb.boundary_series(net, pp_vfb.Axis.plant(BUS), profiles=profiles, progress=False, **LIMITS, **options)
 
 
 def broken_in(flows: Flows) -> dict[str, np.ndarray]:
@@ -74,21 +74,36 @@ def speed(repeats: int) -> None:
 
     net = pn.mv_oberrhein()
     rounds, low = bisection(net)
-    (found,) = race("14 rounds of bisection", rounds, {"Every bus of mv_oberrhein": (partial(capacity, net), 0.3)})
+    (found,) = race("14 rounds of bisection", rounds, {"Every bus of mv_oberrhein": (partial(capacity, net), 0.12)})
     if not (found.table["p_mw"][low.index] - low).between(-1e-3, 1e-3 + LARGEST_MW / 2**BISECTIONS).all():
         raise AssertionError("a capacity lies outside the peer's bracket")
     net, profiles = year()
     peer = GridModel(net, [BUS])
     batch = peer.update(profiles, {BUS: np.ones(len(profiles["load", "p_mw"]))})
     jobs = {
-        f"A series over the year of {CODE}": (partial(series, net, profiles), 1.5),
-        "Every bus over that year": (partial(capacity, net, profiles=profiles), 4.0),
+        f"A series over the year of {CODE}": (partial(series, net, profiles), 0.5),
+        "Every bus over that year": (partial(capacity, net, profiles=profiles), 0.5),
     }
     race("the year at one point", partial(peer.solve, batch), jobs)
     net = pn.ieee_european_lv_asymmetric()
     job = partial(capacity, net, phase="a", mode="pf_3ph"), 25.0
     race("runpp_3ph", partial(pp.runpp_3ph, copy.deepcopy(net)), {"Every bus of the European LV feeder, phase a": job})
     measure.print_table("Speed", rows, NOTE)
+
+
+def two_cores(repeats: int) -> None:
+    net, profiles = year()
+    jobs = {
+        "A series over a year": partial(series, net, profiles),
+        "Every bus over a year": partial(capacity, net, profiles=profiles),
+    }
+    rows = []
+    for name, job in jobs.items():
+        one, two = measure.race({str(count): partial(job, n_jobs=count) for count in (1, 2)}, repeats).values()
+        pd.testing.assert_frame_equal(one.result.table, two.result.table, check_exact=True)
+        row = {"Job": name, "One thread [s]": one.seconds, "Two [s]": two.seconds, "Gain": one.seconds / two.seconds}
+        rows.append(row | {"Target": measure.at_least(row["Gain"], 1.6)})
+    measure.print_table("Two threads against one", rows)
 
 
 def check_grids() -> None:
@@ -149,10 +164,12 @@ def large(name: str, every: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    parts = ["speed", "grids", "year", "year-sample", "growth", "large", "large-sample"]
+    parts = ["speed", "cores", "grids", "year", "year-sample", "growth", "large", "large-sample"]
     options = measure.arguments(__doc__, repeats=3, only=parts)
     if "speed" in options.only:
         speed(options.repeats)
+    if "cores" in options.only:
+        two_cores(options.repeats)
     if "grids" in options.only:
         check_grids()
     if {"year", "year-sample"} & set(options.only):

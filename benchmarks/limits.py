@@ -34,9 +34,9 @@ JOBS: dict[str, tuple[Callable[[], Trace], dict[str, Any], float | None, float |
         1.5,
         None,
     ),
-    "q_solvability_1354": (partial(on_buses, "case1354pegase", kind="solvability"), Q_LIMITS, 5, None),
-    "q_groups_2869": (partial(on_groups, "case2869pegase", 0.85, 1.2), Q_LIMITS, 25, 600),
-    "q_groups_9241": (partial(on_groups, "case9241pegase", 0.75, 1.25), Q_LIMITS, None, 2000),
+    "q_solvability_1354": (partial(on_buses, "case1354pegase", kind="solvability"), Q_LIMITS, 4, None),
+    "q_groups_2869": (partial(on_groups, "case2869pegase", 0.85, 1.2), Q_LIMITS, 10, 600),
+    "q_groups_9241": (partial(on_groups, "case9241pegase", 0.75, 1.25), Q_LIMITS, None, 800),
 }
 
 

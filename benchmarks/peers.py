@@ -35,7 +35,7 @@ SETTINGS = {
     "max_iter": 6,
     "tol": 1e-6,
 }
-LEAST_GAIN = 15
+LEAST_GAIN = 50
 BISECTION_SHARE = 1e-3  # of the distance; like the trace's default tolerance
 BISECTED_RAYS = {"case1354pegase": 8, "case9241pegase": 2}
 WIDEST_GAP = 2e-3  # of the extent; twice the tolerance

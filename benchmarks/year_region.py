@@ -19,7 +19,7 @@ import pandapower_vfb as pp_vfb
 CODE = "1-MV-rural--0-sw"
 PLANTS = {40: "PV3", 64: "PV7"}
 LIMITS = {"min_vm_pu": 0.9, "max_vm_pu": 1.1, "max_loading_percent": 100.0}
-MOST_YEARS, MOST_GROWTH, MOST_MB = 1.5, 11.0, 500.0
+MOST_YEARS, MOST_GROWTH, MOST_MB = 0.5, 11.0, 500.0
 INSIDE, OUTSIDE = 0.997, 1.003
 NOTE = f"""\
 The plants are at buses {" and ".join(map(str, PLANTS))}, with SimBench's profiles {" and ".join(PLANTS.values())}.
