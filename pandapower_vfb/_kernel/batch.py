@@ -19,20 +19,25 @@ from pandapower_vfb._kernel.compiling import (
 from pandapower_vfb._kernel.dense import add, copy, copy_integers, fill, scale
 from pandapower_vfb._kernel.equations import System, jacobian, size_of, stride_of
 from pandapower_vfb._kernel.events import NO_MARGIN, first_crossing, foresee, hermite
-from pandapower_vfb._kernel.lu import SIGN
-from pandapower_vfb._kernel.margins import NO_MODE, VIOLATED, Margins, cross, find_voltages, measure
+from pandapower_vfb._kernel.folds import GENTLE, NEAR, finish_at_fold, leading_entry, way_to_fold
+from pandapower_vfb._kernel.lu import SIGN, solve
+from pandapower_vfb._kernel.margins import NO_MODE, VIOLATED, Margins, cross, find_voltages, measure, measure_one
 from pandapower_vfb._kernel.newton import ROUNDING, correct
 from pandapower_vfb._kernel.points import MARGIN, PLANE, SOLVED, Conditions, Linearized, find_lifts, linearize
+from pandapower_vfb._kernel.programs import DERIVATIVE, VALUE, run
 
-NEAR = 0.01  # a linearization this close to a solution serves as its own
 REACH = 0.25  # p.u. or radians: the longest step of a ray, and the farthest that a power flow may be from its anchor
-GENTLE = 0.2  # of a step: how far its end may lie off the tangent at either end
+NEAR_FOLD = 0.4  # p.u. or radians: from here on, `finish_at_fold` is tried
+TOWARDS_FOLD = 0.15  # of the way that seems to be left: a step that is still gentle
 SHRINK, GROW = 0.4, 2.0
 MOST_SWITCHING_ROUNDS = 24
 MOST_TRIES = 1000
 MOST_REJECTIONS = 6
+MOST_MISSED_FOLDS = 3
 ONWARD = -1
 """In place of a ray's start: it goes on from where the ray before it has ended."""
+DISTANCE = -1
+"""In place of a margin: half the squared distance of the voltages from an origin, which grows towards a collapse."""
 
 
 @dataclass(eq=False)
@@ -68,10 +73,12 @@ class Rays(Struct):
     """Those of the limits' margins, with a row for each start or one for all."""
     encloses: bool
     """Whether the rays are the sides of triangles. Then the tangents at the ends of each must clear its middle."""
+    finds_folds: bool
+    """Whether a ray may end at a fold, or else leaves it to the walker. Only rays without `ONWARD` may."""
     distances: Vector
     """The result: the t at which each ends, or NaN where the walker must decide."""
     bindings: Integers
-    """The margin that is zero there, or `NO_MARGIN`."""
+    """The margin that is zero there, `NO_MARGIN`, or `AT_FOLD` less a node."""
     end_rows: Integers
     """The row of ``ends`` that gets its last z, or -1."""
     ends: Matrix
@@ -159,6 +166,7 @@ def _follow(
     farthest: float,
     parity: int,
     encloses: bool,
+    finds_folds: bool,
 ) -> tuple[float, int]:
     """Raise the one parameter from 0 until a limit is met. Returns where, or NaN; and that limit's margin.
 
@@ -176,10 +184,18 @@ def _follow(
     sags = encloses and _first_broken(table, before, slopes, farthest / 2) != NO_MARGIN
     copy(z, start)
     reach, rejections, length, target, is_new = REACH, 0, 0.0, NO_MARGIN, True
+    way, longest, misses = np.inf, np.inf, 0
     for _ in range(MOST_TRIES):
         left = farthest - start[last]
+        if is_new and abs(way) < NEAR_FOLD and left > longest:
+            target = finish_at_fold(system, table, point, goal, start, tangent, before, slopes, way, parity)
+            if target != NO_MARGIN:
+                return (z[last], target) if z[last] <= farthest else (farthest, NO_MARGIN)
+            misses += 1
+            if misses > MOST_MISSED_FOLDS:
+                break
         if is_new:
-            length = min(left, reach / (stride_of(system, start, tangent) + 1e-300))
+            length = min(left, longest, reach / (stride_of(system, start, tangent) + 1e-300))
             ahead, target = foresee(before, slopes, nothing)
             length, target = (ahead, target) if ahead < length else (length, NO_MARGIN)
             if length > 1e200:  # nothing moves
@@ -235,6 +251,10 @@ def _follow(
             measure(table, nodes, values, modes, z, point.voltage, lift, after, last_slopes)
             if last_slopes[target] < 0:  # the solutions may end at this seam
                 break
+        way, longest, entry = np.inf, np.inf, leading_entry(system, lift)
+        if finds_folds and target == NO_MARGIN and lift[entry] / tangent[entry] > 1:
+            way = way_to_fold(z[entry] - start[entry], tangent[entry], lift[entry])
+            longest, rejections = TOWARDS_FOLD * abs(way / lift[entry]), 0
         copy(z, start)
         copy(lift, tangent)
         before, slopes, after, last_slopes = after, last_slopes, before, slopes
@@ -294,8 +314,64 @@ def follow_all(
         jacobian(system, values, point.modes, point.z, point.voltage, nothing, source.by_parameters)
         if source.factors.status[SIGN] == parity and find_lifts(source):
             copy(source.lifts[0], tangent)
-            end = _follow(system, table, point, goal, tangent, rays.farthest[ray], parity, rays.encloses)
+            end = _follow(
+                system, table, point, goal, tangent, rays.farthest[ray], parity, rays.encloses, rays.finds_folds
+            )
             rays.distances[ray], rays.bindings[ray] = end
             if rays.end_rows[ray] >= 0:
                 copy(point.z[:size], rays.ends[rays.end_rows[ray]])
     return held
+
+
+@exported
+def derive_all(
+    system: System,
+    table: Margins,
+    point: Linearized,
+    base: Vector,
+    states: States,
+    origins: Matrix,
+    rows: Integers,
+    margins: Integers,
+    directions: Changes,
+    slopes: Matrix,
+) -> None:
+    """For pairs of a row of the states and a margin, the derivative in every direction: -g J⁻¹ dF/dp.
+
+    That is one transposed solve for each pair. Pairs of the same state are cheapest side by side. The slopes are NaN
+    where J is singular. ``origins`` has a z for each state, if any margin is `DISTANCE`.
+    """
+    z, values, is_given, program = point.z, point.values, system.is_given, system.formulas
+    formulas, operations, places, formula_rows = program.starts, program.operations, program.places, system.formula_rows
+    starts, slots, amounts = directions.starts, directions.slots, directions.amounts
+    adjoint, by_values, tape, is_sound = np.zeros(len(z)), np.zeros(len(base)), np.zeros((0, 0)), False
+    for pair in range(len(rows)):
+        row = rows[pair]
+        if not pair or row != rows[pair - 1]:
+            copy(base, values[0])
+            _apply(states.changes, row, 1.0, values[0])
+            copy(states.z[row], z)
+            copy_integers(states.modes[row], point.modes)
+            is_sound = not math.isnan(z[0]) and linearize(system, point, point.coframe) == SOLVED
+            tape = run(program, 0, len(formulas) - 1, values, point.modes, z, True)
+        if margins[pair] == DISTANCE:
+            fill(adjoint, 0.0)
+            for entry in range(2 * len(system.nodes.va)):
+                adjoint[entry] = z[entry] - origins[row, entry]
+        else:
+            measure_one(table, system.nodes, values, point.modes, z, point.voltage, margins[pair], adjoint)
+        if not (is_sound and solve(point.factors, adjoint, True)):
+            fill(slopes[pair], np.nan)
+            continue
+        fill(by_values, 0.0)
+        for entry in range(len(z)):
+            by_values[entry] = adjoint[entry] if is_given[entry] else -adjoint[entry]
+        for formula in range(len(formula_rows)):
+            for at in range(formulas[formula], formulas[formula + 1]):
+                if operations[at] == VALUE and not is_given[formula_rows[formula]]:
+                    by_values[places[at]] -= adjoint[formula_rows[formula]] * tape[at, DERIVATIVE]
+        for direction in range(len(starts) - 1):
+            total = 0.0
+            for at in range(starts[direction], starts[direction + 1]):
+                total += by_values[slots[at]] * amounts[at]
+            slopes[pair, direction] = total

@@ -14,7 +14,8 @@ from pandapower_vfb._grid.directions import Direction
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.state import State
-from pandapower_vfb._kernel.batch import ONWARD, Changes, Rays, States, follow_all, solve_all
+from pandapower_vfb._kernel.batch import DISTANCE, ONWARD, Changes, Rays, States, derive_all, follow_all, solve_all
+from pandapower_vfb._kernel.events import NO_MARGIN
 from pandapower_vfb._kernel.margins import Margins
 from pandapower_vfb._kernel.points import Conditions, Linearized
 from pandapower_vfb._solve.powerflow import solve_at
@@ -30,7 +31,7 @@ class Ends(NamedTuple):
     distances: np.ndarray
     """NaN where the walker must decide."""
     bindings: np.ndarray
-    """The margin that is zero there, or `NO_MARGIN` if the ray has gone as far as it was to."""
+    """The margin that is zero there, `NO_MARGIN` if the ray has gone as far as it was to, or `AT_FOLD` less a node."""
     state: State
     """A row for each of the rays whose end was to be kept."""
 
@@ -103,6 +104,47 @@ class Solutions:
     def is_solved(self) -> np.ndarray:
         return ~np.isnan(self.states.z[:, 0])
 
+    def moved(self, rows: np.ndarray, moves: np.ndarray, completes: bool = True) -> Solutions:
+        """The solutions that rows of `Direction.values` lead to from these of ours. It is like `Batch.solve`.
+
+        Where Newton's method alone fails, a ray leads there. A ray that meets a fold first gives no solution.
+        """
+        batch, values = self.batch, self.values[rows] + moves
+        z, modes = self.states.z[rows], self.states.modes[rows]
+        found = batch.solve(values, replace(self, states=replace(self.states, z=z, modes=modes)), completes=False)
+        if len(far := np.flatnonzero(~found.is_solved & self.is_solved[rows])):
+            rays = moves[far], np.arange(len(far)), np.ones((len(far), 1)), np.ones(len(far))
+            ends = self.follow(Thresholds([]), rows[far], *rays, np.ones(len(far), bool), finds_folds=True)
+            far, z = far[is_open := ends.bindings == NO_MARGIN], ends.state.z[is_open]
+            near = replace(self, states=replace(self.states, z=z, modes=modes[far]))
+            again = batch.solve(values[far], near, completes).states
+            found.states.z[far], found.states.modes[far] = again.z, again.modes
+        return Solutions(batch, values, found.states, found.parity)
+
+    def slopes(
+        self,
+        table: Margins,
+        rows: np.ndarray,
+        margins: np.ndarray,
+        directions: np.ndarray | sparse.csr_array,
+        origins: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """For pairs of a point and a margin of the table, its derivative along each row of `Direction.values`.
+
+        ``origins`` has a z for each point, from which the margin `DISTANCE` is measured.
+        """
+        equations, origins = self.batch.equations, self.states.z if origins is None else origins
+        is_unknown = (rows < 0) | (rows >= len(self.values)) | (margins < DISTANCE) | (margins >= len(table))
+        if is_unknown.any() or origins.shape != self.states.z.shape:
+            raise IndexError("a pair names a point or a margin that there is not")
+        system, base = equations.structure.system, equations.values[0]
+        point = Linearized.empty(system, base[None].copy(), equations.modes, np.zeros(equations.layout.size), False)
+        order, slopes = np.argsort(rows, kind="stable"), np.empty((len(rows), directions.shape[0]))
+        pairs = np.ascontiguousarray(origins), rows[order], margins[order]
+        derive_all(system, table, point, base, self.states, *pairs, self.batch.changes(directions), slopes)
+        equations.work.count(point.work)
+        return slopes[np.argsort(order)]
+
     def follow(
         self,
         limits: Thresholds,
@@ -113,6 +155,7 @@ class Solutions:
         farthest: np.ndarray,
         is_kept: np.ndarray | None = None,
         encloses: bool = False,
+        finds_folds: bool = False,
     ) -> Ends:
         """The first limit on straight moves from these solutions. The arguments are the fields of `Rays`.
 
@@ -131,7 +174,7 @@ class Solutions:
         results = np.empty(count), np.empty(count, int), np.where(is_kept, np.cumsum(is_kept) - 1, -1)
         ends = np.full((np.count_nonzero(is_kept), size), np.nan)
         moves = self.batch.changes(directions), ways, np.ascontiguousarray(shares), farthest
-        rays = Rays(starts, *moves, *limits.scales(len(self.values)), encloses, *results, ends)
+        rays = Rays(starts, *moves, *limits.scales(len(self.values)), encloses, finds_folds, *results, ends)
         values = np.zeros((2, equations.values.shape[1]))
         points = [
             Linearized.empty(structure.system, values, equations.modes, np.zeros(size + 1), False) for _ in range(2)

@@ -15,6 +15,8 @@ from pandapower_vfb._cases.case import first_case
 from pandapower_vfb._cases.options import parse_options
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._kernel.events import NO_MARGIN
+from pandapower_vfb._kernel.folds import AT_FOLD
+from pandapower_vfb._kernel.margins import Margins
 from pandapower_vfb._security.first_limit import first_limit_in
 from pandapower_vfb._security.tours import Tour
 from pandapower_vfb._solve.batch import Batch
@@ -99,6 +101,54 @@ def test_a_ray_into_a_fold_is_left_to_the_walker():
     ends = batch.solve(0 * direction).follow(Thresholds([]), starts, direction, starts, np.ones((3, 1)), farthest)
     np.testing.assert_array_equal(ends.distances, [30, np.nan, np.nan])
     assert (ends.bindings == NO_MARGIN).all()
+
+
+@pytest.mark.parametrize(
+    ("make", "bus", "sense", "options"),
+    [
+        (pn.create_cigre_network_mv, 6, 1, {"kind": "solvability"}),
+        (pn.create_cigre_network_mv, 6, -1, {"kind": "solvability"}),
+        (pn.create_cigre_network_mv, 6, -1, {"min_vm_pu": 0.85, "max_vm_pu": 3.0}),
+        (with_voltage_dependent_loads, 14, -1, {"kind": "solvability"}),
+        (pn.case14, 13, 1, {"kind": "solvability", "enforce_q_lims": True}),
+    ],
+)
+def test_a_ray_that_may_end_at_a_fold_ends_where_the_walker_does(make, bus, sense, options):
+    study, case, batch, direction = batch_of(make(), Axis.bus(bus), **options)
+    first, limits, met = np.zeros(2, int), Thresholds(case.limits), first_limit_in(study, study.first, sense)
+    moves = direction, first, np.full((2, 1), 1.0 * sense), np.array([np.inf, 0.9999 * met.distance])
+    ends = batch.solve(0 * direction).follow(limits, first, *moves, finds_folds=True)
+    assert ends.distances == pytest.approx([met.distance, 0.9999 * met.distance], rel=1e-8)
+    assert ends.bindings[1] == NO_MARGIN
+    if met.label.limit == "collapse":
+        assert study.model.bus_of(AT_FOLD - ends.bindings[0]) == met.label.element_index
+    else:
+        limit, row = limits.locate(ends.bindings[0])
+        assert limit.label(row) == met.label
+
+
+@pytest.mark.parametrize("make", [with_voltage_dependent_loads, lambda: regulated("Q(V)"), lambda: regulated("tap")])
+def test_slopes_agree_with_differences(make):
+    options = {"controllers": "acting", "max_loading_percent": 100}
+    _, case, batch, directions = batch_of(make(), Axis.bus(END), Axis.bus(END, "q_mvar"), **options)
+    table, place = Margins.joined([one.table(case.equations.layout) for one in case.limits]), 0.3 * directions[:1]
+
+    def margins(values):
+        state = batch.solve(values).state
+        return np.concatenate([limit.margins(state) for limit in case.limits], axis=1)
+
+    differences = (margins(place + 1e-3 * directions) - margins(place - 1e-3 * directions)).T / 2e-3
+    slopes = batch.solve(place).slopes(table, np.zeros(len(table), int), np.arange(len(table)), directions)
+    assert slopes == pytest.approx(differences, abs=1e-4)
+    assert np.abs(slopes).max() > 0.01
+
+
+def test_far_moves_are_solved_on_the_operating_side_up_to_the_fold():
+    *_, batch, direction = batch_of(reactances(), Axis.bus(1, "q_mvar"))
+    q_mvar = np.array([1.0, 45.0, 49.9, 50.1])
+    found = batch.solve(0 * direction).moved(np.zeros(4, int), q_mvar[:, None] * direction, completes=False)
+    assert found.is_solved.tolist() == [True, True, True, False]
+    assert found.state.vm[:3].min(axis=1) == pytest.approx((1 + np.sqrt(1 - q_mvar[:3] / 50)) / 2)
 
 
 @pytest.mark.parametrize(("start", "way"), [(1, 0), (0, 1), (0, -1), (-2, 0)])
