@@ -1,6 +1,6 @@
 """The first call after installing, which compiles the kernel, and the first call of later processes.
 
-Both run on a fresh copy of the package, in whose kernel folder nothing can be written, with an empty cache for the user.
+Both run on a fresh copy of the package, in whose kernel folder nothing can be written, and with an empty cache.
 """
 
 from __future__ import annotations
