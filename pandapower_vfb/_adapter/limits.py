@@ -21,6 +21,7 @@ from pandapower_vfb._grid.tapped_loading import TappedLoading
 
 if TYPE_CHECKING:
     from pandapower_vfb._adapter.changes import Change
+    from pandapower_vfb._adapter.monitoring import Monitoring
 
 DEFAULT_BAND = (0.9, 1.1)
 NO_BAND = (0.0, 2.0)  # what create_bus writes for no limit
@@ -40,10 +41,13 @@ class Limits:
     """Branches whose loading was to be checked, and that have no rating or no limit."""
     unmonitored: Mapping[tuple[str, int], float] = field(default_factory=dict)
     """Those that ``min_ptdf`` leaves out in the intact grid, with their largest share of an axis."""
+    monitoring: Monitoring | None = None
 
     def after_an_outage(self, grid: Grid, axes: Sequence[Sequence[Change]], model: Model) -> Limits:
         """The grid and the axes are as that outage leaves them."""
-        return replace(self, intact=self.after_outage)
+        if self.monitoring is None:
+            return replace(self, intact=self.after_outage)
+        return replace(self, intact=self.monitoring.thinned(self.after_outage, grid, axes, model))
 
     def on(self, grid: Grid, moves_vm: np.ndarray) -> list[Threshold]:
         """Those that apply to a variant of the grid."""
