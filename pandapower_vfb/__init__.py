@@ -2,6 +2,8 @@
 
 from pandapower_vfb import _interrupts, networks  # noqa: F401 - _interrupts must come first
 from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._adapter.interfaces import Interface
+from pandapower_vfb._adapter.nminus1_cases import Outage
 from pandapower_vfb._cases.defaults import PAPER_MODEL
 from pandapower_vfb._errors import (
     InvalidArgument,
@@ -13,6 +15,7 @@ from pandapower_vfb._errors import (
     VfbWarning,
 )
 from pandapower_vfb._io.networks import read_net
+from pandapower_vfb._io.outage_lists import read_outages
 from pandapower_vfb._plot.boundaries import plot_boundaries, plot_regions
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.contours import BoundarySurface, Contours
@@ -46,11 +49,13 @@ __all__ = [
     "ExtendedSystem",
     "FlexibilityArea",
     "HostingCapacity",
+    "Interface",
     "InvalidArgument",
     "InvalidFile",
     "InvalidNetwork",
     "NoFeasibleRegion",
     "NoseCurve",
+    "Outage",
     "TraceFailed",
     "VfbError",
     "VfbWarning",
@@ -67,6 +72,7 @@ __all__ = [
     "pv_curve",
     "qv_curve",
     "read_net",
+    "read_outages",
     "trace",
     "trace_axes",
     "trace_contours",

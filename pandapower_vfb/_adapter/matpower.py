@@ -6,6 +6,7 @@ and statuses, and lets only one generator of a bus hold its voltage.
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,21 @@ def net_of_case(
     _add_branches(net, branch)
     _add_dclines(net, dcline)
     return net
+
+
+def rows_by_number(net: Any) -> dict[str, dict[int, tuple[str, int]]]:
+    """For each of a case's tables, the net's table and label by the row's number. Names keep it for this purpose."""
+    found: dict[str, dict[int, tuple[str, int]]] = {"bus": {}, "gen": {}, "branch": {}}
+    for table in ("line", "trafo", "gen", "sgen", "ext_grid"):
+        for label, name in net[table]["name"].items():
+            if match := re.fullmatch(r"MATPOWER (gen|branch) (\d+)", str(name)):
+                found[match[1]][int(match[2])] = table, int(label)
+    found["bus"] = {number: ("bus", label) for number, label in enumerate(net.bus.index.tolist(), 1)}
+    return found
+
+
+def _names(table: str, rows: pd.DataFrame) -> list[str]:
+    return [f"MATPOWER {table} {row + 1}" for row in rows.index]
 
 
 def _labels(numbers: pd.Series) -> np.ndarray:
@@ -83,15 +99,15 @@ def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> None:
     set_points = running.groupby("bus")["VG"].last()  # as in MATPOWER, the last one in service counts
     gen = gen.assign(type=gen["bus"].map(_bus_types(bus, running)), VG=gen["bus"].map(set_points).fillna(gen["VG"]))
     if len(rows := gen[gen["type"] == _PV]):
-        columns = _arrays(rows, p_mw="PG", vm_pu="VG", **_LIMITS)
+        columns = _arrays(rows, p_mw="PG", vm_pu="VG", **_LIMITS) | {"name": _names("gen", rows)}
         pp.create_gens(net, rows["bus"].to_numpy(), in_service=rows["is_on"].to_numpy(), controllable=True, **columns)
     others = gen[gen["type"].isin([_PQ, _REFERENCE])].sort_values("is_on", ascending=False, kind="stable")
     is_slack = (others["type"] == _REFERENCE) & ~others["bus"].duplicated()
-    for _, row in others[is_slack].iterrows():
+    for (_, row), own in zip(others[is_slack].iterrows(), _names("gen", others[is_slack]), strict=True):
         limits = {name: row[column] for name, column in _LIMITS.items() if np.isfinite(row[column])}
-        pp.create_ext_grid(net, row["bus"], row["VG"], bus.at[row["bus"], "VA"], in_service=row["is_on"], **limits)
+        pp.create_ext_grid(net, row["bus"], row["VG"], bus.at[row["bus"], "VA"], own, in_service=row["is_on"], **limits)
     if len(rows := others[~is_slack]):
-        columns = _arrays(rows, p_mw="PG", q_mvar="QG", **_LIMITS)
+        columns = _arrays(rows, p_mw="PG", q_mvar="QG", **_LIMITS) | {"name": _names("gen", rows)}
         pp.create_sgens(net, rows["bus"].to_numpy(), in_service=rows["is_on"].to_numpy(), controllable=True, **columns)
 
 
@@ -130,6 +146,7 @@ def _add_lines(net: Any, branch: pd.DataFrame) -> None:
         x_ohm_per_km=branch["BR_X"].to_numpy() * ohms,
         c_nf_per_km=branch["BR_B"].to_numpy() / ohms / (2 * np.pi * net.f_hz) * 1e9,
         max_i_ka=(branch["RATE_A"] / (np.sqrt(3) * vn_kv)).fillna(NO_RATING).to_numpy(),
+        name=_names("branch", branch),
         type="ol",
         max_loading_percent=100.0,
         in_service=branch["is_on"].to_numpy(),
@@ -157,6 +174,7 @@ def _add_transformers(net: Any, branch: pd.DataFrame) -> None:
         pfe_kw=0.0,
         i0_percent=np.where(b < 0, -b, 0.0) * 100 * net.sn_mva / sn_mva,
         shift_degree=np.where(is_up, 0.0 - branch["SHIFT"], branch["SHIFT"]),
+        name=_names("branch", branch),
         tap_side="hv",
         tap_neutral=0,
         tap_pos=np.sign(tap - 1),

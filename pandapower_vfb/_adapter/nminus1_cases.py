@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -16,7 +16,8 @@ from pandapower_vfb._adapter.links import SWITCHED_TABLES
 from pandapower_vfb._errors import InvalidArgument
 
 MOST_OUTAGES = 100_000
-OUTAGE_TABLES = ("line", "trafo", "trafo3w", "impedance", "gen", "sgen", "load", "shunt", "bus")
+OUTAGE_TABLES = ("line", "trafo", "trafo3w", "impedance", "gen", "ext_grid", "sgen", "load", "shunt", "bus")
+MOVES = ("close", "open")
 NAMED = "outage"
 """The element of an outage that is known by its name."""
 _ALL = ("line", "trafo", "trafo3w", "gen")
@@ -66,28 +67,29 @@ class Outage:
         >>> import pandapower.networks as pn
         >>> import pandapower_vfb as pp_vfb
         >>> cases = [Outage("corridor", line=[2, 7])]
-        >>> point = pp_vfb.boundary_point(pn.case9(), pp_vfb.Axis.bus(4), nminus1_cases=cases)
+        >>> point = pp_vfb.boundary_point(pn.case9(), pp_vfb.Axis.bus(4), min_vm_pu=0.8, nminus1_cases=cases)
         >>> point.outage_element, point.outage_index
         ('outage', 'corridor')
     """
 
     name: Any
     _: KW_ONLY
-    line: tuple[int, ...] = ()
-    trafo: tuple[int, ...] = ()
-    trafo3w: tuple[int, ...] = ()
-    impedance: tuple[int, ...] = ()
-    gen: tuple[int, ...] = ()
-    sgen: tuple[int, ...] = ()
-    load: tuple[int, ...] = ()
-    shunt: tuple[int, ...] = ()
-    bus: tuple[int, ...] = ()
-    close: tuple[int, ...] = ()
-    open: tuple[int, ...] = ()
+    line: Sequence[int] = ()
+    trafo: Sequence[int] = ()
+    trafo3w: Sequence[int] = ()
+    impedance: Sequence[int] = ()
+    gen: Sequence[int] = ()
+    ext_grid: Sequence[int] = ()
+    sgen: Sequence[int] = ()
+    load: Sequence[int] = ()
+    shunt: Sequence[int] = ()
+    bus: Sequence[int] = ()
+    close: Sequence[int] = ()
+    open: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", checked_name("An outage", self.name))
-        for key in (*OUTAGE_TABLES, "close", "open"):
+        for key in (*OUTAGE_TABLES, *MOVES):
             object.__setattr__(self, key, checked_labels(f"Outage {self.name!r}: {key}", getattr(self, key)))
         if not self.rows:
             raise InvalidArgument(f"Outage {self.name!r} is empty. Name a row of {', '.join(OUTAGE_TABLES)}.")
@@ -172,7 +174,7 @@ def _by_table(net: Any, cases: Mapping[Any, Any]) -> Any:
 
 
 def check_outage(net: Any, outage: Outage) -> None:
-    for table, rows in {**outage.rows, "switch": outage.close + outage.open}.items():
+    for table, rows in {**outage.rows, "switch": (*outage.close, *outage.open)}.items():
         if unknown := [row for row in rows if row not in net[table].index]:
             raise InvalidArgument(f"Outage {outage.name!r}: net.{table} has no row {unknown[0]}")
     for label in outage.close:

@@ -170,9 +170,8 @@ class Steps:
         return values
 
     def for_variant(self, model: Model, variant: Variant) -> Steps:
-        """Without the power of the generators that are out of service, and with the shares of those that are left."""
-        lost = model.generators.indices[~variant.running & (model.generators.elements == "gen")]
-        if not (len(lost) or model.pools):
+        """Without the power of the rows that have failed, and with the shares of those that are left."""
+        if not (model.pools or any(feed.change.table in variant.failed for feed in self.feeds)):
             return self
         maps = list(self.maps)
         feeds = tuple(
@@ -180,8 +179,9 @@ class Steps:
             for feed in self.feeds
         )
         for number, change in enumerate(feed.change for feed in self.feeds):
-            if (change.table, change.column) == ("gen", "p_mw"):
-                maps[number] = sparse.csr_array(maps[number].multiply(~np.isin(change.rows, lost)))
+            if change.table in variant.failed and change.column != "vm_pu":
+                is_left = ~np.isin(change.rows, variant.failed[change.table])
+                maps[number] = sparse.csr_array(maps[number].multiply(is_left))
         return replace(self, feeds=feeds, maps=tuple(maps))
 
 

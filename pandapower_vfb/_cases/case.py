@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.model import Model
-from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._adapter.steps import LEAST_SHARE, TimeStep
 from pandapower_vfb._adapter.voltage_change import VoltageChange
@@ -53,7 +53,7 @@ class Violation(NamedTuple):
 
 def in_words(scenario: Scenario) -> str:
     """Such as `` with line 3 out at time step 7``."""
-    return "".join(f" with {one} out" if isinstance(one, Outage) else f" at {one}" for one in scenario)
+    return "".join(f" with {one.in_words()}" if isinstance(one, Contingency) else f" at {one}" for one in scenario)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,9 @@ import pandas as pd
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.control import reserve_settings
 from pandapower_vfb._adapter.controllers.variations import MOST_COMBINED
+from pandapower_vfb._adapter.interfaces import INTERFACE
 from pandapower_vfb._adapter.limits import Limits
+from pandapower_vfb._adapter.nminus1_cases import NAMED
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._grid.devices.sharing import UpperEnd
 from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
@@ -58,6 +60,8 @@ def context_of(
         relaxed=relaxed,
         unchecked=_unchecked(study.limits),
         outages=outages,
+        interfaces=study.options.interfaces,
+        named_outages=[one.outage for one in study.outages or () if one.label.element == NAMED],
         omissions=[*study.about.caveats, *omissions, *_not_checked(study, limits)],
         names=study.about.names_of((element, index) for element, index in elements),
         profiles=None if study.steps is None else StoredProfiles.of(study.steps.profiles, time_steps),
@@ -85,7 +89,9 @@ def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
         own = [limit for limit in limits if limit.name == name]  # regulated transformers have a class of their own
         thresholds = np.concatenate([limit.thresholds for limit in own])
         low, high = f"{thresholds.min():.4g}", f"{thresholds.max():.4g}"
-        places = counted(_distinct_elements(own), "bus" if own[0].elements[0] == "bus" else "branch")
+        places = counted(
+            _distinct_elements(own), kind if (kind := own[0].elements[0]) in ("bus", INTERFACE) else "branch"
+        )
         yield f"{name} {low if low == high else f'{low} to {high}'} at {places}"
     if study.model.phase_columns:
         yield "on three phases"

@@ -15,6 +15,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter import options as runpp_options
 from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.interfaces import interfaces_of
 from pandapower_vfb._adapter.limits import KeywordLimit
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._adapter.profiles import Profiles
@@ -29,6 +30,7 @@ _CHOICES = {
     "kind": ("feasibility", "solvability"),
     "existing_violations": ("enforce", "relax"),
     "sheets": ("operating", "all"),
+    "restoration": ("close", "transfer", "none"),
     "controllers": ("off", "frozen", "acting"),
     "sign": ("load", "generation"),
 }
@@ -41,6 +43,7 @@ class Options:
     max_vm_pu: Any = None
     max_loading_percent: Any = None
     min_ptdf: float | None = None
+    interfaces: Any = None
     existing_violations: str | None = None  # as "enforce", but a result of nothing but zeros is an error
     relax_by_pu: float | None = None
     relax_by_percent: float | None = None
@@ -48,6 +51,7 @@ class Options:
     tolerance: float = 1e-3
     sheets: str = "operating"
     nminus1_cases: Any = None
+    restoration: str = "close"
     profiles: Any = None
     sign: str = "load"
     controllers: str | None = None
@@ -100,6 +104,9 @@ def parse_options(
     own.setdefault("max_loading_percent", defaults["max_loading_percent"])
     if own.get("min_ptdf") is not None and (own["max_loading_percent"] is None or own.get("kind") == "solvability"):
         raise InvalidArgument("min_ptdf needs max_loading_percent, and kind='feasibility'")
+    own["interfaces"] = interfaces_of(own.get("interfaces"))
+    if own["interfaces"] and own.get("kind") == "solvability":
+        raise InvalidArgument("interfaces are limits, and kind='solvability' checks none. Leave one out.")
     own["bounds"] = _bounds(own.get("bounds"), axes)
     runpp = {name: value for name, value in given.items() if name in runpp_options.NAMES}
     own["controllers"] = _controllers(own.get("controllers"), runpp.get("run_control"), defaults["controllers"])

@@ -15,22 +15,27 @@ from pandapower_vfb._adapter.about import NetInfo
 from pandapower_vfb._adapter.axis import Axis, Coordinate
 from pandapower_vfb._adapter.box import Box
 from pandapower_vfb._adapter.changes import Change, direction_of
+from pandapower_vfb._adapter.contingencies import Contingency, States
 from pandapower_vfb._adapter.control import Setting, run_controllers
 from pandapower_vfb._adapter.controllers.facts import without_facts
 from pandapower_vfb._adapter.controllers.reading import with_controllers, with_plants
 from pandapower_vfb._adapter.controllers.variations import BandSetting, TapsHeld
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.data_sources import without_const_controls
+from pandapower_vfb._adapter.interfaces import with_interfaces
 from pandapower_vfb._adapter.limits import Limits, read_limits
+from pandapower_vfb._adapter.lost_units import check_uncontrolled
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.monitoring import only_monitored
-from pandapower_vfb._adapter.outages import Outage, read_outages
+from pandapower_vfb._adapter.nminus1_cases import OutageLabel
 from pandapower_vfb._adapter.pools import with_pools
 from pandapower_vfb._adapter.profiles import read_profiles
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._adapter.steps import Steps, on_steps
+from pandapower_vfb._adapter.switching import with_outages
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._cases.options import Options
+from pandapower_vfb._cases.unsolvable import with_unsolvable_set_aside
 from pandapower_vfb._continuation.manifold import Work
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.bridges import nodes_behind
@@ -40,7 +45,7 @@ from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.estimates import va_responses
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.structure import Structure
-from pandapower_vfb._results.record import OUTAGE_COLUMNS
+from pandapower_vfb._results.record import OUTAGE_COLUMNS, SWITCH_COLUMNS
 from pandapower_vfb._solve.powerflow import solve_at
 
 MOST_BUSES = 500_000
@@ -61,7 +66,8 @@ class Study:
     name: str
     about: NetInfo
     work: Work
-    outages: Sequence[Outage] | None = None
+    outages: Sequence[Contingency] | None = None
+    """Each before switching, with its plans."""
     steps: Steps | None = None
     """With ``profiles``: `first` and each of the `scenarios` must hold at every one of these."""
     level: float | None = None
@@ -89,11 +95,14 @@ class Study:
         runpp_options = options.runpp
         net, settings = run_controllers(net, runpp_options)
         model = convert(without_facts(net), runpp_options)
+        model, outages = with_outages(net, model, options.nminus1_cases, options.restoration)
         coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
         moved = [change for coordinate in coordinates for change in coordinate.changes]
-        outages = None if options.nminus1_cases is None else read_outages(net, options.nminus1_cases)
+        states = States(outages or ())
         are_acting, passes_kinks = options.controllers == "acting", options.kind == "feasibility"
-        model = with_controllers(net, model, are_acting, moved, passes_kinks, options.tolerance, outages or ())
+        model = with_controllers(net, model, are_acting, moved, passes_kinks, options.tolerance, states)
+        for outage in outages or ():
+            check_uncontrolled(model, outage.label, outage.outage)
         model, coordinates = with_plants(model, coordinates)
         _check_independent(model, coordinates)
         model, coordinates = with_pools(net, model, coordinates, options.keeps_p, profiles is not None)
@@ -108,6 +117,7 @@ class Study:
             limits = read_limits(
                 net, model, options.min_vm_pu, options.max_vm_pu, options.max_loading_percent, options.limits
             )
+            limits = with_interfaces(limits, net, model, options.interfaces)
         if options.min_ptdf is not None:
             limits = only_monitored(limits, model, coordinates, options.min_ptdf)
         limits = replace(limits, intact=(*limits.intact, *(end for pool in model.pools for end in pool.ends(model))))
@@ -121,9 +131,10 @@ class Study:
             raise InvalidArgument("sheets='all' cannot be combined with acting controllers, FACTS or a q_model")
         about = NetInfo.of(net, model, profiles)
         name = str(net.get("name") or "")
-        return cls(
+        study = cls(
             model, coordinates, limits, options, settings, name, about, Work(), outages, steps, dead_bands=dead_bands
         )
+        return with_unsolvable_set_aside(study) if outages and options.existing_violations == "relax" else study
 
     @cached_property
     def base(self) -> np.ndarray:
@@ -141,10 +152,14 @@ class Study:
 
     @cached_property
     def scenarios(self) -> Sequence[Scenario]:
-        """The others in which the result must hold."""
-        outages = [(), *((outage,) for outage in self.outages or ())]
+        """The others in which the result must hold. An outage counts before switching, and after its first plan."""
+        states = [None, *(state for outage in self.outages or () for state in outage.states())]
+        return [scenario for state in states for scenario in self.scenarios_in(state)][1:]
+
+    def scenarios_in(self, state: Contingency | None) -> list[Scenario]:
+        """Those of one switching state, or of the intact grid."""
         taps = [(), (TapsHeld(),)][: 1 + self.holds_taps]
-        return [Scenario(chain(*parts)) for parts in product(outages, taps, self._rests)][1:]
+        return [Scenario(chain([state] if state else [], *parts)) for parts in product(taps, self._rests)]
 
     @cached_property
     def _rests(self) -> list[tuple[BandSetting, ...]]:
@@ -158,11 +173,11 @@ class Study:
 
     def outage_number(self, scenario: Scenario) -> int:
         """The place of its outage in the user's list, counted from 1; or 0."""
-        return self._outage_numbers.get(scenario.find(Outage), 0)
+        return self._outage_numbers[outage.label] if (outage := scenario.find(Contingency)) else 0
 
     @cached_property
-    def _outage_numbers(self) -> dict[Outage | None, int]:
-        return {outage: number for number, outage in enumerate(self.outages or (), 1)}
+    def _outage_numbers(self) -> dict[OutageLabel, int]:
+        return {outage.label: number for number, outage in enumerate(self.outages or (), 1)}
 
     @property
     def holds_taps(self) -> bool:
@@ -177,7 +192,13 @@ class Study:
     @property
     def scenario_columns(self) -> list[str]:
         """The label columns that a result needs for its scenarios."""
-        return OUTAGE_COLUMNS * (self.outages is not None) + ["time_step"] * (self.steps is not None)
+        return self.outage_columns + ["time_step"] * (self.steps is not None)
+
+    @cached_property
+    def outage_columns(self) -> list[str]:
+        if self.outages is None:
+            return []
+        return OUTAGE_COLUMNS + SWITCH_COLUMNS * any(outage.plans for outage in self.outages)
 
     @cached_property
     def as_given(self) -> Variant:
@@ -199,15 +220,22 @@ class Study:
         """The nodes that the loss of a single branch cuts off, by branch, if there are any."""
         return nodes_behind(self.model.grid)
 
-    def dead_nodes(self, outage: Outage) -> np.ndarray:
-        if len(branches := outage.branches(self.model)) != 1:
-            return outage.apply(self.as_given, self.model).grid.is_dead
+    def dead_nodes(self, outage: Contingency) -> np.ndarray:
+        if (
+            any(outage.plan)
+            or outage.outage.rows.keys() - self.model.branches.keys()
+            or len(branches := outage.branches(self.model)) != 1
+        ):
+            return outage.grid(self.model).is_dead
         is_dead = self.model.grid.is_dead.copy()
         is_dead[self.nodes_behind.get(int(branches[0]), [])] = True
         return is_dead
 
     def at_level(self, level: float | None) -> Study:
         return self._with(level=level)
+
+    def with_outages(self, outages: Sequence[Contingency]) -> Study:
+        return self._with(outages=outages)
 
     def with_axes(self, model: Model, coordinates: tuple[Coordinate, ...], steps: Steps | None) -> Study:
         """The model may have gained their plants' Q models."""

@@ -9,12 +9,10 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from pandapower_vfb import __version__
-from pandapower_vfb._cli import profiles
-from pandapower_vfb._cli.axes import selection
+from pandapower_vfb._cli import outages, profiles
 from pandapower_vfb._errors import InvalidArgument
 
 _NONE = "none"  # argparse has None for a flag that is not given
-_OUTAGES = ("line", "trafo", "trafo3w", "gen")
 _OUTPUT_HELP = {
     "plot": "the plot, as .png, .svg, .pdf, ...",
     "csv": "the result's table; a workbook if FILE ends in .xlsx",
@@ -68,6 +66,12 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "or 'none', or 'net' for the tables' columns alone; default: 'auto', those columns or else 100",
     },
     "min_ptdf": number("SHARE", "do not monitor branches that carry less of each axis's MW, such as 0.05"),
+    "interfaces": {
+        "nargs": "+",
+        "action": "append",
+        "metavar": "WORD",
+        "help": "once for each, such as: north line:1,2 reverse_trafo:0 max_p_mw=500",
+    },
     "max_vm_change_pu": number("PU", "the most that the axes may move a voltage, such as 0.02"),
     "max_unbalance_percent": {**number("PERCENT", "or 'none'; default: 2 on three phases"), "type": _number_or(_NONE)},
     "existing_violations": {"choices": ("enforce", "relax"), "help": "relax widens limits that the base case breaks"},
@@ -81,7 +85,16 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "tolerance": number("SHARE", "of the region's extent; default: 0.001"),
     "sheets": {"choices": ("operating", "all"), "help": "all adds inner folds and low-voltage solutions"},
-    "nminus1_cases": {"nargs": "+", "action": "extend", "metavar": "OUTAGES", "help": "all, line, or line:1,2 trafo:0"},
+    "nminus1_cases": {
+        "nargs": "+",
+        "action": "extend",
+        "metavar": "OUTAGES",
+        "help": "all, line, line:1,2 trafo:0, or a list as a MATPOWER contab, CSV or Excel file",
+    },
+    "restoration": {
+        "choices": ("close", "transfer", "none"),
+        "help": "after an outage, close open switches; also pass load on; or do neither; default: close",
+    },
     "profiles": {
         "nargs": "+",
         "action": "extend",
@@ -114,7 +127,7 @@ _RUNPP_OPTIONS: dict[str, dict[str, Any]] = {
     "switch_rx_ratio": {"type": float, "metavar": "RATIO"},
     "delta_q": {"type": float, "metavar": "MVAR"},
 }
-_SHORT_FLAGS = {"nminus1_cases": ["--nminus1"], "n_jobs": ["--jobs"]}
+_SHORT_FLAGS = {"nminus1_cases": ["--nminus1"], "interfaces": ["--interface"], "n_jobs": ["--jobs"]}
 
 _FLAGGED = [*_OWN_OPTIONS, *_RUNPP_OPTIONS, "crs"]
 _OPTION = re.compile(rf"\b({'|'.join(_FLAGGED)})=(?:'([\w:-]+)'|(True|False|None|\d[\d.]*\b))")
@@ -199,22 +212,7 @@ def options_of(given: argparse.Namespace, net: Any) -> dict[str, Any]:
     if given.profiles is not None:
         options["profiles"] = profiles.profiles_of(given, net)
     if given.nminus1_cases is not None:
-        options["nminus1_cases"] = _outages(given.nminus1_cases, net)
+        options["nminus1_cases"] = outages.outages_of(given, net)
+    if given.interfaces is not None:
+        options["interfaces"] = list(map(outages.interface_of, given.interfaces))
     return options
-
-
-def _outages(words: list[str], net: Any) -> str | dict[str, dict[str, list[int]]]:
-    if words == ["all"]:
-        return "all"
-    cases: dict[str, dict[str, list[int]]] = {}
-    for word in words:
-        name, labels = selection(word)
-        if name is None or name not in _OUTAGES:
-            raise InvalidArgument(
-                f"--nminus1 takes 'all', or tables ({', '.join(_OUTAGES)}) such as line or line:1,2; not {word!r}"
-            )
-        if labels is None and not (labels := net[name].index[net[name]["in_service"].astype(bool)].tolist()):
-            raise InvalidArgument(f"--nminus1: the network has no {name} in service")
-        earlier = cases.get(name, {}).get("index", [])
-        cases[name] = {"index": list(dict.fromkeys(earlier + labels))}
-    return cases

@@ -9,7 +9,18 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from pandapower_vfb._cli import arguments, envelopes, flexibility, hosting, outputs, profiles, pv, series, trace
+from pandapower_vfb._cli import (
+    arguments,
+    envelopes,
+    flexibility,
+    hosting,
+    outages,
+    outputs,
+    profiles,
+    pv,
+    series,
+    trace,
+)
 from pandapower_vfb._errors import InvalidArgument, VfbError
 from pandapower_vfb._interrupts import INTERRUPTED, postponed
 from pandapower_vfb._io.networks import read_net
@@ -63,7 +74,7 @@ def _run(words: Sequence[str]) -> None:
     given = arguments.parser(subcommand).parse_intermixed_args(words)
     study = subcommand.study_of(given)
     files = {kind: path for kind in outputs.KINDS if (path := getattr(given, kind, None)) is not None}
-    outputs.check(files, given.network, profiles.files_of(given))
+    outputs.check(files, given.network, profiles.files_of(given), outages.files_of(given))
     net = read_net(given.network)
     result = study(net, **arguments.options_of(given, net))
     for kind, path in files.items():

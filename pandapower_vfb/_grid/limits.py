@@ -26,7 +26,7 @@ class Label(NamedTuple):
 
     limit: str
     element: str | None
-    element_index: int | None
+    element_index: Any
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,11 +39,15 @@ class Sheet(NamedTuple):
         return f"line {number}" if self.name is None else f"sheet {self.name!r}, row {number}"
 
 
-def sheets_of(path: Path) -> Iterator[Sheet]:
+def checked_content(path: Path) -> bytes:
     if not path.is_file():
         raise InvalidFile("it is a folder or a device, not a file" if path.exists() else "there is no such file")
     _refuse_large(path.stat().st_size)
-    content = path.read_bytes()
+    return path.read_bytes()
+
+
+def sheets_of(path: Path) -> Iterator[Sheet]:
+    content = checked_content(path)
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             _refuse_large(sum(part.file_size for part in archive.infolist()))

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pandapower_vfb._adapter.nminus1_cases import OutageLabel
 from pandapower_vfb._cases.context import context_of
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._results.record import Context
+from pandapower_vfb._results.record import Context, PlansByRow
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.listing import listing_of
 from pandapower_vfb._security.reach import Reach
@@ -32,10 +35,35 @@ def context_for(
     findings: Findings,
     time_steps: Iterable[Any],
     buses: Iterable[int] = (),
+    plans: Mapping[OutageLabel, np.ndarray] = {},
 ) -> Context:
-    """The file keeps the values of the ``time_steps``, and the names of the ``buses``."""
+    """The file keeps the values of the ``time_steps``, and the names of the ``buses``.
+
+    ``plans`` has, for each outage with a choice, the number of the plan of each row of the reach, or -1.
+    """
+    study, by_row = _with_shown_plans(study, reach, plans)
     stops = dict.fromkeys(reach.stops.tolist())
     listing = listing_of(study, [stop.scenario for stop in stops], findings)
     elements = [*(stop.label[1:] for stop in stops), *(("bus", bus) for bus in buses)]
     tables = listing.relaxed, listing.outages
-    return context_of(study, elements, *tables, listing.omissions, time_steps, listing.broken_steps)
+    context = context_of(study, elements, *tables, listing.omissions, time_steps, listing.broken_steps)
+    return replace(context, plans_by_row=by_row)
+
+
+def _with_shown_plans(
+    study: Study, reach: Reach, plans: Mapping[OutageLabel, np.ndarray]
+) -> tuple[Study, list[PlansByRow]]:
+    """The table of outages shows one plan: the commonest among the rows that the outage limits, or else among all."""
+    if not plans:
+        return study, []
+    codes, stops = pd.factorize(reach.stops)
+    limiting = np.array([study.outage_number(stop.scenario) for stop in stops])[codes]
+    outages, by_row = list(study.outages or ()), []
+    for place, outage in enumerate(outages):
+        if (numbers := plans.get(outage.label)) is not None:
+            own = numbers[limiting == place + 1]
+            own = own if len(own) else numbers[numbers >= 0]
+            outages[place] = outage.preferring(outage.plans[shown := np.bincount(own, minlength=1).argmax()])
+            used, choices = np.unique(np.where(numbers < 0, shown, numbers), return_inverse=True)
+            by_row += [PlansByRow(outage.label, [outage.plans[one] for one in used], choices)] * (len(used) > 1)
+    return study.with_outages(outages), by_row

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.axis import Coordinate
-from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.context import context_of
@@ -19,7 +18,7 @@ from pandapower_vfb._cases.study import Study
 from pandapower_vfb._optimize.envelopes.corners import MOST_ENUMERATED
 from pandapower_vfb._optimize.envelopes.schedule import Outcome
 from pandapower_vfb._results.envelopes import Envelopes
-from pandapower_vfb._results.record import LABEL_COLUMNS, OUTAGE_COLUMNS, Stats, table
+from pandapower_vfb._results.record import LABEL_COLUMNS, Stats, table
 from pandapower_vfb._security.listing import outage_fates, relaxed_table
 
 MOST_RELAXED = 10_000
@@ -33,7 +32,7 @@ def envelopes_of(
     study: Study, coordinates: tuple[Coordinate, ...], fairness: str, outcomes: Sequence[Outcome], started: float
 ) -> Envelopes:
     model, steps = study.model, study.steps.labels if study.steps else None
-    columns = [*LABEL_COLUMNS, *OUTAGE_COLUMNS * (study.outages is not None), *model.phase_columns]
+    columns = [*LABEL_COLUMNS, *study.outage_columns, *model.phase_columns]
     with_step = columns + ["time_step"] * (steps is not None)
     numbers: dict[Any, int] = {}
     limiting = np.array([[numbers.setdefault(reason, len(numbers)) for reason in one.reasons] for one in outcomes])
@@ -44,7 +43,8 @@ def envelopes_of(
         labelled = zip(steps.tolist(), outcomes, strict=True)
         rows = [one.reasons[0][0]._replace(time_step=step).cells(with_step) for step, one in labelled if one.is_broken]
         broken = table(rows, with_step)
-    binding = {Scenario([Outage(*cause.outage)]): "binding" for cause, _ in numbers if cause.outage}
+    failed = {cause.outage.label for cause, _ in numbers if cause.outage}
+    binding = {Scenario([outage]): "binding" for outage in study.outages or () if outage.label in failed}
     own = replace(study, coordinates=coordinates)
     context = context_of(
         study,

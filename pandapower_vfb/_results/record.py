@@ -19,6 +19,7 @@ from pandapower_vfb._adapter.control import Setting, apply_settings
 from pandapower_vfb._adapter.controllers.controls import PLANT
 from pandapower_vfb._adapter.controllers.writing import hold_switched, idle_unsupplied, make_ready, write_controls
 from pandapower_vfb._adapter.convert import convert
+from pandapower_vfb._adapter.interfaces import Interface, mark_interfaces
 from pandapower_vfb._adapter.model import state_index
 from pandapower_vfb._adapter.nminus1_cases import (
     NAMED,
@@ -114,6 +115,7 @@ class Context:
     controllers_act: bool = False
     snapshot: Sequence[str] = ()
     """Without profiles: the summary's lines that say so, and which time steps the net holds."""
+    interfaces: Sequence[Interface] = ()
     named_outages: Sequence[Outage] = ()
     plans_by_row: Sequence[PlansByRow] = ()
 
@@ -203,6 +205,7 @@ class Context:
         if has_q_models or self.controllers_act:
             moved.user_pf_options["run_control"] = True
             make_ready(moved)
+        mark_interfaces(moved, self.interfaces)
         prepare(moved, is_settled=controls is not None)
         return moved
 

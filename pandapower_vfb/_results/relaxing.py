@@ -18,7 +18,7 @@ TYPED_DIGITS = 6
 class BarelyRelaxed:
     def __init__(self, relaxed: pd.DataFrame) -> None:
         values, limits = relaxed["value"].to_numpy(), relaxed["relaxed_to"].to_numpy()
-        default = RELAXED_BY * np.where(relaxed["limit"].isin(["min_vm_pu", "max_vm_pu"]), 1.0, values)
+        default = RELAXED_BY * np.where(relaxed["limit"].isin(["min_vm_pu", "max_vm_pu"]), 1.0, np.abs(values))
         rows = relaxed[np.isclose(np.abs(limits - values), default, SAME_LIMIT, 0)]
         by_label = rows.groupby(["limit", "element", "element_index"])["relaxed_to"] if len(rows) else ()
         self._limits: dict = {label: own.to_numpy() for label, own in by_label}

@@ -14,6 +14,7 @@ import pandas as pd
 from pandapower.auxiliary import ppException
 
 from pandapower_vfb._adapter.controllers.writing import hold_switched, switches, tighten
+from pandapower_vfb._adapter.interfaces import INTERFACE, interface_mw
 from pandapower_vfb._adapter.options import WITHOUT_BEARING
 from pandapower_vfb._adapter.ratings import RATED_TABLES
 from pandapower_vfb._adapter.three_phase import power_flow as three_phase
@@ -66,6 +67,8 @@ def loading_percent(net: Any, element: str) -> pd.Series:
 
 def limited_value(net: Any, cause: Cause) -> float:
     """The quantity that a limit bounds, from the results of ``runpp``. NaN if it bounds none, like collapse."""
+    if cause.element == INTERFACE:
+        return interface_mw(net, cause.element_index, three_phase.is_prepared(net))
     if cause.ends_axis:
         return float(net[cause.element]["p_mw"].at[cause.element_index])
     if three_phase.is_prepared(net):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from pandapower_vfb._cases.study import Study
 from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._results.labels import causes_of, describe
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
+from pandapower_vfb._security.reach import objects
 from pandapower_vfb._security.step_flows import StepBlock, element_numbers, worst_broken
 
 MOST_RELAXED = 100_000
@@ -62,6 +65,17 @@ class Findings:
         if self.is_cut_off:
             self._all = [_least(self._all, [*LABEL_COLUMNS, *(name for name in self._labels if "outage" in name)])]
 
+    def at(self, positions: np.ndarray) -> Findings:
+        """Those of some steps alone."""
+
+        def kept(parts: list[Columns]) -> list[Columns]:
+            rows = ((part, np.isin(part["position"], positions)) for part in parts)
+            return [{name: cells[own] for name, cells in part.items()} for part, own in rows if own.any()]
+
+        other = copy.copy(self)
+        other._worst, other._all = kept(self._worst), kept(self._all)
+        return other
+
     def broken_steps(self, study: Study) -> pd.DataFrame | None:
         """A row for each step, with the worst limit in any scenario; None without profiles."""
         if study.steps is None:
@@ -92,7 +106,7 @@ class Findings:
     def _rows(self, block: StepBlock, steps: np.ndarray, **cells: object) -> Columns:
         gaps = dict.fromkeys(["element", "element_index", "phase", *self._labels])
         scenario = block.flows.scenario
-        labels = {name: np.array(cell, object) for name, cell in scenario.labels().items()}
+        labels = {name: objects([cell]) for name, cell in scenario.labels().items()}
         places = {"position": block.positions[steps], "outage": block.flows.study.outage_number(scenario)}
         cells = gaps | labels | cells | places
         return {name: np.broadcast_to(np.asarray(cell), len(steps)) for name, cell in cells.items()}

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.outages import Outage
+from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.case import Violation
 from pandapower_vfb._cases.context import context_of
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._grid.limits import Label
-from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
+from pandapower_vfb._results.caveats import SET_ASIDE
+from pandapower_vfb._results.record import LABEL_COLUMNS, SWITCH_COLUMNS, Context, table
 from pandapower_vfb._security.findings import RELAXED_CUT_OFF, Findings
 
 COLUMNS = ["element", "element_index", "fate", "cut_off_buses", "cut_off_load_mw", "cuts_off_axis"]
@@ -67,12 +68,13 @@ def outage_fates(study: Study, known: Mapping[Scenario, str], otherwise: str) ->
     if study.outages is None:
         return None
     model, rows = study.model, []
-    fates = {scenario.find(Outage): fate for scenario, fate in known.items()}
-    axes = study.as_given.changes
+    fates = {outage.label: fate for scenario, fate in known.items() if (outage := scenario.find(Contingency))}
+    axes, is_supplied = study.as_given.changes, model.is_supplied(model.buses)
     can_share = any(change.is_shared_out for changes in axes for change in changes)
-    for outage in study.outages:
+    fates |= {outage.label: SET_ASIDE for outage in study.outages if outage.is_set_aside}
+    for outage in (outage.after(outage.plans[0]) if outage.plans else outage for outage in study.outages):
         is_dead = study.dead_nodes(outage)
-        is_lost = (model.bus_nodes >= 0) & is_dead[model.bus_nodes]
+        is_lost = is_supplied & is_dead[model.bus_nodes]
         after = outage.axes_after(axes, model, is_dead)
         is_idle = [not any(one.amounts[~outage.loses(model, is_dead, one)].any() for one in own) for own in after]
         cuts_off_axis = any(is_idle)
@@ -80,7 +82,8 @@ def outage_fates(study: Study, known: Mapping[Scenario, str], otherwise: str) ->
         if cuts_off_axis or is_lost.any():
             fate = "cuts off an axis" if cuts_off_axis else "cuts off buses"
         else:
-            fate = otherwise if len(outage.branches(model)) or outage.generators(model).any() else "already off"
-        lost = model.buses[is_lost].tolist(), model.bus_load_mw[is_lost].sum()
-        rows.append((*outage, fates.get(outage, fate), *lost, cuts_off_axis, *[is_shared] * can_share))
-    return table(rows, COLUMNS + ["redispatches_axis"] * can_share)
+            fate = otherwise if outage.has_effect(model) else "already off"
+        load_mw = model.bus_load_mw[is_lost].sum() + (outage.units.load_mw(is_lost, model) if outage.units else 0.0)
+        cells = fates.get(outage.label, fate), model.buses.to_numpy()[is_lost].tolist(), load_mw, cuts_off_axis
+        rows.append((*outage.label, *cells, *[is_shared] * can_share, *map(list, outage.plan)))
+    return table(rows, COLUMNS + ["redispatches_axis"] * can_share + SWITCH_COLUMNS)

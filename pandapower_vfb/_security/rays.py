@@ -44,9 +44,9 @@ def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer:
 
 
 def shorten_by_own(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Ways, findings: Findings) -> None:
-    """Shorten each ray by its own step, as in a series. The positions are consecutive, and there is one direction."""
+    """Shorten each ray by its own step, as in a series. The positions ascend, and there is one direction."""
     for block in flows.blocks(positions):
-        rows = block.positions - positions[0]
+        rows = np.searchsorted(positions, block.positions)
         for starts in _at_extremes(block, findings):
             starts.shorten(reach, rows, 0 * rows, offer)
         if needs_search(block):

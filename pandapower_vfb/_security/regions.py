@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from pandapower_vfb._adapter.outages import Outage
+from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.case import Case, case_alone, further_case, in_words, named, opening_scenario
 from pandapower_vfb._cases.intersection import Intersection
@@ -258,14 +258,14 @@ def _leave_regions(
 
 def _no_region(first: Intersection, intersection: Intersection, start: Point, inside: Point) -> NoFeasibleRegion:
     """``inside`` is the first scenario's solution at a place that keeps its limits."""
-    study, scenarios = first.study, [scenario for scenario in first.study.scenarios if scenario.find(Outage)]
-    if study.steps is not None or not any(case.scenario.find(Outage) for case in intersection.cases):
+    study, scenarios = first.study, [scenario for scenario in first.study.scenarios if scenario.find(Contingency)]
+    if study.steps is not None or not any(case.scenario.find(Contingency) for case in intersection.cases):
         where = [in_words(case.scenario).strip() or "as given" for case in intersection.cases]
         return NoFeasibleRegion(
             f"No point keeps every limit {named(where)}. Try existing_violations='relax', or wider limits."
         )
     at_start, at_inside = (_Target(*first.first_part(point), []) for point in (start, inside))
-    together = [case.scenario for case in intersection.cases if case.scenario.find(Outage)]
+    together = [case.scenario for case in intersection.cases if case.scenario.find(Contingency)]
     leave = in_batches(_leave_regions, study, scenarios, BATCH, "outages", first, at_inside, False)
     suspects = [scenario for scenario, leaves in zip(scenarios, leave, strict=True) if not leaves]
     count = max(SEARCHED_NODES // study.model.grid.size, FEWEST_SEARCHED)
@@ -273,7 +273,7 @@ def _no_region(first: Intersection, intersection: Intersection, start: Point, in
     searched, doubtful = [one for one in suspects if one in chosen], [one for one in suspects if one not in chosen]
     leave = in_batches(_leave_regions, study, searched, 1, "outages", first, at_start, True)
     fatal = [scenario for scenario, leaves in zip(searched, leave, strict=True) if not leaves]
-    culprits = list({scenario.find(Outage): Scenario(scenario[:1]) for scenario in fatal or together}.values())
+    culprits = list({str(scenario[0]): Scenario(scenario[:1]) for scenario in fatal or together}.values())
     listed = ", ".join(map(str, culprits[:MOST_NAMED])) + f" and {len(culprits) - MOST_NAMED} more" * (
         len(culprits) > MOST_NAMED
     )

@@ -43,6 +43,9 @@ class Ways(NamedTuple):
         values = sense * direction_of(study.variant(scenario).changes[0], study.model).values
         return cls(values[None], lambda way: study, sense)
 
+    def only(self, ways: np.ndarray) -> Ways:
+        return Ways(self.values[ways], lambda way: self.study(ways[way]), self.sense)
+
 
 class Starts:
     """The solutions of a block, from which rays start. Arrays have a row for each."""

@@ -194,4 +194,4 @@ def worst_broken(margins: np.ndarray, elements: np.ndarray) -> tuple[np.ndarray,
 def element_numbers(limit: Threshold) -> np.ndarray:
     """For each row, a number from 0 that it shares with the other terminals and phases of its element."""
     tables = pd.factorize(limit.elements)[0]
-    return pd.factorize(limit.indices * (tables.max(initial=0) + 1) + tables)[0]
+    return pd.factorize(pd.factorize(limit.indices)[0] * (tables.max(initial=0) + 1) + tables)[0]

@@ -6,11 +6,13 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._adapter.nminus1_cases import OutageLabel
 from pandapower_vfb._cases.case import first_case, opening_scenario
 from pandapower_vfb._cases.failures import failures_explained
 from pandapower_vfb._cases.options import parse_options
@@ -21,6 +23,7 @@ from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion, TraceFaile
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.contours import BoundarySurface, Contours
 from pandapower_vfb._results.geometry.mesh import loft, topology
+from pandapower_vfb._security.plans import binding_in, with_best_plans
 from pandapower_vfb._studies.tracing import Hint, probe_study, trace_study
 
 MOST_SLICES = 2000
@@ -54,6 +57,21 @@ def trace_contours(net: Any, x: Axis, y: Axis, z: Axis, values: Sequence[float],
     if levels.ndim != 1 or not 0 < len(levels) <= MOST_SLICES or not np.isfinite(levels).all():
         raise InvalidArgument(f"values must be from 1 to {MOST_SLICES} finite numbers")
     study = Study.of(net, {"x": x, "y": y, "z": z}, parse_options(options), "searched")
+    return with_best_plans(study, partial(_contours, levels=levels), _total_area, partial(_binding, study))
+
+
+def _total_area(contours: Contours) -> tuple[int, float]:
+    return len(contours), sum(boundary.region.area for boundary in contours)
+
+
+def _binding(study: Study, contours: Contours) -> list[OutageLabel]:
+    """Any outage may be the one that leaves a slice empty."""
+    if len(contours.empty):
+        return [outage.label for outage in study.outages or ()]
+    return binding_in(boundary.outages for boundary in contours)
+
+
+def _contours(study: Study, levels: np.ndarray) -> Contours:
     results = in_batches(_slices, study, levels.tolist(), BATCH, "slices", [])
     boundaries = [result for result in results if isinstance(result, Boundary)]
     if not boundaries:
@@ -79,6 +97,15 @@ def trace_surface(net: Any, x: Axis, y: Axis, z: Axis, slices: int = 25, **optio
     if not (isinstance(slices, int | np.integer) and 3 <= slices <= MOST_SLICES):
         raise InvalidArgument(f"slices must be a whole number from 3 to {MOST_SLICES}, not {slices!r}")
     study = Study.of(net, {"x": x, "y": y, "z": z}, parse_options(options, axes=3), "searched")
+    ask = partial(_surface, slices=slices)
+    return with_best_plans(study, ask, _volume, lambda surface: _binding(study, surface.contours))
+
+
+def _volume(surface: BoundarySurface) -> float:
+    return float(abs(np.linalg.det(surface.vertices[surface.faces]).sum()) / 6)
+
+
+def _surface(study: Study, slices: int) -> BoundarySurface:
     (low, high), known = _extent(study)
     # Closer towards the ends, where the surface curves most.
     spread = (1 - 2 * CAP_SHARE) * -np.cos(np.linspace(0, np.pi, slices))

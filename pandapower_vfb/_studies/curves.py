@@ -32,6 +32,7 @@ from pandapower_vfb._results.labels import Cause, describe
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
 from pandapower_vfb._security.first_limit import Met, first_limit, set_out
 from pandapower_vfb._security.listing import Listing, listing_of
+from pandapower_vfb._security.plans import with_plans_along
 
 LOWEST_VM = 0.1  # p.u.; the lower branch ends here, short of zero, where an angle has no meaning
 UNMOVED_VM = 1e-6  # p.u.
@@ -55,7 +56,7 @@ def boundary_point(net: Any, axis: Axis, direction: int = 1, **options: Any) -> 
         (18.0, 'min_vm_pu')
     """
     study = study_along(net, axis, direction, options, refused=("sheets",), dead_bands="searched")
-    return despite_symmetry(study, lambda study: _first_met(study, direction))
+    return despite_symmetry(with_plans_along(study, direction), lambda study: _first_met(study, direction))
 
 
 def _first_met(study: Study, direction: int) -> BoundaryPoint:

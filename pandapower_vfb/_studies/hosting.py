@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pandapower_vfb._adapter.contingencies import Contingency
+from pandapower_vfb._adapter.nminus1_cases import OutageLabel
 from pandapower_vfb._adapter.plants import Plant
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.sketch import Sketch
@@ -22,16 +24,18 @@ from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.labels import causes_of
 from pandapower_vfb._results.tabular import ALREADY_BROKEN
 from pandapower_vfb._security.findings import Findings
+from pandapower_vfb._security.plans import Choice, shorten_by_best_plans, with_choices, without_choices
 from pandapower_vfb._security.rays import shorten_by_all
 from pandapower_vfb._security.reach import Reach, objects
 from pandapower_vfb._security.screen import varied
 from pandapower_vfb._security.starts import Ways
-from pandapower_vfb._security.step_flows import NO_STEP, StepFlows
+from pandapower_vfb._security.step_flows import NO_STEP, StepFlows, positions_of
 from pandapower_vfb._studies.sites import Sites, checked_buses, sites_at
 
 SITES_PER_TASK = 256
 FIRST_STEPS = 512  # these bring each capacity near its last value before all steps are solved
 MOST_SCENARIOS_PER_TASK = 8
+MOST_CHOICES_PER_TASK = 32
 CUT_OFF = "An outage that cuts off a bus does not limit the plant there, whose power is then lost (see .outages)."
 
 
@@ -94,6 +98,7 @@ def hosting_capacity(
         for task, (found, own) in zip(tasks, in_batches(_solve, bare, tasks, 1, what), strict=True):
             reach.shorten(task.rows, found)
             findings.include(own)
+    plans = _shorten_by_choices(bare, study, sites, reach, findings)
     by_bus = Reach.up_to(np.inf, len(index))
     by_bus.is_kept[:] = False
     by_bus.put(np.flatnonzero(numbers >= 0), reach[numbers[numbers >= 0]])
@@ -104,7 +109,8 @@ def hosting_capacity(
     if study.steps is not None:
         steps = objects(study.steps.labels[by_bus.positions].tolist())
         labels["time_step"] = pd.Series(np.where(by_bus.positions == NO_STEP, None, steps), dtype=object)  # type: ignore[call-overload]
-    context = context_for(study, by_bus, findings, labels.get("time_step", pd.Series()).dropna(), index)
+    plans = {label: np.append(own, -1)[numbers] for label, own in plans.items()}
+    context = context_for(study, by_bus, findings, labels.get("time_step", pd.Series()).dropna(), index, plans)
     cut_off = [] if context.outages is None else [bus for own in context.outages["cut_off_buses"] for bus in own]
     omissions = [*context.omissions, *[CUT_OFF] * bool(index.isin(cut_off).any())]
     broken = labels[labels["note"] == ALREADY_BROKEN]
@@ -117,25 +123,31 @@ def hosting_capacity(
 
 def _rounds(study: Study) -> Iterator[tuple[str, Sequence[Scenario], np.ndarray]]:
     """Each round needs to look only as far as the capacities that those before it have left."""
+    others = without_choices(study)
     if study.steps is None:
         yield "blocks of buses", [study.first], np.array([NO_STEP])
-        yield "blocks of outages", study.scenarios, np.array([NO_STEP])
+        yield "blocks of outages", others, np.array([NO_STEP])
         return
     first = varied(study.steps.factors, FIRST_STEPS)
     yield "blocks of buses", [study.first], first
-    yield "blocks of outages", study.scenarios, first
-    yield "blocks of time steps", [study.first, *study.scenarios], np.setdiff1d(np.arange(len(study.steps)), first)
+    yield "blocks of outages", others, first
+    yield "blocks of time steps", [study.first, *others], np.setdiff1d(np.arange(len(study.steps)), first)
+
+
+def _parts(items: Any, size: int) -> list[Any]:
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def _blocks(sites: Sites) -> list[np.ndarray]:
+    return _parts(np.arange(len(sites)), 1 if sites.plant.q_model else SITES_PER_TASK)
 
 
 def _tasks(sites: Sites, reach: Reach, scenarios: Sequence[Scenario], positions: np.ndarray) -> Iterator[_Task]:
-    def parts(items: Any, size: int) -> list[Any]:
-        return [items[first : first + size] for first in range(0, len(items), size)]
-
     at_once = MOST_SCENARIOS_PER_TASK if len(positions) <= FIRST_STEPS else 1
-    for rows in parts(np.arange(len(sites)), 1 if sites.plant.q_model else SITES_PER_TASK):
+    for rows in _blocks(sites):
         own = rows, sites[rows], reach[rows]
-        for some in parts(scenarios, at_once):
-            yield from (_Task(some, steps, *own) for steps in parts(positions, STEPS_PER_TASK))
+        for some in _parts(scenarios, at_once):
+            yield from (_Task(some, steps, *own) for steps in _parts(positions, STEPS_PER_TASK))
 
 
 def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, Findings]]:
@@ -152,6 +164,46 @@ def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, Findings]]:
             shorten_by_all(flows, task.positions, reach, everywhere or Ways.along(study, scenario), findings)
             near = near or flows.batch.anchor
     return [(reach, Findings(study) if task.rows[0] else findings)]
+
+
+def _shorten_by_choices(
+    bare: Study, study: Study, sites: Sites, reach: Reach, findings: Findings
+) -> dict[OutageLabel, np.ndarray]:
+    """Each site takes the best plan of each outage that has several. Returns the numbers of these plans."""
+    plans: dict[OutageLabel, np.ndarray] = {}
+    by_plan: dict[tuple[OutageLabel, int], Findings] = {}
+    leaders, others = with_choices(study)
+    for groups in ([leaders], _parts(others, MOST_CHOICES_PER_TASK)) if leaders else ():
+        tasks = [(outages, rows, sites[rows], reach[rows]) for rows in _blocks(sites) for outages in groups]
+        results = in_batches(_choose, bare, tasks, 1, "blocks of switching plans")
+        for (_, rows, *_), (found, choices) in zip(tasks, results, strict=True):
+            reach.shorten(rows, found)
+            for label, choice in choices.items():
+                plans.setdefault(label, np.zeros(len(sites), int))[rows] = choice.numbers
+                by_plan |= {(label, number): own for number, own in choice.findings.items()}
+    for own in by_plan.values():
+        findings.include(own)
+    return plans
+
+
+def _choose(
+    bare: Study, tasks: Sequence[tuple[Sequence[Contingency], np.ndarray, Sites, Reach]]
+) -> list[tuple[Reach, dict[OutageLabel, Choice]]]:
+    """A plan holds at all time steps, so one task covers them all."""
+    ((outages, _, sites, reach),) = tasks
+    study = sites.study_of(bare, 0) if sites.plant.q_model else sites.study_of_all(bare)
+    everywhere, positions = None if sites.plant.q_model else _ways(bare, sites), positions_of(study)
+    if study.steps is not None:
+        first = varied(study.steps.factors, FIRST_STEPS)
+        positions = np.append(first, np.setdiff1d(positions, first))
+
+    def shorten(scenario: Scenario, rows: np.ndarray, found: Reach, findings: Findings) -> None:
+        offer = Ways.along(study, scenario) if everywhere is None else everywhere.only(rows)
+        shorten_by_all(StepFlows(study, scenario, positions, near), positions, found, offer, findings)
+
+    with np.errstate(all="ignore"):
+        near, reach = StepFlows(study, study.first, positions).batch.anchor, reach[np.arange(len(sites))]
+        return [(reach, shorten_by_best_plans(study, outages, reach, shorten))]
 
 
 def _ways(bare: Study, sites: Sites) -> Ways:

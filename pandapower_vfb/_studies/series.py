@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._adapter.nminus1_cases import OutageLabel
+from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._reporting.capacities import STEPS_PER_TASK, context_for, farthest_of
 from pandapower_vfb._results.series import BoundarySeries
 from pandapower_vfb._security.findings import Findings
+from pandapower_vfb._security.plans import Choice, shorten_by_best_plans, with_choices, without_choices
 from pandapower_vfb._security.rays import shorten_by_own
 from pandapower_vfb._security.reach import Reach
 from pandapower_vfb._security.starts import Ways
@@ -53,20 +57,31 @@ def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, 
     parts = np.array_split(np.arange(count), -(-count // STEPS_PER_TASK))
     items = [(positions, reach[positions]) for positions in parts]
     results = in_batches(_solve, study, items, 1, "blocks of time steps", direction)
-    for positions, (found, own) in zip(parts, results, strict=True):
+    for positions, (found, own, _) in zip(parts, results, strict=True):
         reach.shorten(positions, found)
         findings.include(own)
+    plans = {label: np.concatenate([own[label].numbers for *_, own in results]) for label in results[0][2]}
     labels, steps = reach.labels(study).drop(columns="time_step"), study.steps.labels
     labels.insert(0, "value", direction * reach.distances + 0.0)
-    context = context_for(study, reach, findings, steps[reach.is_kept])
+    context = context_for(study, reach, findings, steps[reach.is_kept], plans=plans)
     index = steps.rename("time_step") if steps.nlevels == 1 else steps
     return BoundarySeries(labels.set_axis(index), *reach.kept(study), context, int(direction))
 
 
-def _solve(study: Study, items: Sequence[tuple[np.ndarray, Reach]], direction: int) -> list[tuple[Reach, Findings]]:
+def _solve(
+    study: Study, items: Sequence[tuple[np.ndarray, Reach]], direction: int
+) -> list[tuple[Reach, Findings, dict[OutageLabel, Choice]]]:
     ((positions, reach),), findings = items, Findings(study)
+
+    def shorten(scenario: Scenario, rows: np.ndarray, found: Reach, own: Findings) -> None:
+        flows = StepFlows(study, scenario, positions[rows])
+        shorten_by_own(flows, positions[rows], found, Ways.along(study, scenario, direction), own)
+
     with np.errstate(all="ignore"):
-        for scenario in (study.first, *study.scenarios):
-            offer = Ways.along(study, scenario, direction)
-            shorten_by_own(StepFlows(study, scenario, positions), positions, reach, offer, findings)
-    return [(reach, findings)]
+        for scenario in (study.first, *without_choices(study)):
+            shorten(scenario, np.arange(len(positions)), reach, findings)
+        choices = shorten_by_best_plans(study, chain(*with_choices(study)), reach, shorten)
+    for choice in choices.values():
+        for number, own in choice.findings.items():
+            findings.include(own.at(positions[choice.numbers == number]))
+    return [(reach, findings, choices)]

@@ -97,7 +97,7 @@ def sites_at(buses: pd.Index, plant: Plant, model: Model) -> tuple[Sites, np.nda
     held, weights = model.set_point_nodes(buses), grid.slack_weight
     is_slack = weights[held] == weights.sum() if weights.any() else grid.is_reference[held]
     is_unearthed = model.wiring is not None and model.wiring.is_unearthed[nodes]
-    reasons = np.select([nodes < 0, is_slack, is_unearthed], [1, 2, 3])
+    reasons = np.select([~model.is_supplied(buses), is_slack, is_unearthed], [1, 2, 3])
     unfit = {
         Stop(Label(name, None, None), note=note): reasons == 1 + n for n, (name, note) in enumerate(_UNFIT.items())
     }

@@ -27,6 +27,7 @@ from pandapower_vfb._region.search import find_patches, find_seeds, least_margin
 from pandapower_vfb._region.sheets import Curve, other_curves
 from pandapower_vfb._reporting.recording import record_of
 from pandapower_vfb._results.boundary import Boundary
+from pandapower_vfb._security.plans import with_best_plans
 from pandapower_vfb._security.regions import TRACED_SHARE, secure_region, with_upper_edge
 from pandapower_vfb._security.screen import screen_of
 from pandapower_vfb._solve.scatter import scattered_solutions
@@ -76,7 +77,9 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
         bounds: ``((xmin, xmax), (ymin, ymax))``; a side may be None.
         tolerance: The most that the polyline may be off, as a share of the extent. 1e-3 by default.
         sheets: ``"operating"``, or ``"all"`` to add inner folds and low-voltage solutions.
-        nminus1_cases: Outages such as ``{"line": {"index": [1, 2]}}``, or ``"all"``.
+        nminus1_cases: Outages such as ``{"line": {"index": [1, 2]}}``, ``"all"``, or a list of `Outage`.
+        restoration: By default ``"close"``: after an outage, open switches bring back what it cuts off.
+            ``"transfer"`` may also close one more switch and open another, and ``"none"`` moves no switch.
         profiles: ``{(element, column): DataFrame}``, time step by row; ``"net"`` for the data sources of the net's
             controllers; or a SimBench grid's ``"year"`` or ``"study-cases"``.
             The region then holds at every step, and the coordinates are moves from each step's own values.
@@ -105,7 +108,7 @@ def trace_axes(net: Any, x: Axis, y: Axis, **options: Any) -> Boundary:
     """
     started = time.perf_counter()
     study = Study.of(net, {"x": x, "y": y}, parse_options(options), "searched")
-    return trace_study(study, started, Hint())[0]
+    return with_best_plans(study, lambda own: trace_study(own, started, Hint())[0], lambda found: found.region.area)
 
 
 @dataclass(frozen=True)

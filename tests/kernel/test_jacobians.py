@@ -8,7 +8,6 @@ from adapter.test_controller_tables import CURVES, TABLES
 from regulated_nets import END, KINDS, Q_OF_V, feeders
 
 from pandapower_vfb import PAPER_MODEL, Axis
-from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.case import Case, first_case
 from pandapower_vfb._cases.intersection import Intersection
@@ -54,10 +53,10 @@ def differences(function, z):
 @pytest.mark.parametrize("axes", AXES)
 def test_equations_and_margins_against_differences(axes, options):
     net = rich_net()
+    options = {**options, "nminus1_cases": {"line": {"index": net.line.index[-1:]}, "gen": {"index": [2]}}}
     study = Study.of(net, dict(zip("xy", AXES[axes], strict=True)), parse_options(PAPER_MODEL | options))
     case, start = first_case(study)
-    outages = [Outage("line", int(net.line.index[-1])), Outage("gen", 2)]
-    cases = [case, *(Case.of(study, Scenario([outage])) for outage in outages)]
+    cases = [case, *(Case.of(study, Scenario([outage])) for outage in study.outages)]
     manifold = Intersection(study, cases, *window_around(study, start)).manifold
     random = np.random.default_rng(1)
     manifold = manifold.in_modes(random.integers(0, 3, len(manifold.modes)))

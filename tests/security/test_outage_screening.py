@@ -11,7 +11,6 @@ import stock_nets as pn
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import PAPER_MODEL, Axis
-from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.case import Case
 from pandapower_vfb._cases.options import parse_options
@@ -47,10 +46,11 @@ def test_one_search_finds_what_each_branch_cuts_off(build):
 
 @pytest.mark.parametrize("options", [{}, {"distributed_slack": True}, {"enforce_q_lims": True}])
 def test_outages_have_the_voltages_of_runpp(net, options):
-    study = Study.of(net, {"x": Axis.bus(6)}, parse_options(PAPER_MODEL | options, axes=1))
+    outages = {"nminus1_cases": {"line": {"index": [0, 12, 15, 33]}}}
+    study = Study.of(net, {"x": Axis.bus(6)}, parse_options(PAPER_MODEL | options | outages, axes=1))
     intact = solve_at(Case.of(study, study.first).unlimited, np.array([5.0]))
-    for line in (0, 12, 15, 33):
-        case = Case.of(study, Scenario([Outage("line", line)]))
+    for outage in study.outages:
+        case, line = Case.of(study, Scenario([outage])), outage.label.element_index
         found = np.where(case.equations.grid.is_dead, np.nan, solve_at(case.unlimited, intact.place, intact).state.vm)
         other = copy.deepcopy(net)
         other.line.at[line, "in_service"] = False

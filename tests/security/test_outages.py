@@ -175,7 +175,8 @@ def test_outages_with_a_set_point_that_a_generator_at_its_limit_cannot_hold():
 
 def test_an_outage_in_one_island_leaves_the_collapse_of_the_other_to_the_intact_grid():
     net = pn.mv_oberrhein()
-    boundary = paper.trace(net, "p_mw", 81, 286, kind="solvability", nminus1_cases={"line": {"index": [73]}})
+    outage = {"nminus1_cases": {"line": {"index": [73]}}, "restoration": "none"}
+    boundary = paper.trace(net, "p_mw", 81, 286, kind="solvability", **outage)
     region = paper.trace(net, "p_mw", 81, 286, kind="solvability").region
     net.line.at[73, "in_service"] = False
     region &= paper.trace(net, "p_mw", 81, 286, kind="solvability").region

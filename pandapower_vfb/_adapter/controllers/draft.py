@@ -10,12 +10,10 @@ import numpy as np
 
 from pandapower_vfb._adapter.checks import refuse
 from pandapower_vfb._adapter.columns import column
+from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.controllers.controls import Band, Cell, Copies, Readout, Thyristors
-from pandapower_vfb._adapter.limits import Limits
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
-from pandapower_vfb._adapter.outages import Outage
-from pandapower_vfb._adapter.scenarios import Variant
 from pandapower_vfb._grid.devices.device import Device
 from pandapower_vfb._grid.devices.pieces import Polylines
 from pandapower_vfb._grid.devices.regulators import NAME, NO_ACTUATOR, Actuators, Readings, Regulators, Terms
@@ -106,7 +104,7 @@ class ControlBuilder:
     model: Model
     slight: float = 0.0
     """In p.u. of voltage: a band that reaches no further from its middle is not reserved."""
-    outages: Sequence[Outage] = ()
+    outages: Iterable[Contingency] = ()
     lags: dict[float, Lag] = field(default_factory=dict)
     """By level."""
     movers: list[Mover] = field(default_factory=list)
@@ -158,10 +156,9 @@ class ControlBuilder:
         return int(self.model.branches[table][1][winding, self.places(source, table, label)[0]]), side
 
     def grids(self) -> Iterator[Grid]:
-        """The intact grid, and that after each outage."""
+        """The intact grid, and that after each outage and each switching plan."""
         yield self.model.grid
-        intact = Variant(self.model.grid, (), Limits(), np.ones(len(self.model.generators.nodes), bool))
-        yield from (outage.apply(intact, self.model).grid for outage in self.outages)
+        yield from (outage.grid(self.model) for outage in self.outages)
 
     def lag(self, source: Source, node: int) -> float:
         """By how much later levels can move a voltage, once this controller has had its turn."""
@@ -303,7 +300,7 @@ class ControlBuilder:
             self._add_conductor_terms(branch + phase, side, weight, taps)
 
     def _add_conductor_terms(self, branch: int, side: int, weight: complex | None, taps: dict[int, int]) -> None:
-        grid = self.model.grid
+        grid = self.model.closed_grid
         node, row = int(grid.ends[side, branch]), grid.currents[side * grid.ends.shape[1] + branch]
         for other, admittance in zip(row.columns.tolist(), row.values.conj().tolist(), strict=True):
             left, right = taps.get(node, NO_ACTUATOR), taps.get(other, NO_ACTUATOR)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from pandapower.control.controller.station_control import BinarySearchControl, D
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.changes import Change
 from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.controllers.controls import PLANT, SET_POINT
 from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Lag, Source
 from pandapower_vfb._adapter.controllers.facts import FACTS, has_facts, read_facts
@@ -26,7 +27,6 @@ from pandapower_vfb._adapter.controllers.units import read_characteristics, read
 from pandapower_vfb._adapter.controllers.variations import INSET
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
-from pandapower_vfb._adapter.outages import Outage
 from pandapower_vfb._errors import InvalidArgument
 
 _KINDS = {
@@ -52,7 +52,7 @@ def with_controllers(
     changes: Sequence[Change],
     passes_kinks: bool,
     tolerance: float,
-    outages: Sequence[Outage],
+    outages: Iterable[Contingency],
 ) -> Model:
     """The model with the net's FACTS elements, and with its controllers if they act.
 

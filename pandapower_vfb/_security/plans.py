@@ -1,0 +1,169 @@
+"""The choice among an outage's switching plans: each result takes the plan that leaves most."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pandapower_vfb._adapter.contingencies import Contingency
+from pandapower_vfb._adapter.nminus1_cases import OutageLabel, Plan
+from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._cases.study import Study
+from pandapower_vfb._errors import NoFeasibleRegion, TraceFailed
+from pandapower_vfb._security.findings import Findings
+from pandapower_vfb._security.rays import shorten_by_all
+from pandapower_vfb._security.reach import SOONER, Reach
+from pandapower_vfb._security.starts import Ways
+from pandapower_vfb._security.step_flows import StepFlows, positions_of
+
+Answer = TypeVar("Answer")
+SHORTEST = 1e-9
+_TO_BLAME = ("binding", "leaves no region", "may leave no region")
+
+
+class Choice(NamedTuple):
+    """One outage's plans for many rays."""
+
+    numbers: np.ndarray
+    """For each ray, the number of its plan."""
+    findings: dict[int, Findings]
+    """By the number of each plan that a ray has."""
+
+
+def without_choices(study: Study) -> list[Scenario]:
+    """The study's further scenarios, but for the states that follow a choice among several plans."""
+    outages = ((scenario, scenario.find(Contingency)) for scenario in study.scenarios)
+    return [scenario for scenario, outage in outages if not (outage and any(outage.plan) and outage.has_choice)]
+
+
+def with_choices(study: Study) -> tuple[list[Contingency], list[Contingency]]:
+    """The outages that have several plans: those that are likely to leave least, and the others.
+
+    Among outages that the same switches mend, that is the one which cuts off most. This only orders the work.
+    """
+    outages = [outage for outage in study.outages or () if outage.has_choice]
+    outages.sort(key=lambda outage: -np.count_nonzero(study.dead_nodes(outage)))
+    leaders: dict[frozenset[Plan], Contingency] = {}
+    for outage in outages:
+        leaders.setdefault(frozenset(plan for plan in outage.plans if not plan.opened), outage)
+    chosen = set(leaders.values())
+    return list(leaders.values()), [outage for outage in outages if outage not in chosen]
+
+
+def shorten_by_best_plans(
+    study: Study,
+    outages: Iterable[Contingency],
+    reach: Reach,
+    shorten: Callable[[Scenario, np.ndarray, Reach, Findings], None],
+) -> dict[OutageLabel, Choice]:
+    """Shorten each ray, for each outage, to the most that any of its plans leaves of it.
+
+    ``shorten(scenario, rows, found, findings)`` shortens ``found``, which is a copy of these rows of ``reach``.
+    A ray that a plan leaves whole needs no other plan, so those that have served last are tried first.
+    """
+    choices, every, served = {}, np.arange(len(reach)), dict[Plan, int]()
+    for outage in outages:
+        best, numbers, rows, findings = reach[every], np.full(len(reach), -1), every, dict[int, Findings]()
+        # A ray that has no length left still gets a plan that keeps the limits, if there is one.
+        floor = np.maximum(reach.distances, SHORTEST)
+        for number in sorted(range(len(outage.plans)), key=lambda one: -served.get(outage.plans[one], 0)):
+            found, findings[number] = reach[rows], Findings(study)
+            found.distances[:] = floor[rows]
+            for scenario in study.scenarios_in(outage.after(outage.plans[number])):
+                shorten(scenario, rows, found, findings[number])
+            is_whole = found.distances == floor[rows]
+            better = np.flatnonzero(is_whole | (numbers[rows] < 0) | (SOONER * found.distances > best.distances[rows]))
+            best.put(rows[better], found[better])
+            numbers[rows[better]] = number
+            if not len(rows := rows[~is_whole]):
+                break
+        reach.shorten(every, best)
+        used = np.unique(numbers).tolist()
+        served |= {outage.plans[number]: len(choices) + 1 for number in used}
+        choices[outage.label] = Choice(numbers, {number: findings[number] for number in used})
+    return choices
+
+
+def with_plans_along(study: Study, direction: int) -> Study:
+    """The study in which each outage has the plan that lets its one axis go farthest."""
+    if not (outages := list(chain(*with_choices(study)))):
+        return study
+    # Rays count from the base case, and search the dead bands by themselves.
+    options = replace(study.options, bounds=study.options.bounds - study.base[0])
+    own = replace(study, coordinates=(replace(study.coordinates[0], base=0.0),), options=options, dead_bands="unlisted")
+    positions, reach = positions_of(study), Reach.up_to(np.inf, 1)
+
+    def shorten(scenario: Scenario, _: Any, found: Reach, findings: Findings) -> None:
+        flows = StepFlows(own, scenario, positions)
+        shorten_by_all(flows, positions, found, Ways.along(own, scenario, direction), findings)
+
+    with np.errstate(all="ignore"):
+        shorten(own.first, None, reach, Findings(own))
+        choices = shorten_by_best_plans(own, outages, reach, shorten)
+    chosen = {one.label: replace(one, plans=[one.plans[choices[one.label].numbers[0]]]) for one in outages}
+    return study.with_outages([chosen.get(outage.label, outage) for outage in study.outages or ()])
+
+
+def binding_in(tables: Iterable[pd.DataFrame | None]) -> list[OutageLabel]:
+    """From the tables ``outages`` of results or errors."""
+    rows = (own[own["fate"].isin(_TO_BLAME)] for own in tables if own is not None)
+    pairs = (pair for own in rows for pair in zip(own["element"], own["element_index"].tolist(), strict=True))
+    return list(dict.fromkeys(OutageLabel(*pair) for pair in pairs))
+
+
+def with_best_plans(
+    study: Study,
+    ask: Callable[[Study], Answer],
+    size: Callable[[Answer], Any],
+    binding: Callable[[Any], Sequence[OutageLabel]] = lambda result: binding_in([result.outages]),
+) -> Answer:
+    """The answer to a question in which each outage has one plan throughout.
+
+    An outage keeps its first plan unless it binds. It then gets the plan with the answer of the largest ``size``, in
+    the intact grid, that outage, and the other binding outages whose plans are settled.
+    """
+    outages = {outage.label: outage for outage in study.outages or ()}
+
+    def decide(outage: Contingency, settled: Sequence[Contingency]) -> bool:
+        """Whether another plan has won. It then becomes the first guess wherever the loser was."""
+        sizes = {}
+        for plan in outage.plans:
+            with suppress(NoFeasibleRegion, TraceFailed):
+                answer = ask(study.with_outages([*settled, replace(outage, plans=[plan])]).with_options(progress=False))
+                sizes[plan] = size(answer)
+                if outage.label not in binding(answer):
+                    break
+        loser, winner = outage.plans[0], max(sizes, key=sizes.__getitem__, default=outage.plans[0])
+        outages[outage.label] = replace(outage, plans=[winner])
+        for other in [one for one in outages.values() if one.has_choice and one.plans[0] == loser != winner]:
+            outages[other.label] = other.preferring(winner)
+        return winner != loser
+
+    while any(outage.has_choice for outage in outages.values()):
+        try:
+            answer, failure = ask(study), None
+            blamed = [outages[label] for label in binding(answer)]
+        except NoFeasibleRegion as error:
+            failure, blamed = error, [outages[label] for label in binding_in([error.outages])]
+            if not blamed:
+                try:
+                    ask(study.with_outages([]))
+                except NoFeasibleRegion:
+                    raise error from None
+                blamed = list(outages.values())
+        settled, has_changed = [] if failure else [outage for outage in blamed if not outage.has_choice], False
+        for outage in (outage for outage in blamed if outage.has_choice):
+            has_changed |= decide(outage, settled)
+            settled += [] if failure else [outages[outage.label]]
+        if not has_changed:
+            if failure:
+                raise failure
+            return answer
+        study = study.with_outages(list(outages.values()))
+    return ask(study)
