@@ -96,6 +96,7 @@ def draw_scenarios(rng: np.random.Generator, outage_count: int, step_count: int)
         arguments = {**limits, "existing_violations": existing, "enforce_q_lims": enforce_q_lims}
         if outage_count:
             cases = arguments["nminus1_cases"] = {}
+            arguments["restoration"] = "none"
             for table, row in dict.fromkeys(outage for outage, _ in scenarios if outage):
                 cases.setdefault(table, {"index": []})["index"].append(row)
         if profiles:

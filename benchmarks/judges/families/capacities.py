@@ -38,6 +38,7 @@ def draw(seed: int, number: int) -> Case:
         options["enforce_q_lims"] = True
     if random.random() < 0.3:
         options["nminus1_cases"] = {"line": {"index": random.choice(net.line.index, 2, replace=False).tolist()}}
+        options["restoration"] = "none"
     if random.random() < 0.5:
         shares = random.uniform(0.6, 1.05, (STEPS, 1)) * random.uniform(0.8, 1.1, (STEPS, len(net.load)))
         scaling = pd.DataFrame(shares * net.load["scaling"].to_numpy(), columns=net.load.index)

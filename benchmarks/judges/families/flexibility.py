@@ -36,6 +36,7 @@ def draw(seed: int, number: int) -> Case:
     outages = [("line", int(row)) for row in rng.choice(net.line.index, 2, replace=False)] * (rng.random() < 0.25)
     if outages:
         arguments["nminus1_cases"] = {"line": {"index": [row for _, row in outages]}}
+        arguments["restoration"] = "none"
     judge = partial(judge_area, Grid(net, arguments.get("at"), outages), rng, optima=2)
     return Case(name, net, "flexibility_area", {"max_loading_percent": "auto", **arguments}, judge)
 
