@@ -15,7 +15,7 @@ from pandapower_vfb._adapter.plants import Plant
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._cases import advice
-from pandapower_vfb._cases.options import parse_options
+from pandapower_vfb._cases.options import Options, parse_options
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import NoFeasibleRegion
@@ -83,7 +83,11 @@ def hosting_capacity(
         [[0.118, 'max_vm_change_pu', 12], [0.025, 'max_vm_change_pu', 35]]
     """
     plant = Plant.checked(0, sign, power_factor, q_model, profile, phase)
-    parsed = parse_options(options, axes=1, refused=["sheets"])
+    return capacities_of(net, buses, plant, parse_options(options, axes=1, refused=["sheets"]))[0]
+
+
+def capacities_of(net: Any, buses: Any, plant: Plant, parsed: Options) -> tuple[HostingCapacity, Reach]:
+    """The result, and for each of its rows the scenario that binds."""
     bare = Study.of(net, {}, parsed, "unlisted", [plant])
     farthest, index = farthest_of(bare, 1), checked_buses(buses, bare.model)
     bare = bare.with_options(bounds=np.array([[0.0, np.nan]]))
@@ -118,7 +122,7 @@ def hosting_capacity(
         raise advice.nothing_fits(study, context, causes_of(broken[:1])[0], broken["limit_value"].iloc[0])
     first = shown.study_of(bare, 0)
     context = replace(context, coordinates=first.coordinates, omissions=omissions)
-    return HostingCapacity(labels.set_axis(index), *by_bus.kept(first), context, Sketch.of(net))
+    return HostingCapacity(labels.set_axis(index), *by_bus.kept(first), context, Sketch.of(net)), by_bus
 
 
 def _rounds(study: Study) -> Iterator[tuple[str, Sequence[Scenario], np.ndarray]]:

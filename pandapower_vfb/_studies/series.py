@@ -51,6 +51,11 @@ def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, 
         raise InvalidArgument("boundary_series needs profiles. For the net as it is, use boundary_point.")
     options = {**options, "profiles": profiles}
     study = study_along(net, axis, direction, options, refused=["sheets"], dead_bands="unlisted")
+    return series_of(study, direction)[0]
+
+
+def series_of(study: Study, direction: int) -> tuple[BoundarySeries, Reach]:
+    """The result, and for each of its rows the scenario that binds."""
     assert study.steps is not None
     count, findings = len(study.steps), Findings(study)
     reach = Reach.up_to(farthest_of(study, direction), count)
@@ -65,7 +70,7 @@ def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, 
     labels.insert(0, "value", direction * reach.distances + 0.0)
     context = context_for(study, reach, findings, steps[reach.is_kept], plans=plans)
     index = steps.rename("time_step") if steps.nlevels == 1 else steps
-    return BoundarySeries(labels.set_axis(index), *reach.kept(study), context, int(direction))
+    return BoundarySeries(labels.set_axis(index), *reach.kept(study), context, int(direction)), reach
 
 
 def _solve(
