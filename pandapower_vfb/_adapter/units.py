@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.capability_curves import read_curve
 from pandapower_vfb._adapter.checks import in_service, refuse
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
@@ -23,6 +24,7 @@ UNLIMITED = 1e8  # pandapower writes 1e9 for a missing limit
 MOST_UNITS = 20_000
 LEEWAY = 1e-4  # of a unit's apparent power
 _FILL = ", ".join(RANGE_COLUMNS[:-1]) + " and " + RANGE_COLUMNS[-1]
+_CURVE = "reactive_capability_curve"
 _EITHER = "Set controllable to False to leave it to the controller, or pass controllers='off'."
 
 
@@ -47,6 +49,8 @@ class Units:
     """If a controller sets its Q, where that is among the model's controls; or else -1. Its Q is then zero here."""
     q_stops: np.ndarray
     """As (units, 2): the least and greatest Q to which ``runpp`` cuts what a controller asks for."""
+    curves: np.ndarray
+    """Its `CapabilityCurve` over its range of P, or None. ``low`` and ``high`` then have the curve's extremes of Q."""
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -76,6 +80,8 @@ def without_q_limits(net: Any, gens: np.ndarray) -> Any:
     """A shallow copy for the power flow. A dispatch keeps these gens' limits, so they never give up their set-point."""
     other, names = copy.copy(net), ("min_q_mvar", "max_q_mvar")
     other["gen"] = net.gen.assign(**{name: np.where(gens, np.nan, column(net, "gen", name)) for name in names})
+    if _CURVE in net.gen:
+        other.gen[_CURVE] = (column(net, "gen", _CURVE) == 1) & ~gens
     return other
 
 
@@ -139,6 +145,14 @@ def _read_table(
     has_stops = np.isfinite(ranges[:, 2:]) & (element == "sgen" and bool(model.options["enforce_q_lims"]))
     q_stops = np.where(has_stops, ranges[:, 2:], [-np.inf, np.inf])
     ranges[readouts >= 0, 2:] = 0.0
+    curves = np.full(len(rows), None, object)
+    for row in np.flatnonzero(cells(_CURVE) == 1) if element in ("sgen", "gen") else ():
+        if readouts[row] >= 0 or (element == "gen" and shares_its_bus(net, model)[rows[row]]):
+            setter = "a controller" if readouts[row] >= 0 else "another generator at its bus"
+            problem = f"its capability curve cannot be kept, since {setter} decides its Q."
+            refuse(element, labels[row], f"{problem} Set {_CURVE} or controllable to False.")
+        curves[row] = curve = read_curve(net, element, labels[row])
+        ranges[row, 2:] = curve.at(cells("p_mw")[row, 0])  # to which runpp cuts the base case
     low, high = ranges[:, ::2], ranges[:, 1::2]
     for row in np.flatnonzero(~(np.abs(ranges) < UNLIMITED).all(axis=1)):
         missing = [name for name, cell in zip(RANGE_COLUMNS, ranges[row], strict=True) if not abs(cell) < UNLIMITED]
@@ -147,9 +161,6 @@ def _read_table(
     for row, part in np.argwhere(low > high):
         names = RANGE_COLUMNS[2 * part :]
         refuse(element, labels[row], f"{names[0]} ({low[row, part]:g}) is above {names[1]} ({high[row, part]:g}).")
-    for row in np.flatnonzero(cells("reactive_capability_curve") == 1):
-        advice = "Set reactive_capability_curve to False; the unit then keeps min_q_mvar, max_q_mvar and sn_mva."
-        refuse(element, labels[row], f"the capability curve of a controllable unit is not modelled. {advice}")
     sn_mva = _ratings(net, element, rows)
     base = np.nan_to_num(cells("p_mw", "q_mvar"))
     if element in ("sgen", "gen"):
@@ -159,6 +170,9 @@ def _read_table(
     base = base * cells("scaling")
     if element == "sgen":
         high[:, 0] = np.where(follows_weather(net, step)[rows], base[:, 0].clip(0).clip(*ranges.T[:2]), high[:, 0])
+    for row in (row for row, curve in enumerate(curves) if curve is not None):
+        curves[row] = curve = curves[row].between(low[row, 0], high[row, 0])
+        low[row, 1], high[row, 1] = curve.min_q_mvar.min(), curve.max_q_mvar.max()
     sn_mva = np.where(sn_mva < np.hypot(*np.maximum(-low, high).T), sn_mva, np.inf)
     for row in np.flatnonzero(np.hypot(*np.clip(0, low, high).T) > sn_mva):
         refuse(element, labels[row], f"no power within its {_FILL} is within its sn_mva, {sn_mva[row]:g}.")
@@ -167,7 +181,7 @@ def _read_table(
         refuse(element, labels[row], f"{problem} Set sn_mva to NaN, or controllable to False.")
     buses, band = net[element]["bus"].to_numpy(int)[rows], cells("min_vm_pu", "max_vm_pu")
     elements = np.full(len(rows), element, object)
-    return elements, labels, buses, base, low, high, sn_mva, band, readouts, q_stops
+    return elements, labels, buses, base, low, high, sn_mva, band, readouts, q_stops, curves
 
 
 def _ratings(net: Any, element: str, rows: np.ndarray) -> np.ndarray:
@@ -228,12 +242,14 @@ def _reactive_readouts(model: Model, element: str, labels: np.ndarray, scalings:
     return numbers
 
 
-def write_set_points(net: Any, set_points: pd.DataFrame) -> None:
-    """Give a net's units the set-points of a dispatch, in place. These are after scaling, which becomes 1."""
-    for element, own in set_points.groupby("element"):
-        table, rows = net[element], own["element_index"].to_numpy(int)
-        if len(unknown := np.setdiff1d(rows, table.index)):
-            refuse(str(element), unknown[0], "there is no such row. Pass the net that the result is of.")
-        names = ["p_mw", "vm_pu" if element == "gen" else "q_mvar"]
-        table[[*names, "scaling"]] = table[[*names, "scaling"]].astype(float)
-        table.loc[rows, names], table.loc[rows, "scaling"] = own[names].to_numpy(), 1.0
+def set_point_cells(set_points: pd.DataFrame) -> list[Setting]:
+    """The cells that give a net's units a dispatch. Its set-points are after scaling, which becomes 1."""
+    return [
+        Setting(unit.element, int(unit.element_index), name, value)
+        for unit in set_points.itertuples()
+        for name, value in (
+            ("p_mw", unit.p_mw),
+            ("vm_pu", unit.vm_pu) if unit.element == "gen" else ("q_mvar", unit.q_mvar),
+            ("scaling", 1.0),
+        )
+    ]

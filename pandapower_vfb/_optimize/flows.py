@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -18,13 +20,14 @@ from pandapower_vfb._adapter.steps import entries_of
 from pandapower_vfb._cases.case import Case
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._continuation.point import Point
-from pandapower_vfb._grid.directions import Directions
+from pandapower_vfb._grid.directions import Direction, Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._grid.state import State
-from pandapower_vfb._kernel.lu import Factors
 from pandapower_vfb._results.labels import Cause
+from pandapower_vfb._solve.batch import Solutions
 from pandapower_vfb._solve.powerflow import solve_at
+from pandapower_vfb._solve.sensitivities import Sensitivities
 
 _ORIGIN = np.zeros(1)
 
@@ -53,7 +56,10 @@ class Parameters:
 
 
 class Flow:
-    """One scenario. A `Point` with a tangent for each parameter would be dense, so a place shifts the grid's values."""
+    """One scenario's power flow, to be solved at any *place*: a value for each of the `Parameters`.
+
+    A `Point` with a tangent for each parameter would be dense, so a place shifts the grid's values instead.
+    """
 
     def __init__(self, case: Case, directions: Directions, study: Study) -> None:
         self.case, self.directions, self.study = case, directions, study
@@ -83,7 +89,16 @@ class Flow:
     def solve(self, place: np.ndarray, near: Solution | None) -> Solution | None:
         """The operating solution, or None. ``near`` may be of any scenario."""
         point = solve_at(self.at(place), _ORIGIN, near.point if near else None)
-        return Solution(self, place, point) if point else None
+        return (
+            Solution(self, place, cast(GridManifold, point.manifold).equations, point.state, point) if point else None
+        )
+
+    def from_batch(self, place: np.ndarray, solutions: Solutions, row: int) -> Solution:
+        """One of a batch's solutions, which is that of this place."""
+        equations = solutions.batch.equations
+        equations = equations.shifted(Direction.from_values(solutions.values[row], equations.grid.size))
+        state = equations.state(np.append(solutions.states.z[row], _ORIGIN))
+        return Solution(self, place, equations.in_modes(solutions.states.modes[row]), state, None)
 
     def at(self, place: np.ndarray) -> GridManifold:
         return GridManifold(self.case.equations.shifted(self.directions.along(place)))
@@ -96,7 +111,14 @@ class Flow:
 
     @cached_property
     def limited(self) -> GridManifold:
+        """The manifold whose first margins are the flow's limits."""
         return GridManifold(self.case.equations, self.limits)
+
+    def limited_at(self, equations: Equations) -> GridManifold:
+        """The same with other values and modes. To join the tables of margins again would take longer."""
+        other = copy.copy(self.limited)
+        other.equations, other.values, other.modes = equations, equations.values, equations.modes
+        return other
 
     def cause(self, row: int) -> tuple[Cause, float]:
         """The label of a margin, and the value of its limit."""
@@ -112,46 +134,25 @@ class Flow:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A flow's operating solution at one place."""
+
     flow: Flow
     place: np.ndarray
-    point: Point
-    has_exact_factors: bool = False
-
-    @property
-    def state(self) -> State:
-        return self.point.state
-
-    @property
-    def equations(self) -> Equations:
-        assert isinstance(self.point.manifold, GridManifold)
-        return self.point.manifold.equations
+    equations: Equations
+    """With the place among their values, and each device in its mode."""
+    state: State
+    point: Point | None
+    """For other power flows to start from. A batch's solutions have none."""
 
     @cached_property
     def margins(self) -> np.ndarray:
         return self.flow.limited.margins(self.state)[: len(self.flow)]
 
     @cached_property
-    def factors(self) -> Factors:
-        """Those of J at the solution itself. After Newton's method, the point's own are from a step before it."""
-        if self.has_exact_factors:
-            return self.point.factors
-        return Factors.of(self.equations.system.pattern, self.point.manifold.jacobian(self.state)[0])
-
-    def gradients(self, rows: np.ndarray) -> np.ndarray:
-        """The derivatives of these margins by the unknowns, as (rows, unknowns)."""
-        gradients = [self.flow.limited.gradient(self.state, row) for row in rows.tolist()]
-        return np.reshape(gradients, (len(rows), len(self.state.z)))[:, :-1]
-
-    def sensitivities(self, gradients: np.ndarray) -> np.ndarray:
-        """From derivatives by the unknowns to those by the parameters, -g J⁻¹ dF/dp: one transposed solve for each."""
-        if not len(gradients):
-            return np.zeros((0, len(self.place)))
-        adjoints = self.factors.solve(gradients, transposed=True)
-        return -(self.flow.by_place(self.equations, self.state) @ adjoints.T).T
-
-    def lifts(self) -> np.ndarray:
-        """The derivatives of the unknowns, with a row for each parameter."""
-        return -self.factors.solve(self.flow.by_place(self.equations, self.state).toarray())
+    def sensitivities(self) -> Sensitivities:
+        """The derivatives by the place."""
+        by_place = self.flow.by_place(self.equations, self.state)
+        return Sensitivities(self.flow.limited_at(self.equations), self.state, by_place)
 
     def voltages(self) -> tuple[np.ndarray, np.ndarray]:
         """Magnitudes in p.u. and angles in degrees, by the model's index; NaN without supply."""

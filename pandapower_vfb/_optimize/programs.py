@@ -11,6 +11,8 @@ from pandapower_vfb._errors import TraceFailed
 _SETTINGS: dict[str, bool | float | str] = {
     "output_flag": False,
     "presolve": "off",  # it takes longer than these programs do
+    "simplex_scale_strategy": 0,  # callers scale their programs
+    "dual_simplex_cost_perturbation_multiplier": 0.0,  # beside large penalties, it would drown the small gains
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-11,

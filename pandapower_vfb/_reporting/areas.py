@@ -68,7 +68,7 @@ def _record(
     solutions = [vertex.operation.solutions[block] for vertex, block in zip(vertices, blocks, strict=True)]
     vm_pu, va_degree = np.array([solution.voltages() for solution in solutions]).transpose(1, 0, 2)
     places, columns = np.array([vertex.operation.drawn for vertex in vertices]), LABEL_COLUMNS + study.scenario_columns
-    relaxed = [one for block in (*problem.stacked, *problem.waiting) for one in block.flow.case.relaxed]
+    relaxed = [one for block in problem.blocks.values() for one in block.flow.case.relaxed]
     listing = listing_of(study, [solution.flow.case.scenario for solution in solutions], relaxed)
     named = [*(cause[1:3] for cause in causes), *zip(units.elements, units.indices, strict=True)]
     context = context_of(study, named, listing.relaxed, listing.outages, [*notes, *units.caveats(), *_caveats(problem)])

@@ -22,10 +22,6 @@ from pandapower_vfb._results.record import LABEL_COLUMNS, Stats, table
 from pandapower_vfb._security.listing import outage_fates, relaxed_table
 
 MOST_RELAXED = 10_000
-SEARCHED = (
-    f"With more than {MOST_ENUMERATED} customers, each limit's worst corner is found by a search on the full "
-    "equations. It is not proven to be the worst."
-)
 
 
 def envelopes_of(
@@ -51,7 +47,7 @@ def envelopes_of(
         [*(cause[1:3] for cause, _ in numbers), *(("bus", one.plant.bus) for one in coordinates if one.plant)],
         relaxed_table(relaxed[:MOST_RELAXED], [*study.scenario_columns, *model.phase_columns]),
         outage_fates(own, binding, "not binding"),
-        list(_omissions(len(coordinates), outcomes, len(relaxed))),
+        list(_omissions(outcomes, len(relaxed))),
         [corner.cause.time_step for corner in corners],
         broken,
     )
@@ -74,7 +70,7 @@ def envelopes_of(
     )
 
 
-def _omissions(count: int, outcomes: Sequence[Outcome], relaxed: int) -> Iterator[str]:
+def _omissions(outcomes: Sequence[Outcome], relaxed: int) -> Iterator[str]:
     if len(outcomes) == 1 and outcomes[0].is_broken:
         yield "There is no safe envelope, since a limit is broken without the customers. All limits are zero."
     elif any(one.is_broken for one in outcomes):
@@ -84,5 +80,9 @@ def _omissions(count: int, outcomes: Sequence[Outcome], relaxed: int) -> Iterato
         yield f"The sharing did not settle{where}. The envelopes are safe, but some could be larger."
     if relaxed > MOST_RELAXED:
         yield f"Only the first {MOST_RELAXED:,} of {relaxed:,} relaxed limits are listed."
-    if count > MOST_ENUMERATED:
-        yield SEARCHED
+    if searched := sum(one.is_searched for one in outcomes):
+        where = f" at {searched:,} of the time steps" * (len(outcomes) > 1)
+        yield (
+            f"With more than {MOST_ENUMERATED} customers, not every corner is solved. The worst corners of some limits "
+            f"could not be proven{where}, and were found by a search on the full equations."
+        )

@@ -16,7 +16,7 @@ from pandapower_vfb._continuation.edge import Edge, Vertex
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._grid.manifold import PowerFlows
 from pandapower_vfb._region.region import Patch
-from pandapower_vfb._reporting.sensitivities import Binding, Sensitivities
+from pandapower_vfb._reporting.sensitivities import Binding, BoundaryMoves
 from pandapower_vfb._results.labels import UNEXPLORED
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
 from pandapower_vfb._security.listing import Listing, listing_of
@@ -89,7 +89,7 @@ def record_of(
         ),
         generator_modes=np.array([modes(vertex.node.manifold, vertex.case)[limited] for vertex in vertices]),
         stats=stats_of(intersection, len(vertices), started, patches),
-        sensitivities=Sensitivities(intersection, [_binding(vertex) for vertex in vertices]),
+        sensitivities=BoundaryMoves(intersection, [_binding(vertex) for vertex in vertices]),
         controls=intersection.controls([vertex.node.z for vertex in vertices], [vertex.case for vertex in vertices]),
     )
 

@@ -14,7 +14,7 @@ import shapely
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.numbers import finite_number
-from pandapower_vfb._adapter.units import UNIT_TABLES, write_set_points
+from pandapower_vfb._adapter.units import UNIT_TABLES, set_point_cells
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.labels import Cause
@@ -151,9 +151,11 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
     def _net_with(self, net: Any, dispatch: Dispatch, outage: Any, limit: str | None = None) -> Any:
         record = self._record
         controls = None if record.controls is None else pd.Series(dispatch.controls, record.controls.columns)
-        moved = record.net_at(net, outage=outage, controls=controls, limit=limit)
-        write_set_points(moved, self._table(dispatch.set_points))
-        return moved
+        cells = set_point_cells(self._table(dispatch.set_points))
+        if controls is not None:  # a controller is given the P of the dispatch, and may cut it again
+            controls = controls[~controls.index.isin([cell[:3] for cell in cells if cell.column == "p_mw"])]
+        dispatched = replace(record, settings=[*record.settings, *cells])
+        return dispatched.net_at(net, outage=outage, controls=controls, limit=limit)
 
     def _summary(self) -> list[str]:
         whole, lines = self.without_grid.area, super()._summary()

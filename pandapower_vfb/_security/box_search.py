@@ -8,7 +8,7 @@ compass search on the full equations. Nothing is carried over from one point to 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._security.step_flows import StepBlock
+from pandapower_vfb._solve.batch import Solutions
 
 BROKEN = 1e-7  # of a margin; less is the batch's rounding
 SLIGHT = 0.01  # of the effect that the strongest side has on a margin
@@ -34,6 +35,8 @@ class Points(NamedTuple):
     amounts: np.ndarray
     directions: np.ndarray
     """Rows of `Direction.values`. This and the amounts may be sparse."""
+    own_margins: Callable[[np.ndarray, Solutions], np.ndarray] | None = None
+    """From points and a solution for each to margins that the question has besides the study's, a row for each."""
 
     @classmethod
     def at(cls, block: StepBlock, places: np.ndarray) -> Points:
@@ -135,9 +138,10 @@ class _Trials:
         owners = self.points.owners[points]
         block = self.search.block.with_members(owners, members)
         values = block.values + self.points.amounts[points] @ self.points.directions
-        state = block.flows.batch.solve(np.asarray(values), completes=self.completes).state
-        limits = self.search.limits(owners, block)
-        return np.column_stack([state.vm.min(axis=1), *(limit.margins(state) for limit in limits)])
+        solutions = block.flows.batch.solve(np.asarray(values), completes=self.completes)
+        state, limits = solutions.state, self.search.limits(owners, block)
+        own = [self.points.own_margins(points, solutions)] if self.points.own_margins else []
+        return np.column_stack([state.vm.min(axis=1), *(limit.margins(state) for limit in limits), *own])
 
     def _keep_worst(self, points: np.ndarray, members: np.ndarray, least: np.ndarray) -> None:
         self.is_unsolved[points[least == -np.inf]] = True

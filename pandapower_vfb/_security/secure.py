@@ -3,23 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from pandapower_vfb._adapter.scenarios import Scenario
-from pandapower_vfb._security.screen import Probe, Screen
+
+Probe = TypeVar("Probe")
+Given = TypeVar("Given", covariant=True)
+Taken = TypeVar("Taken", contravariant=True)
 
 
-class Question(Protocol):
-    """An answer that holds in a few scenarios so far, and that may only shrink."""
+class Question(Protocol[Given]):
+    """An answer that holds in a few scenarios so far."""
 
-    def probe(self) -> Probe:
+    def probe(self) -> Given:
         """The places that it covers now."""
 
     def include(self, scenarios: Sequence[Scenario]) -> None:
         """Cut it down, if need be, so that it holds in these too. Each names its time step, if the study has any."""
 
 
-def secure(question: Question, screen: Screen) -> None:
+class Screening(Protocol[Taken]):
+    """Such as a `Screen`, for answers on one or two axes."""
+
+    def nominate(self, probe: Taken) -> Sequence[Scenario]:
+        """The next scenarios that may cut the answer, or none if all others are clear."""
+
+
+def secure(question: Question[Probe], screen: Screening[Probe]) -> None:
     """Include the scenarios that seem to cut the answer most, until the screen has cleared all others."""
     while nominees := screen.nominate(question.probe()):
         question.include(nominees)

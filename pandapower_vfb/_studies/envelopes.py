@@ -17,6 +17,7 @@ from pandapower_vfb._optimize.envelopes.schedule import Task, outcomes_of
 from pandapower_vfb._reporting.envelopes import envelopes_of
 from pandapower_vfb._results.envelopes import CAPS, Envelopes
 from pandapower_vfb._results.verification import spread
+from pandapower_vfb._security.step_flows import positions_of
 
 REFUSED = ("kind", "bounds", "sheets", "sign", "min_ptdf")
 FINEST = 1e-5
@@ -64,8 +65,8 @@ def envelopes(
     parsed = parse_options(options, refused=REFUSED)
     if parsed.tolerance < FINEST:
         raise InvalidArgument(f"tolerance must be at least {FINEST:g} for envelopes")
-    study, coordinates, parameters = connected(net, Study.of(net, {}, parsed, plants=axes), axes)
-    positions: list[int | None] = [None] if study.steps is None else list(range(len(study.steps)))
+    study, coordinates, parameters = connected(net, Study.of(net, {}, parsed, "searched", plants=axes), axes)
+    positions = positions_of(study).tolist()
     if len(positions) * len(axes) > MOST_ROWS:
         raise InvalidArgument(f"Time steps times customers is more than the {MOST_ROWS:,} that are supported")
     task = Task(parameters, np.concatenate(caps), fairness, set(spread(positions, SHOWN_STEPS)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._optimize.flexibility.dispatching import Dispatcher
-from pandapower_vfb._optimize.flexibility.polygon import Polygon
+from pandapower_vfb._optimize.flexibility.polygon import Polygon, no_area
 from pandapower_vfb._optimize.flexibility.request import problem_of, request_of
 from pandapower_vfb._reporting.areas import area_of
 from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea, Request
@@ -47,7 +47,9 @@ def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **optio
     request, notes = request_of(net, at, time_step, options)
     with np.errstate(all="ignore"):
         problem = problem_of(net, request)
-        vertices = Polygon(problem, problem.study.options.tolerance).trace()
+        vertices = (polygon := Polygon(problem, problem.study.options.tolerance)).trace()
+    if not polygon.has_area:
+        raise no_area()
     return area_of(net, request, problem, vertices, notes, started)
 
 

@@ -327,7 +327,6 @@ def test_a_line_is_no_area(columns):
         ({"at": ("line", [0])}, "at must be"),
         ({"at": ("ext_grid", [7])}, "no row 7"),
         ({"time_step": 3}, "needs the option profiles"),
-        ({"mode": "pf_3ph"}, "needs a balanced grid"),
         ({"kind": "solvability"}, "does not apply"),
         ({"tolerance": 1e-6}, "at least"),
     ],

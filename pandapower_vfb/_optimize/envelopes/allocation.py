@@ -1,20 +1,24 @@
-"""The envelopes of one time step: share out linear bounds, seek the worst corners on the full equations, and repeat."""
+"""The envelopes of one time step, as a problem for successive linear programming.
+
+Each step shares out linear bounds by the rule of fairness, and then seeks the worst corners on the full equations.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._optimize import successive
 from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, Bounds, Effort, Search, Unsolved
 from pandapower_vfb._optimize.envelopes.fairness import RULES
 
-AIM, SAFE = 0.4, 0.2
-"""What is left of a margin, as planned and at least, in tolerances of its value at the base case."""
-MOST_ROUNDS = 60
-FAIR_ROUNDS = 45  # later ones only shrink the envelopes
+AIM = 0.4  # what a step plans to leave of a margin, in tolerances of its value at the base case
+MOST_RETREATS = 30  # from corners without a solution, in one step
+MOST_CUTS = 15
 SETTLING, LARGE = 0.02, 0.25  # relative moves
 CAP = -1
 
@@ -25,60 +29,116 @@ class Allocation(NamedTuple):
     bounds: Bounds
     owners: np.ndarray
     """The search behind each bound."""
-    limiting: np.ndarray
-    """For each size, the bound that limits it, or `CAP`."""
-    is_settled: bool
+    harms: np.ndarray
+    """The bounds as ``harms @ sizes <= 1``."""
+    effort: Effort
+    is_safe: bool
+    """Whether every corner that this effort has found keeps its limits."""
+
+    def limiting(self, sizes: np.ndarray, caps: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
+        """For each of these sizes, the bound that its rise would break first, or `CAP`; and whether all are held."""
+        return _limiting(self.harms, (1 - self.harms @ sizes) / tolerance, sizes >= caps)
+
+
+@dataclass(frozen=True, eq=False)
+class _Step(successive.Step):
+    start: Allocation
+    sizes: np.ndarray
+    effort: Effort
+    """Of the search for corners that follows."""
 
 
 def allocate(
     searches: Sequence[Search], caps: np.ndarray, rule: str, tolerance: float, guess: np.ndarray | None
-) -> Allocation | None:
-    """The envelopes are safe even if they do not settle. None if no safe ones were found."""
+) -> tuple[Allocation | None, bool]:
+    """Safe envelopes, or None if none were found; and whether they have settled. ``guess`` are sizes near them."""
     level = min(search.estimate.level(search.responses.at_base) for search in searches)
-    sizes = np.minimum(caps, level if guess is None else guess)
-    reach, before = (2 if guess is None else 0.5) * np.maximum(sizes, level), np.zeros(len(caps))
-    effort, safe = Effort.PROPOSED if guess is None else Effort.WATCHED, None
-    for number in range(MOST_ROUNDS):
-        try:
-            bounds, owners = _bounds(searches, sizes, effort)
-        except Unsolved as failure:
-            sizes, reach, effort = sizes * failure.share, reach * min(failure.share, 0.7), max(effort, Effort.PROPOSED)
-            continue
-        used = bounds.harms @ sizes
-        left = (bounds.room - used) / (tolerance * bounds.at_base)
-        is_safe = bool((left >= SAFE * (bounds.rows != COLLAPSE) - 1e-6).all())
-        harms = _scaled(bounds, used, sizes, tolerance)
-        is_late = number >= FAIR_ROUNDS
-        better = RULES[rule](harms, np.minimum(caps, sizes + reach * (not is_late)), tolerance, sizes)
-        better = np.where(better > caps * (1 - tolerance / 100), caps, better)
-        move = (better - sizes) / np.maximum(np.maximum(better, sizes), 1e-3 * max(sizes.mean(), 1e-12))
-        gain = (better.sum() - sizes.sum()) / max(better.sum(), 1e-12) if rule == "total" else move.max() / 2
-        if is_safe and effort == Effort.ALL:
-            limiting, is_held = _limiting(harms, (1 - harms @ sizes) / tolerance, sizes >= caps)
-            found = Allocation(sizes, bounds, owners, limiting, is_held and gain <= tolerance / 2 and not is_late)
-            safe = found if safe is None or found.is_settled or _is_better(rule, sizes, safe.sizes) else safe
-            if found.is_settled or is_late:
-                break
-        elif is_safe and gain <= tolerance / 2:
-            effort = Effort.ALL
-            continue
-        for row in set(_limiting(harms, (1 - harms @ better) / tolerance, better >= caps)[0].tolist()) - {CAP}:
-            searches[owners[row]].watch(bounds, row)
-        if rule == "total" and not is_safe and not is_late and gain <= tolerance:
-            # The largest sum is flat, and sizes would trade places long after it has stopped growing.
-            mended = RULES[rule](harms, sizes, tolerance, sizes)
-            if better.sum() - mended.sum() <= tolerance / 2 * better.sum():
-                sizes, effort = mended, Effort.ALL
+    sizes, sharing = (
+        np.minimum(caps, level if guess is None else guess),
+        _Sharing(searches, caps, rule, tolerance, guess),
+    )
+    if (start := sharing.evaluate(sizes, Effort.PROPOSED if guess is None else Effort.WATCHED)) is None:
+        return None, False
+    limits = successive.MoveLimits((2 if guess is None else 0.5) * np.maximum(start.sizes, level * _kept(start, sizes)))
+    outcome = successive.optimize(sharing, start, limits)
+    found: Allocation | None = outcome.iterate
+    for cuts in range(MOST_CUTS):
+        if found is None or sharing.is_feasible(found):
+            return found, outcome.is_converged
+        found = sharing.evaluate(0.9**cuts * sharing.shared(found, found.sizes), Effort.ALL)
+    return None, False
+
+
+def _kept(found: Allocation, sizes: np.ndarray) -> float:
+    """The share of the sizes that is left after any retreat from collapse."""
+    return float(found.sizes.sum() / sizes.sum()) if sizes.any() else 1.0
+
+
+class _Sharing:
+    def __init__(
+        self, searches: Sequence[Search], caps: np.ndarray, rule: str, tolerance: float, guess: np.ndarray | None
+    ) -> None:
+        self.searches, self.caps, self.rule, self.tolerance = searches, caps, rule, tolerance
+        self._after_large_moves = Effort.PROPOSED if guess is None else Effort.WATCHED
+
+    def evaluate(self, sizes: np.ndarray, effort: Effort) -> Allocation | None:
+        """At these sizes, or at smaller ones if a corner has no solution."""
+        for _ in range(MOST_RETREATS):
+            try:
+                bounds, owners = _bounds(self.searches, sizes, effort)
+            except Unsolved as failure:
+                sizes, effort = sizes * failure.share, max(effort, Effort.PROPOSED)
                 continue
-        # A size that swings to and fro may rise by less each time, and one that keeps rising by more.
-        step = better - sizes
-        swings = (step * before < 0) & (np.abs(step) > 0.3 * np.abs(before))
-        reach = np.where(swings, np.abs(step) / 2, np.where((step >= 0.99 * reach) & (before > 0), 2 * reach, reach))
-        largest = np.abs(step).max() / max(better.max(), 1e-12) if rule == "total" else np.abs(move).max()
-        effort = Effort.PROPOSED if largest > LARGE and guess is None else Effort.WATCHED
-        effort = Effort.ALL if is_late or largest < SETTLING else effort
-        sizes, before = better * (0.9 ** (number - FAIR_ROUNDS) if is_late else 1.0), step
-    return safe
+            harms = _scaled(bounds, bounds.harms @ sizes, sizes, self.tolerance)
+            return Allocation(
+                sizes, bounds, owners, harms, effort, bool((bounds.spare(sizes, self.tolerance) >= 0).all())
+            )
+        return None
+
+    def shared(self, at: Allocation, most: np.ndarray) -> np.ndarray:
+        """The rule's sizes within the linear bounds."""
+        sizes = RULES[self.rule](at.harms, np.minimum(self.caps, most), self.tolerance, at.sizes)
+        return np.where(sizes > self.caps * (1 - self.tolerance / 100), self.caps, sizes)
+
+    def step(self, at: Allocation, radius: np.ndarray) -> _Step:
+        """Sizes may fall by any amount. A stationary step only makes sure of them, or cuts them to what is safe."""
+        sizes, better, tolerance = at.sizes, self.shared(at, at.sizes + radius), self.tolerance
+        for row in set(at.limiting(better, self.caps, tolerance)[0].tolist()) - {CAP}:
+            self.searches[at.owners[row]].watch(at.bounds, row)
+        if self.rule == "total":
+            gain = (better.sum() - sizes.sum()) / max(better.sum(), 1e-12)
+            largest = np.abs(better - sizes).max() / max(better.max(), 1e-12)
+        else:
+            moves = (better - sizes) / np.maximum(np.maximum(better, sizes), 1e-3 * max(sizes.mean(), 1e-12))
+            gain, largest = moves.max() / 2, np.abs(moves).max()
+        if at.is_safe and gain <= tolerance / 2:
+            if at.effort < Effort.ALL or at.limiting(sizes, self.caps, tolerance)[1]:
+                return _Step(0 * sizes, True, False, at, sizes, Effort.ALL)
+        elif self.rule == "total" and not at.is_safe and gain <= tolerance:
+            # The largest sum is flat, and sizes would trade places long after it has stopped growing.
+            mended = self.shared(at, sizes)
+            if better.sum() - mended.sum() <= tolerance / 2 * better.sum():
+                return _Step(mended - sizes, True, False, at, mended, Effort.ALL)
+        effort = self._after_large_moves if largest > LARGE else Effort.WATCHED
+        return _Step(better - sizes, False, False, at, better, Effort.ALL if largest < SETTLING else effort)
+
+    def correction(self, at: Allocation, radius: np.ndarray, stationary: _Step) -> _Step:
+        """A wider search may have found new bounds, so an earlier step says nothing."""
+        return stationary if stationary.start is at else self.step(at, radius)
+
+    def solve(self, at: Allocation, step: _Step) -> Allocation | None:
+        return self.evaluate(step.sizes, step.effort)
+
+    def is_feasible(self, at: Allocation) -> bool:
+        return at.is_safe and at.effort == Effort.ALL
+
+    def is_converged(self, at: Allocation, radius: np.ndarray, stationary: _Step) -> bool:
+        return self.correction(at, radius, stationary).is_stationary
+
+    def is_better(self, at: Allocation, other: Allocation) -> bool:
+        if self.rule == "total":
+            return bool(at.sizes.sum() > other.sizes.sum())
+        return math.fsum(np.log(at.sizes + 1e-12)) > math.fsum(np.log(other.sizes + 1e-12))
 
 
 def _bounds(searches: Sequence[Search], sizes: np.ndarray, effort: Effort) -> tuple[Bounds, np.ndarray]:
@@ -115,9 +175,3 @@ def _limiting(harms: np.ndarray, spare: np.ndarray, is_capped: np.ndarray) -> tu
     is_held = holding.any(axis=0)
     rows = np.where(is_held, holding.argmax(axis=0), nearness.argmax(axis=0))
     return np.where(is_capped, CAP, rows), bool((is_held | is_capped).all())
-
-
-def _is_better(rule: str, sizes: np.ndarray, others: np.ndarray) -> bool:
-    if rule == "total":
-        return bool(sizes.sum() > others.sum())
-    return math.fsum(np.log(sizes + 1e-12)) > math.fsum(np.log(others + 1e-12))

@@ -15,10 +15,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pandapower_vfb._optimize.envelopes.estimates import Estimate
-from pandapower_vfb._optimize.envelopes.responses import Probe, Responses
+from pandapower_vfb._optimize.envelopes.monotonicity import Monotonicity
+from pandapower_vfb._optimize.envelopes.responses import ReducedResponses, Response, Responses
 
 MOST_ENUMERATED = 10  # customers for whom every corner is solved
 NEAR, CLOSE, TOUCHING = 0.12, 0.03, 0.005  # a margin that is left, as a share of its fall from the base case
+SAFE = 0.2  # what must be left of a margin, in tolerances of its value at the base case
 MOST_SWEEPS = 12
 RANDOM_CORNERS = 6  # and their opposites
 MOST_BENT = 60
@@ -41,7 +43,11 @@ class Effort(IntEnum):
 
 
 class Bounds(NamedTuple):
-    """harms @ sizes <= room, with a row for each margin at one corner. No harm is negative."""
+    """Linear bounds on the envelopes, ``harms @ sizes <= room``, with a row for each margin at one corner.
+
+    A *harm* is how much a MW more of one size takes from the margin, and is never negative. ``rows`` and ``shares``
+    name the margin and the corner, and ``at_base`` is the margin without any customer.
+    """
 
     rows: np.ndarray
     shares: np.ndarray
@@ -53,6 +59,10 @@ class Bounds(NamedTuple):
     def joined(cls, parts: Iterable[Bounds], count: int) -> Bounds:
         none = cls(np.zeros(0, int), np.zeros((0, count)), np.zeros((0, 2 * count)), np.zeros(0), np.zeros(0))
         return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    def spare(self, sizes: np.ndarray, tolerance: float) -> np.ndarray:
+        """What each margin has beyond the least that it must keep, in tolerances of its value at the base case."""
+        return (self.room - self.harms @ sizes) / (tolerance * self.at_base) - SAFE * (self.rows != COLLAPSE) + 1e-6
 
     def only(self, rows: np.ndarray) -> Bounds:
         return Bounds(*(part[rows] for part in self))
@@ -72,32 +82,55 @@ def places_of(shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 class Search:
     """``watched`` are the margins and corners that have bound the envelopes, at this time step or the one before."""
 
-    def __init__(self, responses: Responses, estimate: Estimate, watched: Iterable[Pair], tolerance: float) -> None:
-        self.responses, self.estimate, self.watched, self.tolerance = responses, estimate, set(watched), tolerance
-        self.count = len(responses.base.place) // 2
+    def __init__(
+        self,
+        responses: Responses,
+        estimate: Estimate,
+        monotonicity: Monotonicity | None,
+        watched: Iterable[Pair],
+        tolerance: float,
+    ) -> None:
+        self.responses, self.estimate, self.monotonicity = responses, estimate, monotonicity
+        self.watched, self.tolerance, self.count = set(watched), tolerance, len(responses.base.place) // 2
         self._collapses: list[Bounds] = []
+        self._searched: dict[bytes, bool] = {}
+
+    def is_searched(self, sizes: np.ndarray) -> bool:
+        """For sizes that had `Effort.ALL`: whether a worst corner was found by a search, and is not proven."""
+        return self._searched.get(sizes.tobytes(), True)
+
+    def doubtful_places(self, sizes: np.ndarray) -> np.ndarray:
+        """Those at which any margin may be at its worst, however wide it is: all corners, if they are few."""
+        if self.count <= MOST_ENUMERATED:
+            corners = np.array(list(product((-1.0, 1.0), repeat=self.count)))
+        else:
+            corners = 2.0 * self.estimate.corners(self.responses.base, 0 * self.responses.at_base, sizes)[1] - 1
+        others = [np.zeros(self.count), *np.outer([1, -1], np.ones(self.count))]
+        others += [np.frombuffer(key) for _, key in self.watched]
+        return np.unique(places_of(np.vstack([corners, *others]), sizes), axis=0)
 
     def watch(self, bounds: Bounds, number: int) -> None:
         if bounds.rows[number] != COLLAPSE:
             self.watched.add((int(bounds.rows[number]), bounds.shares[number].tobytes()))
 
     def bounds(self, sizes: np.ndarray, effort: Effort) -> Bounds:
+        """Those of the margins that come near zero, each at its worst corner. Raises `Unsolved`."""
         is_thorough = effort > Effort.WATCHED
-        self._sizes, self._probes = sizes, dict[bytes, Probe]()
+        self._sizes, self._known = sizes, dict[bytes, Response]()
         self._least, self._worst = self.responses.at_base.copy(), np.full(len(self.responses.at_base), -1)
         waiting, proposed = set(self.watched), self._proposed() if is_thorough else {}
         alike = [np.full(self.count, share).tobytes() for share in (-1.0, 1.0)] * is_thorough
         self._solve([*alike, *sorted(key for _, key in waiting), *proposed])
         if effort == Effort.ALL and (self._least > -NEAR * self.responses.at_base).all():
-            waiting |= self._among_bends()
+            waiting |= self._everywhere()
         for key, rows in proposed.items():
             waiting |= {
-                (row, key) for row in rows[self._is_within(CLOSE, self._probes[key].margins[rows], rows)].tolist()
+                (row, key) for row in rows[self._is_within(CLOSE, self._known[key].margins[rows], rows)].tolist()
             }
         done: set[Pair] = set()
         parts = list(self._collapses)
         for _ in range(MOST_SWEEPS):
-            keys = list(self._probes)
+            keys = list(self._known)
             near = np.flatnonzero(self._is_within((TOUCHING, CLOSE, NEAR)[effort], self._least, slice(None)))
             waiting |= {
                 (row, keys[worst]) for row, worst in zip(near.tolist(), self._worst[near].tolist(), strict=True)
@@ -112,7 +145,7 @@ class Search:
         return Bounds.joined(parts, self.count)
 
     def _broken(self) -> set[Pair]:
-        keys, floors = list(self._probes), self.tolerance * self.responses.at_base
+        keys, floors = list(self._known), self.tolerance * self.responses.at_base
         return {(row, keys[self._worst[row]]) for row in np.flatnonzero(self._least < floors).tolist()}
 
     def _is_within(self, share: float, margins: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
@@ -125,38 +158,50 @@ class Search:
         groups = np.split(rows[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which))[:-1])
         return {(2.0 * exports[first] - 1).tobytes(): own for first, own in zip(firsts, groups, strict=False)}
 
-    def _solved(self, keys: list[bytes]) -> Iterable[tuple[bytes, Probe]]:
+    def _solved(self, keys: list[bytes]) -> Iterable[tuple[bytes, Response]]:
         shares = np.frombuffer(b"".join(keys)).reshape(len(keys), self.count)
-        for key, own, probe in zip(keys, shares, self.responses.solve(places_of(shares, self._sizes)), strict=True):
-            if probe is None:
+        for key, own, response in zip(keys, shares, self.responses.solve(places_of(shares, self._sizes)), strict=True):
+            if response is None:
                 raise Unsolved(self._retreat(own))
-            yield key, probe
+            yield key, response
 
     def _solve(self, keys: Iterable[bytes]) -> None:
-        for key, probe in self._solved([key for key in dict.fromkeys(keys) if key not in self._probes]):
-            self._keep(key, probe)
+        for key, response in self._solved([key for key in dict.fromkeys(keys) if key not in self._known]):
+            self._keep(key, response)
 
     def _try(self, corners: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
         """These margins at each corner. Only corners that are the worst so far for a margin near zero are kept."""
         found = []
-        for key, probe in self._solved([corner.tobytes() for corner in corners]):
-            is_worst = (probe.margins < self._least) & self._is_within(NEAR, probe.margins, slice(None))
-            if is_worst.any() and key not in self._probes:
-                self._keep(key, probe)
-            found.append(probe.margins[rows])
+        for key, response in self._solved([corner.tobytes() for corner in corners]):
+            is_worst = (response.margins < self._least) & self._is_within(NEAR, response.margins, slice(None))
+            if is_worst.any() and key not in self._known:
+                self._keep(key, response)
+            found.append(response.margins[rows])
         return np.array(found)
 
-    def _among_bends(self) -> set[Pair]:
-        """The worst corners of margins that are far from linear: all are solved if they are few."""
+    def _everywhere(self) -> set[Pair]:
+        """The worst corners that slopes may have missed: by a proof where there is one, and otherwise by a search."""
+        is_open, pairs, is_many = np.ones(len(self._least), bool), set[Pair](), self.count > MOST_ENUMERATED
+        if is_many and self.monotonicity and self.monotonicity.applies and isinstance(self.responses, ReducedResponses):
+            nearness = self._least / self.responses.at_base
+            is_open, broken = self.monotonicity.prove(self.responses, self._sizes, nearness)
+            pairs = {(row, shares.tobytes()) for row, shares in broken}
+            self._solve(sorted(key for _, key in pairs))
+        self._searched[self._sizes.tobytes()] = is_many and bool(is_open.any())
+        return pairs | self._among_bends(is_open) if is_open.any() or not is_many else pairs
+
+    def _among_bends(self, is_open: np.ndarray) -> set[Pair]:
+        """The worst corners of those of these margins that are far from linear. All are solved if they are few."""
         corners = np.random.default_rng(0).choice([-1.0, 1.0], (RANDOM_CORNERS, self.count))
         corners = np.vstack([corners, -corners])
         margins, centre = self._try(corners, slice(None)), self._shares_at(np.full(self.count, 0.5))
         self._solve([centre.tobytes()])
-        at_centre = self._probes[centre.tobytes()].margins
-        rows = self.estimate.bent(self.responses.at_base, self._sizes, at_centre, margins.mean(axis=0))[:MOST_BENT]
+        at_centre = self._known[centre.tobytes()].margins
+        rows = self.estimate.bent(self.responses.at_base, self._sizes, at_centre, margins.mean(axis=0))
+        rows = rows[is_open[rows]][:MOST_BENT]
         sags = margins.mean(axis=0) > at_centre
-        corners = np.vstack([corners, *map(np.frombuffer, self._probes)])
-        margins = np.vstack([margins[:, rows], *(probe.margins[rows] for probe in self._probes.values())])
+        corners = np.vstack([corners, *map(np.frombuffer, self._known)])
+        margins = np.vstack([margins[:, rows], *(response.margins[rows] for response in self._known.values())])
         if self.count <= MOST_ENUMERATED:
             corners = np.array(list(product((-1.0, 1.0), repeat=self.count)))
             margins = self._try(corners, rows)
@@ -196,10 +241,10 @@ class Search:
             margins = margins[firsts]
         return corners, margins
 
-    def _keep(self, key: bytes, probe: Probe) -> None:
-        self._worst[probe.margins < self._least] = len(self._probes)
-        np.minimum(self._least, probe.margins, out=self._least)
-        self._probes[key] = probe
+    def _keep(self, key: bytes, response: Response) -> None:
+        self._worst[response.margins < self._least] = len(self._known)
+        np.minimum(self._least, response.margins, out=self._least)
+        self._known[key] = response
 
     def _linearized(self, pairs: list[Pair]) -> tuple[Bounds, np.ndarray, np.ndarray, np.ndarray]:
         """The bounds and margins; and by the slopes, how much lower each customer can make each, and at which share."""
@@ -209,8 +254,8 @@ class Search:
         margins, slopes = np.empty(len(rows)), np.empty((len(rows), 2 * self.count))
         shares = np.empty((len(rows), self.count))
         for key, own in by_key.items():
-            probe, shares[own] = self._probes[key], np.frombuffer(key)
-            margins[own], slopes[own] = probe.margins[rows[own]], probe.slopes(rows[own])
+            response, shares[own] = self._known[key], np.frombuffer(key)
+            margins[own], slopes[own] = response.margins[rows[own]], response.slopes(rows[own])
         harms = np.maximum(-slopes, 0).reshape(len(rows), 2, self.count)
         # With a Q model, export and import can both do harm. A customer does only one at a time.
         falls = harms * (self._sizes.reshape(2, -1) + 1e-30)
@@ -234,10 +279,10 @@ class Search:
         after = self._margins_at(rows, ends)
         sagging = np.flatnonzero(after > before - gain / 2)
         for number in sagging[np.argsort(before[sagging])].tolist():
-            row, key = rows[number], list(self._probes)[self._worst[rows[number]]]
+            row, key = rows[number], list(self._known)[self._worst[rows[number]]]
             if self._worst[row] < 0 or self._least[row] > before[number] - slight[moving[number]]:
                 self._solve([key := self._lowest_between(row, starts[number]).tobytes()])
-            ends[number], after[number] = np.frombuffer(key), self._probes[key].margins[row]
+            ends[number], after[number] = np.frombuffer(key), self._known[key].margins[row]
         is_worse = after < before - slight[moving]
         goes[moving[~is_worse]] = False
         return bounds.only(~goes), {(rows[number], ends[number].tobytes()) for number in np.flatnonzero(is_worse)}
@@ -248,9 +293,9 @@ class Search:
         widths = exports + imports
 
         def margin(x: np.ndarray) -> tuple[float, np.ndarray]:
-            ((_, probe),) = self._solved([(own := self._shares_at(x)).tobytes()])
-            by_export, by_import = np.split(probe.slopes(np.array([row]))[0], 2)
-            return probe.margins[row] / scale, np.where(own > 0, by_export, -by_import) * widths / scale
+            ((_, response),) = self._solved([(own := self._shares_at(x)).tobytes()])
+            by_export, by_import = np.split(response.slopes(np.array([row]))[0], 2)
+            return response.margins[row] / scale, np.where(own > 0, by_export, -by_import) * widths / scale
 
         start = (shares * np.where(shares > 0, exports, imports) + imports) / widths
         options = {"ftol": self.tolerance / 100, "gtol": self.tolerance / 20, "maxfun": MOST_EVALUATIONS}
@@ -264,7 +309,7 @@ class Search:
     def _margins_at(self, rows: list[int], shares: np.ndarray) -> np.ndarray:
         keys = [corner.tobytes() for corner in shares]
         self._solve(keys)
-        return np.array([self._probes[key].margins[row] for row, key in zip(rows, keys, strict=True)])
+        return np.array([self._known[key].margins[row] for row, key in zip(rows, keys, strict=True)])
 
     def _retreat(self, shares: np.ndarray) -> float:
         """The share of the way to a corner at which a limit is broken, or else at which collapse is near.
@@ -281,7 +326,7 @@ class Search:
                 return middle
             else:
                 low, last = middle, solution
-        lifts = last.lifts()[:, : last.state.layout.vm.stop]
+        lifts = last.sensitivities.of_unknowns[:, : last.state.layout.vm.stop]
         moves = place @ lifts
         normal = lifts[:, (most := np.abs(moves).argmax())] / moves[most]
         # A collapse at a device's stop has no such normal, and the customers share it as they stand.

@@ -37,7 +37,7 @@ class Estimate:
 
     def __init__(self, base: Solution) -> None:
         state, layout, limits, count = base.state, base.state.layout, base.flow.limits, len(base.place) // 2
-        lifts = np.hstack([base.lifts()[:count], np.zeros((count, 1))])
+        lifts = np.hstack([base.sensitivities.of_unknowns[:count], np.zeros((count, 1))])
         moves = lifts[:, layout.vm] + 1j * state.vm * lifts[:, layout.va]
         turned = np.zeros(lifts.shape)
         turned[:, layout.vm] = moves.imag

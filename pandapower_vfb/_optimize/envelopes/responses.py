@@ -7,55 +7,102 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
 from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._grid.manifold import GridManifold
+from pandapower_vfb._kernel.margins import measure_many
 from pandapower_vfb._optimize.flows import Solution
-from pandapower_vfb._solve.batch import Batch
+from pandapower_vfb._security.step_flows import margins_of
+from pandapower_vfb._solve.batch import Batch, Solutions
+from pandapower_vfb._solve.reduction import Reduction
+from pandapower_vfb._solve.sensitivities import Sensitivities
 
 NOISE = 1e-7  # added to every margin, so that a voltage which sits on its limit and never moves keeps it
+MOST_AT_ONCE = 128
 
 
-class Probe(NamedTuple):
-    """The solution at one place."""
+class Response:
+    """The solution at one place. Its derivatives are found when they are first needed."""
 
-    margins: np.ndarray
-    slopes: Callable[[np.ndarray], np.ndarray]
-    """From ascending rows to the exact derivatives of those margins by the place."""
+    def __init__(self, margins: np.ndarray, linearize: Callable[[], Sensitivities], is_reduced: bool = False) -> None:
+        self.margins, self._linearize, self.is_reduced = margins + NOISE, linearize, is_reduced
+
+    @cached_property
+    def sensitivities(self) -> Sensitivities:
+        """If it ``is_reduced``, they are on the kept nodes, and by the exports alone."""
+        return self._linearize()
+
+    def slopes(self, rows: np.ndarray) -> np.ndarray:
+        """The exact derivatives of these margins by the place."""
+        slopes = self.sensitivities.of_margins(rows)
+        return np.hstack([slopes, -slopes]) if self.is_reduced else slopes
 
 
 class Responses:
+    """On the whole grid, from its solution without the customers."""
+
     def __init__(self, base: Solution) -> None:
         self.flow, self.base, self.at_base = base.flow, base, base.margins + NOISE
-
-    def solve(self, places: np.ndarray) -> Iterator[Probe | None]:
-        """None where there is no operating solution. To show that takes long, so each is solved when asked for."""
-        size = self._batch.block_size
-        for block in (places[first : first + size] for first in range(0, len(places), size)):
-            solutions = self._batch.solve(np.ascontiguousarray(block @ self.flow.directions.matrix), completes=False)
-            margins = [np.zeros((len(block), 0)), *(limit.margins(solutions.state) for limit in self.flow.limits)]
-            for row, own in enumerate(np.concatenate(margins, axis=1) + NOISE):
-                if solutions.is_solved[row]:
-                    state = solutions.states.z[row].copy(), solutions.states.modes[row].copy()
-                    yield Probe(own, partial(self._slopes_at, block[row], *state))
-                else:
-                    solution = self.flow.solve(block[row], self.base)
-                    yield Probe(solution.margins + NOISE, partial(_slopes, solution)) if solution else None
-
-    def _slopes_at(self, place: np.ndarray, z: np.ndarray, modes: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        manifold = self.flow.at(place).in_modes(modes)
-        return _slopes(Solution(self.flow, place, Point.first(manifold, np.append(z, 0.0)), True), rows)
+        self.directions = base.flow.directions.matrix
+        """What each parameter adds to the values of the batch's grid."""
 
     @cached_property
-    def _batch(self) -> Batch:
+    def batch(self) -> Batch:
         return Batch(self.base.equations, self.base.point)
 
+    def solve(self, places: np.ndarray) -> Iterator[Response | None]:
+        """None where there is no operating solution. To show that takes long, so each is solved when asked for."""
+        size = min(self.batch.block_size, MOST_AT_ONCE)
+        for block in (places[first : first + size] for first in range(0, len(places), size)):
+            solutions = self.batch.solve(np.ascontiguousarray(block @ self.directions), completes=False)
+            for place, is_solved, own in zip(block, solutions.is_solved, self._read(block, solutions), strict=True):
+                yield own if is_solved else self._solve_alone(place)
 
-def _slopes(solution: Solution, rows: np.ndarray) -> np.ndarray:
-    """With one solve for each margin, or for each parameter if those are fewer."""
-    if len(rows) <= len(solution.place):
-        return solution.sensitivities(solution.gradients(rows))
-    lifts = np.column_stack([solution.lifts(), np.zeros(len(solution.place))])
-    return solution.flow.limited.slopes(solution.state, lifts)[:, rows].T
+    def _read(self, places: np.ndarray, solutions: Solutions) -> Iterator[Response]:
+        def linearize(row: int) -> Sensitivities:
+            return self.flow.from_batch(places[row], solutions, row).sensitivities
+
+        for row, margins in enumerate(margins_of(self.flow.limits, solutions.state)):
+            yield Response(margins[1:], partial(linearize, row))
+
+    def _solve_alone(self, place: np.ndarray) -> Response | None:
+        solution = self.flow.solve(place, self.base)
+        return Response(solution.margins, lambda: solution.sensitivities) if solution else None
+
+
+class ReducedResponses(Responses):
+    """The same on a `Reduction` of the grid, at a small share of the cost."""
+
+    def __init__(self, base: Solution, reduction: Reduction) -> None:
+        super().__init__(base)
+        self.reduction, self.directions = reduction, self.directions[:, reduction.slots]
+        self.equations, self.limited, z = reduction.reduced(base.flow.limited, base.state)
+        self.batch = Batch(self.equations, Point.first(GridManifold(self.equations), z))
+        self._by_export = self.directions[: len(base.place) // 2] @ self.equations.by_values(self.equations.state(z))
+
+    @staticmethod
+    def reduction_for(base: Solution, earlier: Reduction | None) -> Reduction | None:
+        """That of an ``earlier`` time step, if it fits. None unless all powers are constant."""
+        flow, grid, count = base.flow, base.equations.grid, len(base.place) // 2
+        matrix, slots = flow.directions.matrix, flow.directions.slots
+        if not Reduction.applies(flow.limited) or (matrix[:count] + matrix[count:]).count_nonzero():
+            return None
+        is_loaded = (grid.demand != 0) | (grid.generation != 0)
+        is_loaded[slots // 2 % grid.size] = True
+        if earlier is not None and earlier.fits(flow.limited, is_loaded):
+            return earlier
+        is_loaded |= earlier is not None and earlier.is_loaded
+        return Reduction(flow.limited, is_loaded, len(flow.study.model.phases))
+
+    def _read(self, places: np.ndarray, solutions: Solutions) -> Iterator[Response]:
+        state, margins = solutions.state, np.empty((len(places), len(self.at_base)))
+        measure_many(self.limited.table, state.nodes, state.z, state.voltage, margins)
+
+        def linearize(row: int) -> Sensitivities:
+            # Among constant powers, J does not depend on the values.
+            own = self.equations.state(np.append(state.z[row], 0.0), state.voltage[row])
+            return Sensitivities(self.limited, own, self._by_export)
+
+        return (Response(own, partial(linearize, row), True) for row, own in enumerate(margins))

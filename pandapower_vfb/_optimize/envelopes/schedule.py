@@ -12,12 +12,18 @@ from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.case import Violation
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._optimize.envelopes.allocation import CAP, Allocation, allocate
-from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, Pair, Search, places_of
+from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, Effort, Pair, Search, Unsolved, places_of
 from pandapower_vfb._optimize.envelopes.estimates import Estimate
-from pandapower_vfb._optimize.envelopes.responses import Responses
+from pandapower_vfb._optimize.envelopes.fairness import WEAK
+from pandapower_vfb._optimize.envelopes.monotonicity import Monotonicity
+from pandapower_vfb._optimize.envelopes.responses import NOISE, ReducedResponses, Responses
 from pandapower_vfb._optimize.flows import Flow, Parameters, Solution
+from pandapower_vfb._optimize.screening import PlaceScreen
 from pandapower_vfb._results.envelopes import CAPS, UNSETTLED
 from pandapower_vfb._results.labels import Cause
+from pandapower_vfb._security.box_search import Points
+from pandapower_vfb._security.secure import secure
+from pandapower_vfb._security.step_flows import NO_STEP, at_step
 
 MOST_CORNERS = 50
 MOST_CORNERS_OF_A_STEP = 2
@@ -30,7 +36,7 @@ class Task(NamedTuple):
     parameters: Parameters
     caps: np.ndarray
     rule: str
-    shown: Collection[int | None]
+    shown: Collection[int]
     """The steps whose worst corners the result keeps."""
 
 
@@ -52,76 +58,146 @@ class Outcome(NamedTuple):
     is_broken: bool = False
     """Whether a limit is broken without any customer."""
     is_settled: bool = True
+    is_searched: bool = False
+    """Whether a worst corner was found by a search, and is not proven."""
 
 
 class _Memory:
     """What a scenario keeps from step to step."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+    def __init__(self) -> None:
         self.base: Solution | None = None
         self.estimate: Estimate | None = None
+        self.monotonicity: Monotonicity | None = None
         self.watched: Collection[Pair] = ()
 
     def search(self, base: Solution, tolerance: float) -> Search:
         if self.base is not None and len(self.base.flow) != len(base.flow):
             self.estimate, self.watched = None, ()
-        self.base, grid = base, base.equations.grid
-        if (
-            self.estimate is None
-            or base.equations.structure.reads_values
-            or grid.devices
-            or (grid.is_controlled > grid.is_reference).any()
-        ):
-            # Only among constant powers do the slopes hardly differ from step to step.
+        earlier = self.monotonicity.reduction if self.monotonicity else None
+        self.base, grid, reduction = base, base.equations.grid, ReducedResponses.reduction_for(base, earlier)
+        if reduction is not earlier:
+            self.monotonicity = Monotonicity(reduction) if reduction else None
+        # Only among constant powers in the same grid do the slopes hardly differ from step to step.
+        is_alike = reduction is not None and reduction is earlier and not (grid.is_controlled > grid.is_reference).any()
+        if self.estimate is None or not is_alike:
             self.estimate = Estimate(base)
-        return Search(Responses(base), self.estimate, self.watched, tolerance)
+        responses = ReducedResponses(base, reduction) if reduction else Responses(base)
+        return Search(responses, self.estimate, self.monotonicity, self.watched, tolerance)
 
 
-def outcomes_of(study: Study, positions: Sequence[int | None], task: Task) -> list[Outcome]:
-    """A position is that of a time step, or None without profiles."""
-    memories, outcomes, guess = [_Memory(scenario) for scenario in (study.first, *study.scenarios)], [], None
+class _Broken(Exception):
+    """A scenario breaks a limit without any customer."""
+
+    def __init__(self, flow: Flow, base: Solution | None) -> None:
+        self.flow, self.base = flow, base
+
+
+class _TimeStep:
+    """The envelopes of one step, which hold in the ``active`` scenarios: the question that `secure` gets."""
+
+    def __init__(self, study: Study, position: int, task: Task, memories: dict[Scenario, _Memory]) -> None:
+        self.study, self.position, self.task, self.memories = study, position, task, memories
+        self.searches: dict[Scenario, Search] = {}
+        self.active: list[Scenario] = []
+        self.found: Allocation | None = None
+        self.is_settled = False
+
+    def search(self, scenario: Scenario) -> Search:
+        """Raises `_Broken`."""
+        if scenario not in self.searches:
+            memory = self.memories.setdefault(scenario, _Memory())
+            flow = Flow.of(self.study, self.task.parameters, at_step(self.study, scenario, self.position))
+            flow, base = flow.from_base(memory.base or self.memories[self.study.first].base)
+            if base is None or (base.margins + NOISE).min(initial=1) <= 0:
+                raise _Broken(flow, base)
+            self.searches[scenario] = memory.search(base, self.study.options.tolerance)
+        return self.searches[scenario]
+
+    def include(self, scenarios: Sequence[Scenario], guess: np.ndarray | None = None) -> None:
+        self.active += scenarios
+        task, guess = self.task, guess if self.found is None else self.found.sizes
+        searches = list(map(self.search, self.active))
+        self.found, self.is_settled = allocate(searches, task.caps, task.rule, self.study.options.tolerance, guess)
+        if self.found is None:
+            raise _Unsettled
+
+    def probe(self) -> _TimeStep:
+        return self
+
+    @property
+    def sizes(self) -> np.ndarray:
+        assert self.found is not None
+        return self.found.sizes
+
+    def shortfalls(self, scenario: Scenario) -> np.ndarray:
+        """For each size, the worst among the margins that it harms, at this scenario's own worst corners."""
+        search, sizes = self.search(scenario), self.sizes
+        try:
+            bounds = search.bounds(sizes, Effort.ALL)
+        except Unsolved:
+            return np.full(len(sizes), np.inf)
+        lacking = -bounds.spare(sizes, search.tolerance)
+        for row in np.flatnonzero(lacking > 0).tolist():
+            search.watch(bounds, row)
+        is_harmed = bounds.harms >= WEAK * bounds.harms.max(axis=1, keepdims=True)
+        return (lacking[:, None] * is_harmed).max(axis=0, initial=0.0)
+
+    def points(self, scenarios: Sequence[Scenario]) -> Points:
+        searches = list(map(self.search, scenarios))
+        places = np.unique(np.vstack([search.doubtful_places(self.sizes) for search in searches]), axis=0)
+        return Points(np.zeros(len(places), int), places, searches[0].responses.flow.directions.matrix)
+
+
+class _Unsettled(Exception):
+    """No safe envelopes were found."""
+
+
+def outcomes_of(study: Study, positions: Sequence[int], task: Task) -> list[Outcome]:
+    """A position is that of a time step, or `NO_STEP` without profiles."""
+    memories, outcomes, guess = {study.first: _Memory()}, [], None
     for position in positions:
-        outcomes.append(outcome := _outcome(study, position, task, memories, guess))
+        outcomes.append(outcome := _outcome(_TimeStep(study, position, task, memories), guess))
         guess = outcome.sizes if outcome.is_settled and not outcome.is_broken else guess
     return outcomes
 
 
-def _outcome(
-    study: Study, position: int | None, task: Task, memories: list[_Memory], guess: np.ndarray | None
-) -> Outcome:
-    step = [] if study.steps is None or position is None else [study.steps[position]]
-    relaxed: list
-    searches, relaxed, tolerance, count = [], [], study.options.tolerance, len(task.caps)
-    for memory in memories:
-        flow = Flow.of(study, task.parameters, Scenario([*memory.scenario, *step]))
-        flow, base = flow.from_base(memory.base or memories[0].base)
-        if base is None:
-            return Outcome(np.zeros(count), [_reason(flow, COLLAPSE)] * count, is_broken=True)
-        searches.append(search := memory.search(base, tolerance))
-        if (margins := search.responses.at_base).min(initial=1) <= 0:
-            corners = [_corner(base, int(margins.argmin()))] if position in task.shown else []
-            return Outcome(np.zeros(count), [_reason(flow, int(margins.argmin()))] * count, corners, is_broken=True)
-        relaxed += flow.case.relaxed
-    found = allocate(searches, task.caps, task.rule, tolerance, guess)
-    if found is None:
-        return Outcome(np.zeros(count), [(Cause(UNSETTLED), math.nan)] * count, (), relaxed, is_settled=False)
-    bounds = found.bounds
+def _outcome(step: _TimeStep, guess: np.ndarray | None) -> Outcome:
+    study, task, count = step.study, step.task, len(step.task.caps)
+    try:
+        for scenario in (study.first, *study.scenarios):
+            step.search(scenario)
+        # Those that have bound the step before are likely to do so again.
+        step.include([scenario for scenario, memory in step.memories.items() if memory.watched] or [study.first], guess)
+        secure(step, PlaceScreen(study, step.active, step.position))
+    except _Broken as broken:
+        row = COLLAPSE if broken.base is None else int(broken.base.margins.argmin())
+        corners = [_corner(broken.base, row)] if broken.base and step.position in task.shown else []
+        return Outcome(np.zeros(count), [_reason(broken.flow, row)] * count, corners, is_broken=True)
+    except _Unsettled:
+        return Outcome(np.zeros(count), [(Cause(UNSETTLED), math.nan)] * count, (), _relaxed(step), is_settled=False)
+    assert step.found is not None
+    found, searches = step.found, list(map(step.search, step.active))
+    bounds, limiting = found.bounds, found.limiting(found.sizes, task.caps, study.options.tolerance)[0].tolist()
     named = {
         bound: _reason(searches[found.owners[bound]].responses.flow, int(bounds.rows[bound]))
-        for bound in dict.fromkeys(found.limiting.tolist())
+        for bound in dict.fromkeys(limiting)
         if bound != CAP
     }
-    for search, memory in zip(searches, memories, strict=True):
-        memory.watched = search.watched = set()
+    for scenario, search in step.searches.items():
+        step.memories[scenario].watched = search.watched = set()
     for bound in named:
         searches[found.owners[bound]].watch(bounds, bound)
     reasons = [
-        named.get(bound) or (Cause(CAPS[2 * number // count]), math.nan)
-        for number, bound in enumerate(found.limiting.tolist())
+        named.get(bound) or (Cause(CAPS[2 * number // count]), math.nan) for number, bound in enumerate(limiting)
     ]
-    corners = _corners(searches, found, list(named), bool(step)) if position in task.shown else []
-    return Outcome(found.sizes, reasons, corners, relaxed, is_settled=found.is_settled)
+    corners = _corners(searches, found, list(named), step.position != NO_STEP) if step.position in task.shown else []
+    is_searched = any(search.is_searched(found.sizes) for search in step.searches.values())
+    return Outcome(found.sizes, reasons, corners, _relaxed(step), is_settled=step.is_settled, is_searched=is_searched)
+
+
+def _relaxed(step: _TimeStep) -> list[Violation]:
+    return [violation for search in step.searches.values() for violation in search.responses.flow.case.relaxed]
 
 
 def _reason(flow: Flow, row: int) -> Reason:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._errors import TraceFailed
-from pandapower_vfb._optimize.flexibility.operation import Problem
+from pandapower_vfb._optimize.flexibility.operation import Dispatches, Operation, Problem
 from pandapower_vfb._optimize.flexibility.optimizer import Goal, Optimizer
 from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea
+from pandapower_vfb._security.secure import secure
 
 EXACT = 1e-7  # of the extent
 PRECISION = 1e-4  # of the units' whole range
@@ -25,8 +27,28 @@ class Dispatcher:
 
     def __call__(self, area: FlexibilityArea, target: np.ndarray) -> Dispatch:
         # Each call starts from the same scenarios, so that its answer does not depend on earlier ones.
-        problem, extent = self.problem.copy(), area._outline.extent
-        optimizer, weights = Optimizer(problem), problem.variables.weights
+        search = _Search(self.problem.copy(), area, target)
+        secure(search, search.problem.screen())
+        return Dispatch(search.found.set_points(), search.found.controls())
+
+
+class _Search:
+    """The dispatch for one point in the active scenarios."""
+
+    def __init__(self, problem: Problem, area: FlexibilityArea, target: np.ndarray) -> None:
+        self.problem, self.area, self.target = problem, area, target
+        self.found = self._find()
+
+    def probe(self) -> Dispatches:
+        return Dispatches(self.problem, self.found.place[None])
+
+    def include(self, scenarios: Sequence[Scenario]) -> None:
+        self.problem.activate(scenarios)
+        self.found = self._find()
+
+    def _find(self) -> Operation:
+        problem, area, target, extent = self.problem, self.area, self.target, self.area._outline.extent
+        weights = problem.variables.weights
         goal = Goal(np.zeros(2), np.diag(1 / extent), target / extent, target / extent, EXACT, PRECISION)
         exact = replace(goal, costs=weights / weights.sum())
         # Where the edge bends inwards, the polygon may be outside it by the tolerance.
@@ -34,9 +56,9 @@ class Dispatcher:
         for attempt in (exact, *nearly):
             for place, radius in self._starts(area, target):
                 if start := problem.operate(place, problem.base):
-                    found = optimizer.optimize(start, attempt, np.full(len(place), radius), set())
+                    found = Optimizer(problem, attempt, set()).optimize(start, np.full(len(place), radius))
                     if found.is_feasible:
-                        return Dispatch(found.operation.set_points(), found.operation.controls())
+                        return found.operation
         x, y = target.tolist()
         reason = "no dispatch was found"
         raise TraceFailed(f"No dispatch was found for ({x:g}, {y:g}). The area may have a hole there.", reason, (x, y))

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from pandapower_vfb._adapter.checks import refuse
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.case import in_words
@@ -17,10 +19,15 @@ from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._optimize.flexibility.powers import NodePowers, interface_powers
 from pandapower_vfb._optimize.flexibility.variables import VM, P, Q, Variables
 from pandapower_vfb._optimize.flows import Flow, Solution
+from pandapower_vfb._optimize.programs import Solver
+from pandapower_vfb._optimize.screening import PlaceScreen
 from pandapower_vfb._results.labels import Cause
+from pandapower_vfb._security.box_search import Points
+from pandapower_vfb._security.step_flows import margins_of
+from pandapower_vfb._solve.batch import Batch, Solutions
 
-MOST_ADDED_AT_ONCE = 3
-ROUNDING = 1e-9
+BOX_ROUNDING = 0.003  # of the tolerance: a smaller gap between two settings of the dead bands is not pursued
+ROUNDING, SCREEN_ROUNDING = 1e-9, 1e-8  # of a margin: in a single power flow, and in a batch
 _GEN_LIMITS = ("min_q_mvar", "max_q_mvar", "sn_mva")
 
 
@@ -42,6 +49,11 @@ class GenLimits:
         shares = widths / np.bincount(self.places, widths)[self.places]
         self.factors, self.offsets = shares * model.sn_mva, low - shares * np.bincount(self.places, low)[self.places]
         self.thresholds = np.array([low, high, units.sn_mva[rows]])
+        self.curves = {gen: curve for gen, curve in enumerate(units.curves[rows]) if curve is not None}
+        for gen in (gen for gen in self.curves if shares[gen] < 1):
+            problem = "it has a capability curve and shares its bus with another gen, which is not modelled."
+            advice = "Merge the two, or set reactive_capability_curve to False."
+            refuse("gen", units.indices[rows[gen]], f"{problem} {advice}")
         self.scales = np.maximum(np.hypot(*np.maximum(-units.low, units.high)[rows].T), 1e-6)
 
     def __len__(self) -> int:
@@ -55,7 +67,9 @@ class GenLimits:
     def margins(self, solution: Solution) -> np.ndarray:
         if not len(self):
             return np.zeros(0)
-        (p, q), (low, high, sn_mva) = self.outputs(solution), self.thresholds
+        (p, q), (low, high, sn_mva) = self.outputs(solution), self.thresholds.copy()
+        for gen, curve in self.curves.items():
+            low[gen], high[gen] = curve.at(p[gen])
         # A range without width is met to within rounding only.
         give = 1e-5 * self.scales * (high - low < 1e-5 * self.scales)
         return (np.minimum([q - low + give, high - q + give, sn_mva - np.hypot(p, q)], 1e9) / self.scales).ravel()
@@ -66,15 +80,21 @@ class GenLimits:
         by_q = np.choose(kinds, [1.0, -1.0, -q[gens] / sizes]) * (self.factors / self.scales)[gens]
         weights = np.zeros((len(rows), len(self.powers.nodes)), complex)
         weights[every, self.places[gens]] = 1j * by_q
-        slopes = solution.sensitivities(self.powers.gradients(solution, weights)) + self.powers.by_place(weights)
+        slopes = solution.sensitivities.of_gradients(self.powers.gradients(solution, weights))
+        slopes += self.powers.by_place(weights)
         own = self.variables.numbers[self.rows[gens], P]
-        slopes[every, own] -= (kinds == 2) * p[gens] / sizes * self.variables.spans[own] / self.scales[gens]
+        by_p = np.zeros(self.thresholds.shape)
+        by_p[2] = -p / (np.hypot(p, q) + 1e-300)
+        for gen, curve in self.curves.items():
+            by_p[:2, gen] = curve.slopes_at(p[gen]) * [-1, 1]
+        slopes[every, own] += by_p[kinds, gens] * self.variables.spans[own] / self.scales[gens]
         return slopes
 
     def cause(self, row: int) -> tuple[Cause, float]:
         kind, gen = divmod(row, len(self.rows))
         cause = Cause(_GEN_LIMITS[kind], "gen", int(self.variables.units.indices[self.rows[gen]]))
-        return self.flow.labelled(cause), float(self.thresholds[kind, gen])
+        is_curve = gen in self.curves and kind < 2  # its value changes along an edge
+        return self.flow.labelled(cause), math.nan if is_curve else float(self.thresholds[kind, gen])
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,70 +103,91 @@ class Block:
 
     flow: Flow
     gens: GenLimits
+    base: Solution | None
+    """Its solution at the base case, if it has one."""
+
+    def __len__(self) -> int:
+        return len(self.flow) + len(self.gens)
 
     def margins(self, solution: Solution) -> np.ndarray:
         return np.concatenate([solution.margins, self.gens.margins(solution)])
 
+    def least_margins(self, places: np.ndarray) -> np.ndarray:
+        """One for each place, and minus infinity where there is no solution."""
+        batch, least = Batch(self.flow.case.equations, self.base and self.base.point), []
+        for some in np.array_split(places, -(-len(places) // batch.block_size)):
+            solutions = batch.solve(np.ascontiguousarray(some @ self.flow.directions.matrix))
+            margins = np.hstack([margins_of(self.flow.limits, solutions.state), self.gen_margins(some, solutions)])
+            least.append(np.nan_to_num(margins.min(axis=1), nan=-np.inf, neginf=-np.inf))
+        return np.concatenate(least)
+
+    def gen_margins(self, places: np.ndarray, solutions: Solutions) -> np.ndarray:
+        """A row for each place and its solution."""
+        margins = np.full((len(places), len(self.gens)), np.nan)
+        for row in np.flatnonzero(solutions.is_solved).tolist() if len(self.gens) else ():
+            margins[row] = self.gens.margins(self.flow.from_batch(places[row], solutions, row))
+        return margins
+
 
 class Problem:
-    """The scenarios that a dispatch has broken so far are ``stacked``, and the others are checked at each vertex.
+    """The units in a grid. A dispatch is solved in the ``active`` scenarios, which `secure` adds to.
 
     The first is the intact grid, with its regulators in the middle of their dead bands. It tells what is drawn.
-    Margins are numbered through the stacked blocks. Blocks are only ever appended, so a margin keeps its number.
+    Margins are numbered through the active scenarios. These are only ever appended, so a margin keeps its number.
     """
 
     def __init__(self, study: Study, variables: Variables, at: tuple[str, list[int]]) -> None:
         self.variables, self.study = variables, variables.parameters.as_axis_of(study)
-        first, base = self._block(Scenario(), None)
-        if base is None:
+        self.blocks: dict[Scenario, Block] = {}
+        first = self.block(Scenario())
+        if first.base is None:
             raise NoFeasibleRegion(
                 "The power flow has no solution at the base case. Give the units set-points with one. "
                 + advice.on_no_solution(self.study)
             )
-        self.stacked, self.starts = [first], [0, len(first.flow) + len(first.gens)]
-        others = [scenario for scenario in (self.study.first, *self.study.scenarios) if scenario]
-        self.waiting = [self._block(scenario, base)[0] for scenario in others]
+        self.active, self.starts = [first], [0, len(first)]
         self.interface = interface_powers(first.flow, *at)
-        self.base = Operation(self, [base])
+        self.base, self.solver = Operation(self, [first.base]), Solver()
 
     def copy(self) -> Problem:
-        """One that stacks scenarios by itself."""
+        """One with active scenarios of its own."""
         other = copy.copy(self)
-        other.stacked, other.waiting, other.starts = list(self.stacked), list(self.waiting), list(self.starts)
+        other.active, other.starts, other.solver = list(self.active), list(self.starts), Solver()
+        other.base = Operation(other, self.base.solutions)
         return other
 
-    def _block(self, scenario: Scenario, near: Solution | None) -> tuple[Block, Solution | None]:
-        flow, base = Flow.of(self.study, self.variables.parameters, scenario), None
-        options = self.study.options
-        if near is None or options.existing_violations == "relax" or "max_vm_change_pu" in options.limits:
-            flow, base = flow.from_base(near)
-            if base is None and near is not None and "max_vm_change_pu" in options.limits:
+    def block(self, scenario: Scenario) -> Block:
+        if scenario not in self.blocks:
+            first = self.blocks.get(Scenario())
+            flow, base = Flow.of(self.study, self.variables.parameters, scenario).from_base(
+                None if first is None else first.base
+            )
+            if base is None and first is not None and "max_vm_change_pu" in self.study.options.limits:
                 raise NoFeasibleRegion(f"max_vm_change_pu needs a solution at the base case{in_words(scenario)}.")
-        return Block(flow, GenLimits(flow, self.variables)), base
+            self.blocks[scenario] = Block(flow, GenLimits(flow, self.variables), base)
+        return self.blocks[scenario]
+
+    def screen(self) -> PlaceScreen:
+        """Of all scenarios that are not active."""
+        active = (block.flow.case.scenario for block in self.active)
+        return PlaceScreen(self.study, active, rounding=BOX_ROUNDING * self.study.options.tolerance)
+
+    def activate(self, scenarios: Sequence[Scenario]) -> None:
+        for block in map(self.block, scenarios):
+            self.active.append(block)
+            self.starts.append(self.starts[-1] + len(block))
 
     def operate(self, place: np.ndarray, near: Operation) -> Operation | None:
-        """None if a stacked scenario has no solution. That one is then ``unsolved``."""
+        """None if an active scenario has no solution. That one is then ``unsolved``."""
         solutions: list[Solution] = []
-        for number, block in enumerate(self.stacked):
+        place = self.variables.out_of_notches(place)
+        for number, block in enumerate(self.active):
             solution = block.flow.solve(place, near.solutions[number] if number < len(near.solutions) else solutions[0])
             if solution is None:
                 self.unsolved = block.flow
                 return None
             solutions.append(solution)
         return Operation(self, solutions)
-
-    def stack_broken(self, operation: Operation) -> bool:
-        """Stack the worst of the waiting scenarios in which this dispatch breaks a limit, and say if there was one."""
-        margins = []
-        for block in self.waiting:
-            solution = block.flow.solve(operation.place, operation.solutions[0])
-            margins.append(block.margins(solution).min(initial=1.0) if solution else -math.inf)
-        broken = [self.waiting[row] for row in np.argsort(margins)[:MOST_ADDED_AT_ONCE] if margins[row] < -ROUNDING]
-        for block in broken:
-            self.waiting.remove(block)
-            self.stacked.append(block)
-            self.starts.append(self.starts[-1] + len(block.flow) + len(block.gens))
-        return bool(broken)
 
     def locate(self, row: int) -> tuple[int, int]:
         """A margin's block, and its row there."""
@@ -155,15 +196,17 @@ class Problem:
 
     def cause(self, row: int) -> tuple[Cause, float]:
         number, row = self.locate(row)
-        flow, gens = self.stacked[number].flow, self.stacked[number].gens
+        flow, gens = self.active[number].flow, self.active[number].gens
         return flow.cause(row) if row < len(flow) else gens.cause(row - len(flow))
 
 
 @dataclass(frozen=True, eq=False)
 class Operation:
+    """The power flows of one dispatch."""
+
     problem: Problem
     solutions: list[Solution]
-    """For each block that was stacked at the time."""
+    """For each block that was active at the time."""
 
     @property
     def place(self) -> np.ndarray:
@@ -178,7 +221,7 @@ class Operation:
     @cached_property
     def margins(self) -> np.ndarray:
         return np.concatenate(
-            [block.margins(one) for block, one in zip(self.problem.stacked, self.solutions, strict=False)]
+            [block.margins(one) for block, one in zip(self.problem.active, self.solutions, strict=False)]
         )
 
     @cached_property
@@ -186,22 +229,30 @@ class Operation:
         """The derivatives of `drawn` by the variables."""
         interface, first = self.problem.interface, self.solutions[0]
         weights = np.outer([1, 1j], np.full(len(interface.nodes), self.problem.study.model.sn_mva))
-        return first.sensitivities(interface.gradients(first, weights)) + interface.by_place(weights)
+        return first.sensitivities.of_gradients(interface.gradients(first, weights)) + interface.by_place(weights)
 
     def slopes(self, rows: np.ndarray) -> np.ndarray:
         """The derivatives of these margins by the variables."""
         slopes = np.empty((len(rows), len(self.place)))
-        for block, solution, start in zip(self.problem.stacked, self.solutions, self.problem.starts, strict=False):
+        for block, solution, start in zip(self.problem.active, self.solutions, self.problem.starts, strict=False):
             split = start + len(block.flow)
             if (own := (rows >= start) & (rows < split)).any():
-                slopes[own] = solution.sensitivities(solution.gradients(rows[own] - start))
+                slopes[own] = solution.sensitivities.of_margins(rows[own] - start)
             if (own := (rows >= split) & (rows < split + len(block.gens))).any():
                 slopes[own] = block.gens.sensitivities(solution, rows[own] - split)
         return slopes
 
+    def predicted(self, move: np.ndarray) -> np.ndarray:
+        """Every margin after a move, to first order."""
+        parts = []
+        for block, solution in zip(self.problem.active, self.solutions, strict=False):
+            parts.append(solution.sensitivities.along(move)[: len(block.flow)])
+            parts.append(np.zeros(len(block.gens)))
+        return self.margins + np.concatenate(parts)
+
     def set_points(self) -> np.ndarray:
         """By unit: P, Q and voltage. A gen's Q is the one that follows, and other units have no voltage."""
-        variables, gens, first = self.problem.variables, self.problem.stacked[0].gens, self.solutions[0]
+        variables, gens, first = self.problem.variables, self.problem.active[0].gens, self.solutions[0]
         values, is_gen = variables.set_points(self.place), variables.units.is_gen
         if is_gen.any():
             values[gens.rows, Q] = gens.outputs(first)[1]
@@ -214,3 +265,24 @@ class Operation:
         """What the controllers have set."""
         solution = self.solutions[block]
         return self.problem.study.model.controls.values(solution.equations.devices, solution.state)
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatches:
+    """Places of an answer, a row for each, as `PlaceScreen` takes them."""
+
+    problem: Problem
+    places: np.ndarray
+
+    def shortfalls(self, scenario: Scenario) -> np.ndarray:
+        return -self.problem.block(scenario).least_margins(self.places) - SCREEN_ROUNDING
+
+    def points(self, scenarios: Sequence[Scenario]) -> Points:
+        """Without places between two optima that break a limit as they stand."""
+        places = self.places[np.max([self.shortfalls(scenario) for scenario in scenarios], axis=0) <= 0]
+        block = self.problem.block(scenarios[0])
+
+        def gen_margins(points: np.ndarray, solutions: Solutions) -> np.ndarray:
+            return block.gen_margins(places[points], solutions)
+
+        return Points(np.zeros(len(places), int), places, block.flow.directions.matrix, gen_margins)

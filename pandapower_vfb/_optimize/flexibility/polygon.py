@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import shapely
 
+from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.case import in_words
 from pandapower_vfb._errors import NoFeasibleRegion
-from pandapower_vfb._optimize.flexibility.operation import Operation, Problem
+from pandapower_vfb._optimize.flexibility.operation import Dispatches, Operation, Problem
 from pandapower_vfb._optimize.flexibility.optimizer import TIGHT, Found, Goal, Optimizer, Step
 from pandapower_vfb._results.labels import describe
+from pandapower_vfb._security.secure import secure
 
 PRECISION = 0.15  # of the tolerance, for each optimum
 FLAT = 0.6  # of the tolerance, at an edge's middle
@@ -29,14 +32,19 @@ UNITS, UNEXPLORED = -1, -2
 
 @dataclass(eq=False)
 class Extreme:
+    """A vertex of the polygon: the dispatch that reaches furthest in some direction."""
+
     operation: Operation
     prices: dict[int, float]
+    """For each margin that binds, how much it holds the vertex back."""
     own: int
-    """The margin that holds it back most."""
+    """The margin with the highest price, or `UNITS` or `UNEXPLORED`."""
     limit: int = UNEXPLORED
-    """That of the edge that starts here."""
+    """The margin that binds along the edge which starts here, or `UNITS` or `UNEXPLORED`."""
     doubt: float = 0.0
+    """How far the true curve may lie inside that edge, as a share of the extent."""
     checked_to: Extreme | None = None
+    """The other end of that edge, once it has been probed."""
     rivals: set[Extreme] = field(default_factory=set)
     """The vertices from whose dispatch a better one has been sought."""
 
@@ -53,20 +61,49 @@ class Polygon:
     """Vertices counterclockwise. Lengths and directions are with the extent of each axis as 1."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self.problem, self.tolerance, self.optimizer = problem, tolerance, Optimizer(problem)
-        self.extent = np.full(2, problem.variables.weights.sum())
+        self.problem, self.tolerance = problem, tolerance
+        self.extent = np.ones(2)
         self.vertices: list[Extreme] = []
+        self._is_refined = False
 
     def trace(self) -> list[Extreme]:
+        """The vertices, which hold in every scenario. Most of those that bind are found before edges are split."""
+        screen = self.problem.screen()
         self.vertices = self._extremes()
-        for _ in range(MOST_ROUNDS):
+        secure(self, screen)
+        self._is_refined = True
+        self._refine()
+        secure(self, screen)
+        return self.vertices
+
+    def probe(self) -> Dispatches:
+        """Those of the vertices, and halfway along each edge."""
+        places = np.array([vertex.operation.place for vertex in self.vertices])
+        middles = map(self.problem.variables.out_of_notches, (places + np.roll(places, -1, axis=0)) / 2)
+        return Dispatches(self.problem, np.vstack([places, *middles]) if self._is_refined else places)
+
+    def include(self, scenarios: Sequence[Scenario]) -> None:
+        self.problem.activate(scenarios)
+        self.vertices = self._extremes()
+        if self._is_refined:
+            self._refine()
+
+    def _refine(self) -> None:
+        for _ in range(MOST_ROUNDS * self._has_width):
             is_raised = self._raise_dents()
             self._drop_covered()
             if not (self._split_edges() or is_raised):
                 break
-        if len(self.vertices) < 3 or shapely.Polygon(self._places()).area < self.tolerance / 2:
-            raise no_area()
-        return self.vertices
+
+    @property
+    def _has_width(self) -> bool:
+        return len(self.vertices) > 1 and bool(self.extent.min() > NO_WIDTH * max(self.extent.max(), 1))
+
+    @property
+    def has_area(self) -> bool:
+        """Otherwise the units move the power along a line at most."""
+        is_polygon = self._has_width and len(self.vertices) > 2
+        return is_polygon and shapely.Polygon(self._places()).area >= self.tolerance / 2
 
     def _at(self, vertex: Extreme) -> np.ndarray:
         return vertex.operation.drawn / self.extent
@@ -84,18 +121,17 @@ class Polygon:
 
     def _extremes(self) -> list[Extreme]:
         """The optima along the axes and the diagonals, which also give the extent."""
+        self.extent = np.full(2, self.problem.variables.weights.sum())
         found, whole = [self._feasible()], np.ones(self.problem.variables.parameters.count)
         for number, angle in enumerate(np.pi / 4 * np.array([0, 2, 4, 6, 1, 3, 5, 7])):
             goal = self._goal(np.array([np.cos(angle), np.sin(angle)]).round(12))
             start = max(found, key=lambda one: goal.gains @ one.operation.drawn)
             watched = {row for one in found for row in one.prices}
-            if (optimum := self.optimizer.optimize(start.operation, goal, whole, watched)).is_feasible:
+            if (optimum := Optimizer(self.problem, goal, watched).optimize(start.operation, whole)).is_feasible:
                 found.append(optimum)
             if number >= 3:
                 self.extent = np.maximum(np.ptp([one.operation.drawn for one in found], axis=0), NO_WIDTH)
-        vertices = [Extreme.of(one) for one in found[1:]]
-        if len(vertices) < 2 or self.extent.min() <= NO_WIDTH * max(self.extent.max(), 1):
-            raise no_area()
+        vertices = [Extreme.of(one) for one in found[1:] or found]
         places = np.array([self._at(vertex) for vertex in vertices])
         hull = shapely.simplify(shapely.multipoints(places).convex_hull, self.tolerance)
         corners = shapely.get_coordinates(shapely.orient_polygons(hull))
@@ -107,7 +143,7 @@ class Polygon:
         problem, variables = self.problem, self.problem.variables
         found, nearest = None, variables.nearest_to_base()
         if start := problem.operate(nearest, problem.base):
-            found = self.optimizer.optimize(start, self._goal(np.zeros(2)), np.ones(len(nearest)), set())
+            found = Optimizer(problem, self._goal(np.zeros(2)), set()).optimize(start, np.ones(len(nearest)))
             if found.is_feasible:
                 return found
         if found is None or found.is_stopped:
@@ -176,19 +212,19 @@ class Polygon:
         radius = np.clip(0.6 * np.abs(places[1] - places[0]), LEAST_RADIUS, 1.0)
         starts: list[tuple[Operation, Step | None]] = [(start.operation, None), (end.operation, None)]
         if middle := self.problem.operate((places[0] + places[1]) / 2, start.operation):
-            step = self.optimizer.step(middle, across, radius, watched)
+            step = Optimizer(self.problem, across, watched).step(middle, radius)
             if step.shortfall <= 0 and is_flat(step.drawn, step.prices):
                 return None
             if normal @ (step.drawn / self.extent - origin) > 0 and not (start.own >= 0 and end.binds(start.own)):
                 # The farthest point is a corner, if the edge has one.
                 farthest = self._goal(normal, outward, (first, first + width), 0.01 * width)
-                found = self.optimizer.optimize(middle, farthest, radius, watched)
+                found = Optimizer(self.problem, farthest, watched).optimize(middle, radius)
                 along = _left(outward) @ (found.operation.drawn / self.extent) - first
                 if found.is_feasible and min(along, width - along) > max(tolerance, 0.01 * width):
                     return Extreme.of(found)
             starts.insert(0, (middle, step))
         for operation, known in starts:
-            if (found := self.optimizer.optimize(operation, across, radius, watched, known)).is_feasible:
+            if (found := Optimizer(self.problem, across, watched).optimize(operation, radius, known)).is_feasible:
                 is_needed = found.is_stopped or not is_flat(found.operation.drawn, found.prices)
                 return Extreme.of(found) if is_needed else None
         return None
@@ -215,7 +251,9 @@ class Polygon:
     def _better(self, vertex: Extreme, rival: Extreme, outward: np.ndarray) -> Extreme | None:
         place, start = self._at(vertex), rival.operation
         goal = self._goal(outward, outward, (_left(outward) @ place,) * 2, self.tolerance)
-        found = self.optimizer.optimize(start, goal, np.full(len(start.place), 0.5), {*vertex.prices, *rival.prices})
+        found = Optimizer(self.problem, goal, {*vertex.prices, *rival.prices}).optimize(
+            start, np.full(len(start.place), 0.5)
+        )
         is_better = found.is_feasible and outward @ (found.operation.drawn / self.extent - place) > self.tolerance / 2
         return Extreme.of(found) if is_better else None
 

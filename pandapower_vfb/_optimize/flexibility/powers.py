@@ -162,10 +162,10 @@ def interface_powers(flow: Flow, element: str, rows: list[int]) -> TerminalPower
     """In the sign of ``res_ext_grid``, or of the high-voltage side in ``res_trafo``."""
     model, grid = flow.study.model, flow.case.equations.grid
     if element == "trafo":
-        branches = _branches(model, rows)
+        branches = model.on_phases(_branches(model, rows)).ravel()
         terminals = grid.currents[branches]
-        places = np.broadcast_to(np.arange(len(rows)), terminals.columns.shape).ravel(), terminals.columns.ravel()
-        currents = sparse.csr_array((terminals.values.ravel(), places), (len(rows), grid.size))
+        places = np.broadcast_to(np.arange(len(branches)), terminals.columns.shape).ravel(), terminals.columns.ravel()
+        currents = sparse.csr_array((terminals.values.ravel(), places), (len(branches), grid.size))
         taps = [one for one in grid.devices if isinstance(one, Regulators | TabledWindings)]
         grids = (1.0, grid), (-1.0, grid.switched_off(branches))
         return TappedPowers(

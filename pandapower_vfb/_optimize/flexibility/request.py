@@ -15,9 +15,8 @@ from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.data_sources import without_const_controls
-from pandapower_vfb._adapter.outages import read_outages
+from pandapower_vfb._adapter.nminus1_cases import Outage, as_plain
 from pandapower_vfb._adapter.profiles import read_profiles
-from pandapower_vfb._adapter.three_phase.need import way_to_one_phase
 from pandapower_vfb._adapter.units import (
     RANGE_COLUMNS,
     UNIT_TABLES,
@@ -34,7 +33,6 @@ from pandapower_vfb._cases.options import parse_options
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._optimize.flexibility.operation import Problem
-from pandapower_vfb._optimize.flexibility.polygon import no_area
 from pandapower_vfb._optimize.flexibility.powers import check_interface, read_interface
 from pandapower_vfb._optimize.flexibility.variables import Variables
 from pandapower_vfb._results.flexibility import Request
@@ -48,11 +46,9 @@ def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> t
     if not isinstance(net, pandapowerNet):
         raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
     parsed = parse_options(given, refused=REFUSED).for_net(net)
-    if parsed.runpp["mode"] != "pf":
-        raise InvalidArgument(f"flexibility_area needs a balanced grid, not mode='pf_3ph'. {way_to_one_phase(net)}")
     # A request outlives the call, so it spells out what the defaults were.
     options = {**given, "max_loading_percent": parsed.max_loading_percent, "controllers": parsed.controllers}
-    options |= {name: parsed.runpp[name] for name in ("enforce_q_lims", "enforce_p_lims")}
+    options |= {name: parsed.runpp[name] for name in ("enforce_q_lims", "enforce_p_lims", "mode")}
     options.pop("run_control", None)
     if parsed.tolerance < FINEST:
         raise InvalidArgument(f"tolerance must be at least {FINEST:g} for a flexibility area")
@@ -65,9 +61,7 @@ def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> t
     elif time_step is not None:
         raise InvalidArgument("time_step needs the option profiles")
     if options.get("nminus1_cases") is not None:
-        outages, options["nminus1_cases"] = read_outages(net, options["nminus1_cases"]), {}
-        for element, index in outages:
-            options["nminus1_cases"].setdefault(element, {"index": []})["index"].append(index)
+        options["nminus1_cases"] = as_plain(net, options["nminus1_cases"])
     loading = options.get("max_loading_percent")
     by_table = (
         {name: one for name, one in loading.items() if isinstance(one, pd.Series)}
@@ -87,19 +81,19 @@ def request_of(net: Any, at: Any, time_step: Any, given: Mapping[str, Any]) -> t
 
 def problem_of(net: Any, request: Request) -> Problem:
     options = {**request.options, **request.by_bus}
+    if isinstance(cases := options.get("nminus1_cases"), list):
+        options["nminus1_cases"] = [Outage(**own) for own in cases]
     if request.loading:
         options["max_loading_percent"] = {**options["max_loading_percent"], **request.loading}
     if options.pop("profiles", None):
         net = without_const_controls(net)
     net = at_step(net, request.step)
     parsed, gens = parse_options(options, refused=REFUSED, defaults=PAPER_MODEL), is_controllable(net, "gen")
-    study = Study.of(without_q_limits(net, gens), {}, parsed)
+    study = Study.of(without_q_limits(net, gens), {}, parsed, "searched")
     if (shared := gens & shares_its_bus(net, study.model)).any():  # no dispatch sets their voltage, nor so their Q
-        study = Study.of(without_q_limits(net, gens & ~shared), {}, parsed)
+        study = Study.of(without_q_limits(net, gens & ~shared), {}, parsed, "searched")
     check_interface(study.model, request.element, request.rows)
     variables = Variables.of(study, read_units(at_step(net, study.settings), study.model, request.step))
-    if (variables.high > variables.low).sum() < 2:
-        raise no_area()
     return Problem(study, variables, (request.element, request.rows))
 
 
