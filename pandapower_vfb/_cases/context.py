@@ -10,7 +10,6 @@ import pandas as pd
 
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.control import reserve_settings
-from pandapower_vfb._adapter.controllers.variations import MOST_COMBINED
 from pandapower_vfb._adapter.interfaces import INTERFACE
 from pandapower_vfb._adapter.limits import Limits
 from pandapower_vfb._adapter.nminus1_cases import NAMED
@@ -22,11 +21,6 @@ from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
 from pandapower_vfb._results.stored_profiles import StoredProfiles
 
 IN_THE_MIDDLE = "Each regulator holds the middle of its dead band. Resting elsewhere in it, it can meet a limit sooner."
-AT_EDGES = "Dead bands were checked at their edges. With Q(V), a voltage between them can load a branch a little more."
-AT_ONE_EDGE = (
-    "Dead bands were checked with all regulators at the lower edge, and with all at the upper one. "
-    "Regulators that rest at opposite edges can load a meshed grid more."
-)
 
 
 def context_of(
@@ -130,9 +124,5 @@ def _not_checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
         yield caveats.NO_LOADING
     if not study.model.options["enforce_q_lims"] and study.about.has_q_limits:
         yield caveats.NO_Q_LIMITS
-    if not (count := len(study.model.controls.bands)):
-        return
-    if study.dead_bands == "middle":
+    if study.model.controls.bands and study.dead_bands == "middle":
         yield IN_THE_MIDDLE
-    elif study.dead_bands == "edges":
-        yield AT_EDGES if count <= MOST_COMBINED else AT_ONE_EDGE

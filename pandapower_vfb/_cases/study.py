@@ -72,13 +72,13 @@ class Study:
     """With ``profiles``: `first` and each of the `scenarios` must hold at every one of these."""
     level: float | None = None
     is_perturbed: bool = False
-    dead_bands: str = "edges"
-    """Regulators hold the ``middle`` of their bands; or the scenarios have their ``edges``, or the two extremes from
-    which the `box` is ``searched``; or they leave it ``unlisted``, for a question that covers the box by itself."""
+    dead_bands: str = "searched"
+    """Regulators hold the ``middle`` of their bands; or the scenarios have the two extremes from which the `box` is
+    ``searched``; or they leave it ``unlisted``, for a question that covers the box by itself."""
 
     @classmethod
     def of(
-        cls, net: Any, axes: dict[str, Axis], options: Options, dead_bands: str = "edges", plants: Sequence[Any] = ()
+        cls, net: Any, axes: dict[str, Axis], options: Options, dead_bands: str = "searched", plants: Sequence[Any] = ()
     ) -> Study:
         """``axes`` are by the name of their argument. ``plants`` are those that the caller will connect later."""
         if not isinstance(net, pandapowerNet):
@@ -164,8 +164,7 @@ class Study:
     @cached_property
     def _rests(self) -> list[tuple[BandSetting, ...]]:
         count = len(self.box) * (self.dead_bands != "unlisted")
-        wanted = 2 if self.dead_bands == "searched" else None
-        return [(rest,) for rest in BandSetting.at_edges(count)[:wanted]] if count else [()]
+        return [(BandSetting((edge,) * count),) for edge in (0.0, 1.0)] if count else [()]
 
     @cached_property
     def box(self) -> Box:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._grid.directions import Direction
 
 INSET = 1e-7  # p.u.; pandapower's controllers rest only strictly inside their bands
-MOST_COMBINED = 2
 
 
 @dataclass(frozen=True)
@@ -22,16 +20,6 @@ class BandSetting:
     """The `Variation` in which each regulator holds one voltage of its band, from 0 at the lower edge to 1."""
 
     shares: tuple[float, ...]
-
-    @classmethod
-    def at_edges(cls, count: int) -> list[BandSetting]:
-        """All regulators at the lower edge, and all at the upper one. A few also come in every other combination."""
-        corners = [
-            (0.0,) * count,
-            (1.0,) * count,
-            *(product((0.0, 1.0), repeat=count) if count <= MOST_COMBINED else ()),
-        ]
-        return [cls(shares) for shares in dict.fromkeys(corners)]
 
     def __str__(self) -> str:
         edge = {frozenset([0.0]): "the lower edge", frozenset([1.0]): "the upper edge"}.get(frozenset(self.shares))
