@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import cast
@@ -32,6 +32,13 @@ from pandapower_vfb._solve.sensitivities import Sensitivities
 _ORIGIN = np.zeros(1)
 
 
+class _StudyOfParameters(Study):
+    @cached_property
+    def saturating(self) -> np.ndarray:
+        """The axis needs a length of its own, since its changes may cancel out, as export and import do."""
+        return np.ones(1)
+
+
 @dataclass(frozen=True, eq=False)
 class Parameters:
     """Many parameters, each of which moves some rows of some changes. All are zero at the base case."""
@@ -43,7 +50,8 @@ class Parameters:
 
     def as_axis_of(self, study: Study) -> Study:
         """The study with all changes as its one axis, so that scenarios act on them. That axis stays at zero."""
-        return replace(study, coordinates=(Coordinate("units", "", 0.0, self.changes),))
+        own = {field.name: getattr(study, field.name) for field in fields(study)}
+        return _StudyOfParameters(**own | {"coordinates": (Coordinate("units", "", 0.0, self.changes),)})
 
     def directions(self, study: Study, changes: Sequence[Change]) -> Directions:
         """``changes`` are the parameters' own, as a scenario leaves them."""
@@ -72,7 +80,7 @@ class Flow:
         """``study`` comes from `Parameters.as_axis_of`."""
         variant = study.variant(scenario)
         limits = variant.limits.on(variant.grid, study.moves_vm)
-        case = Case(scenario, study.equations(variant, np.eye(1)), limits, variant.running, study.model)
+        case = Case(scenario, study.equations(variant), limits, variant.running, study.model)
         return cls(case, parameters.directions(study, variant.changes[0]), study)
 
     def from_base(self, near: Solution | None = None) -> tuple[Flow, Solution | None]:
