@@ -15,6 +15,7 @@ from pandapower_vfb._kernel.compiling import (
     Vector,
     compiled,
     exported,
+    inlined,
 )
 from pandapower_vfb._kernel.dense import add, copy, copy_integers, fill, scale
 from pandapower_vfb._kernel.equations import System, jacobian, size_of, stride_of
@@ -156,7 +157,7 @@ def _first_broken(table: Margins, margins: Vector, slopes: Vector, length: float
     return NO_MARGIN
 
 
-@compiled
+@inlined
 def _follow(
     system: System,
     table: Margins,
@@ -167,10 +168,14 @@ def _follow(
     parity: int,
     encloses: bool,
     finds_folds: bool,
-) -> tuple[float, int]:
-    """Raise the one parameter from 0 until a limit is met. Returns where, or NaN; and that limit's margin.
+    hint: Vector,
+    hinted: int,
+) -> tuple[float, int, bool]:
+    """Raise the one parameter from 0 until a limit is met. Returns where, or NaN; that limit's margin; and whether it
+    took a single step, which is then in ``hint``.
 
     Each step is Newton's method on the margin that seems to end it, and each margin's cubic shows what it has passed.
+    The first try is the step ``hint`` to the margin ``hinted``, unless that is `NO_MARGIN`.
     """
     z, nodes, values, modes, lift = point.z, system.nodes, point.values, point.modes, point.lifts[0]
     start, rows, last = np.zeros(len(z)), np.zeros((4, len(table.kinds))), len(z) - 1
@@ -179,18 +184,21 @@ def _follow(
     measure(table, nodes, values, modes, z, point.voltage, tangent, before, slopes)
     broken = _first_broken(table, before, slopes, 0.0)
     if broken != NO_MARGIN:
-        return 0.0, broken
+        return 0.0, broken, False
     # A margin that sags here is only doubtful. One that is met on the way is a verdict, so the walk goes on.
     sags = encloses and _first_broken(table, before, slopes, farthest / 2) != NO_MARGIN
     copy(z, start)
     reach, rejections, length, target, is_new = REACH, 0, 0.0, NO_MARGIN, True
     way, longest, misses = np.inf, np.inf, 0
+    if hinted != NO_MARGIN and 0 < hint[last] < farthest:
+        add(z, 1.0, hint)
+        length, target, is_new = hint[last], hinted, False
     for _ in range(MOST_TRIES):
         left = farthest - start[last]
         if is_new and abs(way) < NEAR_FOLD and left > longest:
             target = finish_at_fold(system, table, point, goal, start, tangent, before, slopes, way, parity)
             if target != NO_MARGIN:
-                return (z[last], target) if z[last] <= farthest else (farthest, NO_MARGIN)
+                return (z[last], target, False) if z[last] <= farthest else (farthest, NO_MARGIN, False)
             misses += 1
             if misses > MOST_MISSED_FOLDS:
                 break
@@ -199,7 +207,7 @@ def _follow(
             ahead, target = foresee(before, slopes, nothing)
             length, target = (ahead, target) if ahead < length else (length, NO_MARGIN)
             if length > 1e200:  # nothing moves
-                return farthest, NO_MARGIN
+                return farthest, NO_MARGIN, False
             copy(start, z)
             add(z, length, tangent)
             if length < left:  # a current that first falls shows no sign of its limit at the start
@@ -241,10 +249,12 @@ def _follow(
             target = index
         elif target == NO_MARGIN and length >= left:
             sags = sags or (encloses and _first_broken(table, after, last_slopes, -farthest / 2) != NO_MARGIN)
-            return np.nan if sags else farthest, NO_MARGIN
+            return np.nan if sags else farthest, NO_MARGIN, False
         if target != NO_MARGIN:
             if table.modes[target] == NO_MODE:
-                return z[last], target
+                copy(z, hint)
+                add(hint, -1.0, start)
+                return z[last], target, start[last] == 0 and fraction > 0
             cross(table, target, modes)
             if linearize(system, point, point.coframe) != SOLVED or point.factors.status[SIGN] != parity:
                 break
@@ -259,7 +269,7 @@ def _follow(
         copy(lift, tangent)
         before, slopes, after, last_slopes = after, last_slopes, before, slopes
         reach, is_new = min(GROW * reach, REACH), True
-    return np.nan, NO_MARGIN
+    return np.nan, NO_MARGIN, False
 
 
 @exported
@@ -282,15 +292,23 @@ def follow_all(
     ``held`` is the start whose factors ``origin`` has, or -1. It returns that for the next call.
     """
     values, size, nothing = point.values, len(system.is_given), np.zeros(0)
-    tangent = np.zeros(size + 1)
+    tangent, hint, has_hint = np.zeros(size + 1), np.zeros(size + 1), False
     for ray in range(first, last):
         start, source = rays.starts[ray], point
-        rays.distances[ray], rays.bindings[ray] = np.nan, NO_MARGIN
+        rays.distances[ray], rays.bindings[ray], hinted = np.nan, NO_MARGIN, NO_MARGIN
+        # In a series, the same move from the next time step ends at about the same place.
+        if has_hint and rays.ways[ray] == rays.ways[ray - 1] and rays.shares.shape[1] == 1:
+            hint[size] *= rays.shares[ray - 1, 0] / rays.shares[ray, 0]
+            hinted = rays.bindings[ray - 1]
+        has_hint, has_lift = False, False
         if start == ONWARD:
             if not ray or rays.bindings[ray - 1] != NO_MARGIN or not rays.distances[ray - 1] < np.inf:
                 continue
             add(values[0], point.z[size], values[1])
-        else:
+        fill(values[1], 0.0)
+        for part in range(rays.shares.shape[1]):
+            _apply(rays.directions, rays.ways[ray] + part, rays.shares[ray, part], values[1])
+        if start != ONWARD:
             copy(base, values[0])
             _apply(states.changes, start, 1.0, values[0])
             if start != held:
@@ -301,23 +319,20 @@ def follow_all(
                 origin.z[size], held = 0.0, -1
                 if math.isnan(origin.z[0]) or linearize(system, origin, origin.coframe) != SOLVED:
                     continue
-                held = start
+                held, has_lift = start, True
             source = origin
             copy(origin.z, point.z)
             copy_integers(origin.modes, point.modes)
             for node in range(len(origin.voltage)):
                 point.voltage[node] = origin.voltage[node]
         point.z[size] = 0.0
-        fill(values[1], 0.0)
-        for part in range(rays.shares.shape[1]):
-            _apply(rays.directions, rays.ways[ray] + part, rays.shares[ray, part], values[1])
-        jacobian(system, values, point.modes, point.z, point.voltage, nothing, source.by_parameters)
-        if source.factors.status[SIGN] == parity and find_lifts(source):
+        if not has_lift:
+            jacobian(system, values, point.modes, point.z, point.voltage, nothing, source.by_parameters)
+        if source.factors.status[SIGN] == parity and (has_lift or find_lifts(source)):
             copy(source.lifts[0], tangent)
-            end = _follow(
-                system, table, point, goal, tangent, rays.farthest[ray], parity, rays.encloses, rays.finds_folds
-            )
-            rays.distances[ray], rays.bindings[ray] = end
+            farthest, encloses, finds_folds = rays.farthest[ray], rays.encloses, rays.finds_folds
+            end = _follow(system, table, point, goal, tangent, farthest, parity, encloses, finds_folds, hint, hinted)
+            rays.distances[ray], rays.bindings[ray], has_hint = end
             if rays.end_rows[ray] >= 0:
                 copy(point.z[:size], rays.ends[rays.end_rows[ray]])
     return held

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar, cast, get_type_hints
 
 import numpy as np
-from numba import config, types
+from numba import config, njit, types
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
@@ -44,6 +44,11 @@ def compiled(function: Function) -> Function:
     return function if _SETTINGS["DISABLE_JIT"] else cast(Function, _Dispatcher(function, no_cpython_wrapper=True))
 
 
+def inlined(function: Function) -> Function:
+    """For a caller or a part of Newton's iteration. Each level of calls would optimize all code below it again."""
+    return cast(Function, njit(function, inline="always"))
+
+
 def exported(function: Function) -> Function:
     """For a function that Python calls too. It releases the GIL, and refuses arguments of other types."""
     if _SETTINGS["DISABLE_JIT"]:
@@ -59,8 +64,8 @@ class _Dispatcher(CPUDispatcher):
     _cache: Any
 
     def __init__(self, function: Callable[..., Any], **options: bool) -> None:
-        flags = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-        super().__init__(function, locals={}, targetoptions=flags)
+        flags = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+        super().__init__(function, locals={}, targetoptions=flags | options)
 
     def compile(self, _: Any = None) -> Any:
         """Whatever the caller's types are, so that no function is compiled twice."""

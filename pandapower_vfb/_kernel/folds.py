@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pandapower_vfb._kernel.compiling import Vector, compiled
+from pandapower_vfb._kernel.compiling import Vector, compiled, inlined
 from pandapower_vfb._kernel.dense import add, copy, fill, scale
 from pandapower_vfb._kernel.equations import System, size_of
 from pandapower_vfb._kernel.events import NO_MARGIN, first_crossing, hermite
@@ -50,14 +50,14 @@ def _weakest_node(system: System, tangent: Vector) -> int:
     return 0
 
 
-@compiled
+@inlined
 def _solves(system: System, table: Margins, point: Linearized, goal: Conditions) -> bool:
     """With the factors of the solution itself, since dz/dt changes fast here."""
     outcome = correct(system, table, point, goal, point.coframe, NEAR, np.inf, False, np.zeros(0, np.bool_), 1)
     return outcome == SOLVED and linearize(system, point, point.coframe) == SOLVED
 
 
-@compiled
+@inlined
 def _reaches_fold(system: System, table: Margins, point: Linearized, goal: Conditions, entry: int, way: float) -> bool:
     """Move a point along its solutions by about this much of an entry, to where dt/dz is zero."""
     z, lift, plane, is_reached = point.z, point.lifts[0], goal.vectors[0], False
@@ -77,7 +77,7 @@ def _reaches_fold(system: System, table: Margins, point: Linearized, goal: Condi
     return is_reached
 
 
-@compiled
+@inlined
 def finish_at_fold(
     system: System,
     table: Margins,

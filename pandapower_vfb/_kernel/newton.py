@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pandapower_vfb._kernel.compiling import Flags, Matrix, compiled, exported
+from pandapower_vfb._kernel.compiling import Flags, Matrix, exported, inlined
 from pandapower_vfb._kernel.dense import add, copy, dot, fill, invert, products
 from pandapower_vfb._kernel.equations import System, residual, size_of, stride_of
 from pandapower_vfb._kernel.lu import solve
@@ -40,7 +40,7 @@ FROM_AFAR = -1.0
 _UNFINISHED = -1
 
 
-@compiled
+@inlined
 def _iterate(
     system: System, table: Margins, point: Linearized, conditions: Conditions, near: float, slowest: float
 ) -> tuple[float, int]:
@@ -91,7 +91,7 @@ def _iterate(
     return first, _UNFINISHED
 
 
-@compiled
+@inlined
 def _correct(
     system: System,
     table: Margins,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pandapower_vfb._kernel.compiling import Integers, Matrix, Phasors, Struct, Vector, compiled, exported
+from pandapower_vfb._kernel.compiling import Integers, Matrix, Phasors, Struct, Vector, compiled, exported, inlined
 from pandapower_vfb._kernel.dense import add, combine, copy, dot, fill, invert, products, scale
 from pandapower_vfb._kernel.equations import System, jacobian, size_of, weigh
 from pandapower_vfb._kernel.lu import Factors, factor, multiply, solve
@@ -140,7 +140,7 @@ def linearize(system: System, point: Linearized, like: Matrix) -> int:
     return SOLVED
 
 
-@compiled
+@inlined
 def _aim_at_weakest(point: Linearized, conditions: Conditions, border: Vector) -> None:
     """The move of the parameters to which the state responds most, by the power method."""
     count = len(point.frame)
@@ -166,7 +166,7 @@ def _aim_at_weakest(point: Linearized, conditions: Conditions, border: Vector) -
         conditions.outward[row] = dot(conditions.whitening[row], move)
 
 
-@compiled
+@inlined
 def _linearize_fold(system: System, point: Linearized, conditions: Conditions, row: int) -> bool:
     border, gradient, whitening = conditions.vectors[row], conditions.gradients[row], conditions.whitening
     v, u, count, size = conditions.null_vectors[0], conditions.null_vectors[1], len(point.frame), len(system.is_given)

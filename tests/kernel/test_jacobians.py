@@ -22,6 +22,7 @@ from pandapower_vfb._grid.directions import Direction, Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._kernel.lu import METHOD, PIVOTED
+from pandapower_vfb._kernel.margins import Nodes, find_voltages
 
 AXES = {
     "powers": (Axis.bus(3, power_factor=0.9), Axis.bus(13, "q_mvar")),
@@ -132,3 +133,11 @@ def test_the_fold_condition_against_differences():
     free = ~np.append(manifold.equations.is_given, [False, False])
     expected = differences(lambda z: linear(z).value, z)
     assert linear(z).gradient[free] == pytest.approx(expected[free], abs=1e-4 * np.abs(expected).max())
+
+
+def test_voltages_are_exact_at_any_angle():
+    angles, sizes = np.append(np.linspace(-20, 20, 2001), np.nan), np.linspace(-0.5, 1.5, 2002)
+    voltages = np.empty(len(angles), complex)
+    find_voltages(Nodes(*np.arange(4004, dtype=np.uint32).reshape(2, -1)), np.append(angles, sizes), voltages)
+    np.testing.assert_allclose(voltages[:-1], (sizes * np.exp(1j * angles))[:-1], 0, 1e-14, equal_nan=False)
+    assert np.isnan(voltages[-1])
