@@ -7,11 +7,11 @@ from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pandapower_vfb._adapter.empty_net import empty_net
 from pandapower_vfb._errors import InvalidNetwork
 
 LARGEST_LABEL = 100_000_000  # pandapower makes arrays as long as the largest label
@@ -170,7 +170,7 @@ def check_numbers(net: Any) -> None:
 
     pandapower multiplies by ``in_service``, so a NaN in a row that is out of service spoils its sums too.
     """
-    template = pp.create_empty_network()  # which columns there are depends on the release
+    template = empty_net()  # which columns there are depends on the release
     for name, columns in _NUMBERS.items():
         table = net[name]
         if not len(table):

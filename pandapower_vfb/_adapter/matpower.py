@@ -14,6 +14,7 @@ import pandapower as pp
 import pandas as pd
 
 from pandapower_vfb._adapter.charging import create_charging
+from pandapower_vfb._adapter.empty_net import empty_net
 from pandapower_vfb._adapter.ratings import NO_RATING
 from pandapower_vfb._errors import InvalidNetwork
 
@@ -27,7 +28,7 @@ def net_of_case(
     base_mva: float, bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, dcline: pd.DataFrame
 ) -> Any:
     """The tables have MATPOWER's names for their columns. A bus's label is one below its number."""
-    net = pp.create_empty_network(sn_mva=base_mva)
+    net = empty_net(sn_mva=base_mva)
     # RATE_A is a power, and a branch is a pi circuit.
     net.user_pf_options.update(line_loading="power", trafo_loading="power", trafo_model="pi")
     bus = bus.set_axis(_labels(bus["BUS_I"]))

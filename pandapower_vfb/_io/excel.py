@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import io
-import zipfile
 from collections.abc import Collection
-from contextlib import closing
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,27 +10,20 @@ import pandapower as pp
 import pandas as pd
 from pandapower.io_utils import from_dict_of_dfs
 
+from pandapower_vfb._adapter.empty_net import empty_net
 from pandapower_vfb._errors import InvalidFile
 from pandapower_vfb._io.columns import is_input_table, kind_of
 from pandapower_vfb._io.guard import refuse_foreign_objects
+from pandapower_vfb._io.sheets import checked_content, open_workbook
 
 _TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 _OWN_HEADERS = {"dtypes": ("element", "column", "dtype"), "parameters": ("version", "name", "f_hz", "sn_mva")}
 
 
 def read_excel(path: Path) -> Any:
-    if find_spec("openpyxl") is None:
-        raise InvalidFile("this needs openpyxl. Install the files extra: pip install 'pandapower-vfb[files]'")
-    from openpyxl import load_workbook
-
-    if not zipfile.is_zipfile(path):
-        raise InvalidFile("it is damaged, has a password, or is in Excel's old format. Save it as a plain .xlsx.")
-    content = path.read_bytes()
-    with (
-        closing(load_workbook(io.BytesIO(content), read_only=True)) as typed,
-        closing(load_workbook(io.BytesIO(content), read_only=True, data_only=True)) as shown,
-    ):
-        empty, workbook = pp.create_empty_network(), pd.ExcelFile(shown, engine="openpyxl")
+    content = checked_content(path)
+    with open_workbook(content, with_formulas=True) as typed, open_workbook(content) as shown:
+        empty, workbook = empty_net(), pd.ExcelFile(shown, engine="openpyxl")
         sheets = {}
         for name in workbook.sheet_names:
             table = name.strip().lower()
@@ -96,7 +85,6 @@ class _Sheet:
         if self.cells.empty:
             return
         types = {_plain_name(column): dtype for column, dtype in dtypes.items()}
-        typed.reset_dimensions()  # some programs store a wrong size
         rows = zip(typed.iter_rows(min_row=self.header_row), shown.iter_rows(min_row=self.header_row), strict=False)
         headers = [_plain_name(cell.value) for cell in next(rows, ((), ()))[1]]
         kinds = [kind_of(header, types.get(header, "object")) for header in headers]

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandapower as pp
 
+from pandapower_vfb._adapter.empty_net import empty_net
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._errors import InvalidFile
 from pandapower_vfb._io.columns import is_input_table, kind_of
@@ -23,7 +24,7 @@ def read_json(text: str) -> Any:
     if not (isinstance(content, dict) and (content.get("_class") == "pandapowerNet" or "bus" in content)):
         raise InvalidFile("it is JSON, but not what pandapower.to_json writes")
     refuse_foreign_objects(content)
-    entries, empty = content.get("_object", content), pp.create_empty_network()
+    entries, empty = content.get("_object", content), empty_net()
     for name, entry in (json.loads(entries) if isinstance(entries, str) else entries).items():
         if is_input_table(empty, name) and isinstance(entry, dict) and entry.get("orient") == "split":
             dtypes = entry.get("dtype")

@@ -46,19 +46,26 @@ def checked_content(path: Path) -> bytes:
     return path.read_bytes()
 
 
+def open_workbook(content: bytes, with_formulas: bool = False) -> closing:
+    """openpyxl's workbook, for a ``with`` statement. Its cells hold the results of formulas, or else the formulas."""
+    if not zipfile.is_zipfile(file := io.BytesIO(content)):
+        raise InvalidFile("it is damaged, has a password, or is in Excel's old format. Save it as a plain .xlsx.")
+    with zipfile.ZipFile(file) as archive:
+        _refuse_large(sum(part.file_size for part in archive.infolist()))
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InvalidFile("it is an archive, or a workbook of another kind. Save it as .xlsx.")
+    workbook = excel_library().load_workbook(file, read_only=True, data_only=not with_formulas)
+    for sheet in workbook.worksheets:
+        sheet.reset_dimensions()  # some programs store a wrong size
+    return closing(workbook)
+
+
 def sheets_of(path: Path) -> Iterator[Sheet]:
     content = checked_content(path)
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            _refuse_large(sum(part.file_size for part in archive.infolist()))
-            if "xl/workbook.xml" not in archive.namelist():
-                raise InvalidFile("it is an archive, or a workbook of another kind. Save it as .xlsx or .csv.")
-        with closing(excel_library().load_workbook(io.BytesIO(content), read_only=True, data_only=True)) as workbook:
+    if zipfile.is_zipfile(path) or content.startswith(_OLD_WORKBOOK) or path.suffix.lower() in (".xlsx", ".xlsm"):
+        with open_workbook(content) as workbook:
             for sheet in workbook.worksheets:
-                sheet.reset_dimensions()  # some programs store a wrong size
                 yield Sheet(sheet.title, _rows(enumerate(sheet.iter_rows(values_only=True), 1)))
-    elif content.startswith(_OLD_WORKBOOK) or path.suffix.lower() in (".xlsx", ".xlsm"):
-        raise InvalidFile("it is damaged, has a password, or is in Excel's old format. Save it as a plain .xlsx.")
     else:
         lines = text_of(content).splitlines(keepends=True)
         delimiter = _delimiter(lines)

@@ -9,6 +9,7 @@ from numbers import Integral
 import pandapower as pp
 import pandas as pd
 
+from pandapower_vfb._adapter.empty_net import empty_net
 from pandapower_vfb._errors import InvalidArgument
 
 __all__ = ["ieee", "three_bus"]
@@ -33,7 +34,7 @@ def three_bus(p2_mw: float = 0.0, p3_mw: float = 0.0, q3_mvar: float = 2.0) -> p
         >>> net.load.p_mw.tolist()
         [20.0]
     """
-    net = pp.create_empty_network(name="three_bus", sn_mva=100.0)
+    net = empty_net(name="three_bus", sn_mva=100.0)
     pp.create_buses(net, 3, _VN_KV, index=[1, 2, 3], min_vm_pu=0.9, max_vm_pu=1.1)
     pp.create_lines_from_parameters(
         net,
@@ -72,7 +73,7 @@ def ieee(n: int) -> pp.pandapowerNet:
     if not isinstance(n, Integral) or n not in _IEEE_SIZES:
         raise InvalidArgument(f"n must be one of {', '.join(map(str, _IEEE_SIZES))}, not {n!r}")
     case = json.loads((resources.files(__name__) / "data" / f"ieee{n}.json").read_text(encoding="utf-8"))
-    net = pp.create_empty_network(name=f"ieee{n}", sn_mva=float(case["sn_mva"]))
+    net = empty_net(name=f"ieee{n}", sn_mva=float(case["sn_mva"]))
     _add_buses(net, pd.DataFrame(case["bus"]))
     _add_generators(net, pd.DataFrame(case["gen"]), case["slack_bus"])
     _add_branches(net, pd.DataFrame(case["branch"]))
