@@ -26,6 +26,7 @@ from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.outline import BoundaryHit
 from pandapower_vfb._results.result import from_json
 from pandapower_vfb._results.series import BoundarySeries
+from pandapower_vfb._results.two_way import TwoWayCapacity
 from pandapower_vfb._studies.contours import trace_contours, trace_surface
 from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
 from pandapower_vfb._studies.envelopes import envelopes
@@ -57,6 +58,7 @@ __all__ = [
     "NoseCurve",
     "Outage",
     "TraceFailed",
+    "TwoWayCapacity",
     "VfbError",
     "VfbWarning",
     "boundary_point",

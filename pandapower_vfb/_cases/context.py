@@ -97,7 +97,8 @@ def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
         yield f"loading unchecked at {count}"
     elif not any(limit.name == MaxLoading.name for limit in limits):
         yield "loading not checked: there is no line or transformer"
-    yield f"generator Q limits {'enforced' if study.model.options['enforce_q_lims'] else 'not enforced'}"
+    if study.about.has_q_limits:
+        yield f"generator Q limits {'enforced' if study.model.options['enforce_q_lims'] else 'not enforced'}"
     if count := sum(np.isfinite(pool.p_limits).any(axis=0).sum() for pool in study.model.pools):
         yield f"P limits kept at {counted(int(count), 'generator')} that the axes move"
     if study.steps is not None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from pandapower_vfb._adapter.sketch import Sketch
@@ -13,7 +12,6 @@ from pandapower_vfb._cli.profiles import add_plant_profile, plant_profiles
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.geography import Geography
 from pandapower_vfb._studies.hosting import hosting_capacity
-from pandapower_vfb._studies.two_way import both_ways
 
 
 def add_plant(add: Callable[..., Any]) -> None:
@@ -38,9 +36,6 @@ def _study_of(given: argparse.Namespace) -> Callable[..., Any]:
         plant = {"power_factor": given.power_factor, "phase": given.phase, "profile": plant_profile(given, net)}
         if given.geojson is not None or given.crs is not None:
             Geography(Sketch.of(net), given.crs)  # raises now what would be raised after the work
-        if options.get("sign") == "both":
-            capacity = partial(hosting_capacity, net, given.buses or None, phase=given.phase, **options)
-            return both_ways(capacity, given.power_factor, None, plant["profile"])
         return hosting_capacity(net, given.buses or None, **plant, **options)
 
     return study

@@ -15,7 +15,7 @@ from pandapower_vfb._plot.style import COLOUR_MAP, GREY
 from pandapower_vfb._results import views
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.labels import Cause, causes_of, element_in_words
-from pandapower_vfb._results.summary import title
+from pandapower_vfb._results.summary import steps_in_words, title
 from pandapower_vfb._results.two_way import HEADINGS
 
 BRANCH_COLOUR = "#9A9A9A"
@@ -154,7 +154,7 @@ def _title(capacity: HostingCapacity) -> list[str]:
     parts = [HEADINGS[plant.sign] + ("" if plant.phase is None else f" on phase {plant.phase}")]
     parts += [f"power factor {plant.power_factor}"] * (plant.power_factor is not None)
     parts += ["with a Q model"] * (plant.q_model is not None)
-    parts.append("one snapshot" if context.profiles is None else counted(context.profiles.count, "time step"))
+    parts.append(steps_in_words(context))
     parts.append("intact grid" if context.outages is None else counted(len(context.outages), "outage"))
     parts += ["relaxed limits"] * bool(len(context.relaxed))
     return [title("Hosting capacity", context), ", ".join(parts)]

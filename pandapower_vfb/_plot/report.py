@@ -116,14 +116,12 @@ def _coordinate_in_words(coordinate: Coordinate) -> str:
 
 
 def _time_in_words(context: Context) -> str:
-    if context.profiles is None:
-        return "One snapshot"
-    count, steps = context.profiles.count, context.profiles.profiles.steps
-    if len(steps) < count:  # a result's file keeps only some steps of a long series
-        return counted(count, "time step")
-    is_named = count <= 12 and all(isinstance(step, str) for step in steps)
+    # A result's file keeps only some steps of a long series.
+    if context.profiles is None or len(steps := context.profiles.profiles.steps) < context.profiles.count:
+        return summary.steps_in_words(context).capitalize()
+    is_named = len(steps) <= 12 and all(isinstance(step, str) for step in steps)
     listed = ", ".join(steps) if is_named else f"from {step_in_words(steps[0])} to {step_in_words(steps[-1])}"
-    return f"{counted(count, 'time step')}: {listed}"
+    return f"{summary.steps_in_words(context)}: {listed}"
 
 
 def _verdict(checks: pd.DataFrame) -> str:

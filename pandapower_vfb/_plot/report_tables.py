@@ -57,7 +57,11 @@ def in_words(table: pd.DataFrame, context: Context) -> pd.DataFrame:
     for prefix in [name.removesuffix("limit") for name in map(str, table) if name.split("_")[-1] == "limit"]:
         own = {prefix + name: name for name in (*Cause._fields, "limit_value") if prefix + name in table}
         labels = table[list(own)].rename(columns=own)
-        words = map(context.describe, causes_of(labels), labels.get("limit_value", np.full(len(table), np.nan)))
+        values = labels.get("limit_value", np.full(len(table), np.nan))
+        words = list(map(context.describe, causes_of(labels), values))
+        if prefix + "note" in table:
+            notes = zip(words, table.pop(prefix + "note"), strict=True)
+            words = [f"{text}: {note}" if isinstance(note, str) and note else text for text, note in notes]
         table[prefix + "limit"] = pd.Series(words, table.index, object)
         table = table.drop(columns=[*list(own)[1:], prefix + "element_name"], errors="ignore")
     if {"element", "element_index"} <= set(table):

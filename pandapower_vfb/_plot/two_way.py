@@ -16,7 +16,7 @@ from pandapower_vfb._results.two_way import HEADINGS, TwoWayCapacity
 
 @axes_on.register(TwoWayCapacity)
 def two_axes(result: TwoWayCapacity, figure: Any) -> Any:
-    figure.set_figwidth(2 * FIGURE["figsize"][0])
+    figure.set_size_inches(np.multiply(FIGURE["figsize"], (2, 1.3)))
     return figure.subplots(1, 2)
 
 

@@ -118,10 +118,14 @@ def element_in_words(element: Any, index: Any, names: Mapping[tuple[str, int], A
     return f"{first} ({', '.join(others)})" if others else first
 
 
+def kind_of_step(step: Any) -> str:
+    return "study case" if isinstance(step, str) and step[:1].isalpha() else "time step"
+
+
 def step_in_words(step: Any, with_year: bool = True) -> str:
     """Such as ``12 June 13:00``, ``study case lW`` or ``time step 7``."""
     if not isinstance(step, datetime):
-        return f"{'study case' if isinstance(step, str) and step[:1].isalpha() else 'time step'} {step}"
+        return f"{kind_of_step(step)} {step}"
     time = pd.Timestamp(step)
     day = f"{time.day} {time.month_name()}" + f" {time.year}" * with_year
     # When the clocks go back, an hour comes twice.

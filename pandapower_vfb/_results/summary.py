@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
-from pandapower_vfb._results.labels import checked_in_words
+from pandapower_vfb._results.labels import checked_in_words, kind_of_step
 from pandapower_vfb._results.outline import Outline
 from pandapower_vfb._results.record import Context, Record
 from pandapower_vfb._results.units import Scale
@@ -17,6 +18,13 @@ MOST_LINES = 10
 
 def title(what: str, context: Context) -> str:
     return what + (f" of {context.name}" if context.name else "") + " (N-1)" * (context.outages is not None)
+
+
+def steps_in_words(context: Context) -> str:
+    """Such as ``one snapshot``, ``7 study cases`` or ``96 time steps``."""
+    if context.profiles is None:
+        return "one snapshot"
+    return counted(context.profiles.count, kind_of_step(context.profiles.profiles.steps[0]))
 
 
 def axis_in_words(coordinate: Coordinate) -> str:

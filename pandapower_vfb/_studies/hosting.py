@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from pandapower_vfb._reporting.capacities import STEPS_PER_TASK, context_for, fa
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.labels import causes_of
 from pandapower_vfb._results.tabular import ALREADY_BROKEN
+from pandapower_vfb._results.two_way import TwoWayCapacity
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.plans import Choice, shorten_by_best_plans, with_choices, without_choices
 from pandapower_vfb._security.rays import shorten_by_all
@@ -31,6 +33,7 @@ from pandapower_vfb._security.screen import varied
 from pandapower_vfb._security.starts import Ways
 from pandapower_vfb._security.step_flows import NO_STEP, StepFlows, positions_of
 from pandapower_vfb._studies.sites import Sites, checked_buses, sites_at
+from pandapower_vfb._studies.two_way import both_ways
 
 SITES_PER_TASK = 256
 FIRST_STEPS = 512  # these bring each capacity near its last value before all steps are solved
@@ -48,6 +51,10 @@ class _Task(NamedTuple):
     reach: Reach
 
 
+@overload
+def hosting_capacity(net: Any, buses: Any = None, *, sign: Literal["both"], **options: Any) -> TwoWayCapacity: ...  # type: ignore[overload-overlap]
+@overload
+def hosting_capacity(net: Any, buses: Any = None, *, sign: str = "generation", **options: Any) -> HostingCapacity: ...
 def hosting_capacity(
     net: Any,
     buses: Any = None,
@@ -58,7 +65,7 @@ def hosting_capacity(
     profile: pd.Series | None = None,
     phase: str | None = None,
     **options: Any,
-) -> HostingCapacity:
+) -> HostingCapacity | TwoWayCapacity:
     """For each bus, the largest plant in MW that it can take, and the limit that stops a larger one.
 
     Each bus is studied alone, so the capacities cannot all be used at once. Every smaller plant is allowed too.
@@ -67,6 +74,7 @@ def hosting_capacity(
         net: A pandapower net. It is left as it is.
         buses: Labels of ``net.bus.index``; all by default.
         sign: ``"generation"`` or ``"load"``. This and the next four describe the plant, as in `Axis.plant`.
+            ``"both"`` gives a `TwoWayCapacity`, with one result for each.
         power_factor: A generator that absorbs reactive power has a negative one.
         q_model: One of the Q models of pandapower's ``DERController``, per unit of the rating.
         profile: The output as a share of the rating, by time step. It needs the option ``profiles``.
@@ -82,6 +90,8 @@ def hosting_capacity(
         >>> capacity.table[["p_mw", "limit", "element_index"]].round(3).to_numpy().tolist()
         [[0.118, 'max_vm_change_pu', 12], [0.025, 'max_vm_change_pu', 35]]
     """
+    if isinstance(sign, str) and sign == "both":
+        return both_ways(partial(hosting_capacity, net, buses, phase=phase, **options), power_factor, q_model, profile)
     plant = Plant.checked(0, sign, power_factor, q_model, profile, phase)
     return capacities_of(net, buses, plant, parse_options(options, axes=1, refused=["sheets"]))[0]
 
