@@ -18,7 +18,7 @@ from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Direction
 
 FEEDS = {
-    **dict.fromkeys(("bus", "load", "storage", "asymmetric_load"), -1.0),
+    **dict.fromkeys(("bus", "load", "storage", "asymmetric_load", "ward", "xward"), -1.0),
     **dict.fromkeys(("sgen", "gen", "asymmetric_sgen"), 1.0),
 }
 """What one MW in each table injects."""
@@ -126,7 +126,7 @@ def _entries_in_grid(change: Change, model: Model) -> tuple[np.ndarray, np.ndarr
         slots = 2 * (nodes + size * (change.table == "gen"))
         if model.wiring is not None:
             slots = np.where(in_delta, 5 * size + model.wiring.delta_inputs[nodes], slots)
-        slots = slots + change.column.startswith("q_")
+        slots = slots + change.column.endswith("_mvar")
         amounts = change.amounts * (1 if change.table == "gen" else -FEEDS[change.table]) / model.sn_mva / len(nodes)
         if model.controls.overridden:
             amounts = amounts * ~model.controls.is_overridden(change.table, change.column, change.rows)

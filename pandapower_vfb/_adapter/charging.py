@@ -37,6 +37,13 @@ def switch_off_charging(net: Any, trafo: int) -> None:
         net.shunt.loc[net.shunt[OWNER] == trafo, "in_service"] = False
 
 
+def switch_charging(net: Any, in_service: pd.Series) -> None:
+    """Give the net a table of shunts in which the charging of these transformers is on or off as they are."""
+    if OWNER in net.shunt:
+        flags = pd.to_numeric(net.shunt[OWNER], errors="coerce").map(in_service)
+        net["shunt"] = net.shunt.assign(in_service=flags.where(flags.notna(), net.shunt["in_service"]).astype(bool))
+
+
 def with_charging_in_branches(model: Model, net: Any) -> Model:
     """Move these shunts from the nodes into their transformers' admittances. The admittance matrix stays as it is."""
     if OWNER not in net.shunt or "trafo" not in model.branches:

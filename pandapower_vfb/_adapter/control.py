@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pandapower as pp
 import pandas as pd
 
+from pandapower_vfb._adapter.charging import switch_charging
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.controls import RESERVE, Controls
 from pandapower_vfb._adapter.controllers.facts import without_facts
@@ -68,3 +69,5 @@ def apply_settings(settings: Sequence[Setting], net: Any) -> None:
         if isinstance(value, float) and column in table and table[column].dtype.kind in "iu":
             table[column] = table[column].astype(float)  # a continuous tap position
         table.at[row, column] = value
+        if (name, column) == ("trafo", "in_service"):
+            switch_charging(net, table.loc[[row], column])

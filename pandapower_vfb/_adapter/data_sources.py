@@ -117,6 +117,7 @@ def numbers_in(frame: pd.DataFrame) -> np.ndarray:
     """With NaN for what is no real number. A table of floats is not copied."""
     if all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes):
         return frame.to_numpy()
+    frame = frame.infer_objects()  # flags among numbers come as objects
     columns = (pd.to_numeric(c if c.dtype.kind in "fiub" else c.astype(str), errors="coerce") for _, c in frame.items())
     return np.array([cells.to_numpy(float, na_value=np.nan) for cells in columns]).T
 

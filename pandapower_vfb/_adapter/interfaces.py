@@ -164,6 +164,11 @@ class MinFlow(Threshold):
         own = self.only(np.isfinite(self.thresholds))
         return replace(own, flows=np.array([flow.on(grid) for flow in own.flows], object))
 
+    def with_admittances(self, branches: np.ndarray, before: Grid, after: Grid) -> Threshold:
+        parts = (tuple(part.with_admittances(branches, before, after) for part in flow.parts) for flow in self.flows)
+        flows = [replace(flow, parts=own) for flow, own in zip(self.flows, parts, strict=True)]
+        return replace(self, flows=np.array(flows, object))
+
 
 @dataclass(frozen=True, eq=False)
 class MaxFlow(MinFlow):

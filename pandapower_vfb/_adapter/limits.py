@@ -42,6 +42,13 @@ class Limits:
     unmonitored: Mapping[tuple[str, int], float] = field(default_factory=dict)
     """Those that ``min_ptdf`` leaves out in the intact grid, with their largest share of an axis."""
     monitoring: Monitoring | None = None
+    loadings: tuple[Threshold, ...] = ()
+    """With ``monitoring``: the limits of loading in the intact grid, before any is left out."""
+
+    def without_outages(self) -> Limits:
+        """For a grid that loses rows on schedule. It keeps the intact grid's limits, monitored by its own flows."""
+        others = tuple(one for one in self.intact if self.monitoring is None or one.name != MaxLoading.name)
+        return replace(self, after_outage=others + self.loadings)
 
     def after_an_outage(self, grid: Grid, axes: Sequence[Sequence[Change]], model: Model) -> Limits:
         """The grid and the axes are as that outage leaves them."""
@@ -147,7 +154,7 @@ def by_row(name: str, value: Any, element: str, labels: pd.Index) -> np.ndarray:
 
 def _terminals(net: Any, model: Model, wanted: Any) -> Iterator[tuple[np.ndarray, ...]]:
     """For each kind of terminal: labels, branches, which end, percent of loading per p.u. of current, and limits."""
-    limits_of = cache(lambda element: _loading_limits(net, element, wanted))
+    limits_of = cache(lambda element: loading_limits(net, element, wanted))
     for element, rows, branches, side, rated_mva, rated_kv in rated_terminals(net, model):
         live = np.repeat(np.flatnonzero(branches >= 0), len(model.phases))
         conductors = model.on_phases(branches[branches >= 0]).T.ravel()
@@ -160,7 +167,7 @@ def _terminals(net: Any, model: Model, wanted: Any) -> Iterator[tuple[np.ndarray
         yield *labels, conductors, np.full(count, side), scales, by_power, *limits_of(element)[:, rows[live]]
 
 
-def _loading_limits(net: Any, element: str, wanted: Any) -> np.ndarray:
+def loading_limits(net: Any, element: str, wanted: Any) -> np.ndarray:
     """A table's limits in percent: a row for the intact grid and one for outages, with NaN where there is none."""
 
     def stored(name: str) -> np.ndarray:

@@ -71,7 +71,8 @@ def only_monitored(limits: Limits, model: Model, coordinates: Sequence[Coordinat
         elements = zip(own.elements.tolist(), own.indices.tolist(), strict=True)
         dropped |= zip(elements, shares[own.branches].tolist(), strict=True)
     intact = monitoring.thinned(limits.intact, model.grid, [one.changes for one in coordinates], model)
-    return replace(limits, intact=intact, unmonitored=dropped, monitoring=monitoring)
+    loadings = tuple(limit for limit in limits.intact if limit.name == MaxLoading.name)
+    return replace(limits, intact=intact, unmonitored=dropped, monitoring=monitoring, loadings=loadings)
 
 
 def _intact_shares(monitoring: Monitoring, model: Model, coordinate: Coordinate) -> np.ndarray:

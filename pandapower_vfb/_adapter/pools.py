@@ -11,6 +11,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.changes import Change, after_loss, apply, lost_in
+from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.shares import TIED, Way, limits_of, moves_of, rooms_of, scaled
@@ -228,11 +229,17 @@ def with_groups_moved(
     if has_outage and any(change.side for changes in axes for change in changes):
         is_lost = lost_in(net)
         axes = [after_loss(changes, is_lost) for changes in axes]
+    if has_outage:  # a row that is off has no part in a pool, also where the others do not take its share
+        axes = [tuple(_in_service_only(net, one) if one.keeps_p else one for one in changes) for changes in axes]
     distances = [value - coordinate.base for coordinate, value in zip(coordinates, values, strict=False)]
     moves = [(one, far) for changes, far in zip(axes, distances, strict=False) for one in changes if one.keeps_p]
     _move_pools(net, moves, is_clipped)
     rest = (tuple(change for change in changes if not change.keeps_p) for changes in axes)
     return [replace(coordinate, changes=changes) for coordinate, changes in zip(coordinates, rest, strict=True)]
+
+
+def _in_service_only(net: Any, change: Change) -> Change:
+    return change.without(change.rows[~in_service(net[change.table])[change.places_in(net)]].tolist())
 
 
 def _move_pools(net: Any, moves: Sequence[tuple[Change, float]], is_clipped: bool) -> None:

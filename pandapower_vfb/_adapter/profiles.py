@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter import simbench_profiles
+from pandapower_vfb._adapter.charging import switch_charging
 from pandapower_vfb._adapter.data_sources import numbers_in, scheduled_cells, schedules_of
 from pandapower_vfb._errors import InvalidArgument
 
@@ -22,10 +23,24 @@ POWER_COLUMNS = {
     "gen": ("p_mw",),
     **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), _BY_PHASE),
 }
+WARD_COLUMNS = dict.fromkeys(("ward", "xward"), ("ps_mw", "qs_mvar"))
 SET_POINT_TABLES = ("ext_grid", "gen")
+TOPOLOGY_TABLES = ("line", "trafo", "trafo3w", "impedance", "bus", "ext_grid")
+FLAGS = (
+    *((element, "in_service") for element in (*POWER_COLUMNS, "ward", "shunt", *TOPOLOGY_TABLES)),
+    ("switch", "closed"),
+)
+ADMITTANCES = (
+    *(("trafo", "tap_pos"), ("trafo3w", "tap_pos"), ("shunt", "step"), ("shunt", "p_mw"), ("shunt", "q_mvar")),
+    *((element, name) for element in WARD_COLUMNS for name in ("pz_mw", "qz_mvar")),
+)
+RATINGS = (("line", "max_i_ka"), ("line", "df"), ("trafo", "df"), ("switch", "in_ka"))
+LOADING_LIMITS = tuple((element, "max_loading_percent") for element in ("line", "trafo", "trafo3w"))
 COLUMNS = (
     *((element, name) for element, names in POWER_COLUMNS.items() for name in (*names, "scaling")),
     *((element, "vm_pu") for element in SET_POINT_TABLES),
+    *((element, name) for element, names in WARD_COLUMNS.items() for name in names),
+    *(*ADMITTANCES, *RATINGS, *LOADING_LIMITS, *FLAGS),
 )
 """The pairs of table and column that may have a profile."""
 FOR_ALL_ROWS = tuple((element, "scaling") for element in POWER_COLUMNS)
@@ -49,7 +64,11 @@ class Profile:
     cells: np.ndarray
 
     def __str__(self) -> str:
-        return _called((self.element, self.column))
+        return _called(self.key)
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.element, self.column
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +77,11 @@ class Profiles:
     tables: tuple[Profile, ...]
 
     def find(self, element: str, column: str) -> Profile | None:
-        return next((table for table in self.tables if (table.element, table.column) == (element, column)), None)
+        return next((table for table in self.tables if table.key == (element, column)), None)
+
+    @property
+    def switches_rows(self) -> bool:
+        return any(table.key in FLAGS for table in self.tables)
 
     def only(self, positions: Positions) -> Profiles:
         return Profiles(self.steps[positions], tuple(replace(one, cells=one.cells[positions]) for one in self.tables))
@@ -82,11 +105,19 @@ class Profiles:
     def write(self, net: Any, position: int) -> None:
         """Give a net the values of one step, in place."""
         for profile in self.tables:
-            table = net[profile.element]
-            if len(unknown := np.setdiff1d(profile.rows, table.index)):
-                raise InvalidArgument(f"net.{profile.element} has no row {unknown[0]}. Pass the net that was traced.")
-            table[profile.column] = table[profile.column].astype(float)
-            table.loc[profile.rows, profile.column] = profile.cells[position]
+            write_cells(net, *profile.key, profile.rows, profile.cells[position])
+
+
+def write_cells(net: Any, element: str, column: str, rows: np.ndarray, cells: Any) -> None:
+    """Set some rows of one column. The net gets a new table, so it may be a shallow copy of the user's."""
+    table, kind = net[element], bool if (element, column) in FLAGS else float
+    if len(unknown := np.setdiff1d(rows, table.index)):
+        raise InvalidArgument(f"net.{element} has no row {unknown[0]}. Pass the net that was traced.")
+    values = table[column].astype(kind) if column in table else pd.Series(np.nan, table.index)
+    values.loc[rows] = np.asarray(cells).astype(kind)
+    net[element] = table.assign(**{column: values})
+    if (element, column) == ("trafo", "in_service"):
+        switch_charging(net, values.loc[rows])
 
 
 def read_profiles(net: Any, given: Any, controllers: str | None, further: Iterable[tuple[str, str]] = ()) -> Profiles:
@@ -134,7 +165,7 @@ def _for_all_rows(net: Any, key: Any, curve: pd.Series) -> pd.DataFrame:
 
 
 def _refuse_lost_series(net: Any, profiles: Profiles) -> None:
-    covered = {(one.element, one.column): set(one.rows.tolist()) for one in profiles.tables}
+    covered = {one.key: set(one.rows.tolist()) for one in profiles.tables}
     for name, (element, column), rows in scheduled_cells(net):
         if lost := [row for row in rows if row not in covered.get((element, column), ())]:
             raise InvalidArgument(
@@ -192,17 +223,27 @@ def _profile(net: Any, key: Any, frame: pd.DataFrame, known: tuple[tuple[str, st
             f"Columns are labels of net.{element}.index, and rows are time steps."
         )
     cells = numbers_in(frame)
-    low, high = (0.0, 10.0) if column == "vm_pu" else (-np.inf, np.inf)
     for start in range(0, len(cells), _CHECKED_AT_ONCE):
-        block = cells[start : start + _CHECKED_AT_ONCE]
-        if not (low < block.min() and block.max() < high):
-            step, row = np.argwhere(~((low < block) & (block < high)))[0] + (start, 0)
+        fits, wanted = _fitting(key, cells[start : start + _CHECKED_AT_ONCE])
+        if not fits.all():
+            step, row = np.argwhere(~fits)[0] + (start, 0)
             cell = frame.iat[step, row]
             raise InvalidArgument(
                 f"{name} is {repr(cell) if isinstance(cell, str) else cell} for {element} {labels[row]} at time step "
-                f"{frame.index[step]}. Give it {'a voltage in p.u' if column == 'vm_pu' else 'a finite number'}."
+                f"{frame.index[step]}. Give it {wanted}."
             )
     return Profile(element, column, net[element].index.to_numpy()[places], cells)
+
+
+def _fitting(key: tuple[str, str], cells: np.ndarray) -> tuple[np.ndarray, str]:
+    """Which cells a column may hold, and those in words."""
+    if key in FLAGS:
+        return (cells == 0) | (cells == 1), "True or False"
+    if key[1] == "vm_pu":
+        return (cells > 0) & (cells < 10), "a voltage in p.u"
+    if key in (*RATINGS, *LOADING_LIMITS):
+        return (cells > 0) & np.isfinite(cells), "a finite number above 0"
+    return np.isfinite(cells), "a finite number"
 
 
 def _tables_of_controllers(net: Any) -> dict[tuple[str, str], pd.DataFrame]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
@@ -39,11 +40,22 @@ class Variation(Protocol):
         """Its cells in a result's tables, by column."""
 
 
+class Reconfiguring(ABC):
+    """A variation that also changes the network on which all the others act."""
+
+    @abstractmethod
+    def around(self, variations: Sequence[Variation]) -> Sequence[Variation]:
+        """What to apply in place of a scenario's variations, among which it is."""
+
+
 class Scenario(tuple[Variation, ...]):
     """Variations that hold together, applied in order. The empty one is the net as given."""
 
     def apply(self, variant: Variant, model: Model) -> Variant:
-        for variation in self:
+        variations: Sequence[Variation] = self
+        for own in (variation for variation in self if isinstance(variation, Reconfiguring)):
+            variations = own.around(variations)
+        for variation in variations:
             variant = variation.apply(variant, model)
         return variant
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,22 @@ from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.changes import INPUTS, Change, entries_of
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
+from pandapower_vfb._adapter.configurations import Configuration, Configurations, switched_rows
+from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.controllers.controls import PLANT
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.pools import CELLS, Pool
-from pandapower_vfb._adapter.profiles import POWER_COLUMNS, SET_POINT_TABLES, Positions, Profile, Profiles, zone_advice
-from pandapower_vfb._adapter.scenarios import Variant
+from pandapower_vfb._adapter.profiles import (
+    POWER_COLUMNS,
+    SET_POINT_TABLES,
+    WARD_COLUMNS,
+    Positions,
+    Profile,
+    Profiles,
+    zone_advice,
+)
+from pandapower_vfb._adapter.scenarios import Reconfiguring, Variant, Variation
+from pandapower_vfb._adapter.step_ratings import Rerating, StepRatings
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.directions import Direction
 
@@ -54,11 +66,12 @@ class _Cells:
 
 @dataclass(frozen=True, eq=False)
 class _Feed:
-    """What ``runpp`` takes from one column, clip(cells) * scaling, and where that goes in `Direction.values`."""
+    """What ``runpp`` takes from one column, clip(cells) * factors, and where that goes in `Direction.values`."""
 
     change: Change
     cells: _Cells
-    scaling: _Cells | None = None
+    factors: tuple[_Cells, ...] = ()
+    """Its ``scaling`` and its ``in_service``."""
     clip: tuple[np.ndarray, np.ndarray] | None = None
 
     def moves(self, positions: Positions) -> np.ndarray:
@@ -66,8 +79,8 @@ class _Feed:
         cells, own = self.cells.at(positions), self.cells.own[:, None]
         if self.clip is not None:
             cells, own = (np.fmin(np.fmax(values, self.clip[0]), self.clip[1]) for values in (cells, own))
-        if self.scaling is not None:
-            cells, own = cells * self.scaling.at(positions), own * self.scaling.own[:, None]
+        for factor in self.factors:
+            cells, own = cells * factor.at(positions), own * factor.own[:, None]
         return cells - own
 
 
@@ -111,18 +124,39 @@ class Steps:
     feeds: tuple[_Feed | _Share | _Stops, ...]
     maps: tuple[sparse.csr_array, ...]
     """For each feed, from its rows to the ``slots``."""
+    configurations: Configurations
+    ratings: StepRatings
+    sizes: np.ndarray
+    """Step by axis: how much of the axis moves, from 0 to 1. It is 0 where the step has cut off all of it."""
 
     @classmethod
-    def of(cls, net: Any, model: Model, profiles: Profiles, coordinates: Sequence[Coordinate]) -> Steps:
-        feeds = [feed for read in (_powers, _set_points, _stops) for feed in read(net, model, profiles)]
-        return cls._of(feeds, model, profiles, coordinates)
+    def of(
+        cls,
+        net: Any,
+        model: Model,
+        profiles: Profiles,
+        coordinates: Sequence[Coordinate],
+        configurations: Configurations,
+        ratings: StepRatings,
+    ) -> Steps:
+        feeds = [feed for read in (_powers, _controlled, _set_points, _stops) for feed in read(net, model, profiles)]
+        return cls._of(feeds, model, profiles, coordinates, configurations, ratings)
 
     def with_axes(self, model: Model, coordinates: Sequence[Coordinate]) -> Steps:
         """For other axes on the same net. The model may have gained their plants' Q models."""
-        return self._of([feed for feed in self.feeds if isinstance(feed, _Feed)], model, self.profiles, coordinates)
+        feeds = [feed for feed in self.feeds if isinstance(feed, _Feed)]
+        return self._of(feeds, model, self.profiles, coordinates, self.configurations, self.ratings)
 
     @classmethod
-    def _of(cls, feeds: list[Any], model: Model, profiles: Profiles, coordinates: Sequence[Coordinate]) -> Steps:
+    def _of(
+        cls,
+        feeds: list[Any],
+        model: Model,
+        profiles: Profiles,
+        coordinates: Sequence[Coordinate],
+        configurations: Configurations,
+        ratings: StepRatings,
+    ) -> Steps:
         factors = np.ones((len(profiles.steps), len(coordinates)))
         for axis, coordinate in enumerate(coordinates):
             if coordinate.plant is not None and coordinate.plant.profile is not None:
@@ -136,8 +170,10 @@ class Steps:
             sparse.csr_array((amounts, (np.searchsorted(slots, own), rows)), (len(slots), len(feed.change.rows)))
             for feed, (rows, own, amounts) in zip(feeds, entries, strict=True)
         )
-        grid = model.grid
-        return cls(profiles, factors, slots, grid.size, 5 * grid.size + len(grid.inputs), tuple(feeds), maps)
+        grid, sizes = model.grid, np.abs(factors) / np.abs(factors).max(axis=0)
+        sizes *= configurations.moving(model, tuple(coordinate.changes for coordinate in coordinates))
+        layout = slots, grid.size, 5 * grid.size + len(grid.inputs)
+        return cls(profiles, factors, *layout, tuple(feeds), maps, configurations, ratings, sizes)
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -152,8 +188,7 @@ class Steps:
     @cached_property
     def fullest(self) -> TimeStep:
         """The step in which the axes move the most, and all of them if there is such a step."""
-        sizes = np.abs(self.factors) / np.abs(self.factors).max(axis=0)
-        return self[int(np.argmax(sizes.min(axis=1) + 1e-3 * sizes.sum(axis=1)))]
+        return self[int(np.argmax(self.sizes.min(axis=1) + 1e-3 * self.sizes.sum(axis=1)))]
 
     def shifts(self, positions: Positions) -> np.ndarray:
         """What these steps add to the ``slots``, as (slots, steps)."""
@@ -186,8 +221,8 @@ class Steps:
 
 
 @dataclass(frozen=True)
-class TimeStep:
-    """The `Variation` in which the net has the values of one step. In a scenario it comes after an outage."""
+class TimeStep(Reconfiguring):
+    """The `Variation` in which the net has the cells of one step. In a scenario it comes after an outage."""
 
     position: int
     steps: Steps = field(compare=False, repr=False)
@@ -201,6 +236,20 @@ class TimeStep:
 
     def labels(self) -> dict[str, Any]:
         return {"time_step": self.label}
+
+    @property
+    def configuration(self) -> Configuration:
+        return self.steps.configurations[self.position]
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether one of the axes moves nothing, or next to nothing."""
+        steps, position = self.steps, self.position
+        return bool(np.abs(steps.factors[position]).min() <= LEAST_SHARE or not steps.sizes[position].all())
+
+    def around(self, variations: Sequence[Variation]) -> Sequence[Variation]:
+        has_outage, ratings = any(isinstance(one, Contingency) for one in variations), self.steps.ratings
+        return [*self.configuration.before(variations), *[Rerating(ratings, self.position, has_outage)] * bool(ratings)]
 
     def apply(self, variant: Variant, model: Model) -> Variant:
         values = self.steps.for_variant(model, variant).values(slice(self.position, self.position + 1))[0]
@@ -255,12 +304,35 @@ def _change(net: Any, element: str, name: str, rows: np.ndarray) -> Change:
 
 
 def _powers(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
-    for element, names in POWER_COLUMNS.items():
+    for element, names in (POWER_COLUMNS | WARD_COLUMNS).items():
+        # A gen that is out of service gives up its voltage too, so a configuration takes it away.
+        factors = ["scaling"] * (element in POWER_COLUMNS)
+        factors += ["in_service"] * (element != "gen" and bool(switched_rows(profiles, element)))
         for name in names:
-            if len(rows := _moving_rows(net, model, profiles, element, (name, "scaling"))):
-                cells, scaling = (_Cells.of(net, profiles, element, one, rows) for one in (name, "scaling"))
-                _check_scaling(net, model, element, scaling, rows)
-                yield _Feed(_change(net, element, name, rows), cells, scaling, _clip(net, model, element, name, rows))
+            if len(rows := _moving_rows(net, model, profiles, element, (name, *factors))):
+                cells, *own = (_Cells.of(net, profiles, element, one, rows) for one in (name, *factors))
+                yield _Feed(
+                    _change(net, element, name, rows), cells, tuple(own), _clip(net, model, element, name, rows)
+                )
+
+
+def _controlled(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
+    """A ``DERController`` has its unit's size among the inputs, and so gives nothing while that is out of service."""
+    controls = model.controls
+    for element in POWER_COLUMNS:
+        if not (controlled := controls.rows_of(element)):
+            continue
+        scaled = net[element].index[_moving_rows(net, model, profiles, element, ["scaling"])]
+        if len(rows := scaled.intersection(controlled)):
+            _refuse_controlled(element, rows[0], "scaling")
+        labels = np.array(sorted(switched_rows(profiles, element).intersection(controlled)), int)
+        left = Counter(row for row in controlled if row in labels)
+        for positions, slots, sizes in controls.inputs_of(element, "in_service", labels):
+            left -= Counter(labels[positions].tolist() * 3)  # it also copies p_mw and q_mvar
+            cells = _Cells.of(net, profiles, element, "in_service", net[element].index.get_indexer(labels[positions]))
+            yield from [_Feed(Change(INPUTS, "", slots, slots, sizes), cells)] * bool(len(slots))
+        if left:
+            _refuse_controlled(element, min(left), "in_service")
 
 
 def _stops(net: Any, model: Model, profiles: Profiles) -> Iterator[_Stops]:
@@ -271,13 +343,10 @@ def _stops(net: Any, model: Model, profiles: Profiles) -> Iterator[_Stops]:
             yield _Stops(Change(INPUTS, "", slots, slots, np.ones(len(slots))), pool, pool.shares, cells)
 
 
-def _check_scaling(net: Any, model: Model, element: str, scaling: _Cells, rows: np.ndarray) -> None:
-    scaled = net[element].index[rows[scaling.places >= 0]]
-    if len(controlled := scaled.intersection(model.controls.rows_of(element))):
-        raise InvalidArgument(
-            f"profiles: a controller sets or reads {element} {controlled[0]}, so its scaling cannot have a profile. "
-            "Give its p_mw one."
-        )
+def _refuse_controlled(element: str, row: int, name: str) -> NoReturn:
+    raise InvalidArgument(
+        f"profiles: a controller sets or reads {element} {row}, so its {name} cannot have a profile. Give its p_mw one."
+    )
 
 
 def _clip(net: Any, model: Model, element: str, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

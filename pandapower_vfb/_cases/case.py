@@ -11,7 +11,7 @@ import numpy as np
 from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
-from pandapower_vfb._adapter.steps import LEAST_SHARE, TimeStep
+from pandapower_vfb._adapter.steps import TimeStep
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.options import Options
@@ -165,7 +165,7 @@ def opening_scenario(study: Study) -> Scenario:
 def case_alone(study: Study, scenario: Scenario) -> Case:
     """A case that needs no other to measure its parameters, though a plant may stand still in it."""
     step = scenario.find(TimeStep)
-    is_idle = step is not None and np.abs(step.steps.factors[step.position]).min() <= LEAST_SHARE
+    is_idle = step is not None and step.is_idle
     point = solve_near(Case.of(study, study.first).unlimited, study.origin) if is_idle else None
     return Case.of(study, scenario, None if point is None else Scales(point, 1.0).unwhitening)
 

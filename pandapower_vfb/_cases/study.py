@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, product
@@ -15,6 +15,7 @@ from pandapower_vfb._adapter.about import NetInfo
 from pandapower_vfb._adapter.axis import Axis, Coordinate
 from pandapower_vfb._adapter.box import Box
 from pandapower_vfb._adapter.changes import Change, direction_of
+from pandapower_vfb._adapter.configurations import Configurations, ConfiguredStates, with_every_row
 from pandapower_vfb._adapter.contingencies import Contingency, States
 from pandapower_vfb._adapter.control import Setting, run_controllers
 from pandapower_vfb._adapter.controllers.facts import without_facts
@@ -31,6 +32,7 @@ from pandapower_vfb._adapter.nminus1_cases import OutageLabel
 from pandapower_vfb._adapter.pools import with_pools
 from pandapower_vfb._adapter.profiles import read_profiles
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
+from pandapower_vfb._adapter.step_ratings import StepRatings
 from pandapower_vfb._adapter.steps import Steps, on_steps
 from pandapower_vfb._adapter.switching import with_outages
 from pandapower_vfb._adapter.voltage_change import VoltageChange
@@ -94,11 +96,15 @@ class Study:
         options = options.for_net(net, [*axes.values(), *plants], profiles)
         runpp_options = options.runpp
         net, settings = run_controllers(net, runpp_options)
+        net = with_every_row(net, profiles)
         model = convert(without_facts(net), runpp_options)
-        model, outages = with_outages(net, model, options.nminus1_cases, options.restoration)
+        model, outages = with_outages(net, model, options.nminus1_cases, options.restoration, profiles)
         coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
         moved = [change for coordinate in coordinates for change in coordinate.changes]
-        states = States(outages or ())
+        states: Iterable[Any] = States(outages or ())
+        if profiles is not None:
+            configurations = Configurations.of(net, model, profiles, moved)
+            states = ConfiguredStates(configurations, states)
         are_acting, passes_kinks = options.controllers == "acting", options.kind == "feasibility"
         model = with_controllers(net, model, are_acting, moved, passes_kinks, options.tolerance, states)
         for outage in outages or ():
@@ -106,8 +112,12 @@ class Study:
         model, coordinates = with_plants(model, coordinates)
         _check_independent(model, coordinates)
         model, coordinates = with_pools(net, model, coordinates, options.keeps_p, profiles is not None)
-        steps = None if profiles is None else Steps.of(net, model, profiles, coordinates)
-        if steps is not None:
+        about, steps = NetInfo.of(net, model, profiles), None
+        if profiles is not None:
+            configurations.check(model, profiles, outages or ())
+            ratings = StepRatings.of(net, profiles, options.max_loading_percent)
+            steps = Steps.of(net, model, profiles, coordinates, configurations, ratings)
+            about = replace(about, caveats=(*about.caveats, *configurations.caveats(model)))
             coordinates = tuple(on_steps(coordinate, steps.labels) for coordinate in coordinates)
         elif any(coordinate.plant and coordinate.plant.profile is not None for coordinate in coordinates):
             raise InvalidArgument("A plant's profile needs the option profiles.")
@@ -129,7 +139,6 @@ class Study:
             raise InvalidArgument("sheets='all' cannot be combined with mode='pf_3ph'")
         if options.sheets == "all" and model.controls.readouts:
             raise InvalidArgument("sheets='all' cannot be combined with acting controllers, FACTS or a q_model")
-        about = NetInfo.of(net, model, profiles)
         name = str(net.get("name") or "")
         study = cls(
             model, coordinates, limits, options, settings, name, about, Work(), outages, steps, dead_bands=dead_bands
@@ -220,6 +229,8 @@ class Study:
         return nodes_behind(self.model.grid)
 
     def dead_nodes(self, outage: Contingency) -> np.ndarray:
+        if self.steps is not None and len(self.steps.configurations.topologies) > 1:
+            return self.model.grid.is_dead | self.steps.configurations.cut_off_by(outage, self.model)
         if (
             any(outage.plan)
             or outage.outage.rows.keys() - self.model.branches.keys()

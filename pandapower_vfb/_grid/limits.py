@@ -128,6 +128,10 @@ class Threshold(Limit):
         """Those that apply in a variant of the grid. ``moves_vm`` tells which nodes' set-points an axis moves."""
         return self.only(np.isfinite(self.thresholds) & ~grid.is_dead[self.nodes])
 
+    def with_admittances(self, branches: np.ndarray, before: Grid, after: Grid) -> Threshold:
+        """The same limits once these branches have other admittances, as at another tap position."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class MinVoltage(Threshold):
@@ -174,6 +178,14 @@ class MaxLoading(Threshold):
 
     def on(self, grid: Grid, moves_vm: np.ndarray) -> Threshold:
         return self.only(np.isfinite(self.thresholds) & grid.is_closed[self.branches])
+
+    def with_admittances(self, branches: np.ndarray, before: Grid, after: Grid) -> Threshold:
+        rows, values = np.flatnonzero(np.isin(self.branches, branches)), self.currents.values.copy()
+        own = self.branches[rows]
+        terminals = own + before.ends.shape[1] * (self.nodes[rows] == before.ends[1, own])
+        scales = np.abs(values[:, rows]).sum(axis=0) / np.abs(before.currents.values[:, terminals]).sum(axis=0)
+        values[:, rows] = after.currents.values[:, terminals] * scales
+        return replace(self, currents=replace(self.currents, values=values))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from pandapower_vfb._adapter.profiles import CARRIED, COLUMNS, FOR_ALL_ROWS
+from pandapower_vfb._adapter.profiles import CARRIED, COLUMNS, FLAGS, FOR_ALL_ROWS
 from pandapower_vfb._adapter.simbench_profiles import plant_shares
 from pandapower_vfb._errors import InvalidArgument, InvalidFile
 from pandapower_vfb._io.sheets import Row, Sheet, sheets_of
@@ -26,9 +26,11 @@ PLANT_SHEET = "plant"
 _ELEMENT, _COLUMN = ("|".join(dict.fromkeys(names)) for names in zip(*COLUMNS, strict=True))
 _KEY = re.compile(rf"(?P<element>{_ELEMENT})[ ._-]+(?P<column>{_COLUMN.replace('_', '[ _-]')})(?![^\W_])", re.I)
 _NO_TABLE = "it has no table of numbers with a header, and with the time steps in its first column"
-_UNITS = {"p": "mw", "q": "mvar", "vm": r"p\.?u\.?", "scaling": "-"}
+_UNITS = {"mw": "mw", "mvar": "mvar", "pu": r"p\.?u\.?", "ka": "ka", "percent": "%"}
+"""By the ending of a column's name, how a heading may give its unit."""
 # A unit after a number, as in "the park of 500 kW", says nothing about the values.
 _OTHER_UNIT = re.compile(r"(?:\bin |[\[(])(W|var|kV)\b|(?<![\w.])(?<!\d )(kW|kvar|[kM](?:W|var)h)\b", re.I)
+_AMPERES = re.compile(r"(?:\bin |[\[(])(A|[Aa]mp(?:ere)?s?)\b")
 _NO_SHARE = re.compile(r"(?<![^\W_])(?<!\d )([kM]Wh?|(?<=[\[(])W|%|percent)(?![a-z])", re.I)
 _ALL = "all"
 """The heading, and the label, of a curve for every row."""
@@ -101,17 +103,19 @@ def _curve(path: Path, heading: str | None, spelling: Spelling) -> pd.Series:
     return _checked(*fitting[0], is_share=True)
 
 
-def _checked(sheet: Sheet, titles: Sequence[Row], values: pd.Series, is_share: bool) -> pd.Series:
+def _checked(
+    sheet: Sheet, titles: Sequence[Row], values: pd.Series, is_share: bool, is_current: bool = False
+) -> pd.Series:
     """Refuse values in another unit. Shares are often published as the kW of a plant of 1 kW, and those are fine."""
     if is_share and values.abs().max() <= 1:
         return values
     texts = {sheet.at(row.number): " ".join(map(str, row.cells)) for row in titles}
-    wanted = "in MW, Mvar or p.u."
+    wanted, other_unit = ("in kA", _AMPERES) if is_current else ("in MW, Mvar or p.u.", _OTHER_UNIT)
     if is_share:
         texts[f"the heading {values.name!r}"] = values.name
         wanted = f"shares such as 0.8, and they reach {values.abs().max():g}"
     for place, text in texts.items():
-        if unit := (_NO_SHARE if is_share else _OTHER_UNIT).search(text):
+        if unit := (_NO_SHARE if is_share else other_unit).search(text):
             raise InvalidFile(f"{place} speaks of {unit[unit.lastindex or 0]}, but values must be {wanted}")
     return values
 
@@ -134,13 +138,13 @@ def _columns(
         # pandapower's OutputWriter has a folder for each table, with a file for each column.
         names = (sheet.name or "", path.stem, f"{path.absolute().parent.name}.{path.stem}")
         key = stated or next((key for name in names if (key := _key_in(name))), None)
-        table, titles = time_table(sheet, spelling, partial(rows.knows, key=key))
+        table, titles = time_table(sheet, spelling, partial(rows.knows, key=key), partial(rows.is_flag, key=key))
         for heading, values in table.items():
             try:
                 own, label = rows.find(heading, key)
             except InvalidFile as error:
                 raise InvalidFile(f"sheet {sheet.name!r}: {error}" if sheet.name else str(error)) from None
-            yield own, label, _checked(sheet, titles, values, is_share=own in FOR_ALL_ROWS)
+            yield own, label, _checked(sheet, titles, values, own in FOR_ALL_ROWS, own[1].endswith("_ka"))
             is_empty = False
     if is_empty:
         raise InvalidFile(_NO_TABLE)
@@ -163,6 +167,9 @@ class _Rows:
         except InvalidFile:
             return False
 
+    def is_flag(self, heading: str, key: Key | None) -> bool:
+        return self.knows(heading, key) and self.find(heading, key)[0] in FLAGS
+
     def find(self, heading: str, key: Key | None) -> tuple[Key, Any]:
         text = _plain(heading)
         if found := _KEY.match(text):
@@ -172,14 +179,16 @@ class _Rows:
                 f"nothing says what the column {heading!r} holds. Name the file or the sheet after its table and "
                 "column, such as load.p_mw, or give load.p_mw=FILE, or use headings such as load.p_mw.3."
             )
-        element, unit = key[0], _UNITS[key[1].split("_")[0]]
+        element, unit = key[0], _UNITS.get(key[1].split("_")[-1], "-")
         bare = re.sub(rf" ?[\[(]{unit}[\])]$", "", text)
         spellings = (text, bare, re.sub(rf"^{element}[ ._:]?(?=\d+$)", "", bare), re.sub(r"[.,]0+$", "", bare))
         labels = next((self._labels[element, one] for one in spellings if (element, one) in self._labels), set())
         if not labels and key in FOR_ALL_ROWS and (bare in (_ALL, "scaling") or (found and not bare)):
             return key, _ALL
         if not labels:
-            advice = f". One curve for all rows is given as {element}.scaling=FILE:HEADING" * (element != "ext_grid")
+            advice = f". One curve for all rows is given as {element}.scaling=FILE:HEADING" * (
+                (element, "scaling") in FOR_ALL_ROWS
+            )
             raise InvalidFile(f"the heading {heading!r} is neither a label nor a name in net.{element}{advice}")
         if len(labels) > 1:
             raise InvalidFile(f"{heading!r} is the name of {len(labels)} rows of net.{element}. Use their labels.")

@@ -17,12 +17,22 @@ from pandapower_vfb._io.spelling import SEPARATOR, Spelling, is_number, numbers_
 from pandapower_vfb._io.times import is_date, steps_of, tells_time
 
 MOST_TITLE_ROWS = 50
+_TRUTHS = {"true": 1, "false": 0, "wahr": 1, "falsch": 0}  # a spreadsheet writes them in its user's language
 
 
-def time_table(sheet: Sheet, spelling: Spelling, is_heading: Callable[[str], bool]) -> tuple[pd.DataFrame, list[Row]]:
-    """The table, whose columns are the headings as text, and its titles. A sheet without numbers gives neither."""
+def time_table(
+    sheet: Sheet,
+    spelling: Spelling,
+    is_heading: Callable[[str], bool],
+    is_flag: Callable[[str], bool] = lambda heading: False,
+) -> tuple[pd.DataFrame, list[Row]]:
+    """The table, whose columns are the headings as text, and its titles. A sheet without numbers gives neither.
+
+    Under a heading that ``is_flag``, True and False count as 1 and 0.
+    """
     top = list(islice(sheet.rows, MOST_TITLE_ROWS))
-    if not any(is_number(cell) for row in top for cell in row.cells[0 if any(map(is_date, row.cells)) else 1 :]):
+    has_numbers = any(is_number(cell) for row in top for cell in row.cells[0 if any(map(is_date, row.cells)) else 1 :])
+    if not (has_numbers or any(is_flag(_text(cell)) for row in top for cell in row.cells)):
         return pd.DataFrame(), []
     start = _header_place(top, is_heading)
     header, first = top[start], top[min(start + 1, len(top) - 1)]
@@ -40,6 +50,7 @@ def time_table(sheet: Sheet, spelling: Spelling, is_heading: Callable[[str], boo
     # Row numbers may stand before the times.
     spared = {*times, *([] if headings[left] else [left])}
     columns = [place for place, heading in enumerate(headings) if heading and place not in spared]
+    flags = [place for place in columns if is_flag(headings[place])]
     labels: list
     numbers, labels, typed, texts = [], [], [], []
     for row in chain(top[start + 1 :], sheet.rows):
@@ -48,6 +59,8 @@ def time_table(sheet: Sheet, spelling: Spelling, is_heading: Callable[[str], boo
         if len(labels) == MOST_STEPS:
             raise InvalidFile(f"{sheet.at(row.number)}: at most {MOST_STEPS:,} time steps are supported")
         row.cells.extend([""] * (len(headings) - len(row.cells)))
+        for place in flags:
+            row.cells[place] = _TRUTHS.get(str(row.cells[place]).lower(), row.cells[place])
         cells = _values(sheet, row, headings, columns, spared)
         numbers.append(row.number)
         labels.append([_text(row.cells[place]) for place in times])

@@ -186,8 +186,9 @@ class Context:
             moved.controller["in_service"] = False  # the loop is for the plants alone
         if (outage := self.state_of(outage)) is not None:
             switch_off(moved, self._outage(net, outage.label), outage.plan)
+        may_lose = outage is not None or (self.profiles is not None and self.profiles.profiles.switches_rows)
         plants, is_clipped = {}, self.runpp_options["enforce_p_lims"]
-        coordinates = with_groups_moved(moved, self.coordinates, values, outage is not None, is_clipped)
+        coordinates = with_groups_moved(moved, self.coordinates, values, may_lose, is_clipped)
         for coordinate, value in zip(coordinates, values, strict=False):
             coordinate.move(moved, value, time_step)
             if coordinate.plant and coordinate.changes[-1].table == PLANT:
@@ -197,7 +198,7 @@ class Context:
             write_controls(moved, controls, plants, self.runpp_options["enforce_q_lims"])
             if limit == VoltageChange.name and self.controllers_act:
                 hold_switched(moved)
-        if outage is not None and (has_q_models or self.controllers_act):
+        if may_lose and (has_q_models or self.controllers_act):
             idle_unsupplied(moved)
         is_resolved = self.runpp_options["calculate_voltage_angles"] != "auto"  # a file of version 1 may hold that
         store_options(moved, self.runpp_options if is_resolved else convert(net, self.runpp_options).options)

@@ -30,6 +30,11 @@ MUCH_NEARER = 0.9
 
 def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Ways, findings: Findings) -> None:
     """Shorten each ray by all of these steps. There is one for each direction on offer, as in a capacity map."""
+    for own, steps in flows.by_configuration(positions):
+        _shorten_by_alike(own, steps, reach, offer.in_flows(own), findings)
+
+
+def _shorten_by_alike(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Ways, findings: Findings) -> None:
     plants = np.arange(len(reach))
     enclosure = _enclosure(flows, offer, plants) if len(positions) >= FEWEST_ENCLOSED else None
     for block in flows.blocks(positions):
@@ -46,7 +51,7 @@ def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer:
 def shorten_by_own(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Ways, findings: Findings) -> None:
     """Shorten each ray by its own step, as in a series. The positions ascend, and there is one direction."""
     for block in flows.blocks(positions):
-        rows = np.searchsorted(positions, block.positions)
+        rows, offer = np.searchsorted(positions, block.positions), offer.in_flows(block.flows)
         for starts in _at_extremes(block, findings):
             starts.shorten(reach, rows, 0 * rows, offer)
         if needs_search(block):

@@ -23,7 +23,7 @@ from pandapower_vfb._results.labels import UNEXPLORED
 from pandapower_vfb._results.tabular import ALREADY_BROKEN
 from pandapower_vfb._security.first_limit import Met, first_limit_in
 from pandapower_vfb._security.reach import Reach, Stop, objects
-from pandapower_vfb._security.step_flows import StepBlock
+from pandapower_vfb._security.step_flows import StepBlock, StepFlows
 from pandapower_vfb._solve.thresholds import Thresholds
 
 
@@ -36,15 +36,20 @@ class Ways(NamedTuple):
     """The study that has one of them as its axis."""
     sense: int = 1
     """The walker's direction on that axis."""
+    is_own_axis: bool = False
 
     @classmethod
     def along(cls, study: Study, scenario: Scenario, sense: int = 1) -> Ways:
         """The study's own axis."""
         values = sense * direction_of(study.variant(scenario).changes[0], study.model).values
-        return cls(values[None], lambda way: study, sense)
+        return cls(values[None], lambda way: study, sense, is_own_axis=True)
+
+    def in_flows(self, flows: StepFlows) -> Ways:
+        """A step that takes rows of the study's own axis out of service leaves it another direction."""
+        return self._replace(values=self.sense * flows.directions[:1]) if self.is_own_axis else self
 
     def only(self, ways: np.ndarray) -> Ways:
-        return Ways(self.values[ways], lambda way: self.study(ways[way]), self.sense)
+        return Ways(self.values[ways], lambda way: self.study(ways[way]), self.sense, self.is_own_axis)
 
 
 class Starts:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.changes import direction_of
+from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.controllers.variations import TapsHeld, without
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.voltage_change import VoltageChange
@@ -41,12 +42,17 @@ def at_step(study: Study, scenario: Scenario, position: int) -> Scenario:
 class StepFlows:
     """A `Batch` whose anchor is one of the steps, since the net as given need not have a solution.
 
-    ``near`` is an operating solution of any other scenario, as a first guess.
+    It has the configuration of the first of the ``positions``. For steps with another, `blocks` come from flows of
+    their own. ``near`` is an operating solution of any other scenario, as a first guess.
     """
 
     def __init__(self, study: Study, scenario: Scenario, positions: np.ndarray, near: Point | None = None) -> None:
         self.study, self.scenario, at_base = study, scenario, study.at_level(None)
-        variant = at_base.variant(scenario)
+        self._configuration = None if study.steps is None else study.steps.configurations[positions[0]]
+        if study.steps is not None:
+            numbers = study.steps.configurations.numbers[positions]
+            positions = positions[numbers == numbers[0]]
+        variant = at_base.variant(Scenario(self._configuration.before(scenario)) if self._configuration else scenario)
         self.steps = None if study.steps is None else study.steps.for_variant(study.model, variant)
         self.directions = np.array([direction_of(changes, study.model).values for changes in variant.changes])
         self.factors = np.ones((1, len(self.directions))) if self.steps is None else self.steps.factors
@@ -61,6 +67,7 @@ class StepFlows:
             if anchor := solve_at(self.case.unlimited, study.origin, near):
                 break
         self.batch = Batch(self.case.equations, anchor)
+        self._anchor_position = middle
         self._anchor_values = 0.0 if self.steps is None else self.steps.values(np.array([middle]))
         self.regulated = StepFlows(study, without(TapsHeld, scenario), positions) if scenario.find(TapsHeld) else None
         """If taps are held, the flows that tell where they stand at each step."""
@@ -78,10 +85,22 @@ class StepFlows:
             self.study.box.add(values, members)
         return values
 
+    def limits_at(self, positions: np.ndarray) -> Sequence[Threshold]:
+        """Those of the ``case``, with each step's own ratings."""
+        if self.steps is None:
+            return self.case.limits
+        steps = positions, self._anchor_position, self.scenario.find(Contingency) is not None
+        return [self.steps.ratings.at_steps(limit, *steps) for limit in self.case.limits]
+
+    def by_configuration(self, positions: np.ndarray) -> Iterator[tuple[StepFlows, np.ndarray]]:
+        """Some steps in groups that have one network, each with the flows that serve it."""
+        for own in [positions] if self.steps is None else self.steps.configurations.split(positions):
+            is_own = self.steps is None or self.steps.configurations[own[0]] is self._configuration
+            yield self if is_own else StepFlows(self.study, self.scenario, own, self.batch.anchor), own
+
     def blocks(self, positions: np.ndarray) -> Iterator[StepBlock]:
-        return (
-            StepBlock(self, part) for part in np.array_split(positions, -(-len(positions) // self.batch.block_size))
-        )
+        for flows, own in self.by_configuration(positions):
+            yield from (StepBlock(flows, part) for part in np.array_split(own, -(-len(own) // flows.batch.block_size)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +144,7 @@ class StepBlock:
     @cached_property
     def given(self) -> list[Threshold]:
         """The limits before any is relaxed."""
-        limits = self.flows.case.limits
+        limits = self.flows.limits_at(self.positions)
         return [limit.relative_to(self.state) if isinstance(limit, VoltageChange) else limit for limit in limits]
 
     @cached_property

@@ -83,7 +83,7 @@ class Enclosure:
         rooms, fullest = np.maximum(margins.T, LEAST_MARGIN), np.abs(shares).max()
         for limit, start in zip(limits.limits, limits.starts, strict=False):
             if isinstance(limit, MaxLoading):
-                rooms[start : start + len(limit)] *= np.atleast_2d(limit.thresholds).T
+                rooms[start : start + len(limit)] *= np.atleast_2d(-1 / limit.scale()[1]).T
         plant_powers = np.abs(self.powers) * (fullest * sizes)[:, None]
         ball = self._ball(np.abs(voltages).min(axis=1), np.abs(powers).max(axis=1, initial=0), plant_powers)
         plants, columns = np.nonzero((ball.moves > rooms.min(axis=1)) & ball.is_proven[:, None])

@@ -209,12 +209,15 @@ def _inverters(draft: ControlBuilder, table: str, units: Sequence[_Unit]) -> Inv
     places, ratings = np.array([unit.place for unit in units]), np.array([unit.rating for unit in units])
     p_mw, q_mvar, scaling, buses = (draft.column(table, name)[places] for name in ("p_mw", "q_mvar", "scaling", "bus"))
     stops = q_range(draft, [unit.source for unit in units], table, places)
+    sizes = DRAWS[table] * ratings * scaling / model.sn_mva
+    size_slots = draft.add_inputs(sizes)
+    draft.copies.append(Copies(table, "in_service", draft.net[table].index.to_numpy()[places], size_slots, sizes))
     device = Inverters(
         "",
         np.full(len(places), table, object),
         draft.net[table].index.to_numpy()[places],
         model.nodes_of(buses.astype(int)),
-        draft.add_inputs(DRAWS[table] * ratings * scaling / model.sn_mva),
+        size_slots,
         _copied(draft, table, "p_mw", places, ratings, p_mw),
         _copied(draft, table, "q_mvar", places, ratings, np.clip(q_mvar, *stops)),
         floors_p=True,

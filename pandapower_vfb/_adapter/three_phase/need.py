@@ -13,15 +13,16 @@ from pandapower_vfb._adapter.three_phase.components import PHASES
 
 def unbalanced_rows(net: Any, profiles: Profiles | None = None) -> list[tuple[str, int]]:
     """The asymmetric elements in service whose power differs between the phases, at any time step."""
-    rows, buses = [], net.bus.index[column(net, "bus", "in_service") != 0]
+    rows, buses = [], net.bus.index[(_by_step(net, profiles, "bus", "in_service") != 0).any(axis=0)]
     for name in (name for name in ("asymmetric_load", "asymmetric_sgen") if len(net[name].index)):
         differs = np.zeros((1, len(net[name].index)), bool)
         for part in ("p_{}_mw", "q_{}_mvar"):
             a, b, c = (_by_step(net, profiles, name, part.format(phase)) for phase in PHASES)
             differs = differs | (a != b) | (a != c)
-        differs = (differs & (_by_step(net, profiles, name, "scaling") != 0)).any(axis=0)
-        is_on = (column(net, name, "in_service") != 0) & np.isin(column(net, name, "bus"), buses)
-        rows += [(name, row) for row in net[name].index[is_on & differs].tolist()]
+        for factor in ("scaling", "in_service"):
+            differs = differs & (_by_step(net, profiles, name, factor) != 0)
+        is_on = np.isin(column(net, name, "bus"), buses)
+        rows += [(name, row) for row in net[name].index[is_on & differs.any(axis=0)].tolist()]
     return rows
 
 

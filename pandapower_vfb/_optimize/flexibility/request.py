@@ -16,7 +16,7 @@ from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.data_sources import without_const_controls
 from pandapower_vfb._adapter.nminus1_cases import Outage, as_plain
-from pandapower_vfb._adapter.profiles import read_profiles
+from pandapower_vfb._adapter.profiles import FLAGS, read_profiles, write_cells
 from pandapower_vfb._adapter.units import (
     RANGE_COLUMNS,
     UNIT_TABLES,
@@ -103,9 +103,7 @@ def at_step(net: Any, step: Any) -> Any:
     for (element, name), own in pd.DataFrame(step, columns=Setting._fields).groupby(["table", "column"]):
         if len(unknown := np.setdiff1d(own["row"], net[element].index)):
             raise InvalidArgument(f"net.{element} has no row {unknown[0]}. Pass the net that the area is of.")
-        cells = other[element].get(name, pd.Series(np.nan, net[element].index)).astype(float)
-        cells.loc[own["row"]] = own["value"].to_numpy(float)
-        other[element] = other[element].assign(**{name: cells})
+        write_cells(other, str(element), str(name), own["row"].to_numpy(), own["value"].to_numpy(float))
     return other
 
 
@@ -120,7 +118,7 @@ def _step(net: Any, given: Any, time_step: Any, controllers: str | None) -> tupl
     if (position := 0 if time_step is None else profiles.position(time_step)) is None:
         raise InvalidArgument(f"time_step: the profiles have no step {time_step!r}")
     step = [
-        Setting(one.element, row, one.column, float(cell))
+        Setting(one.element, row, one.column, bool(cell) if one.key in FLAGS else float(cell))
         for one in profiles.tables
         for row, cell in zip(one.rows.tolist(), one.cells[position], strict=True)
     ]
