@@ -160,10 +160,22 @@ class Model:
         return np.repeat(self.buses.to_numpy(), len(self.phases))
 
     def nodes_of(self, buses: Any) -> np.ndarray:
+        if (labels := np.asarray(buses)).dtype.kind == "i":
+            order, ordered = self._sorted_buses
+            places = ordered.searchsorted(labels) % len(order)
+            return self.bus_nodes[np.where(ordered[places] == labels, order[places], -1)]
         return self.bus_nodes[self.buses.get_indexer(buses)]
+
+    @cached_property
+    def _sorted_buses(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the buses in the order of their labels, and those labels. pandas is slow to look up a few."""
+        order = np.argsort(labels := self.buses.to_numpy())
+        return order, labels[order]
 
     def on_phases(self, first: np.ndarray) -> np.ndarray:
         """From first nodes or conductors to those of every phase, along a new first axis. -1 stays."""
+        if self.wiring is None:
+            return np.array([first])
         return np.array([np.where(first < 0, first, first + phase) for phase in range(len(self.phases))])
 
     def spread(self, buses: Any, phase: str | None = None, is_wye: np.ndarray | bool = True) -> np.ndarray:

@@ -9,8 +9,6 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pandapower_vfb._adapter.checks import in_service, refuse
 from pandapower_vfb._adapter.columns import column
@@ -18,6 +16,7 @@ from pandapower_vfb._adapter.links import ENDS, Joint, switches_at
 from pandapower_vfb._adapter.nminus1_cases import Outage, Plan
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.bridges import nodes_behind
+from pandapower_vfb._grid.components import components
 from pandapower_vfb._grid.model import Grid
 
 SWITCHABLE = "switchable"
@@ -158,7 +157,8 @@ class Topology:
         is_there = self.is_there.copy()
         for table, rows in () if outage is None else outage.rows.items():
             if table in self.labels:
-                is_there[self._vertices(table, rows)] = False
+                index, first = self.labels[table]
+                is_there[[first + index.get_loc(row) for row in rows]] = False
         return is_there[self.ends].all(axis=0)
 
     def _slacks(self, outage: Outage | None) -> np.ndarray:
@@ -168,7 +168,7 @@ class Topology:
     def _parts(self, is_on: np.ndarray, slacks: np.ndarray) -> np.ndarray:
         """A label for each vertex, which it shares with all that it is connected to."""
         ends, size = np.hstack([self.ends[:, is_on], [slacks, np.full(len(slacks), self.supply)]]), self.supply + 1
-        return connected_components(sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (size, size)), False)[1]
+        return components(size, ends)
 
 
 def _reached(ways: Ways, starts: set[int], barred: set[int]) -> set[int]:

@@ -7,9 +7,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from pandapower_vfb._grid.components import components
 from pandapower_vfb._grid.directions import Direction
 from pandapower_vfb._grid.rows import SparseRows
 
@@ -82,9 +81,7 @@ class Grid:
     @cached_property
     def islands(self) -> np.ndarray:
         """A label for each node that it shares with all that it is connected to."""
-        start, end = self.ends[:, self.is_closed]
-        links = sparse.csr_matrix((np.ones(len(start)), (start, end)), shape=(self.size, self.size))
-        return connected_components(links, directed=False)[1]
+        return components(self.size, self.ends.compress(self.is_closed, axis=1))
 
     def shifted(self, direction: Direction, amount: float = 1.0) -> Grid:
         return replace(
@@ -97,15 +94,15 @@ class Grid:
 
     def switched_off(self, branches: np.ndarray) -> Grid:
         """The grid without these branches. `with_supply_traced` must follow."""
-        is_on = np.ones(len(self.susceptance))
-        is_on[branches] = 0.0
-        return replace(self, currents=self.currents.scaled(np.tile(is_on, 2)), susceptance=self.susceptance * is_on)
+        currents, susceptance = self.currents.values.copy(), self.susceptance.copy()
+        currents.reshape(len(currents), 2, -1)[..., branches] = susceptance[branches] = 0.0
+        return replace(self, currents=SparseRows(self.currents.columns, currents), susceptance=susceptance)
 
     def with_supply_traced(self) -> Grid:
         """The grid with a reference in each island that has a slack, and with every other island dead."""
         islands, slacks = self.islands, np.flatnonzero(self.is_slack)
-        is_dead = ~np.isin(islands, islands[slacks])
-        is_reference = self.is_slack & ~np.isin(islands, islands[self.slack_weight != 0])
+        is_dead = np.bincount(islands, self.is_slack)[islands] == 0
+        is_reference = self.is_slack & (np.bincount(islands, self.slack_weight != 0)[islands] == 0)
         is_reference[slacks[np.unique(islands[slacks], return_index=True)[1]]] = True
         grid = replace(self, is_dead=is_dead, is_reference=is_reference)
         return grid.switched_off(is_dead[self.ends].any(axis=0)) if is_dead.any() else grid
