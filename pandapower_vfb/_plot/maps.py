@@ -75,7 +75,7 @@ def draw_map(capacity: HostingCapacity, ax: Any = None) -> Any:
     readings = capacity._values[rows] * scale.factor
     if len(rows):
         low, high = _colour_range(readings)
-        norm, extend = (LogNorm if _is_wide(low, high) else Normalize)(low, high), high < readings.max()
+        norm, extend = (LogNorm if _is_wide(readings, low, high) else Normalize)(low, high), high < readings.max()
         dots = ax.scatter(*places[rows].T, size, readings, cmap=COLOUR_MAP, norm=norm, linewidths=0, zorder=2)
         label = literal(_bar_label(capacity), 50)
         bar = ax.figure.colorbar(dots, ax=ax, shrink=0.8, label=label, extend="max" if extend else "neither")
@@ -123,7 +123,7 @@ def map_figure(capacity: HostingCapacity) -> Any:
     readings = capacity._values[rows] * scale.factor
     bar: dict[str, Any] = {"title": {"text": interactive.literal(_bar_label(capacity)), "side": "right"}}
     low, high = _colour_range(readings) if len(rows) else (0.0, 1.0)
-    if _is_wide(low, high):
+    if _is_wide(readings, low, high):
         ticks = np.outer(10.0 ** np.arange(-9, 9), [1, 2, 5]).ravel()
         ticks = ticks[(ticks >= low) & (ticks <= high)]
         readings, low, high = np.log10(readings), np.log10(low), np.log10(high)
@@ -176,8 +176,9 @@ def _colour_range(readings: np.ndarray) -> tuple[float, float]:
     return (low, high) if high > 1.001 * low else (0.0, float(readings.max()) or 1.0)
 
 
-def _is_wide(low: float, high: float) -> bool:
-    return 0 < WIDE_RANGE * low < high
+def _is_wide(readings: np.ndarray, low: float, high: float) -> bool:
+    """A few buses with next to nothing are no reason for a logarithm, which would give all others one colour."""
+    return 0 < WIDE_RANGE * low < high and np.median(readings) < high / 5
 
 
 def _branches(layout: Layout) -> list[tuple[str, list[np.ndarray], str]]:
