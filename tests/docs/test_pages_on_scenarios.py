@@ -18,3 +18,10 @@ def test_the_transfer_capability_of_the_page_on_outages_is_on_its_limit():
     capability = names["capability"]
     assert capability.distance > 0 and capability.outage_element == "line"
     assert abs(capability.verify(names["net"])["value"].item() / capability.limit_value - 1) < 1e-6
+
+
+def test_the_page_on_publishing_writes_its_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples("docs/publishing.md")
+    assert "solved 12 of 12" in (tmp_path / "report.html").read_text("utf-8")
+    assert (tmp_path / "map.geojson").read_text().count('"Point"') == 179
