@@ -135,6 +135,8 @@ class Topology:
         is_slack = np.isin(np.arange(self.supply), slacks)
         graph = SimpleNamespace(ends=self.ends, is_closed=is_alive & is_closed, is_slack=is_slack, size=self.supply)
         behind = {edge: own for edge, own in nodes_behind(cast(Grid, graph)).items() if edge in self.opening}
+        # To move the open point to the other end of its tie would pass no bus on.
+        behind = {edge: own for edge, own in behind.items() if own.min() < len(self.labels["bus"][0])}
         if not behind:
             return
         vertices, owners = (
