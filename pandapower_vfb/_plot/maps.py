@@ -191,13 +191,17 @@ def _branches(layout: Layout) -> list[tuple[str, list[np.ndarray], str]]:
 
 
 def _marks(capacity: HostingCapacity, layout: Layout) -> list[_Mark]:
-    """The few elements that limit the most buses, in whatever outage or step. Among equals, the tightest come first."""
+    """The few elements that limit the most buses, each with its commonest outage. Among equals, the tightest lead."""
     causes = causes_of(capacity._table.iloc[_shown(capacity)[::-1]])
     marks: list[_Mark] = []
     for cause, count in Counter(Cause(*cause[:3]) for cause in causes).most_common():
         paths = [layout.place([cause.element_index])] if cause.element == "bus" else layout.paths_of(*cause[1:3])
         if paths:
-            name = f"{len(marks) + 1}: {capacity._context.describe(cause)} limits {counted(count, 'bus')}"
+            states = Counter(Cause(*own[:7]) for own in causes if own[:3] == cause[:3])
+            ((commonest, often),) = states.most_common(1)
+            words = capacity._context.describe(commonest) + "," * bool(commonest.outage)
+            name = f"{len(marks) + 1}: {words} limits {counted(often, 'bus')}"
+            name += f", and {count - often} more in other states" * (often < count)
             middle = paths[0][[(len(paths[0]) - 1) // 2, len(paths[0]) // 2]].mean(axis=0)
             routes = [path for path in paths if len(path) > 1]
             marks.append(_Mark(name, *_LOOKS.get(cause.limit, _OTHER_LOOK), middle, routes))

@@ -65,7 +65,7 @@ def _relaxed(context: Context) -> Iterator[str]:
 
 def _outage_in_words(row: pd.Series, context: Context) -> str:
     words = element_in_words(row["element"], row["element_index"], context.names)
-    return f"The {words}" if row["element"] == NAMED else f"The outage of {words}"
+    return words[0].upper() + words[1:] if row["element"] == NAMED else f"The outage of {words}"
 
 
 def _outages(context: Context) -> Iterator[str]:
