@@ -103,8 +103,15 @@ class Contingency:
 
     def grid(self, model: Model) -> Grid:
         """The model's, with its supply traced."""
-        generators, lost = model.generators, self.generators(model)
-        grid = model.switched(self.plan, self.outage.bus, ~lost, self.in_words()).switched_off(self.branches(model))
+        generators, lost, branches = model.generators, self.generators(model), self.branches(model)
+        grid = model.switched(self.plan, self.outage.bus, ~lost, self.in_words()).switched_off(branches)
+        is_plain = model.links is None and self.units is None and not (lost.any() or grid.slack_weight.any())
+        if is_plain and len(branches) == 1:  # the usual case, for which one search of the intact grid serves all
+            if (behind := model.nodes_behind.get(int(branches[0]))) is None:
+                return grid
+            is_dead = grid.is_dead.copy()
+            is_dead[behind] = True
+            return replace(grid, is_dead=is_dead).switched_off(is_dead[grid.ends].any(axis=0))
         if lost.any():
             weights = grid.slack_weight - np.bincount(generators.nodes[lost], generators.slack_weight[lost], grid.size)
             weights[np.abs(weights) < 1e-12] = 0.0

@@ -16,6 +16,7 @@ from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._adapter.three_phase.network import earthed
 from pandapower_vfb._adapter.three_phase.wiring import Wiring
 from pandapower_vfb._errors import InvalidArgument, InvalidNetwork
+from pandapower_vfb._grid.bridges import nodes_behind
 from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
 from pandapower_vfb._grid.devices.reactive_limits import ReactiveLimits
 from pandapower_vfb._grid.limits import Labelled, Threshold
@@ -108,6 +109,11 @@ class Model:
         shunts = grid.shunts if self.wiring is None else closed.shunts
         currents = replace(grid.currents, values=currents)
         return replace(grid, currents=currents, susceptance=closed.susceptance, shunts=shunts)
+
+    @cached_property
+    def nodes_behind(self) -> dict[int, np.ndarray]:
+        """The nodes that the loss of a single branch cuts off, by branch, if there are any."""
+        return nodes_behind(self.grid)
 
     def is_supplied(self, buses: Any) -> np.ndarray:
         """In the net as given."""
