@@ -17,7 +17,7 @@ from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
-from pandapower_vfb._adapter.plants import Plant, checked_phase, checked_power_factor
+from pandapower_vfb._adapter.plants import USUAL_K, Plant, checked_phase, checked_power_factor
 from pandapower_vfb._adapter.shares import limits_of
 from pandapower_vfb._adapter.three_phase.components import PHASES
 from pandapower_vfb._errors import InvalidArgument
@@ -100,6 +100,7 @@ class Axis(ABC):
         q_model: Any = None,
         profile: pd.Series | None = None,
         phase: str | None = None,
+        k: float = USUAL_K,
         name: str | None = None,
     ) -> Axis:
         """The rated MW of a plant that is not built yet, from 0 upwards. ``net_at`` adds it as an sgen or a load.
@@ -111,13 +112,14 @@ class Axis(ABC):
             q_model: One of the Q models of pandapower's ``DERController``, per unit of the rating. It always acts.
             profile: The output as a share of the rating, by time step. It needs the option ``profiles``.
             phase: ``"a"``, ``"b"`` or ``"c"``, which calls for three phases. By default, each phase takes a third.
+            k: For ``max_ikss_ka``, a generator's short-circuit current over its rated current, as in ``net.sgen``.
             name: What to call the axis in plots, summaries and tables.
 
         Example:
             >>> Axis.plant(4, power_factor=-0.95, name="North")
             Axis.plant(4, power_factor=-0.95, name='North')
         """
-        plant = Plant.checked(_checked_bus(bus), sign, power_factor, q_model, profile, phase)
+        plant = Plant.checked(_checked_bus(bus), sign, power_factor, q_model, profile, phase, k)
         return PlantAxis(plant, checked_name(name))
 
     @staticmethod
@@ -188,7 +190,7 @@ class _Bus(Axis):
         return f"Axis.bus({self.label}, {self.quantity!r}{extra}{name_argument(self.name)})"
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
-        grid, node, is_active = model.grid, _node(self.label, model), self.quantity == "p_mw"
+        grid, node, is_active = model.grid, supplied_node(self.label, model), self.quantity == "p_mw"
         if is_active and grid.is_reference[node] and not grid.slack_weight.any():
             raise InvalidArgument(
                 f"Bus {self.label} is a slack, or fused with one, so its p_mw is a result. Pick another."
@@ -226,7 +228,7 @@ class PlantAxis(Axis):
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
         plant = self.unbuilt
-        if model.grid.is_reference[_node(plant.bus, model)] and not model.grid.slack_weight.any():
+        if model.grid.is_reference[supplied_node(plant.bus, model)] and not model.grid.slack_weight.any():
             raise InvalidArgument(f"Bus {plant.bus} is a slack, or fused with one, so no limit binds. Pick another.")
         name = f"New {'load' if plant.sign == 'load' else 'plant'} at {_bus_name(net, plant.bus, plant.phase)}"
         name += "" if plant.power_factor is None else f", power factor {plant.power_factor:g}"
@@ -242,7 +244,7 @@ class _SetPoint(Axis):
         return f"Axis.bus({self.label}, 'vm_pu'{name_argument(self.name)})"
 
     def _on(self, net: Any, model: Model, sign: str) -> Coordinate:
-        node, generators = _node(self.label, model), model.generators
+        node, generators = supplied_node(self.label, model), model.generators
         if not model.grid.is_controlled[node]:
             raise InvalidArgument(
                 f"Bus {self.label} has no gen, ext_grid or dcline in service, and so no 'vm_pu' to set."
@@ -360,7 +362,7 @@ def _checked_bus(bus: Any) -> int:
     return int(bus)
 
 
-def _node(bus: int, model: Model) -> int:
+def supplied_node(bus: int, model: Model) -> int:
     """The one that says whether the bus is a slack or is voltage-controlled."""
     if bus not in model.buses:
         raise InvalidArgument(f"Bus {bus} is not in net.bus.index. Buses are labels of that index, not names or rows.")

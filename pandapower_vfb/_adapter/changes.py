@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 from pandapower.topology import create_nxgraph, unsupplied_buses
+from scipy import sparse
 
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.controls import PLANT
@@ -131,6 +132,29 @@ def _entries_in_grid(change: Change, model: Model) -> tuple[np.ndarray, np.ndarr
         if model.controls.overridden:
             amounts = amounts * ~model.controls.is_overridden(change.table, change.column, change.rows)
     return np.tile(positions, len(slots)), slots.ravel(), np.tile(amounts, len(slots))
+
+
+def joined(groups: Sequence[Sequence[Change]]) -> list[tuple[Change, np.ndarray]]:
+    """The changes of many plants, with alike ones as one; and for each of its rows, the number of its group."""
+    alike: dict[tuple[str, str], list[tuple[int, Change]]] = {}
+    for number, changes in enumerate(groups):
+        for change in changes:
+            alike.setdefault((change.table, change.column), []).append((number, change))
+    parts = (
+        [(one.rows, one.buses, one.amounts, 0 * one.rows + number) for number, one in own] for own in alike.values()
+    )
+    columns = (list(map(np.concatenate, zip(*own, strict=True))) for own in parts)
+    return [(Change(*key, *own[:3]), own[3]) for key, own in zip(alike, columns, strict=True)]
+
+
+def directions_of_many(groups: Sequence[Sequence[Change]], model: Model) -> sparse.csr_array:
+    """A row of `Direction.values` for the changes of each plant."""
+    parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    for change, numbers in joined(groups):
+        rows, slots, amounts = entries_of(change, model)
+        parts.append((numbers[rows], slots, amounts))
+    rows, slots, amounts = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((amounts, (rows, slots)), (len(groups), 5 * model.grid.size + len(model.grid.inputs)))
 
 
 def direction_of(changes: Sequence[Change], model: Model) -> Direction:

@@ -1,4 +1,4 @@
-"""Turns a pandapower net into a model. This is the only module that calls pandapower's private functions."""
+"""Turns a pandapower net into a model. Only this module and `faults` call pandapower's private functions."""
 
 from __future__ import annotations
 

@@ -21,6 +21,7 @@ from pandapower_vfb._errors import InvalidArgument
 
 LEAST_RATING = 1e-9  # MW; less is rounding
 NAME = "pandapower_vfb plant"
+USUAL_K = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +35,13 @@ class Plant:
     profile: pd.Series | None = None
     """By time step, the output as a share of the rating."""
     phase: str | None = None
+    k: float = USUAL_K
+    """A generator's short-circuit current over its rated current."""
 
     @classmethod
-    def checked(cls, bus: int, sign: Any, power_factor: Any, q_model: Any, profile: Any, phase: Any) -> Plant:
+    def checked(cls, bus: int, sign: Any, power_factor: Any, q_model: Any, profile: Any, phase: Any, k: Any) -> Plant:
+        if not (is_number(k) and 0 <= k < math.inf):
+            raise InvalidArgument(f"k must be the short-circuit current over the rated current, such as 1.2; not {k!r}")
         if not (isinstance(sign, str) and sign in ("generation", "load")):
             raise InvalidArgument(f"sign must be 'generation' or 'load', not {sign!r}")
         checked_phase(phase)
@@ -51,7 +56,13 @@ class Plant:
             raise InvalidArgument(
                 f"profile is negative at time step {profile.idxmin()}, which a q_model does not allow"
             )
-        return cls(bus, sign, checked_power_factor(power_factor), curve, profile, phase)
+        return cls(
+            bus, sign, checked_power_factor(power_factor), curve, profile, phase, USUAL_K if k == USUAL_K else float(k)
+        )
+
+    @property
+    def mva_per_mw(self) -> float:
+        return 1 / abs(self.power_factor or 1.0)
 
     @property
     def q_per_p(self) -> float:
@@ -64,27 +75,29 @@ class Plant:
         reactive = Change("bus", on_phase("q_mvar", self.phase), buses, buses, demand * self.q_per_p)
         return (active, reactive) if self.q_per_p else (active,)
 
-    def build(self, net: Any, rating: float, share: float = 1.0) -> None:
-        """Add it to a net, in place, with this share of its rating as its output."""
+    def build(self, net: Any, rating: float, share: float = 1.0, name: str = NAME) -> tuple[str, int]:
+        """Add it to a net, in place, with this share of its rating as its output. Gives its table and its row."""
         if rating < -LEAST_RATING:
             raise InvalidArgument(f"The plant at bus {self.bus} cannot have a negative rating, {rating:g} MW.")
-        power = {"p_mw": rating * share, "q_mvar": rating * share * self.q_per_p, "sn_mva": max(rating, 0.0)}
+        power = {"p_mw": rating * share, "q_mvar": rating * share * self.q_per_p}
+        power["sn_mva"] = max(rating, 0.0) * self.mva_per_mw
         element, has_law = self.table_in(net), self.q_model is not None and rating > LEAST_RATING
         if element.startswith("asymmetric"):
             phases = PHASES if self.phase is None else (self.phase,)
             for column in ("p_mw", "q_mvar"):
                 power |= dict.fromkeys((on_phase(column, phase) for phase in phases), power.pop(column) / len(phases))
-            row = getattr(pp, f"create_{element}")(net, self.bus, name=NAME, **power)
+            row = getattr(pp, f"create_{element}")(net, self.bus, name=name, **power)
             if self.q_model is not None and has_law:
                 add_q_model(net, element, row, phases, self.q_model)
-            return
-        shares = _voltage_dependence(net, self.bus) if element == "load" else {}
-        row = getattr(pp, f"create_{element}")(net, self.bus, name=NAME, **power, **shares)
+            return element, row
+        own = _voltage_dependence(net, self.bus) if element == "load" else {"k": self.k}
+        row = getattr(pp, f"create_{element}")(net, self.bus, name=name, **power, **own)
         if self.q_model is not None and has_law:
             # It acts on every level, so that the controllers of each answer it.
             given = net.controller["level"][in_service(net.controller)]
             levels = sorted({one for level in given for one in np.ravel(level).tolist()}) or [0]
             DERController(net, row, element, self.q_model.as_q_model(), level=levels if levels[1:] else levels[0])
+        return element, row
 
     def table_in(self, net: Any) -> str:
         """Where `build` puts it. On three phases, a Q model gives each phase a power of its own."""

@@ -162,7 +162,7 @@ class Steps:
             if coordinate.plant is not None and coordinate.plant.profile is not None:
                 factors[:, axis] = shares_at(profiles.steps, coordinate.plant.profile, coordinate.name)
                 if (rating := coordinate.changes[-1]).table == PLANT:
-                    factors[:, axis] = np.maximum(factors[:, axis], LEAST_SHARE)
+                    factors[:, axis] = np.where(np.abs(own := factors[:, axis]) < LEAST_SHARE, LEAST_SHARE, own)
                     feeds.append(_Share(replace(rating, column="share"), factors[:, axis]))
         entries = [entries_of(feed.change, model) for feed in feeds]
         slots = np.unique(np.concatenate([np.zeros(0, int), *(own for _, own, _ in entries)]))

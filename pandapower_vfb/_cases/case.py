@@ -10,6 +10,7 @@ import numpy as np
 
 from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.queue import Built
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
 from pandapower_vfb._adapter.steps import TimeStep
 from pandapower_vfb._adapter.voltage_change import VoltageChange
@@ -53,7 +54,9 @@ class Violation(NamedTuple):
 
 def in_words(scenario: Scenario) -> str:
     """Such as `` with line 3 out at time step 7``."""
-    return "".join(f" with {one.in_words()}" if isinstance(one, Contingency) else f" at {one}" for one in scenario)
+    return "".join(
+        f" with {one.in_words()}" if isinstance(one, Contingency | Built) else f" at {one}" for one in scenario
+    )
 
 
 @dataclass(frozen=True, eq=False)

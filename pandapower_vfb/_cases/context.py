@@ -21,6 +21,10 @@ from pandapower_vfb._results.record import LABEL_COLUMNS, Context, table
 from pandapower_vfb._results.stored_profiles import StoredProfiles
 
 IN_THE_MIDDLE = "Each regulator holds the middle of its dead band. Resting elsewhere in it, it can meet a limit sooner."
+QUEUE_SEARCHED = (
+    "No promised connection is counted on to help. The worst sizes of the queue's entries are found by a search on "
+    "the full equations, and are not proven to be the worst."
+)
 
 
 def context_of(
@@ -36,7 +40,12 @@ def context_of(
 
     ``time_steps`` are the labels of the steps whose values the result's file must keep, for ``net_at`` and ``verify``.
     """
+    promises = study.queue.promises if study.queue else ()
     relaxed = table([], [*LABEL_COLUMNS, "value", "relaxed_to"]) if relaxed is None else relaxed
+    if study.short_circuits and (rows := study.short_circuits.relaxed()):
+        added = table([[row.get(name) for name in relaxed] for row in rows], list(relaxed))
+        relaxed = pd.concat([relaxed, added], ignore_index=True) if len(relaxed) else added
+    elements = [*elements, *(("bus", one.plant.bus) for one in promises)]
     elements = [*elements, *study.limits.unchecked, *study.limits.unmonitored]
     for listed in (relaxed, outages, broken_steps):
         if listed is not None and len(listed):
@@ -60,6 +69,7 @@ def context_of(
         names=study.about.names_of((element, index) for element, index in elements),
         profiles=None if study.steps is None else StoredProfiles.of(study.steps.profiles, time_steps),
         broken_steps=broken_steps,
+        queue=promises,
         controllers_act=study.model.controls.are_acting,
         snapshot=list(_snapshot(study)) if study.steps is None else [],
     )
@@ -87,6 +97,8 @@ def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
             _distinct_elements(own), kind if (kind := own[0].elements[0]) in ("bus", INTERFACE) else "branch"
         )
         yield f"{name} {low if low == high else f'{low} to {high}'} at {places}"
+    if study.short_circuits:
+        yield from study.short_circuits.checked()
     if study.model.phase_columns:
         yield "on three phases"
     if not limits:
@@ -115,6 +127,8 @@ def _distinct_elements(limits: Sequence[Threshold]) -> int:
 
 
 def _not_checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
+    if study.queue:
+        yield QUEUE_SEARCHED
     if not any(isinstance(limit, MinVoltage) for limit in limits):
         yield caveats.NO_VOLTAGE_LIMIT
     elif study.options.min_vm_pu is None and study.options.max_vm_pu is None:

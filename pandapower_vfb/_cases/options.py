@@ -19,7 +19,10 @@ from pandapower_vfb._adapter.interfaces import interfaces_of
 from pandapower_vfb._adapter.limits import KeywordLimit
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._adapter.profiles import Profiles
+from pandapower_vfb._adapter.queue import promises_of
 from pandapower_vfb._adapter.ratings import RATED_TABLES
+from pandapower_vfb._adapter.short_circuit import NAMES as SHORT_CIRCUIT_LIMITS
+from pandapower_vfb._adapter.short_circuit import MaxFaultCurrent, MinShortCircuitRatio
 from pandapower_vfb._adapter.three_phase.unbalance import MaxUnbalance
 from pandapower_vfb._cases.defaults import AS_IT_STANDS, PAPER_MODEL, runpp_defaults
 from pandapower_vfb._errors import InvalidArgument
@@ -44,6 +47,9 @@ class Options:
     max_loading_percent: Any = None
     min_ptdf: float | None = None
     interfaces: Any = None
+    min_short_circuit_ratio: float | None = None
+    max_ikss_ka: Any = None
+    queue: Any = None
     existing_violations: str | None = None  # as "enforce", but a result of nothing but zeros is an error
     relax_by_pu: float | None = None
     relax_by_percent: float | None = None
@@ -67,6 +73,7 @@ class Options:
 
     def for_net(self, net: Any, moved: Iterable[Any] = (), profiles: Profiles | None = None) -> Options:
         """With nothing left open. ``moved`` are the axes and plants of the call."""
+        moved = [*moved, *(promise.plant for promise in self.queue or ())]
         defaults = runpp_defaults(self.defaults, net, moved, profiles)
         merge = partial(runpp_options.merge_options, net, self.runpp, self.nminus1_cases is not None)
         # runpp's own option would also cut set-points that no axis moves, so it is on only where the user says so.
@@ -107,12 +114,14 @@ def parse_options(
     own["interfaces"] = interfaces_of(own.get("interfaces"))
     if own["interfaces"] and own.get("kind") == "solvability":
         raise InvalidArgument("interfaces are limits, and kind='solvability' checks none. Leave one out.")
+    own["queue"] = promises_of(own.get("queue"))
     own["bounds"] = _bounds(own.get("bounds"), axes)
     runpp = {name: value for name, value in given.items() if name in runpp_options.NAMES}
     own["controllers"] = _controllers(own.get("controllers"), runpp.get("run_control"), defaults["controllers"])
     runpp["run_control"] = own["controllers"] == "frozen"  # acting ones are in the equations, and need no loop
     limits = {name: value for name, value in given.items() if name in keywords}
-    if (checked := [name for name in limits if limits[name] is not None]) and own.get("kind") == "solvability":
+    checked = [name for name in (*limits, *SHORT_CIRCUIT_LIMITS) if given.get(name) is not None]
+    if checked and own.get("kind") == "solvability":
         raise InvalidArgument(f"{checked[0]} is a limit, and kind='solvability' checks none. Leave one out.")
     return Options(**own, runpp=runpp, limits=limits, defaults=dict(defaults))
 
@@ -155,6 +164,11 @@ def _problem(name: str, value: Any) -> str | None:
             is_sound = set(value) <= set(RATED_TABLES) and all(map(_is_loading_by_row, value.values()))
             return None if is_sound else f"a dict of Series of positive numbers, by table ({', '.join(RATED_TABLES)})"
         return None if _is_loading(value) else "a positive number or 'net', 'auto', None, or a dict of Series by table"
+    if name == MinShortCircuitRatio.name:
+        return None if is_number(value) and 0 < value < math.inf else "a positive number, such as 10"
+    if name == MaxFaultCurrent.name:
+        is_sound = not isinstance(value, str) and _is_loading_by_row(value)
+        return None if is_sound else "a positive number of kA, or a Series of such by bus"
     if name in _RELAXING:
         highest, example = _RELAXING[name]
         return None if is_number(value) and 0 < value < highest else f"above 0, such as {example}"

@@ -15,14 +15,15 @@ from pandapower_vfb._adapter.about import NetInfo
 from pandapower_vfb._adapter.axis import Axis, Coordinate
 from pandapower_vfb._adapter.box import Box
 from pandapower_vfb._adapter.changes import Change, direction_of
-from pandapower_vfb._adapter.configurations import Configurations, ConfiguredStates, with_every_row
+from pandapower_vfb._adapter.configurations import Configurations, ConfiguredStates, varying, with_every_row
 from pandapower_vfb._adapter.contingencies import Contingency, States
 from pandapower_vfb._adapter.control import Setting, run_controllers
 from pandapower_vfb._adapter.controllers.facts import without_facts
 from pandapower_vfb._adapter.controllers.reading import with_controllers, with_plants
-from pandapower_vfb._adapter.controllers.variations import BandSetting, TapsHeld
+from pandapower_vfb._adapter.controllers.variations import TapsHeld
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.data_sources import without_const_controls
+from pandapower_vfb._adapter.faults import WITHOUT_FAULT_CURRENT
 from pandapower_vfb._adapter.interfaces import with_interfaces
 from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.lost_units import check_uncontrolled
@@ -30,10 +31,12 @@ from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.monitoring import only_monitored
 from pandapower_vfb._adapter.nminus1_cases import OutageLabel
 from pandapower_vfb._adapter.pools import with_pools
-from pandapower_vfb._adapter.profiles import read_profiles
+from pandapower_vfb._adapter.profiles import FLAGS, Profiles, read_profiles
+from pandapower_vfb._adapter.queue import Built, Queue
 from pandapower_vfb._adapter.scenarios import Scenario, Variant
+from pandapower_vfb._adapter.short_circuit import ShortCircuits
 from pandapower_vfb._adapter.step_ratings import StepRatings
-from pandapower_vfb._adapter.steps import Steps, on_steps
+from pandapower_vfb._adapter.steps import Steps, TimeStep, on_steps
 from pandapower_vfb._adapter.switching import with_outages
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._cases.options import Options
@@ -41,8 +44,8 @@ from pandapower_vfb._cases.unsolvable import with_unsolvable_set_aside
 from pandapower_vfb._continuation.manifold import Work
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.bridges import nodes_behind
-from pandapower_vfb._grid.devices.sharing import Sharing
-from pandapower_vfb._grid.directions import Directions
+from pandapower_vfb._grid.devices.sharing import Sharing, UpperEnd
+from pandapower_vfb._grid.directions import Direction, Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.estimates import va_responses
 from pandapower_vfb._grid.manifold import GridManifold
@@ -77,6 +80,8 @@ class Study:
     dead_bands: str = "searched"
     """Regulators hold the ``middle`` of their bands; or the scenarios have the two extremes from which the `box` is
     ``searched``; or they leave it ``unlisted``, for a question that covers the box by itself."""
+    queue: Queue | None = None
+    short_circuits: ShortCircuits | None = None
 
     @classmethod
     def of(
@@ -112,6 +117,19 @@ class Study:
         model, coordinates = with_plants(model, coordinates)
         _check_independent(model, coordinates)
         model, coordinates = with_pools(net, model, coordinates, options.keeps_p, profiles is not None)
+        queue = None
+        if options.queue and not axes and dead_bands != "unlisted":
+            raise InvalidArgument("queue does not apply to this function. Leave it out.")
+        if options.queue:
+            model, queue = Queue.on(model, options.queue, None if profiles is None else profiles.steps)
+        if short_circuits := _short_circuits(net, model, options, profiles):
+            if not ((plants and dead_bands == "unlisted") or any(coordinate.plant for coordinate in coordinates)):
+                raise InvalidArgument(
+                    f"{short_circuits.names[0]} limits a plant's rating, so it needs an Axis.plant as an axis, "
+                    "hosting_capacity or stochastic_hosting. Leave it out."
+                )
+            if dead_bands != "unlisted":  # rays take these limits as their lengths
+                short_circuits, model, coordinates = short_circuits.with_axes(model, coordinates)
         about, steps = NetInfo.of(net, model, profiles), None
         if profiles is not None:
             configurations.check(model, profiles, outages or ())
@@ -133,6 +151,8 @@ class Study:
         limits = replace(limits, intact=(*limits.intact, *(end for pool in model.pools for end in pool.ends(model))))
         if options.sheets == "all" and (outages is not None or steps or runpp_options["enforce_q_lims"]):
             raise InvalidArgument("sheets='all' cannot be combined with nminus1_cases, profiles or enforce_q_lims")
+        if options.sheets == "all" and (queue or short_circuits):
+            raise InvalidArgument("sheets='all' cannot be combined with a queue or with short-circuit limits")
         if options.sheets == "all" and model.pools:
             raise InvalidArgument("sheets='all' cannot be combined with enforce_p_lims on a group that has limits")
         if options.sheets == "all" and model.wiring is not None:
@@ -140,9 +160,8 @@ class Study:
         if options.sheets == "all" and model.controls.readouts:
             raise InvalidArgument("sheets='all' cannot be combined with acting controllers, FACTS or a q_model")
         name = str(net.get("name") or "")
-        study = cls(
-            model, coordinates, limits, options, settings, name, about, Work(), outages, steps, dead_bands=dead_bands
-        )
+        further: dict[str, Any] = {"dead_bands": dead_bands, "queue": queue, "short_circuits": short_circuits}
+        study = cls(model, coordinates, limits, options, settings, name, about, Work(), outages, steps, **further)
         return with_unsolvable_set_aside(study) if outages and options.existing_violations == "relax" else study
 
     @cached_property
@@ -171,13 +190,29 @@ class Study:
         return [Scenario(chain([state] if state else [], *parts)) for parts in product(taps, self._rests)]
 
     @cached_property
-    def _rests(self) -> list[tuple[BandSetting, ...]]:
-        count = len(self.box) * (self.dead_bands != "unlisted")
-        return [(BandSetting((edge,) * count),) for edge in (0.0, 1.0)] if count else [()]
+    def _rests(self) -> list[Scenario]:
+        if self.dead_bands == "unlisted" or not self.box:
+            return [Scenario()]
+        return [self.box.scenario(Scenario(), member) for member in self.box.extremes]
 
     @cached_property
     def box(self) -> Box:
-        return Box(self.model, len(self.model.controls.bands) * (self.dead_bands != "middle"))
+        return Box(self.model, len(self.model.controls.bands) * (self.dead_bands != "middle"), self.queue)
+
+    def only(self, limit: str) -> Study:
+        """With no limit but those of this name, and the ends of its axes."""
+        limits = replace(
+            self.limits,
+            intact=tuple(one for one in self.limits.intact if one.name == limit or isinstance(one, UpperEnd)),
+            after_outage=tuple(
+                one for one in self.limits.after_outage if one.name == limit or isinstance(one, UpperEnd)
+            ),
+        )
+        options = replace(
+            self.options, limits={name: one for name, one in self.options.limits.items() if name == limit}
+        )
+        short_circuits = self.short_circuits and self.short_circuits.only(limit)
+        return self._with(limits=limits, options=options, short_circuits=short_circuits)
 
     def outage_number(self, scenario: Scenario) -> int:
         """The place of its outage in the user's list, counted from 1; or 0."""
@@ -200,7 +235,7 @@ class Study:
     @property
     def scenario_columns(self) -> list[str]:
         """The label columns that a result needs for its scenarios."""
-        return self.outage_columns + ["time_step"] * (self.steps is not None)
+        return self.outage_columns + ["time_step"] * (self.steps is not None) + ["queue_shares"] * bool(self.queue)
 
     @cached_property
     def outage_columns(self) -> list[str]:
@@ -280,7 +315,17 @@ class Study:
 
     def variant(self, scenario: Scenario) -> Variant:
         """The model's values in a scenario, at the level of a third axis."""
-        variant = scenario.apply(self.as_given, self.model)
+        variant, built = scenario.apply(self.as_given, self.model), scenario.find(Built)
+        if built and self.queue:
+            step, grid = scenario.find(TimeStep), variant.grid
+            values = Direction.none(grid.size, len(grid.inputs)).values[None]
+            self.queue.add(values, np.array([built.shares]), np.array([step.position if step else 0]))
+            variant = replace(variant, grid=grid.shifted(Direction.from_values(values[0], grid.size)))
+        if self.short_circuits and self.short_circuits.plants:
+            # Fault currents are highest with all of the queue's generation, so that scenario alone has their limit.
+            is_fullest = built == (self.queue and self.queue.all_generation)
+            ratings = self.short_circuits.limits(scenario.find(Contingency), is_fullest)
+            variant = replace(variant, limits=replace(variant.limits, intact=(*variant.limits.intact, *ratings)))
         if self.holds_taps:
             is_held = scenario.find(TapsHeld) is not None
             own = tuple(limit for limit in variant.limits.intact if isinstance(limit, VoltageChange) == is_held)
@@ -325,6 +370,19 @@ class Study:
 
     def _directions_of(self, axes: Sequence[Sequence[Change]]) -> Directions:
         return Directions.of(direction_of(changes, self.model) for changes in axes)
+
+
+def _short_circuits(net: Any, model: Model, options: Options, profiles: Profiles | None) -> ShortCircuits | None:
+    if options.min_short_circuit_ratio is None and options.max_ikss_ka is None:
+        return None
+    for one in varying(profiles, (key for key in FLAGS if key[0] not in WITHOUT_FAULT_CURRENT)):
+        raise InvalidArgument(
+            f"profiles switches {one.key[0]} {one.rows[0]}, and the short-circuit limits are found for one network. "
+            "Leave out that profile or those limits, or give that state as an outage."
+        )
+    values, promised = (options.min_short_circuit_ratio, options.max_ikss_ka), options.queue or ()
+    relaxes = options.existing_violations == "relax"
+    return ShortCircuits.of(net, model, values, relaxes, [(promise.plant, promise.p_mw) for promise in promised])
 
 
 def _from_zero(bounds: np.ndarray, coordinates: Sequence[Coordinate]) -> np.ndarray:

@@ -6,11 +6,14 @@ import argparse
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NoReturn
 
 from pandapower_vfb import __version__
 from pandapower_vfb._cli import outages, profiles
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._io.queue_files import queue_from
+from pandapower_vfb._io.spelling import Spelling
 
 _NONE = "none"  # argparse has None for a flag that is not given
 _OUTPUT_HELP = {
@@ -74,6 +77,9 @@ _OWN_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "max_vm_change_pu": number("PU", "the most that the axes may move a voltage, such as 0.02"),
     "max_unbalance_percent": {**number("PERCENT", "or 'none'; default: 2 on three phases"), "type": _number_or(_NONE)},
+    "min_short_circuit_ratio": number("RATIO", "the short-circuit power at a plant's bus over its rated MVA"),
+    "max_ikss_ka": number("KA", "the most that a fault at any bus may draw, with the plant as a full converter"),
+    "queue": {"type": Path, "metavar": "FILE", "help": "promised connections: CSV or Excel, with bus, p_mw and sign"},
     "existing_violations": {"choices": ("enforce", "relax"), "help": "relax widens limits that the base case breaks"},
     "relax_by_pu": number("PU", "with relax: how much worse a broken voltage may get"),
     "relax_by_percent": number("POINTS", "with relax: how much worse a broken loading may get"),
@@ -198,8 +204,10 @@ def parser(subcommand: Subcommand) -> argparse.ArgumentParser:
             if name == "bounds" and subcommand.axes == 1:
                 settings |= {"nargs": 2, "metavar": ("MIN", "MAX")}
             add(*_SHORT_FLAGS.get(name, []), "--" + name.replace("_", "-"), dest=name, **settings)
-    if "profiles" not in subcommand.omitted:
-        profiles.add_spelling(result.add_argument_group("how the files of profiles are written").add_argument)
+    if not {"profiles", "queue"} <= set(subcommand.omitted):
+        profiles.add_spelling(
+            result.add_argument_group("how the files of profiles and queues are written").add_argument
+        )
     return result
 
 
@@ -211,6 +219,8 @@ def options_of(given: argparse.Namespace, net: Any) -> dict[str, Any]:
         options["bounds"] = (sides[:2], sides[2:]) if sides[2:] else sides
     if given.profiles is not None:
         options["profiles"] = profiles.profiles_of(given, net)
+    if given.queue is not None:
+        options["queue"] = queue_from(given.queue, net, Spelling(given.decimal))
     if given.nminus1_cases is not None:
         options["nminus1_cases"] = outages.outages_of(given, net)
     if given.interfaces is not None:

@@ -6,6 +6,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
+from pandapower_vfb._adapter.plants import USUAL_K
 from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._cli.arguments import Subcommand, number
 from pandapower_vfb._cli.profiles import add_plant_profile, plant_profiles
@@ -19,6 +20,11 @@ def add_plant(add: Callable[..., Any]) -> None:
     add_plant_profile(add)
 
 
+def add_converter(add: Callable[..., Any]) -> None:
+    meaning = f"with --max-ikss-ka: a plant's short-circuit current over its rated one; default: {USUAL_K}"
+    add("--k", default=USUAL_K, **number("RATIO", meaning))
+
+
 def plant_profile(given: argparse.Namespace, net: Any) -> Any:
     if len(given.profile or ()) > 1:
         raise InvalidArgument("There is one plant, so give --profile once")
@@ -29,11 +35,15 @@ def _add_arguments(add: Callable[..., Any]) -> None:
     add("buses", metavar="BUS", nargs="*", type=int, help="labels of net.bus.index; default: all")
     add("--phase", choices=("a", "b", "c"), help="the plant's phase; default: a third on each")
     add_plant(add)
+    add_converter(add)
+    add("--by-limit", action="store_true", help="also find each capacity if only one kind of limit counted")
+    add("--max-curtailment-percent", **number("PERCENT", "with --profiles: also find the rating that loses this much"))
 
 
 def _study_of(given: argparse.Namespace) -> Callable[..., Any]:
     def study(net: Any, **options: Any) -> Any:
         plant = {"power_factor": given.power_factor, "phase": given.phase, "profile": plant_profile(given, net)}
+        options |= {name: getattr(given, name) for name in ("k", "by_limit", "max_curtailment_percent")}
         if given.geojson is not None or given.crs is not None:
             Geography(Sketch.of(net), given.crs)  # raises now what would be raised after the work
         return hosting_capacity(net, given.buses or None, **plant, **options)

@@ -97,7 +97,7 @@ def _inputs(result: Result) -> dict[str, list[str]]:
     studied = (one for part in parts for one in part.coordinates)
     inputs = {
         "Grid": [f"{context.name or 'Without a name'}, {counted(len(context.buses), 'bus')}"],
-        "Studied": list(dict.fromkeys(map(_coordinate_in_words, studied))),
+        "Studied": result._inputs() or list(dict.fromkeys(map(_coordinate_in_words, studied))),
         "Time": [_time_in_words(context)],
         "Outages": ["None: the intact grid only"],
         "Checked": list(dict.fromkeys(checked_in_words(line) for part in parts for line in part.checked)),

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.nminus1_cases import OutageLabel
+from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.context import context_of
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results.labels import causes_of
 from pandapower_vfb._results.record import Context, PlansByRow
+from pandapower_vfb._results.tabular import ALREADY_BROKEN
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.listing import listing_of
-from pandapower_vfb._security.reach import Reach
-
-STEPS_PER_TASK = 4096
+from pandapower_vfb._security.reach import Reach, objects
+from pandapower_vfb._security.step_flows import NO_STEP
 
 
 def farthest_of(study: Study, direction: int) -> float:
@@ -27,6 +29,23 @@ def farthest_of(study: Study, direction: int) -> float:
     if behind > 0 or ahead <= 0:
         raise InvalidArgument("bounds must include 0, from where the search starts, and leave room beyond it")
     return np.inf if np.isnan(ahead) else float(ahead)
+
+
+def capacity_table(study: Study, reach: Reach) -> pd.DataFrame:
+    """Each ray's length as ``p_mw``, and what stops it."""
+    labels = reach.labels(study)
+    labels.insert(0, "p_mw", reach.distances)
+    if study.steps is not None:
+        steps = objects(study.steps.labels[reach.positions].tolist())
+        labels["time_step"] = pd.Series(np.where(reach.positions == NO_STEP, None, steps), dtype=object)  # type: ignore[call-overload]
+    return labels
+
+
+def refuse_nothing(study: Study, context: Context, labels: pd.DataFrame) -> None:
+    """A table of nothing but zeros is an error, unless ``existing_violations`` has asked for it."""
+    broken, has_room = labels[labels["note"] == ALREADY_BROKEN], (labels.filter(like="p_mw") > 0).any(axis=None)
+    if len(broken) and study.options.existing_violations is None and not has_room:
+        raise advice.nothing_fits(study, context, causes_of(broken[:1])[0], broken["limit_value"].iloc[0])
 
 
 def context_for(

@@ -221,6 +221,7 @@ class Boundary(Lists, Result, stored_as="Boundary"):
         outage: Any = None,
         time_step: Any = None,
         profiles: Any = None,
+        queue_shares: Any = None,
     ) -> Any:
         """A copy of the traced net, moved to a point and ready for ``runpp``.
 
@@ -232,19 +233,23 @@ class Boundary(Lists, Result, stored_as="Boundary"):
                 switching plan is applied, except at a row of `points` where it binds before switching.
             time_step: With ``profiles``, the step whose values the net takes first.
             profiles: Those of the trace. A result from a file needs them for a step that the file does not hold.
+            queue_shares: With a ``queue``, the share of each entry's size to build, or one share for all. By default,
+                what binds at a row of `points`, and nothing elsewhere.
         """
         values = [finite_number("x", x), finite_number("y", y), self._record.level or 0.0]
         record, controls, limit = self._record, None, None
-        if (row := self._vertex_at(values[:2], outage, time_step)) is not None:
+        if (row := self._vertex_at(values[:2], outage, time_step, queue_shares)) is not None:
             cause = self._outline.labels[row]
-            outage, limit = cause.outage, cause.limit
+            outage, limit, queue_shares = cause.outage, cause.limit, cause.queue_shares
             controls = None if record.controls is None else record.controls.iloc[row]
-        return record.net_at(net, values, outage, time_step, profiles, controls, limit)
+        return record.net_at(net, values, outage, time_step, profiles, controls, limit, queue_shares)
 
-    def _vertex_at(self, place: list[float], outage: Any, time_step: Any) -> int | None:
+    def _vertex_at(self, place: list[float], outage: Any, time_step: Any, queue_shares: Any) -> int | None:
         """The row of `points` with this place and this case."""
         state = self._record.state_of(outage)
         rows = np.flatnonzero((self._record.points[["x", "y"]].to_numpy() == place).all(axis=1)).tolist()
+        if queue_shares is not None:
+            rows = [row for row in rows if np.array_equal(self._outline.labels[row].queue_shares or (), queue_shares)]
         cases = ((row, (own := self._outline.labels[row]).outage, own.time_step) for row in rows)
         given = state and state.label, time_step
         return next((row for row, own, step in cases if (own and own.label, step) == given), None)
@@ -288,7 +293,7 @@ class Boundary(Lists, Result, stored_as="Boundary"):
         rows = [int(rows[len(rows) // 2]) for rows in stretches[:count]]
         for row in sorted(rows + spread(np.setdiff1d(outline.operating, rows).tolist(), count - len(rows))):
             x, y, cause = float(points["x"].iat[row]), float(points["y"].iat[row]), outline.labels[row]
-            case = {"outage": cause.outage, "time_step": cause.time_step}
+            case = cause.case
             net_at, at_base = partial(self.net_at, x=x, y=y, **case), partial(self._record.net_at, **case)
             vm_pu = pd.Series(self._record.vm_pu[row], self._record.index)
             place = {"point": row, "x": x, "y": y}

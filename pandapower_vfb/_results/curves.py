@@ -51,6 +51,8 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
     closed_switches: Any = None
     """Those that have been closed after the outage, as a tuple; None if the point lies before any switching."""
     opened_switches: Any = None
+    queue_shares: Any = None
+    """With a ``queue``: the share of each entry's size that is built at this point; None if nothing is."""
     time_step: Any = None
     phase: str | None = None
     controls: pd.Series | None = None
@@ -58,8 +60,8 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
 
     def net_at(self, net: Any) -> Any:
         """A copy of the net, moved to this point and ready for ``runpp``."""
-        outage = self._cause.outage
-        return self._context.net_at(net, [self.value], outage, self.time_step, None, self.controls, self.limit)
+        case = self._cause.outage, self.time_step, None, self.controls, self.limit, self.queue_shares
+        return self._context.net_at(net, [self.value], *case)
 
     @property
     def _cause(self) -> Cause:
@@ -101,7 +103,7 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
         }
 
     def _samples(self, count: int) -> Iterable[Sample]:
-        at_base = partial(self._context.net_at, outage=self._cause.outage, time_step=self.time_step)
+        at_base = partial(self._context.net_at, **self._cause.case)
         return [Sample({"x": self.value}, self.net_at, self.vm_pu, self._cause, self.limit_value, net_at_base=at_base)]
 
     def _check(self) -> None:
@@ -134,6 +136,8 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
     """On three phases, the one whose voltage is in ``points``."""
     controls: pd.DataFrame | None = None
     """What regulates, point by ``(element, index, column)``; None if nothing does."""
+    queue_shares: Any = None
+    """With a ``queue``: the share of each entry's size that is built all along the curve; None if nothing is."""
 
     def net_at(self, net: Any, x: float) -> Any:
         """A copy of the net, moved to a coordinate and ready for ``runpp``, which finds the upper branch."""
@@ -141,7 +145,7 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
         rows = np.flatnonzero((self.points["x"] == x) & (self.points["branch"] == "upper"))
         if self.controls is not None and len(rows):
             controls = self.controls.iloc[rows[0]]
-        return self._context.net_at(net, [x], controls=controls)
+        return self._context.net_at(net, [x], controls=controls, queue_shares=self.queue_shares)
 
     @property
     def _scale(self) -> Scale:
@@ -183,13 +187,14 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
         """Events first, and then other points, of the upper branch: a power flow does not find the lower one."""
         upper, events = np.flatnonzero(self.points["branch"] == "upper").tolist(), self._events
         marked = dict(zip(events["point"], zip(causes_of(events), events["limit_value"], strict=True), strict=True))
+        at_base = partial(self._context.net_at, queue_shares=self.queue_shares)
         rows = spread([row for row in upper if row in marked], count)
         rows += spread([row for row in upper if row not in marked], count - len(rows))
         for row in sorted(rows):
             x = float(self.points["x"].iloc[row])
             cause, limit_value = marked.get(row, (Cause("none"), math.nan))
             net_at, vm_pu = partial(self.net_at, x=x), self.vm_pu.iloc[row]
-            yield Sample({"point": row, "x": x}, net_at, vm_pu, cause, limit_value, net_at_base=self._context.net_at)
+            yield Sample({"point": row, "x": x}, net_at, vm_pu, cause, limit_value, net_at_base=at_base)
 
     def _check(self) -> None:
         require({"x", "vm_pu", "branch"} <= set(self.points) and len(self.points) == len(self.vm_pu) > 0, "points")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,15 @@ import pandas as pd
 from pandapower_vfb._adapter.numbers import finite_number, is_number
 from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._results.labels import Cause, causes_of, element_in_words
+from pandapower_vfb._results.labels import Cause, causes_of, element_in_words, limit_in_words
 from pandapower_vfb._results.map_files import MapFiles
 from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.summary import checks, title
-from pandapower_vfb._results.tabular import ALREADY_BROKEN, Tabular
+from pandapower_vfb._results.tabular import Tabular
 
 ONE_AT_A_TIME = "Each capacity is for one plant alone. They cannot all be used at once."
+FLEXIBLE = "A plant of the flexible rating must be cut back to each step's limit, which boundary_series gives."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,9 +33,20 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
     """
 
     _sketch: Sketch
+    _by_limit: pd.DataFrame | None = None
+    max_curtailment_percent: float | None = None
+    """The share of its energy that a plant of the rating ``flexible_p_mw`` may lose, if the table has that column."""
 
     _column = "p_mw"
     _nouns = "bus", "buses"
+
+    @cached_property
+    def by_limit(self) -> pd.DataFrame | None:
+        """With ``by_limit=True``, bus by kind of limit: the capacity in MW if only that kind counted.
+
+        Where a kind is never met, that is the size at which the voltage collapses, or the end of the ``bounds``.
+        """
+        return None if self._by_limit is None else self._by_limit.copy()
 
     def net_at(
         self,
@@ -44,6 +57,7 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
         outage: Any = None,
         time_step: Any = None,
         profiles: Any = None,
+        queue_shares: Any = None,
     ) -> Any:
         """A copy of the net with the plant at one bus, ready for ``runpp``.
 
@@ -55,6 +69,8 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
                 there. ``(None, None)`` is the intact grid.
             time_step: By default the one that binds there.
             profiles: The study's, if the result comes from a file that does not hold that step.
+            queue_shares: With a ``queue``, the share of each entry's size to build, or one share for all. By default,
+                what binds there.
 
         Example:
             >>> import pandapower.networks as pn
@@ -69,9 +85,7 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
         if not np.isfinite(self._values[row]) and p_mw is None:
             raise InvalidArgument(f"Bus {bus} has no capacity ({cause.limit}), so net_at needs p_mw.")
         rating = self._values[row] if p_mw is None else finite_number("p_mw", p_mw)
-        state = cause.outage if outage is None else self._context.state_of(outage, row)
-        step = cause.time_step if time_step is None else time_step
-        return self._context_of(row).net_at(net, [float(rating)], state, step, profiles)
+        return self._net_at(net, row, [float(rating)], outage, time_step, profiles, queue_shares)
 
     def _context_of(self, row: int) -> Context:
         (coordinate,) = self._context.coordinates
@@ -86,15 +100,12 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
         return zip(self._table.index.tolist(), causes_of(self._table), strict=True)
 
     def _own_caveats(self) -> Iterable[str]:
-        if len(broken := np.flatnonzero(self._table["note"] == ALREADY_BROKEN)):
-            remedy = " Try existing_violations='relax', or other limits."
-            yield (
-                f"Nothing fits, since a limit is already broken: {self._words(broken[0])}."
-                + remedy * (self._cause_of(broken[0]).limit != "collapse")
-            )
+        yield from self._already_broken()
         yield from super()._own_caveats()
         if (self._values > 0).sum() > 1:
             yield ONE_AT_A_TIME
+        if self.max_curtailment_percent is not None:
+            yield FLEXIBLE
 
     def _summary(self) -> list[str]:
         context, scale, values = self._context, self._scale, self._values
@@ -107,18 +118,42 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
                 bus = element_in_words("bus", self._table.index[row], context.names)
                 lines.append(f"  {word + ':':7} {scale.amount(values[row])} at {bus}; {self._words(row)}")
             lines.insert(-1, f"  median: {scale.amount(float(np.median(values[rows])))}")
+            if self.max_curtailment_percent is not None:
+                flexible = scale.amount(float(self._table["flexible_p_mw"].iloc[rows].median()))
+                lines.append(f"  flexible: median {flexible}, at up to {self.max_curtailment_percent:g}% curtailment")
         if len(others := self._table["limit"][~np.isfinite(values)]):
             lines.append(f"  without a value: {', '.join(f'{n} {why}' for why, n in others.value_counts().items())}")
-        return [*lines, *self._limiting(), *checks(context)]
+        return [*lines, *self._limiting(), *self._kinds_in_words(), *checks(context)]
 
     def _meanings(self) -> dict[str, str]:
         return {"plant": self._context.coordinates[0].label}
 
+    def _kinds_in_words(self) -> list[str]:
+        if self._by_limit is None or not len(medians := self._by_limit.median().dropna().sort_values()):
+            return []
+        lines = [f"  {self._scale.amount(p_mw):>10}  {limit_in_words(str(kind))}" for kind, p_mw in medians.items()]
+        return ["Median capacity if only one kind of limit counted (see .by_limit):", *lines]
+
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"capacity": self._table}
+        return {"capacity": self._shown} | ({} if self._by_limit is None else {"by_limit": self._by_limit})
+
+    def _main_table(self) -> pd.DataFrame:
+        """A file with one table has the capacities by kind of limit in it, such as ``by_max_vm_pu_mw``."""
+        main = super()._main_table()
+        return (
+            main if self._by_limit is None else main.join(self._by_limit.add_prefix("by_").add_suffix("_mw"), on="bus")
+        )
+
+    def _page_tables(self) -> dict[str, pd.DataFrame]:
+        tables = super()._page_tables()
+        if self._by_limit is not None:
+            tables["by_limit"] = self._by_limit.rename(columns=lambda kind: f"{limit_in_words(kind).capitalize()} [MW]")
+        return tables
 
     def _check(self) -> None:
         super()._check()
         require(self._table.index.isin(self._context.buses).all() and not (self._values < 0).any(), "table")
-        require(self._context.coordinates[0].plant is not None, "coordinates")
+        require([one.plant is not None for one in self._context.coordinates] == [True], "coordinates")
+        require(self._by_limit is None or self._by_limit.index.equals(self._table.index), "by_limit")
+        require(("flexible_p_mw" in self._table) == (self.max_curtailment_percent is not None), "table")
         require(np.array_equal(self._sketch.buses.index, self._context.buses), "map")

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pandapower_vfb._adapter.nminus1_cases import NAMED, OutageLabel, OutageState, Plan
+from pandapower_vfb._adapter.queue import built_in_words
 from pandapower_vfb._results.units import NOISE
 
 UNEXPLORED = "unexplored"
@@ -54,6 +55,7 @@ class Cause(NamedTuple):
     closed_switches: tuple[int, ...] | None = None
     opened_switches: tuple[int, ...] | None = None
     time_step: Any = None
+    queue_shares: tuple[float, ...] | None = None
     phase: str | None = None
 
     @property
@@ -62,6 +64,11 @@ class Cause(NamedTuple):
             return None
         plan = Plan(tuple(self.closed_switches or ()), tuple(self.opened_switches or ()))
         return OutageState(OutageLabel(self.outage_element, self.outage_index), plan)
+
+    @property
+    def case(self) -> dict[str, Any]:
+        """As arguments of ``net_at``."""
+        return {"outage": self.outage, "time_step": self.time_step, "queue_shares": self.queue_shares}
 
     @property
     def ends_axis(self) -> bool:
@@ -151,6 +158,8 @@ def describe(
         text += f", {state.plan}" * any(state.plan)
     if cause.time_step is not None and cause.limit != "bounds":
         text += f", {step_in_words(cause.time_step, with_year)}"
+    if cause.queue_shares is not None:
+        text += f", {built_in_words(cause.queue_shares)}"
     return text + f": the axis has no {cause.element} left" * cause.ends_axis
 
 

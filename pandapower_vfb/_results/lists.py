@@ -33,6 +33,11 @@ class Lists:
         return None if self._context.outages is None else self._context.outages.copy()
 
     @cached_property
+    def queue(self) -> pd.DataFrame | None:
+        """With a ``queue``: a row for each entry. ``queue_shares`` in other tables has a share for each of these."""
+        return self._context.promised
+
+    @cached_property
     def broken_steps(self) -> pd.DataFrame | None:
         """With ``profiles``: each time step that breaks a limit with every coordinate at 0, and its worst limit."""
         return None if self._context.broken_steps is None else self._context.broken_steps.copy()

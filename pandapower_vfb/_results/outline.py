@@ -35,6 +35,7 @@ class BoundaryHit:
     closed_switches: tuple[int, ...] | None = None
     opened_switches: tuple[int, ...] | None = None
     time_step: Any = None
+    queue_shares: tuple[float, ...] | None = None
     phase: str | None = None
 
 

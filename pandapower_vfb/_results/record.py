@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter import changes
+from pandapower_vfb._adapter import queue as promised
 from pandapower_vfb._adapter.about import Names
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.control import Setting, apply_settings
@@ -45,7 +46,19 @@ LABEL_COLUMNS = ["limit", "element", "element_index"]
 OUTAGE_COLUMNS = ["outage_element", "outage_index"]
 SWITCH_COLUMNS = ["closed_switches", "opened_switches"]
 OUTAGE_TABLE_COLUMNS = [*LABEL_COLUMNS[1:], "fate", "cut_off_buses", "cut_off_load_mw", "cuts_off_axis"]
-_TEXT = ("limit", "element", "role", "fate", "cut_off_buses", "switches", "time_step", "phase", "note", "column")
+_TEXT = (
+    "limit",
+    "element",
+    "role",
+    "fate",
+    "cut_off_buses",
+    "switches",
+    "time_step",
+    "queue_shares",
+    "phase",
+    "note",
+    "column",
+)
 _FLAGS = ("closed", "cuts_off_axis", "redispatches_axis", "converged")
 
 
@@ -118,6 +131,7 @@ class Context:
     interfaces: Sequence[Interface] = ()
     named_outages: Sequence[Outage] = ()
     plans_by_row: Sequence[PlansByRow] = ()
+    queue: Sequence[promised.Promise] = ()
 
     @property
     def index(self) -> pd.Index:
@@ -146,6 +160,28 @@ class Context:
         return OutageState(label, next(own, self.plans.get(label, Plan())))
 
     @property
+    def _plants(self) -> list[Any]:
+        return [one.plant for one in self.coordinates] + [one.plant for one in self.queue]
+
+    @property
+    def promised(self) -> pd.DataFrame | None:
+        """The queue's entries, in the columns in which it may be given."""
+        rows = [
+            (
+                one.name,
+                one.plant.bus,
+                one.p_mw,
+                one.plant.sign,
+                one.plant.power_factor or math.nan,
+                one.plant.phase,
+                one.plant.k,
+            )
+            for one in self.queue
+        ]
+        entries = pd.DataFrame(rows, columns=["name", "bus", "p_mw", "sign", "power_factor", "phase", "k"])
+        return entries.dropna(axis=1, how="all").rename_axis("entry") if rows else None
+
+    @property
     def needs_year(self) -> bool:
         """Whether a day and a month leave open which time step is meant."""
         return self.profiles is None or not self.profiles.is_within_a_year
@@ -165,6 +201,7 @@ class Context:
         profiles: Any = None,
         controls: pd.Series | None = None,
         limit: str | None = None,
+        queue_shares: Any = None,
     ) -> Any:
         """A copy of the studied net with the coordinates at these values, and ready for ``runpp`` or ``runpp_3ph``.
 
@@ -181,14 +218,18 @@ class Context:
             time_step = self.profiles.write(net, moved, time_step, profiles)
         elif time_step is not None or profiles is not None:
             raise InvalidArgument("time_step and profiles apply only to a result that was found with profiles")
-        has_q_models = any(one.plant and one.plant.q_model for one in self.coordinates)
+        if queue_shares is not None and not self.queue:
+            raise InvalidArgument("queue_shares applies only to a result that was found with a queue")
+        has_q_models = any(plant and plant.q_model for plant in self._plants)
         if has_q_models and not self.controllers_act:
             moved.controller["in_service"] = False  # the loop is for the plants alone
         if (outage := self.state_of(outage)) is not None:
             switch_off(moved, self._outage(net, outage.label), outage.plan)
         may_lose = outage is not None or (self.profiles is not None and self.profiles.profiles.switches_rows)
-        plants, is_clipped = {}, self.runpp_options["enforce_p_lims"]
+        plants, is_clipped = dict[int, tuple[str, int]](), self.runpp_options["enforce_p_lims"]
         coordinates = with_groups_moved(moved, self.coordinates, values, may_lose, is_clipped)
+        if queue_shares is not None:
+            plants |= promised.build(moved, self.queue, queue_shares, time_step)
         for coordinate, value in zip(coordinates, values, strict=False):
             coordinate.move(moved, value, time_step)
             if coordinate.plant and coordinate.changes[-1].table == PLANT:

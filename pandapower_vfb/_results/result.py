@@ -63,7 +63,12 @@ class Result(ABC):
     def _lists(self) -> dict[str, pd.DataFrame]:
         """The tables of its study to which the summary and the caveats point, unless they are empty."""
         lists = {name: getattr(self._context, name) for name in ("outages", "broken_steps", "relaxed", "unchecked")}
+        lists["queue"] = self._context.promised
         return {name: table for name, table in lists.items() if table is not None and len(table)}
+
+    def _inputs(self) -> list[str]:
+        """What the page of `to_html` lists as studied, if that is not the coordinates."""
+        return []
 
     def _page_parts(self) -> dict[str, Result]:
         """The results whose summary and plot `to_html` shows, by their headings."""

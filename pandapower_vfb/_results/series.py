@@ -11,6 +11,7 @@ import pandas as pd
 from pandapower_vfb._adapter.numbers import finite_number, is_number
 from pandapower_vfb._adapter.plants import checked_profile
 from pandapower_vfb._adapter.profiles import Profiles
+from pandapower_vfb._adapter.short_circuit import NAMES as SHORT_CIRCUIT_LIMITS
 from pandapower_vfb._adapter.steps import shares_at
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results import views
@@ -54,6 +55,9 @@ class BoundarySeries(Tabular, stored_as="BoundarySeries"):
             raise InvalidArgument(f"curtailment needs an axis in MW, and this one is in {coordinate.unit}")
         if not (is_number(rated_mw) and 0 < rated_mw < np.inf):
             raise InvalidArgument(f"rated_mw must be a positive number, not {rated_mw!r}")
+        if (is_rating := self._table["limit"].isin(SHORT_CIRCUIT_LIMITS) & (self._values < rated_mw)).any():
+            words = self._words(int(is_rating.argmax()))
+            raise InvalidArgument(f"A rating of {rated_mw:g} MW breaks a limit that no curtailment mends: {words}")
         own, given = self._shares, checked_profile(profile)
         shares = own if given is None else shares_at(steps, given, "the plant")
         if len(unknown := steps[(shares != 0) & (np.sign(shares) != np.sign(own))]):
@@ -74,7 +78,14 @@ class BoundarySeries(Tabular, stored_as="BoundarySeries"):
         return views.plotly(self, duration=duration)
 
     def net_at(
-        self, net: Any, time_step: Any, value: float | None = None, *, outage: Any = None, profiles: Any = None
+        self,
+        net: Any,
+        time_step: Any,
+        value: float | None = None,
+        *,
+        outage: Any = None,
+        profiles: Any = None,
+        queue_shares: Any = None,
     ) -> Any:
         """A copy of the net at one time step, moved along the axis and ready for ``runpp``.
 
@@ -85,14 +96,15 @@ class BoundarySeries(Tabular, stored_as="BoundarySeries"):
             outage: Such as ``("line", 3)``; it comes with this step's switching plan. By default, the state that binds
                 then. ``(None, None)`` is the intact grid.
             profiles: The study's, if the result comes from a file that does not hold that step.
+            queue_shares: With a ``queue``, the share of each entry's size to build, or one share for all. By default,
+                what binds then.
         """
         if (row := Profiles(self._table.index, ()).position(time_step)) is None:
             raise InvalidArgument(f"time_step: the series has no step {time_step!r}")
         if value is None and not np.isfinite(self._values[row]):
             raise InvalidArgument(f"Nothing limits time step {time_step}, so net_at needs a value.")
         coordinate = float(self._values[row]) if value is None else finite_number("value", value)
-        outage = self._cause_of(row).outage if outage is None else self._context.state_of(outage, row)
-        return self._context.net_at(net, [coordinate], outage, time_step, profiles)
+        return self._net_at(net, row, [coordinate], outage, time_step, profiles, queue_shares)
 
     @property
     def _shares(self) -> np.ndarray:
@@ -128,9 +140,10 @@ class BoundarySeries(Tabular, stored_as="BoundarySeries"):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         steps = self._table.index
-        return {"series": self._table.set_axis(steps.to_flat_index().rename("time_step"))}
+        return {"series": self._shown.set_axis(steps.to_flat_index().rename("time_step"))}
 
     def _check(self) -> None:
         super()._check()
+        require(len(self._context.coordinates) == 1, "coordinates")
         require(self.direction in (1, -1) and (self.direction * self._values >= 0).all(), "table")
         require(self._context.profiles is not None and self._context.profiles.count == len(self._table), "time steps")

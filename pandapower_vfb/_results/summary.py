@@ -14,6 +14,7 @@ from pandapower_vfb._results.record import Context, Record
 from pandapower_vfb._results.units import Scale
 
 MOST_LINES = 10
+_PROMISED = {"generation": "generation", "load": "demand"}
 
 
 def title(what: str, context: Context) -> str:
@@ -38,6 +39,12 @@ def checks(context: Context) -> list[str]:
         fates = ", ".join(f"{count} {fate}" for fate, count in context.outages["fate"].value_counts().items())
         switched = f"; {len(context.plans)} with a switching plan" * bool(context.plans)
         lines.append(f"Outages: {fates or 'none'}{switched} (see .outages)")
+    if context.queue:
+        totals = {sign: sum(one.p_mw for one in context.queue if one.plant.sign == sign) for sign in _PROMISED}
+        sizes = " and ".join(f"{p_mw:.4g} MW of {_PROMISED[sign]}" for sign, p_mw in totals.items() if p_mw)
+        lines.append(
+            f"Queue: {counted(len(context.queue), 'promised connection')}, up to {sizes or '0 MW'} (see .queue)"
+        )
     return lines
 
 

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,41 @@ class Tabular(Lists, Result):
         Where the study has them, ``outage_element``, ``outage_index``, ``closed_switches``, ``opened_switches``,
         ``time_step`` and ``phase`` follow. ``note`` says why a row is 0, NaN or incomplete.
         """
-        return self._table.copy()
+        return self._shown.copy()
+
+    @cached_property
+    def queue_shares(self) -> pd.DataFrame | None:
+        """With a ``queue``, row by entry: the share of the entry's size that is built where the row's limit is met."""
+        if not (count := len(self._context.queue)):
+            return None
+        rows = [cause.queue_shares or (0,) * count for cause in causes_of(self._table)]
+        return pd.DataFrame(rows, self._table.index, pd.RangeIndex(count, name="entry"), float)
+
+    @property
+    def _shown(self) -> pd.DataFrame:
+        return self._table.drop(columns="queue_shares", errors="ignore")
+
+    def _values_of(self, row: int) -> list[float]:
+        """Those of the coordinates of `_context_of`."""
+        return [float(self._values[row])]
+
+    def _net_at(
+        self, net: Any, row: int, values: list[float], outage: Any, time_step: Any, profiles: Any, queue_shares: Any
+    ) -> Any:
+        """What is None is as it binds in the row."""
+        cause = self._cause_of(row)
+        given = {"time_step": time_step, "queue_shares": queue_shares}
+        case = cause.case | {name: value for name, value in given.items() if value is not None}
+        case |= {} if outage is None else {"outage": self._context.state_of(outage, row)}
+        return self._context_of(row).net_at(net, values, profiles=profiles, **case)
+
+    def _already_broken(self) -> Iterator[str]:
+        if len(broken := np.flatnonzero(self._table["note"] == ALREADY_BROKEN)):
+            remedy = " Try existing_violations='relax', or other limits."
+            yield (
+                f"Nothing fits, since a limit is already broken: {self._words(broken[0])}."
+                + remedy * (self._cause_of(broken[0]).limit != "collapse")
+            )
 
     @property
     def _values(self) -> np.ndarray:
@@ -74,7 +108,7 @@ class Tabular(Lists, Result):
     @cached_property
     def _limits(self) -> tuple[np.ndarray, list[Cause]]:
         """The distinct limits, the commonest first and without their time steps; and the number of each row's."""
-        causes = np.fromiter(causes_of(self._table.drop(columns="time_step", errors="ignore")), object)
+        causes = np.fromiter(causes_of(self._shown.drop(columns="time_step", errors="ignore")), object)
         codes, distinct = pd.factorize(causes)
         order = np.argsort(-np.bincount(codes), kind="stable")
         return np.argsort(order)[codes], distinct[order].tolist()
@@ -112,14 +146,14 @@ class Tabular(Lists, Result):
             rows += spread(np.setdiff1d(self._checkable(), known).tolist(), count - len(rows))
         for row in sorted(rows):
             context, cause, value = self._context_of(row), self._cause_of(row), float(self._values[row])
-            net_at = partial(context.net_at, outage=cause.outage, time_step=cause.time_step)
+            net_at = partial(context.net_at, **cause.case)
             vm_pu = self._voltages[row].set_axis(context.index) if row in known else None
             # In the table of checks, "value" is pandapower's.
             name = "x" if self._column == "value" else self._column
             place = {self._table.index.name or "time_step": self._table.index[row], name: value}
             limit_value = self._table["limit_value"].iloc[row]
             controls = None if self._controls is None else self._controls[row]
-            moved = partial(net_at, values=[value], controls=controls, limit=cause.limit)
+            moved = partial(net_at, values=self._values_of(row), controls=controls, limit=cause.limit)
             yield Sample(place, moved, vm_pu, cause, limit_value, net_at_base=net_at)
 
     def _checkable(self) -> np.ndarray:
@@ -131,5 +165,5 @@ class Tabular(Lists, Result):
         require(self._values.dtype == float and all(isinstance(limit, str) for limit in own["limit"]), "table")
         require(len(voltages) == len(self._context.index) and voltages.columns.isin(range(len(own))).all(), "voltages")
         require(self._controls is None or self._controls.columns.equals(voltages.columns), "controls")
-        require(len(self._context.coordinates) == 1, "coordinates")
+        require(("queue_shares" in own) == bool(self._context.queue), "queue")
         require(all(one.choices.shape == (len(own),) for one in self._context.plans_by_row), "plans")

@@ -38,6 +38,14 @@ class TwoWayCapacity(MapFiles, stored_as="TwoWayCapacity"):
         """A row for each bus, with the columns of both tables, such as ``generation_p_mw`` and ``load_limit``."""
         return pd.concat([part.table.add_prefix(f"{sign}_") for sign, part in self._by_sign.items()], axis=1)
 
+    @cached_property
+    def by_limit(self) -> pd.DataFrame | None:
+        """With ``by_limit=True``: the columns of both, such as ``generation_max_vm_pu``."""
+        parts = [
+            own.add_prefix(f"{sign}_") for sign, part in self._by_sign.items() if (own := part.by_limit) is not None
+        ]
+        return pd.concat(parts, axis=1) if parts else None
+
     @property
     def caveats(self) -> list[str]:
         """Those of both. One that holds for one of them alone says so."""
@@ -76,6 +84,11 @@ class TwoWayCapacity(MapFiles, stored_as="TwoWayCapacity"):
     def _tables(self) -> dict[str, pd.DataFrame]:
         others = [(sign, *one) for sign, part in self._by_sign.items() for one in list(part._tables().items())[1:]]
         return {"capacity": self.table} | {f"{sign}_{name}": table for sign, name, table in others}
+
+    def _page_tables(self) -> dict[str, pd.DataFrame]:
+        tables = super()._page_tables()
+        own = {f"{sign}_by_limit": part._page_tables().get("by_limit") for sign, part in self._by_sign.items()}
+        return tables | {name: table for name, table in own.items() if table is not None}
 
     def _lists(self) -> dict[str, pd.DataFrame]:
         """One that is the same for both is there once."""

@@ -13,6 +13,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import ppException
 
+from pandapower_vfb._adapter import short_circuit
 from pandapower_vfb._adapter.controllers.writing import hold_switched, switches, tighten
 from pandapower_vfb._adapter.interfaces import INTERFACE, interface_mw
 from pandapower_vfb._adapter.options import WITHOUT_BEARING
@@ -69,6 +70,8 @@ def limited_value(net: Any, cause: Cause) -> float:
     """The quantity that a limit bounds, from the results of ``runpp``. NaN if it bounds none, like collapse."""
     if cause.element == INTERFACE:
         return interface_mw(net, cause.element_index, three_phase.is_prepared(net))
+    if cause.limit in short_circuit.NAMES:
+        return short_circuit.short_circuit_value(net, cause.limit, cause.element_index)
     if cause.ends_axis:
         return float(net[cause.element]["p_mw"].at[cause.element_index])
     if three_phase.is_prepared(net):

@@ -4,18 +4,23 @@ k regulators can rest in 2^k corners of their dead bands, and a kink of Q(V) can
 So at each point, every share in turn is moved to either end, with the others in the middle. These 2k + 1 power flows
 tell each limit's worst corner, and how much the limit can lose there. Limits that may break are followed downhill by a
 compass search on the full equations. Nothing is carried over from one point to another.
+
+A queue has too many sides for that. With one, `SlopeSearch` goes first, on all sides. The regulators are then searched
+as above, with the queue as it was worst at that point.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pandapower_vfb._grid.limits import Threshold
-from pandapower_vfb._security.step_flows import StepBlock
+from pandapower_vfb._security.box_slopes import SlopeSearch
+from pandapower_vfb._security.step_flows import StepBlock, distinct_rows
 from pandapower_vfb._solve.batch import Solutions
 
 BROKEN = 1e-7  # of a margin; less is the batch's rounding
@@ -25,7 +30,7 @@ LIMITS_PER_POINT = 3
 SEARCHED_DEPTH = 0.1  # of the tolerance: how far short of a ray's end the box is searched
 MOST_ROUNDS = 40
 """Of cutting an answer down and searching again."""
-ENDLESS = "ever new settings within the dead bands cut the answer"
+ENDLESS = "ever new settings within the dead bands or the queue cut the answer"
 
 
 class Points(NamedTuple):
@@ -53,9 +58,13 @@ class Worst(NamedTuple):
 
 
 def needs_search(block: StepBlock) -> bool:
+    return bool(block.flows.study.queue) or _has_inner_rests(block)
+
+
+def _has_inner_rests(block: StepBlock) -> bool:
     """A lone regulator has no corners but the extremes, and no kink between them unless another device switches."""
     flows = block.flows.regulated or block.flows
-    sides = len(flows.study.box)
+    sides = flows.study.box.bands
     return sides > 1 or (sides == 1 and len(flows.case.equations.modes) > 1)
 
 
@@ -63,36 +72,42 @@ class BoxSearch:
     """For a block whose scenario leaves the member open. The answer already holds in the ``known`` members.
 
     A relaxed limit is the widest that any of them has at that step, and `widen` adds what further members have.
+    Only members without the queue count for that. A member with some of it may also have its own relaxed limits.
     """
 
     def __init__(self, block: StepBlock, known: np.ndarray) -> None:
         self.block, self.known, self._widest = block, known, dict[int, np.ndarray]()
         if block.flows.study.options.existing_violations == "relax":
             rows = np.arange(len(block.positions))
-            for member in known:
+            for member in known[~known[:, block.flows.study.box.bands :].any(axis=1)]:
                 self.widen(rows, block.with_members(rows, np.tile(member, (len(rows), 1))))
 
     def widen(self, rows: np.ndarray, other: StepBlock) -> np.ndarray:
         """Take over relaxed limits from a block that has a row for each of these. Returns which of them gain."""
-        gains = np.zeros(len(rows), bool)
+        assert other.members is not None
+        gains, counts = np.zeros(len(rows), bool), ~other.members[:, other.flows.study.box.bands :].any(axis=1)
         for number, (given, own) in enumerate(zip(other.given, other.limits, strict=True)):
-            if own is not given:
+            if own is not given and counts.any():
                 sign = -1.0 if own.name == "min_vm_pu" else 1.0
                 widest = self._widest.setdefault(number, np.tile(given.thresholds, (len(self.block.positions), 1)))
-                gains |= (sign * own.thresholds > sign * widest[rows]).any(axis=1)
-                (np.maximum if sign > 0 else np.minimum).at(widest, rows, own.thresholds)
+                gains |= counts & (sign * own.thresholds > sign * widest[rows]).any(axis=1)
+                (np.maximum if sign > 0 else np.minimum).at(
+                    widest, rows[counts], np.broadcast_to(own.thresholds, (len(rows), len(own)))[counts]
+                )
         return gains
 
     def is_clear(self, points: Points) -> np.ndarray:
         """For each point, whether no limit comes into doubt. It is False where Newton's method alone fails."""
         is_clear = np.ones(len(points.owners), bool)
         trials = _Trials(self, points, completes=False)
+        self._search_queue(trials)
         for some in trials.chunks():
             is_clear[_explore(trials, some).points] = False
-        return is_clear & ~trials.is_unsolved
+        return is_clear & ~trials.is_unsolved & (trials.least >= 0)
 
     def worst(self, points: Points) -> Worst:
         trials = _Trials(self, points, completes=True)
+        self._search_queue(trials)
         for some in trials.chunks():
             descents = _explore(trials, some)
             while len(descents.points):
@@ -101,10 +116,23 @@ class BoxSearch:
 
     def limits(self, owners: np.ndarray, block: StepBlock) -> list[Threshold]:
         """For a block that has a row for each of these rows of ours."""
-        return [
-            replace(limit, thresholds=self._widest[number][owners]) if number in self._widest else limit
-            for number, limit in enumerate(block.given)
-        ]
+        limits = list(block.limits if block.flows.study.queue else block.given)
+        for number, widest in self._widest.items():
+            wider = np.minimum if limits[number].name == "min_vm_pu" else np.maximum
+            limits[number] = replace(limits[number], thresholds=wider(widest[owners], limits[number].thresholds))
+        return limits
+
+    def _search_queue(self, trials: _Trials) -> None:
+        if self.block.flows.study.queue:
+            count, size = len(trials.points.owners), self.block.flows.batch.block_size
+            for first in range(0, count, size):
+                self._slopes.run(
+                    trials.points, np.arange(first, min(first + size, count)), trials.keep, trials.completes
+                )
+
+    @cached_property
+    def _slopes(self) -> SlopeSearch:
+        return SlopeSearch(self.block, self.limits)
 
 
 class _Trials:
@@ -112,13 +140,19 @@ class _Trials:
 
     def __init__(self, search: BoxSearch, points: Points, completes: bool) -> None:
         self.search, self.points, self.completes = search, points, completes
-        count, self.sides = len(points.owners), search.known.shape[1]
-        self.worst = Worst(np.full((count, self.sides), np.nan), np.full(count, np.nan))
+        count, box = len(points.owners), search.block.flows.study.box
+        self.sides = box.bands
+        self.worst = Worst(np.full((count, len(box)), np.nan), np.full(count, np.nan))
+        self.least, self.built = np.full(count, np.inf), np.zeros((count, len(box) - box.bands))
+        """For each point: the least margin that the search of the queue has seen, and the queue's shares there."""
         self.is_unsolved = np.zeros(count, bool)
         self._size = search.block.flows.batch.block_size
 
     def chunks(self) -> Iterator[np.ndarray]:
-        count, size = len(self.points.owners), max(self._size // (1 + self.sides), 1)
+        count, size = (
+            len(self.points.owners) * _has_inner_rests(self.search.block),
+            max(self._size // (1 + self.sides), 1),
+        )
         return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
 
     def margins(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -127,12 +161,12 @@ class _Trials:
         The first column is the lowest voltage, which tells what brings a collapse nearer.
         """
         # Neighbours in this order are near each other, so that each solution is a good start for the next.
-        pairs = np.ascontiguousarray(np.column_stack([members, points]), ">f8")
-        _, firsts, which = np.unique(pairs.view(f"V{pairs.strides[0]}"), return_index=True, return_inverse=True)
+        members = np.hstack([members, self.built[points]])
+        firsts, which = distinct_rows(members, points)
         parts = np.array_split(firsts, -(-len(firsts) // (2 * self._size)))
         margins = np.concatenate([self._solve(points[part], members[part]) for part in parts])
         self._keep_worst(points[firsts], members[firsts], np.nan_to_num(margins.min(axis=1), nan=-np.inf))
-        return margins[which.ravel()]
+        return margins[which]
 
     def _solve(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
         owners = self.points.owners[points]
@@ -142,6 +176,14 @@ class _Trials:
         state, limits = solutions.state, self.search.limits(owners, block)
         own = [self.points.own_margins(points, solutions)] if self.points.own_margins else []
         return np.column_stack([state.vm.min(axis=1), *(limit.margins(state) for limit in limits), *own])
+
+    def keep(self, points: np.ndarray, members: np.ndarray, least: np.ndarray) -> np.ndarray:
+        """For `SlopeSearch`. Returns whether each of the points has a member that breaks a limit."""
+        self._keep_worst(points, members, least)
+        rows = np.flatnonzero(least < self.least[points])
+        rows = rows[np.argsort(-least[rows], kind="stable")]
+        self.least[points[rows]], self.built[points[rows]] = least[rows], members[rows, self.sides :]
+        return self.worst.margins[points] < 0
 
     def _keep_worst(self, points: np.ndarray, members: np.ndarray, least: np.ndarray) -> None:
         self.is_unsolved[points[least == -np.inf]] = True

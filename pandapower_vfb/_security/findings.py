@@ -108,6 +108,8 @@ class Findings:
         scenario = block.flows.scenario
         labels = {name: objects([cell]) for name, cell in scenario.labels().items()}
         places = {"position": block.positions[steps], "outage": block.flows.study.outage_number(scenario)}
+        if block.members is not None and block.flows.study.queue:
+            labels["queue_shares"] = objects([one.labels().get("queue_shares") for one in block.scenarios(steps)])
         cells = gaps | labels | cells | places
         return {name: np.broadcast_to(np.asarray(cell), len(steps)) for name, cell in cells.items()}
 

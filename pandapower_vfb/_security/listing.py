@@ -49,11 +49,12 @@ def listing_of(study: Study, binding: Iterable[Scenario], relaxed: Findings | Se
 
 
 def _widest(study: Study, relaxed: pd.DataFrame) -> pd.DataFrame:
-    """A limit may be relaxed at several settings within the dead bands. It is listed with the worst of them."""
-    if not (study.model.controls.bands and len(relaxed)):
+    """A limit may be relaxed at several members of the study's box. It is listed with the worst of them."""
+    if not (study.box and len(relaxed)):
         return relaxed
     worst_first = (relaxed["value"] * np.where(relaxed["limit"] == "min_vm_pu", 1, -1)).sort_values(kind="stable").index
-    kept = relaxed.loc[worst_first].drop_duplicates([*LABEL_COLUMNS, *study.scenario_columns])
+    cases = [name for name in study.scenario_columns if name != "queue_shares"]
+    kept = relaxed.loc[worst_first].drop_duplicates([*LABEL_COLUMNS, *cases])
     return kept.sort_index().reset_index(drop=True)
 
 

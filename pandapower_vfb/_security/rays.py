@@ -17,7 +17,7 @@ from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._security.box_search import ENDLESS, MOST_ROUNDS, SEARCHED_DEPTH, BoxSearch, Points, needs_search
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.reach import Reach
-from pandapower_vfb._security.starts import Starts, Ways
+from pandapower_vfb._security.starts import Offer, Starts, Ways
 from pandapower_vfb._security.step_flows import StepBlock, StepFlows
 from pandapower_vfb._solve.enclosure import Enclosure
 from pandapower_vfb._solve.thresholds import Thresholds
@@ -28,15 +28,17 @@ MOST_LEADS = 3
 MUCH_NEARER = 0.9
 
 
-def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Ways, findings: Findings) -> None:
+def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Offer, findings: Findings) -> None:
     """Shorten each ray by all of these steps. There is one for each direction on offer, as in a capacity map."""
     for own, steps in flows.by_configuration(positions):
         _shorten_by_alike(own, steps, reach, offer.in_flows(own), findings)
 
 
-def _shorten_by_alike(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Ways, findings: Findings) -> None:
+def _shorten_by_alike(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Offer, findings: Findings) -> None:
     plants = np.arange(len(reach))
-    enclosure = _enclosure(flows, offer, plants) if len(positions) >= FEWEST_ENCLOSED else None
+    enclosure = (
+        _enclosure(flows, offer, plants) if isinstance(offer, Ways) and len(positions) >= FEWEST_ENCLOSED else None
+    )
     for block in flows.blocks(positions):
         for starts in _at_extremes(block, findings):
             if starts.is_broken.any():
@@ -58,6 +60,35 @@ def shorten_by_own(flows: StepFlows, positions: np.ndarray, reach: Reach, offer:
             _shorten_within_box(block, reach, rows, np.arange(len(rows)), 0 * rows, offer, findings)
 
 
+def shorten_pairs(flows: StepFlows, positions: np.ndarray, ways: np.ndarray, reach: Reach, offer: Ways) -> None:
+    """Shorten each ray by its own step and in its own direction. Both arrays have an entry for each ray."""
+    for own, steps in flows.by_configuration(np.unique(positions)):
+        _shorten_alike_pairs(own, steps, positions, ways, reach, offer.in_flows(own))
+
+
+def _shorten_alike_pairs(
+    flows: StepFlows, steps: np.ndarray, positions: np.ndarray, ways: np.ndarray, reach: Reach, offer: Ways
+) -> None:
+    """Only the rays at these steps, which ascend and have one network."""
+    count, findings = offer.values.shape[0], Findings(flows.study)
+    enclosure = _enclosure(flows, offer, np.arange(count)) if len(steps) >= FEWEST_ENCLOSED else None
+    for block in flows.blocks(steps):
+        rows = np.flatnonzero(np.isin(positions, block.positions))
+        owners = np.searchsorted(block.positions, positions[rows])
+        for starts in _at_extremes(block, findings):
+            is_open = ~starts.is_broken[owners]
+            starts.stop_broken(reach, rows[~is_open], owners[~is_open])
+            if enclosure is not None and starts.shares.any():
+                np.maximum.at(sizes := np.zeros(count), ways[rows], reach.distances[rows])
+                safe = enclosure.safe_sizes(
+                    starts.solutions, starts.limits, starts.margins[:, 1:], starts.shares, sizes
+                )
+                is_open &= ~(safe[ways[rows], owners] >= reach.distances[rows])
+            starts.cast(reach, rows[is_open], owners[is_open], ways[rows[is_open]], offer)
+        if needs_search(block):
+            _shorten_within_box(block, reach, rows, owners, ways[rows], offer, findings)
+
+
 def _at_extremes(block: StepBlock, findings: Findings) -> Iterator[Starts]:
     box, rows = block.flows.study.box, np.arange(len(block.positions))
     for own in [block.with_members(rows, np.tile(one, (len(rows), 1))) for one in box.extremes] if box else [block]:
@@ -71,7 +102,7 @@ def _shorten_within_box(
     rows: np.ndarray,
     owners: np.ndarray,
     ways: np.ndarray,
-    offer: Ways,
+    offer: Offer,
     findings: Findings,
 ) -> None:
     """Each entry is a row of the reach, the row of the block from which it starts, and its direction."""
@@ -82,12 +113,15 @@ def _shorten_within_box(
         for _ in range(MOST_ROUNDS):
             lengths = reach.distances[rows[entries]]
             entries = entries[(lengths > 0) & (np.isfinite(lengths) & (shares[owners[entries]] != 0) | (not at_ends))]
+            if not len(entries):
+                return
             before = reach.distances[rows[entries]]
             # All rays of a step have the same start.
             _, firsts, which = np.unique(entries if at_ends else owners[entries], True, True)
             own = entries[firsts]
-            sizes = depth * before[firsts] * shares[owners[own]] if at_ends else np.zeros(len(own))
-            amounts = sparse.csr_array((sizes, ways[own], np.arange(len(own) + 1)), (len(own), offer.values.shape[0]))
+            amounts = offer.amounts(
+                block, owners[own], ways[own], depth * before[firsts] if at_ends else np.zeros(len(own))
+            )
             members = search.worst(Points(owners[own], amounts, offer.values)).members[which]
             entries, members, before = (part[~np.isnan(members[:, 0])] for part in (entries, members, before))
             if not len(entries):
@@ -105,7 +139,7 @@ def _shorten_within_box(
     rounds(np.arange(len(rows)), at_ends=True)
 
 
-def _search_block(starts: Starts, reach: Reach, offer: Ways, enclosure: Enclosure | None) -> None:
+def _search_block(starts: Starts, reach: Reach, offer: Offer, enclosure: Enclosure | None) -> None:
     safe = np.tile(np.where(starts.shares == 0, np.inf, 0.0), (len(reach), 1))
     # The step that looks worst for each plant goes first, and may clear most others.
     for _ in range(MOST_LEADS):
@@ -130,7 +164,8 @@ def _enclosure(flows: StepFlows, offer: Ways, plants: np.ndarray) -> Enclosure |
     limits = Thresholds(flows.case.limits)
     senses = [sense for limit in limits.limits if (sense := _senses(limit)) is not None]
     assert flows.steps is not None
-    equations, slots = flows.batch.equations, flows.steps.slots
+    queue, equations = flows.study.queue, flows.batch.equations
+    slots = np.union1d(flows.steps.slots, queue.slots) if queue else flows.steps.slots
     if not (Enclosure.applies(equations) and limits.limits):
         return None
     size, has_power = equations.grid.size, equations.grid.generation != equations.grid.demand

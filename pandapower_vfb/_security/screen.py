@@ -136,7 +136,7 @@ class Screen:
         # The pairs that have cut the answer go first, so that the others are searched about once.
         depths: dict[Scenario, float] = {}
         for pairs, corners in ((np.unique(leads), None), (np.setdiff1d(self._unsearched, leads), probe.corners)):
-            size, near = len(probe.corners) * (1 + len(box)), [leads]
+            size, near = len(probe.corners) * (len(box.extremes) + box.bands), [leads]
             for number, (positions, found) in self._run(_search, pairs, size, corners, probe.deep, known, is_open=True):
                 near.append(self._pairs([number], positions % count))
                 depths |= {one: min(depth, depths.get(one, 0.0)) for one, depth in found.items()}

@@ -12,6 +12,7 @@ import pandas as pd
 from pandapower_vfb._adapter.changes import direction_of
 from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.controllers.variations import TapsHeld, without
+from pandapower_vfb._adapter.queue import Built
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._cases.case import Case, widened
@@ -33,6 +34,13 @@ NO_STEP = -1
 
 def positions_of(study: Study) -> np.ndarray:
     return np.array([NO_STEP]) if study.steps is None else np.arange(len(study.steps))
+
+
+def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One of each, in an order in which alike rows are neighbours; and every row's place among these."""
+    rows = np.ascontiguousarray(np.column_stack(columns), ">f8")
+    _, firsts, which = np.unique(rows.view(f"V{rows.strides[0]}"), return_index=True, return_inverse=True)
+    return firsts, which.ravel()
 
 
 def at_step(study: Study, scenario: Scenario, position: int) -> Scenario:
@@ -68,7 +76,7 @@ class StepFlows:
                 break
         self.batch = Batch(self.case.equations, anchor)
         self._anchor_position = middle
-        self._anchor_values = 0.0 if self.steps is None else self.steps.values(np.array([middle]))
+        self._anchor_values = 0.0 if self.steps is None else self._by_step(np.array([middle]))
         self.regulated = StepFlows(study, without(TapsHeld, scenario), positions) if scenario.find(TapsHeld) else None
         """If taps are held, the flows that tell where they stand at each step."""
 
@@ -77,12 +85,20 @@ class StepFlows:
         if self.steps is None:
             values = np.zeros((len(positions), self.directions.shape[1]))
         elif members is None:
-            values = self.steps.values(positions) - self._anchor_values
+            values = self._by_step(positions) - self._anchor_values
         else:
             distinct, which = np.unique(positions, return_inverse=True)
-            values = (self.steps.values(distinct) - self._anchor_values)[which]
+            values = (self._by_step(distinct) - self._anchor_values)[which]
         if members is not None:
-            self.study.box.add(values, members)
+            self.study.box.add(values, members, positions)
+        return values
+
+    def _by_step(self, positions: np.ndarray) -> np.ndarray:
+        """With what the scenario has built of a queue, which may follow profiles."""
+        assert self.steps is not None
+        values = self.steps.values(positions)
+        if self.study.queue and (built := self.scenario.find(Built)):
+            self.study.queue.add(values, np.array([built.shares]), positions)
         return values
 
     def limits_at(self, positions: np.ndarray) -> Sequence[Threshold]:
@@ -118,6 +134,16 @@ class StepBlock:
 
     def with_members(self, rows: np.ndarray, members: np.ndarray) -> StepBlock:
         return StepBlock(self.flows, self.positions[rows], members)
+
+    def scenarios(self, rows: np.ndarray) -> list[Scenario]:
+        """Of these rows, without their time steps. Of a member, they name what is built of a queue."""
+        box, scenario = self.flows.study.box, self.flows.scenario
+        if self.members is None or not box.queue:
+            return [scenario] * len(rows)
+        shares = self.members[rows, box.bands :]
+        firsts, which = distinct_rows(shares)
+        distinct = [Scenario([*scenario, Built.of(own)]) if own.any() else scenario for own in shares[firsts]]
+        return [distinct[number] for number in which.tolist()]
 
     def scenario_of(self, row: int) -> Scenario:
         study, scenario = self.flows.study, self.flows.scenario

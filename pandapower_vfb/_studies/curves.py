@@ -38,6 +38,10 @@ LOWEST_VM = 0.1  # p.u.; the lower branch ends here, short of zero, where an ang
 UNMOVED_VM = 1e-6  # p.u.
 MOST_LIMIT_EVENTS = 100
 EVENTS_CUT_OFF = f"Only the first {MOST_LIMIT_EVENTS} limits that are broken are listed as events."
+NEAREST_NOSE = (
+    "The queue is built as brings the nose nearest (see .queue_shares). Built otherwise, it can meet a limit sooner: "
+    "boundary_point finds that."
+)
 NO_BASE_SOLUTION = "The base case has no solution. The search went towards it from a place on the axis that has one."
 
 
@@ -71,7 +75,8 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
         direction: 1 towards larger coordinates, -1 towards smaller ones.
         bus: The bus whose voltage is in ``points`` and the plot. By default, the one that changes most up to the nose.
         **options: Those of `boundary_point`, without outages or profiles. Limits are marked as events, and do not end
-            the curve. It does end where the axis has no generator left.
+            the curve. It does end where the axis has no generator left. With a ``queue``, it is the curve whose nose
+            comes first.
 
     Example:
         >>> import pandapower.networks as pn
@@ -92,7 +97,8 @@ def pv_curve(net: Any, axis: Axis, direction: int = 1, bus: int | None = None, *
 
 def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -> NoseCurve:
     with failures_explained(study):
-        (intersection, start, direction), model = set_out(study, direction), study.model
+        scenario = first_limit(study.only("collapse"), direction)[0].scenario if study.queue else None
+        (intersection, start, direction), model = set_out(study, direction, scenario), study.model
     if bus is not None and (not isinstance(bus, Real) or bus not in model.buses or model.nodes_of([bus])[0] < 0):
         raise InvalidArgument(f"bus must be the label of a supplied bus, not {bus!r}")
     behind, ahead = direction * (intersection.bounds[0, :: int(direction)] - start.place[0])
@@ -132,6 +138,7 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         for row, label in found
     ]
     omissions = [NO_BASE_SOLUTION] * bool(start.place[0]) + [EVENTS_CUT_OFF] * (len(crossings) == MOST_LIMIT_EVENTS)
+    omissions += [NEAREST_NOSE] * bool(study.queue)
     points = pd.DataFrame(
         {"x": x, "vm_pu": vm.iloc[:, shown], "branch": np.where(np.arange(len(x)) <= last_upper, "upper", "lower")}
     )
@@ -152,6 +159,7 @@ def _nose_curve(study: Study, direction: int, bus: int | None, started: float) -
         listing.context(study, [Label("", "bus", bus), *(label for _, label in found)], omissions=omissions),
         phase=phase,
         controls=intersection.controls([node.z for node in nodes], [0] * len(nodes)),
+        queue_shares=intersection.cases[0].scenario.labels().get("queue_shares"),
     )
 
 

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu, spsolve, svds
 
 from pandapower_vfb._adapter.axis import Axis
+from pandapower_vfb._adapter.short_circuit import NAMES as SHORT_CIRCUIT_LIMITS
 from pandapower_vfb._cases.case import Case, first_case
 from pandapower_vfb._cases.defaults import PAPER_MODEL
 from pandapower_vfb._cases.failures import failures_explained
@@ -196,7 +197,9 @@ def extended_system(net: Any, x: Axis, y: Axis, **options: Any) -> ExtendedSyste
         >>> extended_system(ieee(300), Axis.bus(8), Axis.bus(14), min_vm_pu=0.9, max_vm_pu=1.1)
         Extended system of 1060 equations, 462 of them limits
     """
-    parsed = parse_options(options, refused=("nminus1_cases", "profiles"), defaults=PAPER_MODEL)
+    parsed = parse_options(
+        options, refused=("nminus1_cases", "profiles", "queue", *SHORT_CIRCUIT_LIMITS), defaults=PAPER_MODEL
+    )
     study = Study.of(net, {"x": x, "y": y}, parsed)
     if study.model.wiring is not None:
         raise InvalidArgument("mode='pf_3ph' does not apply to this function. Leave it out.")

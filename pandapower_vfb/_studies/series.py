@@ -14,10 +14,12 @@ from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._reporting.capacities import STEPS_PER_TASK, context_for, farthest_of
+from pandapower_vfb._reporting.capacities import context_for, farthest_of
 from pandapower_vfb._results.series import BoundarySeries
 from pandapower_vfb._security.findings import Findings
+from pandapower_vfb._security.firm import STEPS_PER_TASK
 from pandapower_vfb._security.plans import Choice, shorten_by_best_plans, with_choices, without_choices
+from pandapower_vfb._security.ratings import shorten_by_ratings
 from pandapower_vfb._security.rays import shorten_by_own
 from pandapower_vfb._security.reach import Reach
 from pandapower_vfb._security.starts import Ways
@@ -80,6 +82,8 @@ def _solve(
 
     def shorten(scenario: Scenario, rows: np.ndarray, found: Reach, own: Findings) -> None:
         flows = StepFlows(study, scenario, positions[rows])
+        if plant := study.coordinates[0].plant:
+            shorten_by_ratings(study, scenario, plant, np.full(len(rows), plant.bus), found)
         shorten_by_own(flows, positions[rows], found, Ways.along(study, scenario, direction), own)
 
     with np.errstate(all="ignore"):

@@ -15,12 +15,19 @@ from pandapower_vfb._adapter.controllers.reading import with_plants
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._adapter.plants import Plant
+from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.steps import on_steps
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.limits import Label
-from pandapower_vfb._security.reach import Stop
+from pandapower_vfb._security.findings import Findings
+from pandapower_vfb._security.ratings import shorten_by_ratings
+from pandapower_vfb._security.rays import shorten_by_all
+from pandapower_vfb._security.reach import Reach, Stop
+from pandapower_vfb._security.starts import Ways
+from pandapower_vfb._security.step_flows import StepFlows
 
+SITES_PER_TASK = 256
 _UNFIT = {
     "unsupplied": "out of service, or without a path to a slack",
     "slack": "a slack takes up any power",
@@ -30,7 +37,7 @@ _UNFIT = {
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Buses that a closed switch joins are one site."""
+    """A `Bundle` of one plant at each site. Buses that a closed switch joins are one site."""
 
     plant: Plant
     """Its bus has no meaning."""
@@ -51,6 +58,24 @@ class Sites:
     def study_of_all(self, bare: Study) -> Study:
         """With one axis that feeds every site, and without a Q model. Its base cases are those of every site's."""
         return _with_axis(bare, replace(self.plant, q_model=None), self._changes())
+
+    @property
+    def per_task(self) -> int:
+        """A Q model is a device at one bus, so each site then has equations of its own."""
+        return 1 if self.plant.q_model else SITES_PER_TASK
+
+    def study_of_task(self, bare: Study) -> Study:
+        return self.study_of(bare, 0) if self.plant.q_model else self.study_of_all(bare)
+
+    def ways(self, bare: Study, study: Study, scenario: Scenario) -> Ways:
+        """``study`` is that of the task."""
+        if self.plant.q_model:
+            return Ways.along(study, scenario)
+        return Ways(self.directions(bare.model), lambda way: self.study_of(bare, way))
+
+    def shorten(self, bare: Study, flows: StepFlows, positions: np.ndarray, reach: Reach, findings: Findings) -> None:
+        shorten_by_ratings(flows.study, flows.scenario, self.plant, self.buses, reach)
+        shorten_by_all(flows, positions, reach, self.ways(bare, flows.study, flows.scenario), findings)
 
     def directions(self, model: Model) -> sparse.csr_array:
         """A row of `Direction.values` for each, without a Q model."""

@@ -21,8 +21,9 @@ import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis, InvalidArgument, hosting_capacity
 from pandapower_vfb._errors import TraceFailed
 from pandapower_vfb._security import rays, starts
+from pandapower_vfb._solve.batch import Solutions
 from pandapower_vfb._solve.enclosure import Enclosure
-from pandapower_vfb._studies import hosting
+from pandapower_vfb._studies import sites
 
 LIMITS = {"min_vm_pu": 0.9, "max_vm_pu": 1.1, "max_loading_percent": 100}
 RELAX = {"existing_violations": "relax", "relax_by_pu": 0.004, "relax_by_percent": 3.0}
@@ -105,6 +106,8 @@ def test_each_awkward_bus_says_why_and_keeps_the_table(monkeypatch):
             raise TraceFailed("lost", "lost", (1.5, 0.0))
         return stepper(study, *arguments)
 
+    follow = Solutions.follow
+    monkeypatch.setattr(Solutions, "follow", lambda *arguments, finds_folds: follow(*arguments))
     monkeypatch.setattr(starts, "first_limit_in", failing)
     result = hosting_capacity(net, kind="solvability")
     table = result.table
@@ -184,7 +187,7 @@ def test_steps_combine_with_outages_on_a_grid_with_generators():
 
 
 def test_workers_change_nothing(cigre, monkeypatch):
-    monkeypatch.setattr(hosting, "SITES_PER_TASK", 16)
+    monkeypatch.setattr(sites, "SITES_PER_TASK", 16)
     arguments = {"profiles": steps_of(cigre, 10), "min_vm_pu": 0.96, **RELAX}
     alone = hosting_capacity(cigre, **arguments)
     with joblib.parallel_config("threading"):
