@@ -17,8 +17,8 @@ import pandapower_vfb as pp_vfb
 MOST_BISECTIONS, MOST_FOR_TRANSFER, MOST_GROWTH = 6.0, 10.0, 10.0
 RADIAL_BUSES, FEEDERS = 3000, 30
 NOTE = """\
-Some restored states of mv_oberrhein break a limit with nothing added, so those limits are relaxed. Our time includes the
-conversion, and the peer's does not. The peer bisects the intact map alone."""
+Some restored states of mv_oberrhein break a limit with nothing added, so those limits are relaxed. Our time includes
+the conversion, and the peer's does not. The peer bisects the intact map alone."""
 
 
 def seconds(job: Any) -> float:
