@@ -22,6 +22,7 @@ from pandapower_vfb._results.contours import BoundarySurface, Contours
 from pandapower_vfb._results.curves import BoundaryPoint, NoseCurve
 from pandapower_vfb._results.envelopes import Envelopes
 from pandapower_vfb._results.flexibility import FlexibilityArea
+from pandapower_vfb._results.flexibility_series import FlexibilitySeries
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.outline import BoundaryHit
 from pandapower_vfb._results.result import from_json
@@ -32,6 +33,7 @@ from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
 from pandapower_vfb._studies.envelopes import envelopes
 from pandapower_vfb._studies.extended import ExtendedSystem, extended_system
 from pandapower_vfb._studies.flexibility import flexibility_area
+from pandapower_vfb._studies.flexibility_series import flexibility_series
 from pandapower_vfb._studies.hosting import hosting_capacity
 from pandapower_vfb._studies.series import boundary_series
 from pandapower_vfb._studies.tracing import trace, trace_axes
@@ -49,6 +51,7 @@ __all__ = [
     "Envelopes",
     "ExtendedSystem",
     "FlexibilityArea",
+    "FlexibilitySeries",
     "HostingCapacity",
     "Interface",
     "InvalidArgument",
@@ -66,6 +69,7 @@ __all__ = [
     "envelopes",
     "extended_system",
     "flexibility_area",
+    "flexibility_series",
     "from_json",
     "hosting_capacity",
     "networks",

@@ -170,7 +170,7 @@ def _read_table(
     base = base * cells("scaling")
     if element == "sgen":
         high[:, 0] = np.where(follows_weather(net, step)[rows], base[:, 0].clip(0).clip(*ranges.T[:2]), high[:, 0])
-    for row in (row for row, curve in enumerate(curves) if curve is not None):
+    for row in np.flatnonzero([curve is not None for curve in curves]):
         curves[row] = curve = curves[row].between(low[row, 0], high[row, 0])
         low[row, 1], high[row, 1] = curve.min_q_mvar.min(), curve.max_q_mvar.max()
     sn_mva = np.where(sn_mva < np.hypot(*np.maximum(-low, high).T), sn_mva, np.inf)

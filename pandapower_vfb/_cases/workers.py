@@ -8,6 +8,7 @@ from concurrent.futures import BrokenExecutor
 from itertools import islice
 from typing import Any, TypeVar
 
+from pandapower_vfb._cases.options import Options
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._continuation.manifold import Work
 from pandapower_vfb._errors import VfbError
@@ -34,6 +35,20 @@ def in_batches(
             results += part
             study.work.add(work)
             bar.update(len(part))
+    return results
+
+
+def each_in_order(
+    task: Callable[..., Result], items: Iterable[Sequence[Any]], count: int, what: str, options: Options
+) -> list[Result]:
+    """``task(*item)`` for so many items, each of which makes a study of its own."""
+    from joblib import delayed
+
+    results = []
+    with _bar(options.progress, count, what) as bar:
+        for result in in_order((delayed(task)(*item) for item in items), options.n_jobs):
+            results.append(result)
+            bar.update(1)
     return results
 
 

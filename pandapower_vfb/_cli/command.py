@@ -13,6 +13,7 @@ from pandapower_vfb._cli import (
     arguments,
     envelopes,
     flexibility,
+    flexibility_series,
     hosting,
     outages,
     outputs,
@@ -32,6 +33,7 @@ SUBCOMMANDS = (
     hosting.SUBCOMMAND,
     series.SUBCOMMAND,
     flexibility.SUBCOMMAND,
+    flexibility_series.SUBCOMMAND,
     envelopes.SUBCOMMAND,
 )  # fmt: skip
 FAILED, BAD_ARGUMENT = 1, 2

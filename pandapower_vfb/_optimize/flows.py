@@ -51,7 +51,7 @@ class Parameters:
     def as_axis_of(self, study: Study) -> Study:
         """The study with all changes as its one axis, so that scenarios act on them. That axis stays at zero."""
         own = {field.name: getattr(study, field.name) for field in fields(study)}
-        return _StudyOfParameters(**own | {"coordinates": (Coordinate("units", "", 0.0, self.changes),)})
+        return replace(_StudyOfParameters(**own), coordinates=(Coordinate("units", "", 0.0, self.changes),))
 
     def directions(self, study: Study, changes: Sequence[Change]) -> Directions:
         """``changes`` are the parameters' own, as a scenario leaves them."""

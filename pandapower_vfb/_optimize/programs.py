@@ -31,8 +31,9 @@ class Rows(NamedTuple):
 
     @classmethod
     def dense(cls, matrix: np.ndarray, low: np.ndarray, high: np.ndarray) -> Rows:
-        is_entry = matrix != 0
-        return cls(is_entry.sum(axis=1), np.nonzero(is_entry)[1], matrix[is_entry], low, high)
+        entries, width = np.flatnonzero(matrix != 0), matrix.shape[1]
+        lengths = np.diff(entries.searchsorted(width * np.arange(len(matrix) + 1)))
+        return cls(lengths, entries.astype(np.int32) % np.int32(width), matrix.take(entries), low, high)
 
     def then(self, other: Rows) -> Rows:
         return Rows(*map(np.concatenate, zip(self, other, strict=True)))

@@ -1,4 +1,4 @@
-"""Writes the polygon of a flexibility area down in the user's labels and units."""
+"""From a request to its flexibility area, with the polygon written down in the user's labels and units."""
 
 from __future__ import annotations
 
@@ -15,25 +15,38 @@ from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.units import check_controlled_units
 from pandapower_vfb._cases.context import context_of
+from pandapower_vfb._cases.study import Study
 from pandapower_vfb._optimize.flexibility import polygon
+from pandapower_vfb._optimize.flexibility.call import at_step, study_of
 from pandapower_vfb._optimize.flexibility.dispatching import Dispatcher
 from pandapower_vfb._optimize.flexibility.operation import Problem
-from pandapower_vfb._optimize.flexibility.polygon import Extreme
-from pandapower_vfb._optimize.flexibility.request import at_step
+from pandapower_vfb._optimize.flexibility.polygon import Extreme, Polygon
 from pandapower_vfb._optimize.flexibility.variables import VM
 from pandapower_vfb._results import labels
 from pandapower_vfb._results.flexibility import FlexibilityArea, Offer, Request
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
 from pandapower_vfb._security.listing import listing_of
+from pandapower_vfb._security.plans import with_best_plans
 
 LOCAL = "Each vertex is a local optimum over the units, so the true area may reach further."
 _OTHER_LIMITS = {polygon.UNITS: "units", polygon.UNEXPLORED: labels.UNEXPLORED}
 
 
-def area_of(
+def find_area(net: Any, request: Request, notes: Sequence[str], started: float) -> FlexibilityArea:
+    """``notes`` are caveats on the call, and ``started`` is when it began, by ``time.perf_counter``."""
+
+    def area_in(study: Study) -> FlexibilityArea:
+        problem = Problem(study, variables, (request.element, request.rows))
+        return _area_of(net, request, problem, Polygon(problem, study.options.tolerance).trace(), notes, started)
+
+    with np.errstate(all="ignore"):
+        study, variables = study_of(net, request)
+        return with_best_plans(study, area_in, lambda area: area.region.area)
+
+
+def _area_of(
     net: Any, request: Request, problem: Problem, vertices: list[Extreme], notes: Sequence[str], started: float
 ) -> FlexibilityArea:
-    """``notes`` are caveats on the call, and ``started`` is when it began, by ``time.perf_counter``."""
     # Start at a corner, so that no stretch is cut in two.
     causes, _ = _causes(problem, vertices)
     first = next((row for row, cause in enumerate(causes) if cause != causes[row - 1]), 0)
@@ -67,7 +80,10 @@ def _record(
     blocks = [problem.locate(vertex.limit)[0] if vertex.limit >= 0 else 0 for vertex in vertices]
     solutions = [vertex.operation.solutions[block] for vertex, block in zip(vertices, blocks, strict=True)]
     vm_pu, va_degree = np.array([solution.voltages() for solution in solutions]).transpose(1, 0, 2)
-    places, columns = np.array([vertex.operation.drawn for vertex in vertices]), LABEL_COLUMNS + study.scenario_columns
+    places, columns = (
+        np.array([vertex.operation.drawn for vertex in vertices]),
+        [*LABEL_COLUMNS, *study.scenario_columns, *study.model.phase_columns],
+    )
     relaxed = [one for block in problem.blocks.values() for one in block.flow.case.relaxed]
     listing = listing_of(study, [solution.flow.case.scenario for solution in solutions], relaxed)
     named = [*(cause[1:3] for cause in causes), *zip(units.elements, units.indices, strict=True)]

@@ -24,6 +24,7 @@ from pandapower_vfb._results.summary import title
 from pandapower_vfb._results.verification import Sample, limited_value
 
 SET_POINT_COLUMNS = ["p_mw", "q_mvar", "vm_pu"]
+ONE_STEP = "The area holds at time step"
 ON_EDGE = 1e-9  # of the extent
 
 

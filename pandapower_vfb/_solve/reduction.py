@@ -91,7 +91,7 @@ class Reduction:
 def _kept(admittance: sparse.csr_array, is_needed: np.ndarray, phases: int) -> np.ndarray:
     """The needed nodes, and those from which three or more ways lead to needed ones. So the grid stays sparse."""
     starts, ends = (part // phases for part in admittance.nonzero())
-    is_needed = is_needed.reshape(-1, phases).any(axis=1)
+    is_needed = np.asarray(is_needed.reshape(-1, phases).any(axis=1))
     is_link, shape = starts != ends, (len(is_needed),) * 2
     links = 1.0 * (sparse.csr_array((np.ones(is_link.sum()), (starts[is_link], ends[is_link])), shape) > 0)
     is_left = np.ones(len(is_needed), bool)

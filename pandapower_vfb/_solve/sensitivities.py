@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pandapower_vfb._continuation.manifold import Manifold, State
 from pandapower_vfb._kernel.lu import Factors
+from pandapower_vfb._kernel.margins import measure_one
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,10 @@ class Sensitivities:
         """Of these margins, as (margins, parameters). It takes a solve for each margin or each parameter, if fewer."""
         manifold, state, table = self.manifold, self.state, self.manifold.table
         if len(rows) <= self.by_parameters.shape[0]:
-            gradients = np.reshape([manifold.gradient(state, row) for row in rows.tolist()], (-1, len(state.z)))
+            gradients = np.empty((len(rows), len(state.z)))
+            at = table, state.nodes, manifold.values, manifold.modes, state.z, state.voltage
+            for row, gradient in zip(rows.tolist(), gradients, strict=True):
+                measure_one(*at, row, gradient)
             return self.of_gradients(gradients[:, manifold.unknowns])
         some = copy.copy(manifold)
         some.seams = manifold.seams[rows]
@@ -60,7 +64,9 @@ class Sensitivities:
 
     def along(self, move: np.ndarray) -> np.ndarray:
         """What one move of the parameters adds to every margin, to first order."""
-        return self.manifold.slopes(self.state, self._as_directions(-self.factors.solve(move @ self.by_parameters)))
+        matrix = self.by_parameters  # SciPy would first build its transpose
+        change = np.bincount(matrix.indices, matrix.data * move.repeat(np.diff(matrix.indptr)), matrix.shape[1])
+        return self.manifold.slopes(self.state, self._as_directions(-self.factors.solve(change)))
 
     def _as_directions(self, changes: np.ndarray) -> np.ndarray:
         directions = np.zeros((*changes.shape[:-1], len(self.state.z)))

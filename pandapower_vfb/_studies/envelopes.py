@@ -12,11 +12,12 @@ from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._optimize.envelopes.customers import connected, read_caps, read_customers
-from pandapower_vfb._optimize.envelopes.fairness import RULES
+from pandapower_vfb._optimize.envelopes.fairness import RULES, merit
 from pandapower_vfb._optimize.envelopes.schedule import Task, outcomes_of
 from pandapower_vfb._reporting.envelopes import envelopes_of
 from pandapower_vfb._results.envelopes import CAPS, Envelopes
 from pandapower_vfb._results.verification import spread
+from pandapower_vfb._security.plans import with_best_plans
 from pandapower_vfb._security.step_flows import positions_of
 
 REFUSED = ("kind", "bounds", "sheets", "sign", "min_ptdf")
@@ -65,13 +66,17 @@ def envelopes(
     parsed = parse_options(options, refused=REFUSED)
     if parsed.tolerance < FINEST:
         raise InvalidArgument(f"tolerance must be at least {FINEST:g} for envelopes")
-    study, coordinates, parameters = connected(net, Study.of(net, {}, parsed, "searched", plants=axes), axes)
+    study, coordinates, parameters = connected(net, Study.of(net, {}, parsed, plants=axes), axes)
     positions = positions_of(study).tolist()
     if len(positions) * len(axes) > MOST_ROWS:
         raise InvalidArgument(f"Time steps times customers is more than the {MOST_ROWS:,} that are supported")
     task = Task(parameters, np.concatenate(caps), fairness, set(spread(positions, SHOWN_STEPS)))
-    if len(positions) <= STEPS_IN_A_BATCH:
-        outcomes = outcomes_of(study, positions, task)
-    else:
-        outcomes = in_batches(outcomes_of, study, positions, STEPS_IN_A_BATCH, "time steps", task)
-    return envelopes_of(study, coordinates, fairness, outcomes, started)
+
+    def envelopes_in(study: Study) -> Envelopes:
+        if len(positions) <= STEPS_IN_A_BATCH:
+            outcomes = outcomes_of(study, positions, task)
+        else:
+            outcomes = in_batches(outcomes_of, study, positions, STEPS_IN_A_BATCH, "time steps", task)
+        return envelopes_of(study, coordinates, fairness, outcomes, started)
+
+    return with_best_plans(study, envelopes_in, lambda found: merit(fairness, found._sizes))

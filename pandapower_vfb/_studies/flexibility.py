@@ -5,16 +5,11 @@ from __future__ import annotations
 import time
 from typing import Any
 
-import numpy as np
+from pandapower_vfb._optimize.flexibility.call import Call
+from pandapower_vfb._reporting.areas import find_area
+from pandapower_vfb._results.flexibility import FlexibilityArea
 
-from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._optimize.flexibility.dispatching import Dispatcher
-from pandapower_vfb._optimize.flexibility.polygon import Polygon, no_area
-from pandapower_vfb._optimize.flexibility.request import problem_of, request_of
-from pandapower_vfb._reporting.areas import area_of
-from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea, Request
-
-SAME_BASE = 1e-6  # of the extent
+REFUSED = ("kind", "bounds", "sheets", "sign", "n_jobs", "min_ptdf")
 
 
 def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **options: Any) -> FlexibilityArea:
@@ -22,6 +17,7 @@ def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **optio
 
     The units are the rows of ``sgen``, ``gen``, ``storage`` and ``load`` that are ``controllable`` to ``runopp``.
     Each keeps its ``min_p_mw``, ``max_p_mw``, ``min_q_mvar`` and ``max_q_mvar``, and its ``sn_mva`` if it has one.
+    A reactive capability curve takes the place of the range of Q.
     An sgen whose output has a profile gives at most that.
 
     Args:
@@ -43,28 +39,5 @@ def flexibility_area(net: Any, at: Any = None, *, time_step: Any = None, **optio
         >>> area.contains(42, 16), area.dispatch(42, 16)["p_mw"].round(1).tolist()
         (True, [2.9])
     """
-    started = time.perf_counter()
-    request, notes = request_of(net, at, time_step, options)
-    with np.errstate(all="ignore"):
-        problem = problem_of(net, request)
-        vertices = (polygon := Polygon(problem, problem.study.options.tolerance)).trace()
-    if not polygon.has_area:
-        raise no_area()
-    return area_of(net, request, problem, vertices, notes, started)
-
-
-def _dispatcher_on(net: Any, request: Request) -> Any:
-    """For an area from a file."""
-    problem = problem_of(net, request)
-
-    def dispatch(area: FlexibilityArea, target: np.ndarray) -> Dispatch:
-        units, stored = problem.variables.units, area._offer.units
-        is_same = list(zip(units.elements, units.indices, strict=True)) == list(map(tuple, stored.to_numpy()))
-        if not (is_same and (np.abs(problem.base.drawn - area.base) <= SAME_BASE * area._outline.extent).all()):
-            raise InvalidArgument("net has other units or another base case than the net that the area is of")
-        return Dispatcher(problem)(area, target)
-
-    return dispatch
-
-
-FlexibilityArea._dispatcher_on = _dispatcher_on
+    started, call = time.perf_counter(), Call(net, at, options, REFUSED)
+    return find_area(net, *call.request(call.position(time_step)), started)

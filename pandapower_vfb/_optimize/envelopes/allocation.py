@@ -5,7 +5,6 @@ Each step shares out linear bounds by the rule of fairness, and then seeks the w
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 
 from pandapower_vfb._optimize import successive
 from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, Bounds, Effort, Search, Unsolved
-from pandapower_vfb._optimize.envelopes.fairness import RULES
+from pandapower_vfb._optimize.envelopes.fairness import RULES, merit
 
 AIM = 0.4  # what a step plans to leave of a margin, in tolerances of its value at the base case
 MOST_RETREATS = 30  # from corners without a solution, in one step
@@ -136,9 +135,7 @@ class _Sharing:
         return self.correction(at, radius, stationary).is_stationary
 
     def is_better(self, at: Allocation, other: Allocation) -> bool:
-        if self.rule == "total":
-            return bool(at.sizes.sum() > other.sizes.sum())
-        return math.fsum(np.log(at.sizes + 1e-12)) > math.fsum(np.log(other.sizes + 1e-12))
+        return merit(self.rule, at.sizes) > merit(self.rule, other.sizes)
 
 
 def _bounds(searches: Sequence[Search], sizes: np.ndarray, effort: Effort) -> tuple[Bounds, np.ndarray]:

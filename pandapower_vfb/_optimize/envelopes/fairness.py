@@ -98,4 +98,9 @@ def _on_few_rows(solve: Callable[[np.ndarray], np.ndarray], harms: np.ndarray, g
             return sizes
 
 
+def merit(rule: str, sizes: np.ndarray) -> float:
+    """By which to compare two safe answers. The sum of logarithms serves for max-min too, as it shuns small sizes."""
+    return float(sizes.sum() if rule == "total" else np.log(sizes + 1e-12).sum())
+
+
 RULES = {"equal": equal, "proportional": proportional, "total": total}

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pandapower_vfb._adapter.scenarios import Scenario
-from pandapower_vfb._errors import TraceFailed
+from pandapower_vfb._errors import InvalidArgument, TraceFailed
+from pandapower_vfb._optimize.flexibility.call import study_of
 from pandapower_vfb._optimize.flexibility.operation import Dispatches, Operation, Problem
 from pandapower_vfb._optimize.flexibility.optimizer import Goal, Optimizer
-from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea
+from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea, Request
 from pandapower_vfb._security.secure import secure
 
 EXACT = 1e-7  # of the extent
 PRECISION = 1e-4  # of the units' whole range
+SAME_BASE = 1e-6  # of the extent
 MOST_VERTICES = 4
 
 
@@ -30,6 +33,29 @@ class Dispatcher:
         search = _Search(self.problem.copy(), area, target)
         secure(search, search.problem.screen())
         return Dispatch(search.found.set_points(), search.found.controls())
+
+
+@dataclass(frozen=True, eq=False)
+class DispatcherOn:
+    """For an area that is without its problem, as one from a file is. It converts the net again."""
+
+    net: Any
+    request: Request
+
+    def __call__(self, area: FlexibilityArea, target: np.ndarray) -> Dispatch:
+        (study, variables), plans = study_of(self.net, self.request), area._record.plans
+        if plans:
+            outages = study.outages or ()
+            study = study.with_outages([one.preferring(plans.get(one.label, one.plan)) for one in outages])
+        problem = Problem(study, variables, (self.request.element, self.request.rows))
+        units, stored = variables.units, area._offer.units
+        is_same = list(zip(units.elements, units.indices, strict=True)) == list(map(tuple, stored.to_numpy()))
+        if not (is_same and (np.abs(problem.base.drawn - area.base) <= SAME_BASE * area._outline.extent).all()):
+            raise InvalidArgument("net has other units or another base case than the net that the area is of")
+        return Dispatcher(problem)(area, target)
+
+
+FlexibilityArea._dispatcher_on = DispatcherOn
 
 
 class _Search:

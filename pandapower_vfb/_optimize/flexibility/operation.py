@@ -114,7 +114,7 @@ class Block:
 
     def least_margins(self, places: np.ndarray) -> np.ndarray:
         """One for each place, and minus infinity where there is no solution."""
-        batch, least = Batch(self.flow.case.equations, self.base and self.base.point), []
+        batch, least = Batch(self.flow.case.equations, self.base.point if self.base else None), []
         for some in np.array_split(places, -(-len(places) // batch.block_size)):
             solutions = batch.solve(np.ascontiguousarray(some @ self.flow.directions.matrix))
             margins = np.hstack([margins_of(self.flow.limits, solutions.state), self.gen_margins(some, solutions)])

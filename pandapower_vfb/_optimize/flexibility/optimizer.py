@@ -17,9 +17,10 @@ TIGHT = 1e-5  # a limit with a smaller margin binds
 LIMIT_PENALTY = 1e5
 GOAL_PENALTY = 1e2
 OBJECTIVE_SCALE = 1e3  # a small unit's gain must lie well above the solver's tolerance
-MOST_NEW_ROWS = 4  # at once, and a quarter of those that are watched
-OVERLOOKED = 1e-6  # by how much a move may break a margin that is not watched
+MOST_NEW_ROWS = 8  # at once, and a quarter of those that are watched
+OVERLOOKED = 1e-5  # by how much a move may break a margin that is not watched; the next step mends that
 ROUNDED = 1e-7  # how far a program may leave a unit beyond a side
+
 LEAST_MOVE = 1e-10
 LEAST_RADIUS = 1e-6
 
@@ -105,7 +106,7 @@ class Optimizer:
         new = sorted(row for row in self.watched if row < len(margins))
         while True:
             more = _may_bind(at, new, moves.low, moves.high)
-            rows, slopes = np.append(rows, more[0]), np.vstack([slopes, more[1]])
+            rows, slopes = np.concatenate([rows, more[0]]), np.concatenate([slopes, more[1]])
             step = self._program(at, rows, slopes, moves, binding)
             if variables.out_of_notches(place := at.place + step.move) is not place:
                 # Each unit goes to the convex part of its curve that is nearest, or stays in its own.
@@ -146,17 +147,21 @@ class Optimizer:
                 gains = -1e3 * slopes[rows == max(binding, key=binding.__getitem__)].sum(axis=0)
         elif costs is None:
             costs = 0.03 * goal.precision * variables.weights / variables.weights.sum()
-        slacks = np.zeros((len(matrix), 1 + 2 * sides))
-        slacks[: len(rows), 0], slacks[len(rows) :, 1:] = 1.0, np.hstack([np.eye(sides), -np.eye(sides)])
-        penalties = np.append(LIMIT_PENALTY, np.full(2 * sides, GOAL_PENALTY))
+        penalties = np.array([LIMIT_PENALTY, *[GOAL_PENALTY] * (2 * sides)])
+        entries = np.zeros((len(matrix), 2 * count + len(penalties)))
         # Most variables are at a bound. Without entries for the way that is barred, the program is half the size.
-        entries = np.hstack([matrix * (high > anchor), -matrix * (low < anchor), slacks])
+        np.multiply(matrix, high > anchor, entries[:, :count])
+        np.multiply(matrix, -1.0 * (low < anchor), entries[:, count : 2 * count])
+        entries[: len(rows), 2 * count] = 1.0
+        for side in range(sides):
+            entries[len(rows) + side, 2 * count + 1 + 2 * side :][:2] = 1.0, -1.0
         objective = np.concatenate([gains - costs, -gains - costs, -penalties])
+        program = Rows.dense(entries, least, most)
         optimum = self.problem.solver.maximize(
             OBJECTIVE_SCALE * objective,
             np.concatenate([np.maximum(low - anchor, 0), np.maximum(anchor - high, 0), 0 * penalties]),
             np.concatenate([np.maximum(high - anchor, 0), np.maximum(anchor - low, 0), np.inf * penalties]),
-            Rows.dense(entries, least, most).then(_side_rows(moves, anchor)),
+            program.then(_side_rows(moves, anchor)) if len(moves.sides.pairs) else program,
         )
         move = anchor + optimum.x[:count] - optimum.x[count : 2 * count]
         prices, merit = optimum.prices[: len(matrix)] / OBJECTIVE_SCALE, objective @ optimum.x + gains @ anchor

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import shapely
@@ -23,9 +24,13 @@ SHORTEST_LABELLED = 0.01  # of the extent: a change of limit is located to withi
 LEAST_RADIUS = 0.15
 DENT = 0.03  # a vertex this deep, for the length of its shorter edge, may be a poor optimum
 ROUGH = 0.0, 0.02, 0.25  # of the extent: the longest unexplored edge, by how many of its ends are near collapse
-MOST_ROUNDS = 60
+MOST_ROUNDS, RAISING_ROUNDS = 60, 40  # the last rounds only split edges, so that none is left unexplored
 MOST_VERTICES = 30  # over the root of the tolerance
 NO_WIDTH = 1e-7
+LINE = (
+    "The units move the power at the interface along a line at most, to within the tolerance. Give them ranges of "
+    "both P and Q, and check that they are behind the interface."
+)
 UNITS, UNEXPLORED = -1, -2
 """What bounds an edge where no margin does."""
 
@@ -74,6 +79,8 @@ class Polygon:
         self._is_refined = True
         self._refine()
         secure(self, screen)
+        if not self._has_width or len(self.vertices) < 3 or shapely.Polygon(self._places()).area < self.tolerance / 2:
+            raise NoArea(LINE, self._places() * self.extent, self.problem.base.drawn)
         return self.vertices
 
     def probe(self) -> Dispatches:
@@ -89,8 +96,8 @@ class Polygon:
             self._refine()
 
     def _refine(self) -> None:
-        for _ in range(MOST_ROUNDS * self._has_width):
-            is_raised = self._raise_dents()
+        for number in range(MOST_ROUNDS * self._has_width):
+            is_raised = number < RAISING_ROUNDS and self._raise_dents()
             self._drop_covered()
             if not (self._split_edges() or is_raised):
                 break
@@ -98,12 +105,6 @@ class Polygon:
     @property
     def _has_width(self) -> bool:
         return len(self.vertices) > 1 and bool(self.extent.min() > NO_WIDTH * max(self.extent.max(), 1))
-
-    @property
-    def has_area(self) -> bool:
-        """Otherwise the units move the power along a line at most."""
-        is_polygon = self._has_width and len(self.vertices) > 2
-        return is_polygon and shapely.Polygon(self._places()).area >= self.tolerance / 2
 
     def _at(self, vertex: Extreme) -> np.ndarray:
         return vertex.operation.drawn / self.extent
@@ -221,7 +222,10 @@ class Polygon:
                 found = Optimizer(self.problem, farthest, watched).optimize(middle, radius)
                 along = _left(outward) @ (found.operation.drawn / self.extent) - first
                 if found.is_feasible and min(along, width - along) > max(tolerance, 0.01 * width):
-                    return Extreme.of(found)
+                    if found.is_stopped or not is_flat(found.operation.drawn, found.prices):
+                        return Extreme.of(found)
+                    if min(along, width - along) > width / 4:
+                        return None
             starts.insert(0, (middle, step))
         for operation, known in starts:
             if (found := Optimizer(self.problem, across, watched).optimize(operation, radius, known)).is_feasible:
@@ -254,8 +258,12 @@ class Polygon:
         found = Optimizer(self.problem, goal, {*vertex.prices, *rival.prices}).optimize(
             start, np.full(len(start.place), 0.5)
         )
-        is_better = found.is_feasible and outward @ (found.operation.drawn / self.extent - place) > self.tolerance / 2
-        return Extreme.of(found) if is_better else None
+        if not found.is_feasible:
+            return None
+        # The search may end to one side, on an edge that is known already. That would be raised and split for ever.
+        new = found.operation.drawn / self.extent
+        gain = min(outward @ (new - place), shapely.Polygon(self._places()).distance(shapely.Point(new)))
+        return Extreme.of(found) if gain > self.tolerance / 2 else None
 
     def _drop_covered(self) -> None:
         """Where a better optimum has grown over another, an edge runs backwards. Drop its inner end."""
@@ -280,8 +288,9 @@ def _limit_along(start: Extreme, end: Extreme, prices: dict[int, float], length:
     return start.own if length < SHORTEST_LABELLED else None
 
 
-def no_area() -> NoFeasibleRegion:
-    return NoFeasibleRegion(
-        "The units move the power at the interface along a line at most, to within the tolerance. Give them ranges of "
-        "both P and Q, and check that they are behind the interface."
-    )
+class NoArea(NoFeasibleRegion):
+    """The units move the power along a line at most. ``ends`` and ``base`` are P and Q on that line and at first."""
+
+    def __init__(self, message: str = LINE, ends: Any = None, base: Any = None) -> None:
+        super().__init__(message)
+        self.ends, self.base = ends, base

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.three_phase.components import TO_PHASES
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.devices.device import Device
 from pandapower_vfb._grid.devices.distributed_slack import DistributedSlack
@@ -64,6 +65,8 @@ class NodePowers(TerminalPowers):
 
     draws: Sequence[Draw]
     """Those of the devices whose power is not that of generators."""
+    losses: TerminalPowers | None = None
+    """For each node, what never leaves its generator."""
 
     @classmethod
     def at(cls, nodes: np.ndarray, flow: Flow) -> NodePowers:
@@ -76,11 +79,13 @@ class NodePowers(TerminalPowers):
 
     def values(self, solution: Solution) -> np.ndarray:
         grid, drawn = solution.equations.grid, (draw.powers(solution, self.nodes) for draw in self.draws)
-        return sum(drawn, super().values(solution) + grid.demand[self.nodes] - grid.generation[self.nodes])
+        given = super().values(solution) - (self.losses.values(solution) if self.losses else 0.0)
+        return sum(drawn, given + grid.demand[self.nodes] - grid.generation[self.nodes])
 
     def gradients(self, solution: Solution, weights: np.ndarray) -> np.ndarray:
         drawn = (draw.gradients(solution, self.nodes, weights) for draw in self.draws)
-        return sum(drawn, super().gradients(solution, weights))
+        lost = self.losses.gradients(solution, weights) if self.losses else 0.0
+        return sum(drawn, super().gradients(solution, weights) - lost)
 
     def by_place(self, weights: np.ndarray) -> np.ndarray:
         return (weights.conj() @ self.moves).real
@@ -181,7 +186,23 @@ def interface_powers(flow: Flow, element: str, rows: list[int]) -> TerminalPower
             f"{generators.elements[other]} {generators.indices[other]} holds the voltage of the interface's own bus, "
             "so their shares of the power are not defined. Move it to another bus, or replace it with an sgen."
         )
-    return NodePowers.at(nodes, flow)
+    powers = NodePowers.at(nodes, flow)
+    return powers if model.wiring is None else replace(powers, losses=_source_losses(flow, generators.buses[is_own]))
+
+
+def _source_losses(flow: Flow, buses: np.ndarray) -> TerminalPowers:
+    """What the negative and zero sequences take in the impedances of ext_grids, which ``res_ext_grid_3ph`` leaves out.
+
+    These are among the shunts of their buses. Any other shunt there has the positive sequence's admittance.
+    """
+    model, grid = flow.study.model, flow.case.equations.grid
+    nodes = np.unique(model.on_phases(model.nodes_of(buses)))
+    shunts, every = grid.shunts[nodes], np.arange(len(nodes))
+    currents = np.zeros((len(nodes), grid.size), complex)
+    np.add.at(currents, (every, shunts.columns), shunts.values)
+    balanced = np.tile(TO_PHASES[:, 1], grid.size // 3)
+    currents[every, nodes] -= currents @ balanced / balanced[nodes]
+    return TerminalPowers(nodes, sparse.csr_array(currents))
 
 
 def _branches(model: Model, trafos: list[int]) -> np.ndarray:
