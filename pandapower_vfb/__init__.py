@@ -25,6 +25,7 @@ from pandapower_vfb._results.flexibility import FlexibilityArea
 from pandapower_vfb._results.flexibility_series import FlexibilitySeries
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.outline import BoundaryHit
+from pandapower_vfb._results.remedies import Remedies
 from pandapower_vfb._results.result import from_json
 from pandapower_vfb._results.series import BoundarySeries
 from pandapower_vfb._results.two_way import TwoWayCapacity
@@ -35,6 +36,7 @@ from pandapower_vfb._studies.extended import ExtendedSystem, extended_system
 from pandapower_vfb._studies.flexibility import flexibility_area
 from pandapower_vfb._studies.flexibility_series import flexibility_series
 from pandapower_vfb._studies.hosting import hosting_capacity
+from pandapower_vfb._studies.remedies.remedies import remedies
 from pandapower_vfb._studies.series import boundary_series
 from pandapower_vfb._studies.tracing import trace, trace_axes
 
@@ -60,6 +62,7 @@ __all__ = [
     "NoFeasibleRegion",
     "NoseCurve",
     "Outage",
+    "Remedies",
     "TraceFailed",
     "TwoWayCapacity",
     "VfbError",
@@ -79,6 +82,7 @@ __all__ = [
     "qv_curve",
     "read_net",
     "read_outages",
+    "remedies",
     "trace",
     "trace_axes",
     "trace_contours",

@@ -95,7 +95,9 @@ class Study:
         for name, axis in axes.items():
             if not isinstance(axis, Axis):
                 raise InvalidArgument(f"{name} must be an Axis, such as Axis.bus(4), not {axis!r}")
-        profiles = None if options.profiles is None else read_profiles(net, options.profiles, options.controllers)
+        profiles = options.profiles  # they may have been read already, for another variant of the net
+        if not (profiles is None or isinstance(profiles, Profiles)):
+            profiles = read_profiles(net, profiles, options.controllers)
         if isinstance(options.profiles, str):
             net = without_const_controls(net)
         options = options.for_net(net, [*axes.values(), *plants], profiles)

@@ -19,6 +19,7 @@ from pandapower_vfb._cli import (
     outputs,
     profiles,
     pv,
+    remedies,
     series,
     trace,
 )
@@ -32,6 +33,7 @@ SUBCOMMANDS = (
     pv.SUBCOMMAND,
     hosting.SUBCOMMAND,
     series.SUBCOMMAND,
+    remedies.SUBCOMMAND,
     flexibility.SUBCOMMAND,
     flexibility_series.SUBCOMMAND,
     envelopes.SUBCOMMAND,
@@ -76,7 +78,9 @@ def _run(words: Sequence[str]) -> None:
     given = arguments.parser(subcommand).parse_intermixed_args(words)
     study = subcommand.study_of(given)
     files = {kind: path for kind in outputs.KINDS if (path := getattr(given, kind, None)) is not None}
-    outputs.check(files, given.network, profiles.files_of(given), outages.files_of(given))
+    outputs.check(
+        files, given.network, profiles.files_of(given), outages.files_of(given), costs=getattr(given, "costs", None)
+    )
     net = read_net(given.network)
     result = study(net, **arguments.options_of(given, net))
     for kind, path in files.items():

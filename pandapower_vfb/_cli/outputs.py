@@ -24,12 +24,15 @@ def check(
     profiles: Iterable[Path] = (),
     outages: Iterable[Path] = (),
     queue: Path | None = None,
+    costs: Path | None = None,
 ) -> None:
     """Refuse now what could not be written after the work."""
     taken = {"the network's own file": Path(os.path.realpath(network))} if os.path.isfile(network) else {}
     taken |= {f"the file of profiles {path}": Path(os.path.realpath(path)) for path in profiles if path.is_file()}
     taken |= {f"the list of outages {path}": Path(os.path.realpath(path)) for path in outages if path.is_file()}
     taken |= {"the queue's own file": Path(os.path.realpath(queue))} if queue else {}
+    if costs is not None and costs.is_file():
+        taken["the table of costs"] = Path(os.path.realpath(costs))
     for kind, path in files.items():
         target = Path(os.path.realpath(path))
         if problem := _problem(kind, path, target, taken):

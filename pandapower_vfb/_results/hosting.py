@@ -13,6 +13,7 @@ import pandas as pd
 from pandapower_vfb._adapter.numbers import finite_number, is_number
 from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._results.deferred import DeferredTable
 from pandapower_vfb._results.labels import Cause, causes_of, element_in_words, limit_in_words
 from pandapower_vfb._results.map_files import MapFiles
 from pandapower_vfb._results.plain import require
@@ -36,6 +37,7 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
     _by_limit: pd.DataFrame | None = None
     max_curtailment_percent: float | None = None
     """The share of its energy that a plant of the rating ``flexible_p_mw`` may lose, if the table has that column."""
+    _bottlenecks: DeferredTable | None = None
 
     _column = "p_mw"
     _nouns = "bus", "buses"
@@ -47,6 +49,25 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
         Where a kind is never met, that is the size at which the voltage collapses, or the end of the ``bounds``.
         """
         return None if self._by_limit is None else self._by_limit.copy()
+
+    @cached_property
+    def bottlenecks(self) -> pd.DataFrame:
+        """The lines and transformers whose reinforcement would raise the capacities most, the best first.
+
+        Each row estimates the effect of one more circuit of that branch alone, from the sensitivities. ``gain_mw`` is
+        the sum of the rises at all buses, and ``raised_buses`` counts those that rise by more than 1%.
+        ``limited_buses`` also counts those at which the next limit would bind at once.
+
+        Example:
+            >>> import pandapower.networks as pn
+            >>> import pandapower_vfb as pp_vfb
+            >>> capacity = pp_vfb.hosting_capacity(pn.create_cigre_network_lv(), [12, 35])
+            >>> capacity.bottlenecks[["element", "element_index"]].iloc[0].tolist()
+            ['line', 9]
+        """
+        if self._bottlenecks is None:
+            raise InvalidArgument("This result has no bottlenecks. Call hosting_capacity on its net to get them.")
+        return self._bottlenecks.table.copy()
 
     def net_at(
         self,

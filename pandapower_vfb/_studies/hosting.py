@@ -14,7 +14,9 @@ from pandapower_vfb._adapter.sketch import Sketch
 from pandapower_vfb._cases.options import Options, parse_options
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import InvalidArgument
+from pandapower_vfb._reporting.bottlenecks import bottlenecks
 from pandapower_vfb._reporting.capacities import capacity_table, context_for, farthest_of, refuse_nothing
+from pandapower_vfb._results.deferred import DeferredTable
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.two_way import TwoWayCapacity
 from pandapower_vfb._security.firm import firm_reach
@@ -117,7 +119,9 @@ def capacities_of(
         capacities = _by_limit(bare, study, sites, reach, farthest)
         kinds = pd.DataFrame({kind: np.append(own, np.nan)[numbers] for kind, own in capacities.items()}, index)
     (voltages, controls), table, sketch = by_bus.kept(first), labels.set_axis(index), Sketch.of(net)
-    return HostingCapacity(table, voltages, controls, context, sketch, kinds, curtailed_percent), by_bus
+    circuits = {name: net[name]["parallel"].copy() for name in ("line", "trafo")}
+    later = DeferredTable(partial(bottlenecks, bare, sites.study_of, reach, numbers, circuits))
+    return HostingCapacity(table, voltages, controls, context, sketch, kinds, curtailed_percent, later), by_bus
 
 
 def _by_limit(bare: Study, study: Study, sites: Sites, reach: Reach, farthest: float) -> dict[str, np.ndarray]:

@@ -1,0 +1,1 @@
+"""What reinforcing branches does to the limits, and which to reinforce."""

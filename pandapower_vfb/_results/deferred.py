@@ -1,0 +1,28 @@
+"""A table of a result that is computed when it is first asked for, or when the result is stored."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from pandapower_vfb._results.plain import from_plain, to_plain
+
+
+class DeferredTable:
+    def __init__(self, source: Callable[[], pd.DataFrame] | pd.DataFrame) -> None:
+        self._source = source
+
+    @property
+    def table(self) -> pd.DataFrame:
+        if not isinstance(self._source, pd.DataFrame):
+            self._source = self._source()  # which lets go of the study
+        return self._source
+
+    def _to_plain(self) -> Any:
+        return to_plain(self.table)
+
+    @classmethod
+    def _from_plain(cls, content: Any) -> DeferredTable:
+        return cls(from_plain(pd.DataFrame, content))

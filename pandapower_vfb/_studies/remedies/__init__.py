@@ -1,0 +1,1 @@
+"""The cheapest measures that make a plant fit."""
