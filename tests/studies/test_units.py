@@ -81,6 +81,8 @@ def test_a_const_control_limits_its_sgen_also_after_a_file(tmp_path):
 def test_the_units_are_those_of_runopp(flag):
     net = lossless()
     pp.create_gen(net, 1, 1.0, **RANGE | {"max_p_mw": 2.0})
+    # A gen that is no unit takes up all Q at its bus, which would leave a line and no area.
+    pp.create_storage(net, 0, 0, 1, controllable=True, **RANGE | {"min_p_mw": 0, "max_p_mw": 0})
     pp.create_poly_cost(net, 0, "ext_grid", 1.0)
     for name in ("gen", "sgen"):
         net[name]["controllable"] = flag
