@@ -120,8 +120,6 @@ class Study:
         _check_independent(model, coordinates)
         model, coordinates = with_pools(net, model, coordinates, options.keeps_p, profiles is not None)
         queue = None
-        if options.queue and not axes and dead_bands != "unlisted":
-            raise InvalidArgument("queue does not apply to this function. Leave it out.")
         if options.queue:
             model, queue = Queue.on(model, options.queue, None if profiles is None else profiles.steps)
         if short_circuits := _short_circuits(net, model, options, profiles):

@@ -148,4 +148,6 @@ def _caveats(problem: Problem) -> Iterator[str]:
         )
     if problem.study.model.controls.bands:
         yield "P and Q are drawn with each regulator in the middle of its dead band. Elsewhere, they differ a little."
+    if problem.study.queue:
+        yield "P and Q are drawn with nothing of the queue built."
     yield LOCAL

@@ -28,7 +28,7 @@ def envelopes_of(
     study: Study, coordinates: tuple[Coordinate, ...], fairness: str, outcomes: Sequence[Outcome], started: float
 ) -> Envelopes:
     model, steps = study.model, study.steps.labels if study.steps else None
-    columns = [*LABEL_COLUMNS, *study.outage_columns, *model.phase_columns]
+    columns = [*LABEL_COLUMNS, *study.outage_columns, *["queue_shares"] * bool(study.queue), *model.phase_columns]
     with_step = columns + ["time_step"] * (steps is not None)
     numbers: dict[Any, int] = {}
     limiting = np.array([[numbers.setdefault(reason, len(numbers)) for reason in one.reasons] for one in outcomes])

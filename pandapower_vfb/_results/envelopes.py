@@ -87,7 +87,15 @@ class Envelopes(Lists, Result, stored_as="Envelopes"):
         """
         return self._corners.assign(p_mw=pd.Series(self._corner_p_mw.tolist(), dtype=object))
 
-    def net_at(self, net: Any, p_mw: Any, outage: Any = None, time_step: Any = None, profiles: Any = None) -> Any:
+    def net_at(
+        self,
+        net: Any,
+        p_mw: Any,
+        outage: Any = None,
+        time_step: Any = None,
+        profiles: Any = None,
+        queue_shares: Any = None,
+    ) -> Any:
         """A copy of the net with an sgen or a load for each customer, ready for ``runpp`` or ``runpp_3ph``.
 
         Args:
@@ -95,6 +103,7 @@ class Envelopes(Lists, Result, stored_as="Envelopes"):
             outage: Such as ``("line", 3)`` or ``("outage", name)``. Its switching plan is applied.
             time_step: With ``profiles``, the step whose values the net takes first.
             profiles: Those of the study. A result from a file needs them for a step that the file does not hold.
+            queue_shares: With a ``queue``, the share of each entry's size to build, or one share for all.
         """
         try:
             powers = np.array(p_mw, float)
@@ -102,7 +111,7 @@ class Envelopes(Lists, Result, stored_as="Envelopes"):
             powers = np.zeros(0)
         if powers.shape != (len(self._plants),) or not np.isfinite(powers).all():
             raise InvalidArgument(f"p_mw must have a finite number for each of the {len(self._plants)} customers")
-        return self._net_at(net, powers, outage, time_step, profiles)
+        return self._net_at(net, powers, outage, time_step, profiles, queue_shares=queue_shares)
 
     def _net_at(self, net: Any, powers: np.ndarray, *case: Any, **settings: Any) -> Any:
         pairs = zip(self._context.coordinates, powers, strict=True)
@@ -163,14 +172,15 @@ class Envelopes(Lists, Result, stored_as="Envelopes"):
         for row in spread(range(len(causes)), count):
             cause, powers = causes[row], self._corner_p_mw[row]
             case, controls = (cause.outage, cause.time_step), self._corner_controls
-            settings = {"controls": None if controls is None else controls.iloc[row], "limit": cause.limit}
+            built = {"queue_shares": cause.queue_shares}
+            settings = {"controls": None if controls is None else controls.iloc[row], "limit": cause.limit, **built}
             yield Sample(
                 {"corner": row, "export_mw": powers.clip(min=0).sum(), "import_mw": abs(powers.clip(max=0).sum())},
                 partial(_placed, self, powers, case, settings),
                 pd.Series(self._corner_vm_pu[row], self._context.index),
                 cause,
                 self._corners["limit_value"].iat[row],
-                net_at_base=partial(_placed, self, 0 * powers, case, {}),
+                net_at_base=partial(_placed, self, 0 * powers, case, built),
             )
 
     def _check(self) -> None:

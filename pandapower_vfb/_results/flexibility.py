@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
@@ -14,6 +14,7 @@ import shapely
 from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.numbers import finite_number
+from pandapower_vfb._adapter.queue import Promise
 from pandapower_vfb._adapter.units import UNIT_TABLES, set_point_cells
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.boundary import Boundary
@@ -50,6 +51,8 @@ class Request:
     loading: dict[str, pd.Series]
     step: list[Setting]
     """The cells that a time step sets."""
+    queue: Sequence[Promise] = ()
+    """Each entry with its size at that step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,6 +139,7 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
         outage: Any = None,
         time_step: Any = None,
         profiles: Any = None,
+        queue_shares: Any = None,
     ) -> Any:
         """A copy of the net with the `dispatch` of a point, ready for ``runpp``. The units' scaling becomes 1.
 
@@ -144,19 +148,20 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
         Args:
             outage: Such as ``("line", 3)`` or ``("outage", name)``. Its switching plan is applied.
             time_step: Not needed, and neither is ``profiles``: the copy has the values of the area's own step.
+            queue_shares: With a ``queue``, the share of each entry's size to build, or one share for all.
         """
         if time_step is not None or profiles is not None:
             raise InvalidArgument("An area is of one time step, whose values net_at sets. Leave both arguments out.")
-        return self._net_with(net, self._dispatch(x, y, net), outage)
+        return self._net_with(net, self._dispatch(x, y, net), outage, queue_shares)
 
-    def _net_with(self, net: Any, dispatch: Dispatch, outage: Any, limit: str | None = None) -> Any:
+    def _net_with(self, net: Any, dispatch: Dispatch, outage: Any, queue_shares: Any, limit: str | None = None) -> Any:
         record = self._record
         controls = None if record.controls is None else pd.Series(dispatch.controls, record.controls.columns)
         cells = set_point_cells(self._table(dispatch.set_points))
         if controls is not None:  # a controller is given the P of the dispatch, and may cut it again
             controls = controls[~controls.index.isin([cell[:3] for cell in cells if cell.column == "p_mw"])]
         dispatched = replace(record, settings=[*record.settings, *cells])
-        return dispatched.net_at(net, outage=outage, controls=controls, limit=limit)
+        return dispatched.net_at(net, outage=outage, controls=controls, limit=limit, queue_shares=queue_shares)
 
     def _summary(self) -> list[str]:
         whole, lines = self.without_grid.area, super()._summary()
@@ -176,7 +181,8 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
         for sample in super()._samples(count):
             row, cause = sample.place["point"], sample.cause
             dispatch = Dispatch(self._offer.set_points[row], controls[row])
-            net_at = partial(self._net_with, dispatch=dispatch, outage=cause.outage, limit=cause.limit)
+            case = {"outage": cause.outage, "queue_shares": cause.queue_shares}
+            net_at = partial(self._net_with, dispatch=dispatch, limit=cause.limit, **case)
             yield replace(sample, net_at=net_at, value=_value)
 
     def _to_plain(self) -> dict[str, Any]:

@@ -59,13 +59,14 @@ class FlexibilitySeries(Result, stored_as="FlexibilitySeries"):
         """Set-points with which the grid draws x MW and y Mvar at a step, as from `FlexibilityArea.dispatch`."""
         return self.area(time_step).dispatch(x, y, net)
 
-    def net_at(self, net: Any, time_step: Any, x: float, y: float, outage: Any = None) -> Any:
+    def net_at(self, net: Any, time_step: Any, x: float, y: float, outage: Any = None, queue_shares: Any = None) -> Any:
         """A copy of the net at a step, with the `dispatch` for x MW and y Mvar, and ready for ``runpp``.
 
         Args:
             outage: Such as ``("line", 3)``. Its switching plan at that step is applied.
+            queue_shares: With a ``queue``, the share of each entry's size to build, or one share for all.
         """
-        return self.area(time_step).net_at(net, x, y, outage)
+        return self.area(time_step).net_at(net, x, y, outage, queue_shares=queue_shares)
 
     @property
     def caveats(self) -> list[str]:

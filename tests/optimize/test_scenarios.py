@@ -128,3 +128,32 @@ def test_units_at_one_bus_share_a_move_within_their_own_ranges():
     assert area.region.bounds[::2] == pytest.approx((-2, 10), abs=1e-5)
     for p_mw, expected in ((7, [0, 3]), (1, [2, 7])):
         assert area.dispatch(p_mw, 0.5)["p_mw"].tolist() == pytest.approx(expected, abs=1e-5)
+
+
+def test_no_promised_connection_is_counted_on_to_help(tmp_path):
+    """Line 1 carries most if the plant beside it comes, and the one at the far end of the ring does not."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 20.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines(net, [0, 1, 2], [1, 2, 0], [4, 1, 4], CABLE)
+    net.line.loc[1, "max_i_ka"] = 0.05
+    built = copy.deepcopy(net)
+    pp.create_sgen(built, 1, 1.0)
+    expected = pp_vfb.boundary_point(built, pp_vfb.Axis.plant(1)).value
+    sun = pd.Series([0.5])
+    options = {"queue": [(pp_vfb.Axis.plant(bus, profile=sun), 2.0) for bus in (1, 2)]}
+    pp.create_load(net, 0, 0.0)
+    options["profiles"] = {("load", "p_mw"): pd.DataFrame({0: [1.0]})}
+    found = pp_vfb.envelopes(net, [1], **options)
+    assert found.table.iloc[0][["export_mw", "export_queue_shares"]].tolist() == [pytest.approx(expected, 2e-3), (1, 0)]
+    pp.create_sgen(net, 1, 0.0, **ranges(0, 20, 1e-3))
+    pp.create_sgen(net, 0, 0.0, **ranges(0, 0, 5))
+    area = pp_vfb.flexibility_area(net, tolerance=0.01, **options)
+    assert area.controls["sgen", 0, "p_mw"].max() == pytest.approx(expected, rel=2e-3)
+    for result in (found, area):
+        result.to_json(tmp_path / "result.json")
+        result.to_excel(tmp_path / "result.xlsx")
+        stored = pp_vfb.from_json(tmp_path / "result.json")
+        checks = stored.verify(net, count=4).query("limit != 'units'")
+        assert len(checks) and checks["value"].tolist() == pytest.approx([100] * len(checks), rel=2e-3)
+    assert stored.dispatch(0, area.base[1], net)["p_mw"][0] == pytest.approx(1, abs=0.01)

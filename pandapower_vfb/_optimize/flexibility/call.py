@@ -20,6 +20,8 @@ from pandapower_vfb._adapter.data_sources import without_const_controls
 from pandapower_vfb._adapter.interfaces import Interface
 from pandapower_vfb._adapter.nminus1_cases import Outage, as_plain
 from pandapower_vfb._adapter.profiles import FLAGS, read_profiles, write_cells
+from pandapower_vfb._adapter.queue import Promise
+from pandapower_vfb._adapter.steps import shares_at
 from pandapower_vfb._adapter.three_phase.unbalance import MaxUnbalance
 from pandapower_vfb._adapter.units import (
     RANGE_COLUMNS,
@@ -107,6 +109,7 @@ class Call:
                 for row, cell in zip(one.rows.tolist(), one.cells[position], strict=True)
             ]
             request = replace(request, step=step + yielding_limits(at_step(net, step), step))
+            request = replace(request, queue=[_at_step(one, self.profiles.steps, position) for one in request.queue])
             notes.append(f"{ONE_STEP} {self.profiles.steps[position]} only.")
             if count := int(follows_weather(net, step).sum()):
                 notes.append(f"The profile of {counted(count, 'controllable sgen')} is the most that each can give.")
@@ -122,7 +125,9 @@ def _request(net: Any, at: Any, given: Mapping[str, Any], parsed: Options) -> Re
     """Without a time step. A request outlives the call, so it spells out what the defaults were."""
     options = {**given, "max_loading_percent": parsed.max_loading_percent, "controllers": parsed.controllers}
     options |= {name: parsed.runpp[name] for name in ("enforce_q_lims", "enforce_p_lims", "mode")}
-    options = {name: value for name, value in options.items() if name not in ("run_control", "n_jobs", "profiles")}
+    options = {
+        name: value for name, value in options.items() if name not in ("run_control", "n_jobs", "profiles", "queue")
+    }
     options["progress"] = False
     if parsed.runpp["mode"] == "pf_3ph":
         options.setdefault(MaxUnbalance.name, parsed.limits.get(MaxUnbalance.name))
@@ -137,7 +142,20 @@ def _request(net: Any, at: Any, given: Mapping[str, Any], parsed: Options) -> Re
         by_table = {name: one.copy() for name, one in loading.items() if isinstance(one, pd.Series)}
         options["max_loading_percent"] = {name: one for name, one in loading.items() if name not in by_table}
     by_bus = {name: options.pop(name).copy() for name in list(options) if isinstance(options[name], pd.Series)}
-    return Request(*read_interface(net, at), options, by_bus, by_table, [])
+    return Request(*read_interface(net, at), options, by_bus, by_table, [], parsed.queue)
+
+
+def _at_step(promise: Promise, steps: pd.Index, position: int) -> Promise:
+    """An entry of the queue whose size is its output at a step."""
+    if (plant := promise.plant).profile is None:
+        return promise
+    share = float(shares_at(steps, promise.plant.profile, f"the queue's entry at bus {plant.bus}")[position])
+    if plant.q_model or share < 0:
+        raise InvalidArgument(
+            f"queue: for a flexibility area, the entry at bus {plant.bus} takes no profile that is negative, and none "
+            "beside a q_model. Leave the profile out."
+        )
+    return replace(promise, plant=replace(plant, profile=None), p_mw=share * promise.p_mw)
 
 
 def study_of(net: Any, request: Request) -> tuple[Study, Variables]:
@@ -153,6 +171,7 @@ def study_of(net: Any, request: Request) -> tuple[Study, Variables]:
         net = without_const_controls(net)
     net = at_step(net, request.step)
     parsed, gens = parse_options(options, defaults=PAPER_MODEL), is_controllable(net, "gen")
+    parsed = replace(parsed, queue=tuple(request.queue))
     study = Study.of(without_q_limits(net, gens), {}, parsed)
     if (shared := gens & shares_its_bus(net, study.model)).any():  # no dispatch sets their voltage, nor so their Q
         study = Study.of(without_q_limits(net, gens & ~shared), {}, parsed)

@@ -15,7 +15,7 @@ from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.case import in_words
 from pandapower_vfb._cases.study import Study
-from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._optimize.flexibility.powers import NodePowers, interface_powers
 from pandapower_vfb._optimize.flexibility.variables import VM, P, Q, Variables
 from pandapower_vfb._optimize.flows import Flow, Solution
@@ -144,6 +144,11 @@ class Problem:
             raise NoFeasibleRegion(
                 "The power flow has no solution at the base case. Give the units set-points with one. "
                 + advice.on_no_solution(self.study)
+            )
+        if study.queue and len(first.gens):  # its search follows the grid's margins alone
+            raise InvalidArgument(
+                "queue cannot be combined with gens whose voltage is dispatched. Set controllable to False in net.gen, "
+                "or leave the queue out."
             )
         self.active, self.starts = [first], [0, len(first)]
         self.interface = interface_powers(first.flow, *at)
