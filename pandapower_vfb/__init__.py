@@ -28,6 +28,7 @@ from pandapower_vfb._results.outline import BoundaryHit
 from pandapower_vfb._results.remedies import Remedies
 from pandapower_vfb._results.result import from_json
 from pandapower_vfb._results.series import BoundarySeries
+from pandapower_vfb._results.stochastic import StochasticHosting
 from pandapower_vfb._results.two_way import TwoWayCapacity
 from pandapower_vfb._studies.contours import trace_contours, trace_surface
 from pandapower_vfb._studies.curves import boundary_point, pv_curve, qv_curve
@@ -38,6 +39,7 @@ from pandapower_vfb._studies.flexibility_series import flexibility_series
 from pandapower_vfb._studies.hosting import hosting_capacity
 from pandapower_vfb._studies.remedies.remedies import remedies
 from pandapower_vfb._studies.series import boundary_series
+from pandapower_vfb._studies.stochastic import stochastic_hosting
 from pandapower_vfb._studies.tracing import trace, trace_axes
 
 __version__ = "0.1.0"
@@ -63,6 +65,7 @@ __all__ = [
     "NoseCurve",
     "Outage",
     "Remedies",
+    "StochasticHosting",
     "TraceFailed",
     "TwoWayCapacity",
     "VfbError",
@@ -83,6 +86,7 @@ __all__ = [
     "read_net",
     "read_outages",
     "remedies",
+    "stochastic_hosting",
     "trace",
     "trace_axes",
     "trace_contours",

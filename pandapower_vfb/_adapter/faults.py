@@ -30,20 +30,26 @@ WITHOUT_FAULT_CURRENT = ("load", "storage", "shunt", "asymmetric_load", "asymmet
 _MAY_BE_ZERO = ("rx", "rx_min", "rx_max", "rdss_ohm", "k", "cos_phi")
 
 
+def without_time_series(net: Any) -> Any:
+    """A shallow copy that is small enough to send to a worker."""
+    work = copy.copy(net)
+    work["controller"], work["_ppc"] = net.controller.iloc[:0], None
+    work.pop("profiles", None)
+    return work
+
+
 def with_own_tables(net: Any) -> Any:
-    """A copy for ``calc_sc`` to write into. It is without the controllers and profiles, which can be large."""
+    """A copy for `Faults` to write into."""
     work = copy.copy(net)
     for name, table in net.items():
-        if isinstance(table, pd.DataFrame):
-            work[name] = table.iloc[:0].copy() if name == "controller" else table.copy()
-    work.pop("profiles", None)
-    work["_ppc"] = None
+        if isinstance(table, pd.DataFrame) and (len(table) or name == "gen") and not name.startswith(("res_", "_")):
+            work[name] = table.copy()
     return work
 
 
 def by_calc_sc(net: Any, case: str, bus: int) -> pd.Series:
     """pandapower's own row of ``res_bus_sc``. The net is left as it is."""
-    calc_sc(work := with_own_tables(net), bus=bus, case=case)
+    calc_sc(work := copy.deepcopy(net), bus=bus, case=case)
     return work.res_bus_sc.loc[bus]
 
 

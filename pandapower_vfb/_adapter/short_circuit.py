@@ -14,7 +14,14 @@ from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.changes import Change
 from pandapower_vfb._adapter.contingencies import Contingency
 from pandapower_vfb._adapter.controllers.controls import PLANT, Copies
-from pandapower_vfb._adapter.faults import COLUMNS_AT_ONCE, Faults, by_calc_sc, check_fault_data, with_own_tables
+from pandapower_vfb._adapter.faults import (
+    COLUMNS_AT_ONCE,
+    Faults,
+    by_calc_sc,
+    check_fault_data,
+    with_own_tables,
+    without_time_series,
+)
 from pandapower_vfb._adapter.limits import by_row
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.nminus1_cases import switch_off
@@ -143,7 +150,7 @@ class ShortCircuits:
             if value is not None:
                 check_fault_data(net, case, name)
         most = None if most is None else by_row(MaxFaultCurrent.name, most, "bus", model.buses)
-        own = cls(with_own_tables(net), model, ratio, most, relaxes, np.zeros(len(model.buses)))
+        own = cls(without_time_series(net), model, ratio, most, relaxes, np.zeros(len(model.buses)))
         for plant, p_mw in promised:
             own.promised_mva[model.buses.get_loc(plant.bus)] += p_mw * own.feed_of(plant)
         return own

@@ -21,6 +21,7 @@ from pandapower_vfb._cli import (
     pv,
     remedies,
     series,
+    stochastic,
     trace,
 )
 from pandapower_vfb._errors import InvalidArgument, VfbError
@@ -32,6 +33,7 @@ SUBCOMMANDS = (
     trace.SUBCOMMAND,
     pv.SUBCOMMAND,
     hosting.SUBCOMMAND,
+    stochastic.SUBCOMMAND,
     series.SUBCOMMAND,
     remedies.SUBCOMMAND,
     flexibility.SUBCOMMAND,
@@ -79,7 +81,12 @@ def _run(words: Sequence[str]) -> None:
     study = subcommand.study_of(given)
     files = {kind: path for kind in outputs.KINDS if (path := getattr(given, kind, None)) is not None}
     outputs.check(
-        files, given.network, profiles.files_of(given), outages.files_of(given), costs=getattr(given, "costs", None)
+        files,
+        given.network,
+        profiles.files_of(given),
+        outages.files_of(given),
+        given.queue,
+        getattr(given, "costs", None),
     )
     net = read_net(given.network)
     result = study(net, **arguments.options_of(given, net))

@@ -13,6 +13,7 @@ from pandapower_vfb._plot import (
     report,
     series,
     slices,
+    stochastic,
     two_way,
 )
 
@@ -29,5 +30,6 @@ __all__ = [
     "report",
     "series",
     "slices",
+    "stochastic",
     "two_way",
 ]

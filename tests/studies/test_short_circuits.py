@@ -89,6 +89,17 @@ def test_the_limits_are_on_ratings_whatever_the_output():
     assert flexible.table.at[5, "flexible_p_mw"] == pytest.approx(region.region.bounds[2])
 
 
+@pytest.mark.parametrize("limit", ["max_ikss_ka", "min_short_circuit_ratio"])
+def test_random_plants_meet_them(limit):
+    net = feeders()
+    value = faults(net)["ikss_ka"] + 0.08 if limit == "max_ikss_ka" else 60
+    found = pp_vfb.stochastic_hosting(net, [4, 6, 9, 13], [0.2, 0.5], draws=4, **{limit: value})
+    assert (found.table["limit"] == limit).all()
+    assert_verified(found, net)
+    if limit == "max_ikss_ka":
+        assert (faults(found.net_at(net, 0))["ikss_ka"] - value).max() == pytest.approx(0, abs=1e-9)
+
+
 def test_a_fault_level_that_is_already_too_high():
     net = feeders()
     most = pd.Series({6: 0.9 * faults(net).at[6, "ikss_ka"]})
