@@ -14,6 +14,7 @@ from pandapower_vfb._plot.style import COLOURS, GREY
 from pandapower_vfb._results import views
 from pandapower_vfb._results.remedies import Remedies, money
 
+APART = 0.03  # of the plot; the numbers of nearer steps would overlap
 _HOVER = {"hovertemplate": "%{text}<extra></extra>"}
 _SYMBOLS = {"o": "circle", "s": "square", "*": "star", "D": "diamond", "x": "x-thin-open"}
 
@@ -37,8 +38,12 @@ def draw_remedies(result: Remedies, ax: Any = None, plan: int | None = None) -> 
     if plan is None:
         x, y = _stairs(result)
         ax.plot(x, y, color=COLOURS[0], drawstyle="steps-pre", marker="o", markevery=slice(1, None), markersize=4)
-        for number, place in enumerate(zip(x[1:], y[1:], strict=True)):
-            ax.annotate(str(number), place, (4, -10), textcoords="offset points", fontsize="x-small", color=GREY)
+        places, last = np.column_stack([x[1:], y[1:]]), np.full(2, -np.inf)
+        for number, place in enumerate(places):
+            if (place - last > APART * places[-1]).any():
+                ax.annotate(
+                    str(number), last := place, (4, -10), textcoords="offset points", fontsize="x-small", color=GREY
+                )
         label_axes(ax, [result._context.coordinates[0].label, "Cost"], [result._scale])
         ax.yaxis.set_major_formatter(lambda cost, _: money(cost))
         ax.set_xlim(left=0)

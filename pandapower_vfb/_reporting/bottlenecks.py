@@ -40,7 +40,7 @@ def bottlenecks(
     buses = np.bincount(site_of_bus[site_of_bus >= 0], minlength=len(reach))
     is_limited = np.array([stop.label.limit not in ("bounds", "unexplored") for stop in reach.stops], bool)
     every = np.flatnonzero(is_limited & np.isfinite(reach.distances) & (reach.distances > 0))
-    sites, offer, sums = spread(every.tolist(), MOST_SITES), None, np.zeros((3, sum(map(len, circuits.values()))))
+    sites, offer, sums = spread(every.tolist(), MOST_SITES), None, np.zeros((4, sum(map(len, circuits.values()))))
     for site in sites if sums.size else ():
         study, p_mw, stop = study_of(bare, site), float(reach.distances[site]), reach.stops[site]
         study = _with_short_circuits(study) if stop.label.limit in SHORT_CIRCUIT_LIMITS else study
@@ -51,14 +51,18 @@ def bottlenecks(
             if not len(rises := _rises(reading, offer, p_mw)):
                 continue
         first, rise = rises[0], rises.min(axis=0)
-        sums += buses[site] * np.array([rise, rise > NOTICEABLE * p_mw, first > NOTICEABLE * p_mw])
+        ratios = np.log(np.maximum(1 + rise / p_mw, NOTICEABLE))
+        sums += buses[site] * np.array([rise, rise > NOTICEABLE * p_mw, first > NOTICEABLE * p_mw, ratios])
     sums *= buses[every].sum() / max(buses[sites].sum(), 1)
     rows = np.flatnonzero(sums[2])
-    rows = rows[np.lexsort([-sums[2, rows], -sums[0, rows].round(9)])]
+    rows = rows[np.lexsort([-sums[2, rows], -sums[3, rows].round(9)])]
     labels = [] if offer is None else list(zip(offer.tables[rows], offer.labels[rows].tolist(), strict=True))
-    raised, limited = sums[1:, rows].round().astype(int)
+    raised, limited = sums[1:3, rows].round().astype(int)
     return table(labels, ["element", "element_index"]).assign(
-        gain_mw=sums[0, rows], raised_buses=raised, limited_buses=limited
+        gain_percent=100 * np.expm1(sums[3, rows] / max(buses[every].sum(), 1)),
+        gain_mw=sums[0, rows],
+        raised_buses=raised,
+        limited_buses=limited,
     )
 
 

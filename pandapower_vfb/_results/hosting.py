@@ -54,9 +54,10 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
     def bottlenecks(self) -> pd.DataFrame:
         """The lines and transformers whose reinforcement would raise the capacities most, the best first.
 
-        Each row estimates the effect of one more circuit of that branch alone, from the sensitivities. ``gain_mw`` is
-        the sum of the rises at all buses, and ``raised_buses`` counts those that rise by more than 1%.
-        ``limited_buses`` also counts those at which the next limit would bind at once.
+        Each row estimates the effect of one more circuit of that branch alone, from the sensitivities.
+        ``gain_percent`` is the rise of the capacities' geometric mean, and ``gain_mw`` that of their sum.
+        ``raised_buses`` counts those that rise by more than 1%, and ``limited_buses`` also those at which the next
+        limit would bind at once.
 
         Example:
             >>> import pandapower.networks as pn

@@ -254,7 +254,8 @@ class Remedies(Result, stored_as="Remedies"):
                 for number, plan in enumerate(self._plans)
             ]
             last = self._plans[-1].capacity
-            return [*lines, f"No plan was found that gets further: {last._words(0)}", *checks(context)]
+            is_end = last._cause_of(0).limit != "bounds"
+            return [*lines, *[f"No plan was found that gets further: {last._words(0)}"] * is_end, *checks(context)]
         size, first = scale.amount(self.p_mw), self._plans[0]
         lines = [
             title("Connection offer", context).replace(" of ", " for ", 1),

@@ -25,3 +25,11 @@ def test_the_page_on_publishing_writes_its_files(tmp_path, monkeypatch):
     run_examples("docs/publishing.md")
     assert "solved 12 of 12" in (tmp_path / "report.html").read_text("utf-8")
     assert (tmp_path / "map.geojson").read_text().count('"Point"') == 179
+
+
+def test_the_page_on_remedies_writes_an_offer_whose_plan_holds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples("docs/remedies.md")
+    pp.runpp(net := names["plans"].net_at(names["net"]), numba=False)
+    assert net.sgen["p_mw"].item() == 0.28 and net.res_bus["vm_pu"].max() <= 1.1
+    assert "Connection offer" in (tmp_path / "offer.html").read_text("utf-8")

@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 
 TUTORIALS = Path(__file__).parents[2] / "tutorials"
 NAMES = ["first_boundary", "three_bus", "ieee300", "hosting_capacity", "transfer_capability", "secure_region"]
-NAMES += ["envelopes", "flexibility_area", "flexible_connection", "capacity_map", "open_ring"]
+NAMES += ["envelopes", "flexibility_area", "flexible_connection", "capacity_map", "open_ring", "connection_offer"]
 
 
 def read(name):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +15,10 @@ from pandapower_vfb._grid.devices.regulators import Regulators
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.state import State
+from pandapower_vfb._grid.structure import Structure
 
 SOLVES_AT_ONCE = 128
+_SHARES: WeakKeyDictionary[Structure, DirectShares] = WeakKeyDictionary()
 
 
 def terminals_of(grid: Grid, conductors: np.ndarray) -> np.ndarray:
@@ -33,6 +36,11 @@ class DirectShares:
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self._known = grid, np.where(grid.is_closed, np.nan, 0.0)
+
+    @classmethod
+    def of(cls, structure: Structure) -> DirectShares:
+        """All power flows of one switching state have the same."""
+        return _SHARES.get(structure) or _SHARES.setdefault(structure, cls(structure.grid))
 
     def __getitem__(self, branches: np.ndarray) -> np.ndarray:
         new = np.unique(branches[np.isnan(self._known[branches])])
@@ -89,14 +97,11 @@ class BranchEffects:
         moves = np.linalg.pinv(at_end, 1e-9) @ drawn[:, phases:]  # a winding may have no zero sequence
         return (drawn - shares[:, None, None] * changes[:, :, phases:] @ moves)[..., 0]
 
-    def gains(self, adjoints: np.ndarray, conductors: np.ndarray, currents: np.ndarray) -> np.ndarray:
-        """As (margins, branches). An adjoint is a margin's gradient times the inverse of the Jacobian."""
-        terminals, size = terminals_of(self.grid, conductors), self.grid.size
-        powers, nodes = self.voltages[terminals] * currents.conj(), self.grid.ends.ravel()[terminals]
-        starts = np.arange(len(nodes) + 1) * 2 * nodes.shape[1]
-        entries = np.hstack([powers.real, powers.imag]).ravel(), np.hstack([nodes, nodes + size]).ravel(), starts
-        by_balance = sparse.csr_array(entries, (len(nodes), 2 * size))
-        return -(by_balance @ (adjoints[:, : 2 * size] * self.is_balance).T).T
+    def gains(self, adjoint: np.ndarray, conductors: np.ndarray, currents: np.ndarray) -> np.ndarray:
+        """For each branch. The adjoint is a margin's gradient times the inverse of the Jacobian."""
+        active, reactive = (adjoint[: 2 * self.grid.size] * self.is_balance).reshape(2, -1)
+        weights = (active - 1j * reactive)[self.grid.ends.ravel()] * self.voltages
+        return -(weights[terminals_of(self.grid, conductors)] * currents.conj()).real.sum(axis=1)
 
     def impedance_rises(
         self, node: int, size: float, conductors: np.ndarray, changes: np.ndarray, shares: np.ndarray

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._adapter.short_circuit import MaxFaultCurrent, MinShortCircuitRatio
@@ -183,7 +182,9 @@ class Reading:
 
     def _worst_rows(self, labels: Collection[Label], p_mw: float) -> Iterator[tuple[int, int]]:
         for number, (limit, margins) in enumerate(zip(self.case.limits, self._margins_at(p_mw), strict=True)):
-            rows = np.flatnonzero(pd.Index(limit.indices).isin([one[2] for one in labels if one.limit == limit.name]))
+            if not (indices := [one.element_index for one in labels if one.limit == limit.name]):
+                continue
+            rows = np.flatnonzero(np.isin(limit.indices, np.array(indices, limit.indices.dtype)))
             worst = {limit.label(row): row for row in rows[np.argsort(-margins[rows])].tolist()}
             yield from ((number, row) for label, row in worst.items() if label in labels)
 
@@ -220,9 +221,9 @@ class _Slopes:
     def of_gradient(self, gradient: np.ndarray, needed: int = -1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The gains of all choices; then those choices that were weighed, and their further currents."""
         offer, (choices, currents) = self.offer, self._radial
-        adjoint = self.point.factors.solve(gradient[None, self.point.manifold.unknowns], transposed=True)
-        if len(offer.labels) > MOST_BRANCHES:
-            rough = np.abs(self._effects.gains(adjoint, self._conductors[offer.owners[choices]], currents)[0])
+        adjoint = self.point.factors.solve(gradient[self.point.manifold.unknowns], transposed=True)
+        if len(offer.labels) > 4 * MOST_BRANCHES:
+            rough = np.abs(self._effects.gains(adjoint, self._conductors[offer.owners[choices]], currents))
             sizes = np.zeros(len(offer.labels))
             np.maximum.at(sizes, offer.owners[choices], rough)
             is_weighed = self.taken != offer.firsts
@@ -233,7 +234,7 @@ class _Slopes:
         else:
             currents = self._meshed
         gains = np.zeros(len(offer))
-        gains[choices] = self._effects.gains(adjoint, self._conductors[offer.owners[choices]], currents)[0]
+        gains[choices] = self._effects.gains(adjoint, self._conductors[offer.owners[choices]], currents)
         return gains, choices, currents
 
     def _of_short_circuit(self, limit: MinShortCircuitRatio | MaxFaultCurrent) -> np.ndarray:
@@ -286,7 +287,7 @@ class _Slopes:
 
     @cached_property
     def _shares(self) -> DirectShares:
-        return DirectShares(self._equations.grid)
+        return DirectShares.of(self._equations.structure)
 
 
 def _reach(gains: np.ndarray, offer: Reinforcements) -> float:

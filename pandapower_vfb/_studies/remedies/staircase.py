@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._results.remedies import FITS
 from pandapower_vfb._studies.remedies.judge import Found, Judge
 from pandapower_vfb._studies.remedies.search import Offer, Search
 from pandapower_vfb._studies.remedies.watch import Watch
@@ -38,7 +39,7 @@ def farthest(offer: Offer, watch: Watch, start: Found, kinds: frozenset[str], at
     best, beyond = start, np.inf
     for _ in range(MOST_DOUBLINGS):
         low = best.check.p_mw
-        if low * CLOSE >= min(beyond, at_most) or (beyond <= FIRST_MW and not low):
+        if low >= FITS * at_most or low * CLOSE >= beyond or (beyond <= FIRST_MW and not low):
             break
         size = min(max(2 * low, FIRST_MW), at_most) if beyond == np.inf else (low + beyond) / 2
         if found := Search(offer, Judge(offer.trials, watch, size), kinds, is_hasty=True).run():
@@ -48,7 +49,8 @@ def farthest(offer: Offer, watch: Watch, start: Found, kinds: frozenset[str], at
             beyond = size
     if best is start:
         return Step(start, 0.0, True)
-    search = Search(offer, Judge(offer.trials, watch, size := min(best.check.p_mw / CLOSE, at_most)), kinds, best)
+    size = at_most if best.check.p_mw >= FITS * at_most else best.check.p_mw / CLOSE
+    search = Search(offer, Judge(offer.trials, watch, size), kinds, best)
     search.run()
     search.drop_needless()
     is_proven = search.prove()
