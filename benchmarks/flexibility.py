@@ -18,7 +18,8 @@ from unit_grids import GRIDS
 
 import pandapower_vfb as pp_vfb
 
-TARGETS = {"cigre_mv": 2, "1-MV-rural--0-sw": 2}
+MOST_CALLS = 1
+REPEATED = ("cigre_mv", "1-MV-rural--0-sw")  # on the others, runopp takes too long for that
 DIRECTIONS, INSIDE, FEASIBLE = 36, 100, 10_000
 BATCH = 4000
 
@@ -35,9 +36,9 @@ def timed(name: str, repeats: int) -> dict[str, Any]:
     """``runopp`` goes in the four diagonal directions, and its time is the median of those that converge."""
     net = GRIDS[name]()
     grid, contenders = dispatches.Grid(net), {"area": partial(pp_vfb.flexibility_area, net)}
-    for quarter in range(4 if name in TARGETS else 1):
+    for quarter in range(4 if name in REPEATED else 1):
         contenders[f"runopp {quarter}"] = partial(_runopp, grid.opf(np.pi / 2 * (quarter + 1.5), np.ones(2)))
-    is_warm = name not in TARGETS  # the first grids have loaded all code
+    is_warm = name not in REPEATED  # the first grids have loaded all code
     (seconds, area), *others = measure.race(contenders, 1 if is_warm else repeats, not is_warm).values()
     one = float(np.median([other.seconds for other in others if other.result] or np.nan))
     return {
@@ -47,7 +48,7 @@ def timed(name: str, repeats: int) -> dict[str, Any]:
         "Seconds": seconds,
         "One runopp": one,
         "Ratio": seconds / one,
-        "Target": measure.at_most(seconds / one, TARGETS[name]) if name in TARGETS else "",
+        "Target": measure.at_most(seconds / one, MOST_CALLS),
     }
 
 

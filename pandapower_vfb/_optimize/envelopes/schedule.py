@@ -25,6 +25,7 @@ from pandapower_vfb._security.box_search import Points
 from pandapower_vfb._security.secure import secure
 from pandapower_vfb._security.step_flows import NO_STEP, at_step
 
+SAME_RATING = 0.05
 MOST_CORNERS = 50
 MOST_CORNERS_OF_A_STEP = 2
 
@@ -70,6 +71,8 @@ class _Memory:
         self.estimate: Estimate | None = None
         self.monotonicity: Monotonicity | None = None
         self.watched: Collection[Pair] = ()
+        self._factors = np.zeros(0)
+        """Those of the margins when the estimate was made. They follow the ratings."""
 
     def search(self, base: Solution, tolerance: float) -> Search:
         if self.base is not None and len(self.base.flow) != len(base.flow):
@@ -80,8 +83,9 @@ class _Memory:
             self.monotonicity = Monotonicity(reduction) if reduction else None
         # Only among constant powers in the same grid do the slopes hardly differ from step to step.
         is_alike = reduction is not None and reduction is earlier and not (grid.is_controlled > grid.is_reference).any()
-        if self.estimate is None or not is_alike:
-            self.estimate = Estimate(base)
+        factors = base.flow.limited.table.factors
+        if self.estimate is None or not (is_alike and np.allclose(factors, self._factors, SAME_RATING, 0)):
+            self.estimate, self._factors = Estimate(base), factors
         responses = ReducedResponses(base, reduction) if reduction else Responses(base)
         return Search(responses, self.estimate, self.monotonicity, self.watched, tolerance)
 

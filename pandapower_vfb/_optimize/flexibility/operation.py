@@ -26,6 +26,7 @@ from pandapower_vfb._security.box_search import Points
 from pandapower_vfb._security.step_flows import margins_of
 from pandapower_vfb._solve.batch import Batch, Solutions
 
+SLIGHTLY = 1e-6  # of a margin: far more than any rounding, so that no vertex seems to break a limit
 BOX_ROUNDING = 0.003  # of the tolerance: a smaller gap between two settings of the dead bands is not pursued
 ROUNDING, SCREEN_ROUNDING = 1e-9, 1e-8  # of a margin: in a single power flow, and in a batch
 _GEN_LIMITS = ("min_q_mvar", "max_q_mvar", "sn_mva")
@@ -284,7 +285,7 @@ class Dispatches:
 
     def points(self, scenarios: Sequence[Scenario]) -> Points:
         """Without places between two optima that break a limit as they stand."""
-        places = self.places[np.max([self.shortfalls(scenario) for scenario in scenarios], axis=0) <= 0]
+        places = self.places[np.max([self.shortfalls(scenario) for scenario in scenarios], axis=0) <= SLIGHTLY]
         block = self.problem.block(scenarios[0])
 
         def gen_margins(points: np.ndarray, solutions: Solutions) -> np.ndarray:
