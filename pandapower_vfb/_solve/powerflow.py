@@ -18,6 +18,7 @@ from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.guesses import linear_guesses
 from pandapower_vfb._grid.manifold import GridManifold, PowerFlows
 from pandapower_vfb._kernel.lu import Factors
+from pandapower_vfb._kernel.margins import VIOLATED
 
 MOST_SWITCHING_ROUNDS = 60
 LOW_VM = 0.75  # of the flat value
@@ -130,11 +131,23 @@ def _parity_at(manifold: GridManifold, z: np.ndarray) -> int:
     return Factors.of(manifold.system.pattern, manifold.jacobian(manifold.state(z))[0]).determinant_sign()
 
 
+def _in_modes_at(manifold: GridManifold, z: np.ndarray) -> GridManifold:
+    """With each device on the piece of its curve in which z lies. It need not be a solution."""
+    for _ in range(MOST_SWITCHING_ROUNDS):
+        passed = np.flatnonzero(manifold.seams & (manifold.margins(manifold.state(z)) < -VIOLATED))
+        if not len(passed):
+            break
+        manifold = manifold.beyond(passed[np.unique(manifold.table.modes[passed], return_index=True)[1]])
+    return manifold
+
+
 def _by_continuation(manifold: GridManifold, z: np.ndarray) -> Point | None:
     """Make an unstressed z a solution by generation at every node, and take that away as a parameter goes to one."""
     equations, layout, z = manifold.equations, manifold.layout, z.copy()
     for device in equations.devices:
         z[layout.blocks[device.name]] = device.within_range(z[layout.blocks[device.name]])
+    manifold = _in_modes_at(manifold, z)
+    equations = manifold.equations
     place, grid = z[layout.parameters], equations.grid
     active, reactive = manifold.residual(manifold.state(z))[: 2 * grid.size].reshape(2, -1)
     support = replace(Direction.none(grid.size, len(grid.inputs)), generation=active + 1j * reactive)
