@@ -69,7 +69,7 @@ def phase_grid(positive: Grid, zero: Grid, sources: np.ndarray, source_admittanc
         min_q=np.full(size, -np.inf),
         max_q=np.full(size, np.inf),
         slack_weight=np.zeros(size),
-        behind_sources=tripled(middles),
+        behind_sources=tripled(np.concatenate([positive.behind_sources, middles])),
     )
 
 
