@@ -119,6 +119,8 @@ class _Sharing:
             if better.sum() - mended.sum() <= tolerance / 2 * better.sum():
                 return _Step(mended - sizes, True, False, at, mended, Effort.ALL)
         effort = self._after_large_moves if largest > LARGE else Effort.WATCHED
+        if ((better > sizes) & ~at.harms.any(axis=0)).any():
+            effort = Effort.PROPOSED  # no watched corner holds that size back, as after a step that collapse has bound
         return _Step(better - sizes, False, False, at, better, Effort.ALL if largest < SETTLING else effort)
 
     def correction(self, at: Allocation, radius: np.ndarray, stationary: _Step) -> _Step:

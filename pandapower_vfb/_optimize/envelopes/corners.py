@@ -69,7 +69,7 @@ class Bounds(NamedTuple):
 
 
 class Unsolved(Exception):
-    """A corner has no solution. The envelopes must shrink to ``share`` of their size."""
+    """A corner has no solution, or the way to it is not free. The envelopes must shrink to ``share`` of their size."""
 
     def __init__(self, share: float) -> None:
         self.share = share
@@ -188,7 +188,28 @@ class Search:
             pairs = {(row, shares.tobytes()) for row, shares in broken}
             self._solve(sorted(key for _, key in pairs))
         self._searched[self._sizes.tobytes()] = is_many and bool(is_open.any())
-        return pairs | self._among_bends(is_open) if is_open.any() or not is_many else pairs
+        if is_many and not is_open.any():
+            return pairs
+        self._check_ways()
+        return pairs | self._among_bends(is_open)
+
+    def _check_ways(self) -> None:
+        """Raises `Unsolved` if the way to a corner that keeps every limit passes a voltage's peak, or a collapse.
+
+        The ways lead from no power to the corners at which all export and all import, and to the watched ones.
+        """
+        keys = {np.full(self.count, share).tobytes() for share in (-1.0, 1.0)} | {key for _, key in self.watched}
+        keys = {key for key in keys if self._known[key].margins.min(initial=1) > 0}
+        corners = np.frombuffer(b"".join(sorted(keys))).reshape(len(keys), self.count)
+        corners = corners[places_of(corners, self._sizes).any(axis=1)]
+        places = places_of(corners, self._sizes)
+        for corner, place, (share, collapses) in zip(corners, places, self.responses.first_stops(places), strict=False):
+            if collapses:  # a solution beyond it has no normal to tell who causes it, so all go back as they stand
+                share *= 1 - FROM_COLLAPSE
+                harms = (place > 0)[None] / place.sum()
+                self._collapses.append(Bounds(np.array([COLLAPSE]), corner[None], harms, np.array([share]), np.ones(1)))
+            if share < 1 - self.tolerance / 100:
+                raise Unsolved(share)
 
     def _among_bends(self, is_open: np.ndarray) -> set[Pair]:
         """The worst corners of those of these margins that are far from linear. All are solved if they are few."""

@@ -9,8 +9,14 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
+from pandapower_vfb._continuation.failures import Lost, Rejected
 from pandapower_vfb._continuation.point import Point
+from pandapower_vfb._continuation.rays import move
+from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._grid.directions import Directions
+from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.manifold import GridManifold
 from pandapower_vfb._kernel.margins import measure_many
 from pandapower_vfb._optimize.flows import Solution
@@ -18,6 +24,7 @@ from pandapower_vfb._security.step_flows import margins_of
 from pandapower_vfb._solve.batch import Batch, Solutions
 from pandapower_vfb._solve.reduction import Reduction
 from pandapower_vfb._solve.sensitivities import Sensitivities
+from pandapower_vfb._solve.thresholds import Thresholds
 
 NOISE = 1e-7  # added to every margin, so that a voltage which sits on its limit and never moves keeps it
 MOST_AT_ONCE = 128
@@ -59,6 +66,29 @@ class Responses:
             solutions = self.batch.solve(np.ascontiguousarray(block @ self.directions), completes=False)
             for place, is_solved, own in zip(block, solutions.is_solved, self._read(block, solutions), strict=True):
                 yield own if is_solved else self._solve_alone(place)
+
+    def first_stops(self, places: np.ndarray) -> Iterator[tuple[float, bool]]:
+        """For each place, the share of the straight way to it that is free, and whether collapse ends that."""
+        batch, count, moves = Batch(self.base.equations, self.base.point), len(places), self.flow.directions.matrix
+        start = batch.solve(np.zeros((1, moves.shape[1])), completes=False)
+        ways = np.zeros(count, int), sparse.csr_array(places) @ moves, np.arange(count)
+        ends = start.follow(Thresholds(self.flow.limits), *ways, np.ones((count, 1)), np.ones(count))
+        for place, share in zip(places, ends.distances.tolist(), strict=True):
+            # A margin that is zero at the start is one that no customer moves.
+            yield self._walk_to(place) if np.isnan(share) else (share or 1.0, False)
+
+    def _walk_to(self, place: np.ndarray) -> tuple[float, bool]:
+        """By the walker, which also sees where a device's curve folds the solutions back."""
+        own, way = self.base.equations, Directions.of([self.flow.directions.along(place)])
+        equations = Equations(own.grid, way, own.structure, own.work, np.eye(1)).in_modes(own.modes)
+        start = Point.first(manifold := GridManifold(equations, self.flow.limits), self.base.state.z.copy())
+        try:
+            ray = move(start, np.ones(1), Scales(start, 1.0))
+        except (Lost, Rejected):
+            return 1.0, False
+        if ray.boundary is None or ray.end.place[0] <= 0:
+            return 1.0, False
+        return float(ray.end.place[0]), bool(manifold.margins(ray.end.state)[: len(self.flow)].min(initial=1) > NOISE)
 
     def _read(self, places: np.ndarray, solutions: Solutions) -> Iterator[Response]:
         def linearize(row: int) -> Sensitivities:
