@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.control import ContinuousTapControl, DERController, DiscreteTapControl
 from pandapower.control.controller.DERController import DERBasics, QModels
+from scipy.optimize import minimize
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
@@ -102,32 +103,54 @@ class Drawn:
         scenarios = {**(outages if self.outages else {}), **({"profiles": self.profiles} if self.profiles else {})}
         return self.limits | scenarios | {"restoration": "none"}
 
+    def relax(self):
+        """Regulators at opposite edges share the limits of other settings, and so are no net of their own."""
+        self.limits |= {"existing_violations": "relax", "relax_by_pu": 0.03, "relax_by_percent": 20.0}
+        self.bands = {trafo: band for trafo, band in self.bands.items() if trafo == 0}
+
     def with_controllers(self):
         net = copy.deepcopy(self.net)
         for trafo, band in self.bands.items():
             DiscreteTapControl(net, trafo, *band)
         return net
 
-    def nets_alone(self, step, places_in_band=2):
-        """One for each outage and each setting within the dead bands, with the step's values in its tables."""
-        outages = [None, *((table, row) for table, rows in self.outages.items() for row in rows)]
-        voltages = product(*(np.linspace(*band, places_in_band) for band in self.bands.values()))
-        for outage, set_points in product(outages, voltages):
-            net = self.at_step(copy.deepcopy(self.net), step)
-            if outage:
-                net[outage[0]].at[outage[1], "in_service"] = False
-            for trafo, vm_pu in zip(self.bands, set_points, strict=True):
-                ContinuousTapControl(net, trafo, vm_pu, tol=1e-9)
-            yield net
+    def nets_alone(self, step):
+        """One for each outage and each corner of the dead bands."""
+        return (self._net_alone(step, *pair) for pair in product(self._states(), product(*self.bands.values())))
+
+    def _states(self):
+        return [None, *((table, row) for table, rows in self.outages.items() for row in rows)]
+
+    def _net_alone(self, step, outage, set_points):
+        net = self.at_step(copy.deepcopy(self.net), step)
+        if outage:
+            net[outage[0]].at[outage[1], "in_service"] = False
+        for trafo, vm_pu in zip(self.bands, set_points, strict=True):
+            ContinuousTapControl(net, trafo, vm_pu, tol=1e-9)
+        return net
 
     def at_step(self, net, step):
         for (table, column), values in self.profiles.items():
             net[table].loc[values.columns, column] = values.loc[step]
         return net
 
-    def alone(self, step, places_in_band=2):
+    def alone(self, step):
         """The largest plant at full output at one step, or 0 if a limit is broken without it."""
-        return min(map(self._first_limit, self.nets_alone(step, places_in_band)))
+        return min(map(self._first_limit, self.nets_alone(step)))
+
+    def alone_within_bands(self, step):
+        """The same with the worst voltages between the edges too, by a grid and then Nelder and Mead's method."""
+        bands, found = list(self.bands.values()), []
+        for outage in self._states():
+
+            def size(set_points, outage=outage):
+                return self._first_limit(self._net_alone(step, outage, set_points))
+
+            start = min(product(*(np.linspace(*band, 7) for band in bands)), key=size)
+            simplex = [start, *(start + np.diag(np.sign(np.mean(bands, axis=1) - start + 1e-9) * 0.002))]
+            options = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-5}
+            found.append(minimize(size, start, method="Nelder-Mead", bounds=bands, options=options).fun)
+        return min(found)
 
     def _first_limit(self, net):
         try:
@@ -201,7 +224,7 @@ class Drawn:
     def _add_relax(self, random):
         """A line, and mostly a voltage, is beyond its limit in some scenarios and not in others."""
         self.net.line.at[5, "max_i_ka"] = 0.04
-        self.limits |= {"existing_violations": "relax", "relax_by_pu": 0.03, "relax_by_percent": 20.0}
+        self.relax()
         self.limits["max_vm_pu"] = random.uniform(1.0, 1.04)
 
     def _add_vm_change(self, random):
