@@ -9,21 +9,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
-from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import TraceFailed
-from pandapower_vfb._grid.limits import MaxLoading, MinVoltage, Threshold
 from pandapower_vfb._security.box_search import ENDLESS, MOST_ROUNDS, SEARCHED_DEPTH, BoxSearch, Points, needs_search
+from pandapower_vfb._security.enclosures import enclosure_of
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.reach import Reach
 from pandapower_vfb._security.starts import Offer, Starts, Ways
 from pandapower_vfb._security.step_flows import StepBlock, StepFlows
 from pandapower_vfb._solve.enclosure import Enclosure
-from pandapower_vfb._solve.thresholds import Thresholds
 
-FEWEST_ENCLOSED = 8  # steps; fewer do not repay the dense matrices
-MOST_ENTRIES = 4_000_000  # of those
 MOST_LEADS = 3
 MUCH_NEARER = 0.9
 
@@ -36,9 +31,7 @@ def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer:
 
 def _shorten_by_alike(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Offer, findings: Findings) -> None:
     plants = np.arange(len(reach))
-    enclosure = (
-        _enclosure(flows, offer, plants) if isinstance(offer, Ways) and len(positions) >= FEWEST_ENCLOSED else None
-    )
+    enclosure = enclosure_of(flows, len(positions), offer.values) if isinstance(offer, Ways) else None
     for block in flows.blocks(positions):
         for starts in _at_extremes(block, findings):
             if starts.is_broken.any():
@@ -71,7 +64,7 @@ def _shorten_alike_pairs(
 ) -> None:
     """Only the rays at these steps, which ascend and have one network."""
     count, findings = offer.values.shape[0], Findings(flows.study)
-    enclosure = _enclosure(flows, offer, np.arange(count)) if len(steps) >= FEWEST_ENCLOSED else None
+    enclosure = enclosure_of(flows, len(steps), offer.values)
     for block in flows.blocks(steps):
         rows = np.flatnonzero(np.isin(positions, block.positions))
         owners = np.searchsorted(block.positions, positions[rows])
@@ -157,31 +150,3 @@ def _search_block(starts: Starts, reach: Reach, offer: Offer, enclosure: Enclosu
             break
     plants, steps = np.nonzero(safe < reach.distances[:, None])
     starts.cast(reach, plants, steps, plants, offer)
-
-
-def _enclosure(flows: StepFlows, offer: Ways, plants: np.ndarray) -> Enclosure | None:
-    """None unless all powers are constant, all limits are on voltages or currents, and the grid is small enough."""
-    limits = Thresholds(flows.case.limits)
-    senses = [sense for limit in limits.limits if (sense := _senses(limit)) is not None]
-    assert flows.steps is not None
-    queue, equations = flows.study.queue, flows.batch.equations
-    slots = np.union1d(flows.steps.slots, queue.slots) if queue else flows.steps.slots
-    if not (Enclosure.applies(equations) and limits.limits):
-        return None
-    size, has_power = equations.grid.size, equations.grid.generation != equations.grid.demand
-    loaded = np.union1d(np.flatnonzero(has_power), slots[slots < 4 * size] // 2 % size)
-    entries = (len(loaded) + len(plants) * len(flows.study.model.phases)) * max(len(limits), size)
-    if len(senses) < len(limits.limits) or entries > MOST_ENTRIES:
-        return None
-    try:
-        return Enclosure(equations, limits, np.concatenate(senses), loaded, sparse.csr_array(offer.values).toarray())
-    except RuntimeError:  # Y is singular
-        return None
-
-
-def _senses(limit: Threshold) -> np.ndarray | None:
-    if isinstance(limit, MinVoltage):
-        return np.full(len(limit), -limit.sign)
-    if isinstance(limit, VoltageChange):
-        return limit.signs
-    return np.ones(len(limit)) if isinstance(limit, MaxLoading) and not limit.by_power.any() else None

@@ -1,9 +1,9 @@
-"""Contingency screening: finds the few scenarios that may cut an answer, and clears each other by its own solutions.
+"""Contingency screening: finds the few scenarios that may cut an answer, and clears each of the others by itself.
 
-A *pair* is a scenario at a time step. It is *far* if it keeps every limit on a `Tour` of a convex polygon round the
-answer, and is then done with. The others are solved at places of the answer, and those that break a limit most are
-*nominated*. Once none breaks a limit there, each must pass a tour of the answer itself, or is nominated too. Last, the
-study's `Box` is searched at every pair, and a member that breaks a limit becomes a scenario like any other.
+A *pair* is a scenario at a time step. It is *far* if it keeps every limit in a convex polygon round the answer, by a
+proven bound or on a `Tour`, and is then done with. The others are solved at places of the answer, and those that break
+a limit most are *nominated*. Once none breaks a limit there, each must pass a tour of the answer itself, or is
+nominated too. Last, the study's `Box` is searched at every pair, and a member that breaks a limit becomes a scenario.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import NoFeasibleRegion, TraceFailed
 from pandapower_vfb._security.box_search import ENDLESS, MOST_ROUNDS, BoxSearch, Points, needs_search
+from pandapower_vfb._security.enclosures import AxesEnclosure
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.step_flows import StepFlows, at_step, positions_of
 from pandapower_vfb._security.tours import Tour
@@ -26,6 +27,7 @@ from pandapower_vfb._security.tours import Tour
 FIRST_STEPS = 384  # these cut the answer to about its final size before all steps are solved
 POINTS_PER_TASK = 32_768
 SCENARIOS_PER_TASK = 16
+FEWEST_ENCLOSED = 100  # steps; fewer are toured sooner than the bound is found
 SUSPECTS_PER_CORNER = 12
 MOST_NOMINEES = 8
 MOST_NEW_MEMBERS = 4
@@ -223,14 +225,18 @@ def _usage(
 ) -> tuple[np.ndarray, np.ndarray, Findings]:
     """The steps that do not pass all the tours, or all steps; their usage; and what new steps break by themselves."""
     findings, left, shares = Findings(flows.study), [positions[:0]], [np.zeros((0, len(places)))]
-    is_moved = flows.factors[positions].any(axis=1)
+    is_moved, enclosure = flows.factors[positions].any(axis=1), None
     # Steps in which no axis moves come together, so that their blocks need one power flow for all places.
     for moves in set(is_moved.tolist()):
         for block in flows.blocks(positions[is_moved == moves]):
             if is_new:
                 findings.add(block)
-            if tours is not None:
-                block = block.only(~np.logical_and.reduce([block.is_clear(tour) for tour in tours]))
+            if tours is not None and moves and len(block.positions) >= FEWEST_ENCLOSED:
+                if enclosure is None or enclosure.flows is not block.flows:
+                    enclosure = AxesEnclosure(block.flows, len(positions))
+                block = block.only(~enclosure.is_clear(block, np.concatenate([tour.places for tour in tours])))
+            if tours is not None and len(block.positions):
+                block = block.only(~np.array([block.is_clear(tour) for tour in tours]).all(axis=0))
             if len(block.positions):
                 room = np.fmax(block.margins, LEAST_ROOM)
                 used = [1 - ((block.margins_at(place) + ROUNDING) / room).min(axis=1) for place in places]

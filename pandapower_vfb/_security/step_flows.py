@@ -129,8 +129,13 @@ class StepBlock:
     """If the scenario leaves that open: for each row, its shares of the study's `Box`."""
 
     def only(self, is_kept: np.ndarray) -> StepBlock:
-        members = None if self.members is None else self.members[is_kept]
-        return self if is_kept.all() else StepBlock(self.flows, self.positions[is_kept], members)
+        """Some rows, which keep the solutions that they have."""
+        if is_kept.all():
+            return self
+        other = StepBlock(self.flows, self.positions[is_kept], None if self.members is None else self.members[is_kept])
+        if "solutions" in vars(self) and is_kept.any():
+            vars(other).update(values=self.values[is_kept], solutions=self.solutions.only(is_kept))
+        return other
 
     def with_members(self, rows: np.ndarray, members: np.ndarray) -> StepBlock:
         return StepBlock(self.flows, self.positions[rows], members)

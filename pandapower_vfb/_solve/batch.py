@@ -100,6 +100,11 @@ class Solutions:
         """Without parameters, since they count among the values."""
         return self.batch.equations.state(self.states.z)
 
+    def only(self, rows: np.ndarray) -> Solutions:
+        values = self.values[rows]
+        states = States(self.batch.changes(values), self.states.z[rows], self.states.modes[rows])
+        return Solutions(self.batch, values, states, self.parity)
+
     @property
     def is_solved(self) -> np.ndarray:
         return ~np.isnan(self.states.z[:, 0])

@@ -78,12 +78,7 @@ class Enclosure:
         self, starts: Solutions, limits: Thresholds, margins: np.ndarray, shares: np.ndarray, sizes: np.ndarray
     ) -> np.ndarray:
         """Plant by step: up to which size, of at most ``sizes``, every limit is sure to be kept."""
-        powers = self._feeds(starts.values)[:, self.loaded] + (self.grid.generation - self.grid.demand)[self.loaded]
-        voltages, powers = starts.state.voltage.T, powers.T
-        rooms, fullest = np.maximum(margins.T, LEAST_MARGIN), np.abs(shares).max()
-        for limit, start in zip(limits.limits, limits.starts, strict=False):
-            if isinstance(limit, MaxLoading):
-                rooms[start : start + len(limit)] *= np.atleast_2d(-1 / limit.scale()[1]).T
+        (voltages, powers, rooms), fullest = self._at_starts(starts, limits, margins), np.abs(shares).max()
         plant_powers = np.abs(self.powers) * (fullest * sizes)[:, None]
         ball = self._ball(np.abs(voltages).min(axis=1), np.abs(powers).max(axis=1, initial=0), plant_powers)
         plants, columns = np.nonzero((ball.moves > rooms.min(axis=1)) & ball.is_proven[:, None])
@@ -114,6 +109,31 @@ class Enclosure:
             room, bend = rooms[column, steps], ball.bends[plant, column] * weights[steps]
             np.fmin.at(safe.ravel(), plant * len(shares) + steps, 2 * room / (use + np.sqrt(use**2 - 4 * room * bend)))
         return np.where(ball.is_proven[:, None], safe * sizes[:, None], 0.0)
+
+    def has_room(
+        self, starts: Solutions, limits: Thresholds, margins: np.ndarray, directions: np.ndarray, sizes: np.ndarray
+    ) -> np.ndarray:
+        """For each step, whether no mix of these rows of `Direction.values` uses up any of its margins.
+
+        ``sizes`` is step by direction, and bounds each amount's magnitude. The one plant must have all their nodes.
+        """
+        voltages, powers, rooms = self._at_starts(starts, limits, margins)
+        fullest = sizes.max(axis=0)
+        plant_powers = fullest @ np.abs(self._feeds(directions))[:, self.nodes[0]]
+        ball = self._ball(np.abs(voltages).min(axis=1), np.abs(powers).max(axis=1, initial=0), plant_powers[None])
+        weights = (sizes / np.maximum(fullest, 1e-300)).max(axis=1)
+        return ball.is_proven[0] & (np.outer(ball.moves[0], weights) <= rooms).all(axis=0)
+
+    def _at_starts(
+        self, starts: Solutions, limits: Thresholds, margins: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The voltages, the loaded nodes' powers, and the margins in the unit of a V; a column for each step."""
+        powers = self._feeds(starts.values)[:, self.loaded] + (self.grid.generation - self.grid.demand)[self.loaded]
+        rooms = np.maximum(margins.T, LEAST_MARGIN)
+        for limit, start in zip(limits.limits, limits.starts, strict=False):
+            if isinstance(limit, MaxLoading):
+                rooms[start : start + len(limit)] *= np.atleast_2d(-1 / limit.scale()[1]).T
+        return starts.state.voltage.T, powers.T, rooms
 
     def _columns(self, nodes: np.ndarray) -> np.ndarray:
         units = np.zeros((self.grid.size, len(nodes)), complex)
