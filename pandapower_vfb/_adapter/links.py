@@ -178,7 +178,9 @@ class Links:
         return groups.subsets()
 
     def _is_at(self, buses: Collection[int]) -> np.ndarray:
-        return np.isin(self._buses, list(buses)).any(axis=0) if buses else np.zeros(len(self.joints), bool)
+        if not buses:
+            return np.zeros(len(self.joints), bool)
+        return np.asarray(np.isin(self._buses, list(buses)).any(axis=0))
 
     def _merged(self, is_on: np.ndarray, groups: DisjointSet) -> Iterator[int]:
         """Yields the couplers that close a loop of couplers. Their current would be undetermined, so they stay off."""

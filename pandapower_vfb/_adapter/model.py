@@ -104,10 +104,10 @@ class Model:
         if self.links is None or (closed := self.links.closed) is None:
             return self.grid
         grid = self.grid
-        currents = np.where(np.tile(grid.is_closed, 2), grid.currents.values, closed.currents.values)
+        values = np.where(np.tile(grid.is_closed, 2), grid.currents.values, closed.currents.values)
         # On three phases, an area gets an earth of its own in those states in which it has no other.
         shunts = grid.shunts if self.wiring is None else closed.shunts
-        currents = replace(grid.currents, values=currents)
+        currents = replace(grid.currents, values=values)
         return replace(grid, currents=currents, susceptance=closed.susceptance, shunts=shunts)
 
     @cached_property

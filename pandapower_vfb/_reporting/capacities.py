@@ -82,7 +82,7 @@ def _with_shown_plans(
         if (numbers := plans.get(outage.label)) is not None:
             own = numbers[limiting == place + 1]
             own = own if len(own) else numbers[numbers >= 0]
-            outages[place] = outage.preferring(outage.plans[shown := np.bincount(own, minlength=1).argmax()])
+            outages[place] = outage.preferring(outage.plans[shown := int(np.bincount(own, minlength=1).argmax())])
             used, choices = np.unique(np.where(numbers < 0, shown, numbers), return_inverse=True)
             by_row += [PlansByRow(outage.label, [outage.plans[one] for one in used], choices)] * (len(used) > 1)
     return study.with_outages(outages), by_row
