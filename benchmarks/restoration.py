@@ -1,4 +1,7 @@
-"""The N-1 map of mv_oberrhein with switching, against power-grid-model; and growth with the number of outages."""
+"""The N-1 map of mv_oberrhein with switching, against power-grid-model; and growth with the number of outages.
+
+The part ``transfer`` takes minutes. For the rest alone, pass ``--only close growth``.
+"""
 
 from __future__ import annotations
 

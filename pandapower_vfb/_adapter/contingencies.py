@@ -59,6 +59,10 @@ class Contingency:
     def has_choice(self) -> bool:
         return len(self.plans) > 1
 
+    @property
+    def has_transfers(self) -> bool:
+        return any(plan.opened for plan in self.plans)
+
     def preferring(self, plan: Plan) -> Contingency:
         """With this plan as the first, if it is among its own."""
         return replace(self, plans=sorted(self.plans, key=plan.__ne__))

@@ -123,6 +123,8 @@ def _shorten_by_choices(
     plans: dict[OutageLabel, np.ndarray] = {}
     by_plan: dict[tuple[OutageLabel, int], Findings] = {}
     leaders, others = with_choices(study)
+    if any(outage.has_transfers for outage in (*leaders, *others)):  # only the worst outages need theirs tried
+        leaders, others = [*leaders, *others], []
     for groups in ([leaders], _parts(others, MOST_CHOICES_PER_TASK)) if leaders else ():
         tasks = [(outages, rows, rays[rows], reach[rows]) for rows in _blocks(rays) for outages in groups]
         results = in_batches(_choose, bare, tasks, 1, "blocks of switching plans")

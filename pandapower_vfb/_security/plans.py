@@ -23,6 +23,8 @@ from pandapower_vfb._security.starts import Ways
 from pandapower_vfb._security.step_flows import StepFlows, positions_of
 
 Answer = TypeVar("Answer")
+Shorten = Callable[[Scenario, np.ndarray, Reach, Findings], None]
+"""Takes a scenario, some rows of a reach, a copy of these rows to shorten, and the findings to add to."""
 SHORTEST = 1e-9
 _TO_BLAME = ("binding", "leaves no region", "may leave no region")
 
@@ -56,38 +58,66 @@ def with_choices(study: Study) -> tuple[list[Contingency], list[Contingency]]:
     return list(leaders.values()), [outage for outage in outages if outage not in chosen]
 
 
+class _Search:
+    """The best of one outage's plans that have been tried so far, for each ray."""
+
+    def __init__(self, study: Study, outage: Contingency, reach: Reach, shorten: Shorten) -> None:
+        self.study, self.outage, self.reach, self.shorten = study, outage, reach, shorten
+        self.best, self.numbers = reach[np.arange(len(reach))], np.full(len(reach), -1)
+        self.best.distances[:] = -1.0
+        self.findings: dict[int, Findings] = {}
+
+    def try_plans(self, transfers: bool, lengths: np.ndarray, served: dict[Plan, int]) -> None:
+        """Those that only close, or the others, until each ray has one that leaves it its length.
+
+        ``served`` says when each plan was last chosen. The latest are tried first.
+        """
+        plans, rows = self.outage.plans, np.flatnonzero(self.best.distances < lengths)
+        numbers = (number for number, plan in enumerate(plans) if bool(plan.opened) == transfers)
+        for number in sorted(numbers, key=lambda number: -served.get(plans[number], 0)):
+            if not len(rows):
+                break
+            found, findings = self.reach[rows], Findings(self.study)
+            found.distances[:] = lengths[rows]
+            for scenario in self.study.scenarios_in(self.outage.after(plans[number])):
+                self.shorten(scenario, rows, found, findings)
+            is_whole = found.distances == lengths[rows]
+            if len(better := np.flatnonzero(is_whole | (SOONER * found.distances > self.best.distances[rows]))):
+                self.best.put(rows[better], found[better])
+                self.numbers[rows[better]], self.findings[number] = number, findings
+            rows = rows[~is_whole]
+        self.findings = {number: self.findings[number] for number in np.unique(self.numbers).tolist()}
+        served |= dict.fromkeys((plans[number] for number in self.findings), max(served.values(), default=0) + 1)
+
+
 def shorten_by_best_plans(
-    study: Study,
-    outages: Iterable[Contingency],
-    reach: Reach,
-    shorten: Callable[[Scenario, np.ndarray, Reach, Findings], None],
+    study: Study, outages: Iterable[Contingency], reach: Reach, shorten: Shorten, mends_all: bool = False
 ) -> dict[OutageLabel, Choice]:
     """Shorten each ray, for each outage, to the most that any of its plans leaves of it.
 
-    ``shorten(scenario, rows, found, findings)`` shortens ``found``, which is a copy of these rows of ``reach``.
-    A ray that a plan leaves whole needs no other plan, so those that have served last are tried first.
+    A ray that one plan leaves whole needs no other. A ray that another outage has left no length still gets a plan that
+    keeps the limits, if one that only closes does; and if the search ``mends_all``, if any does.
     """
-    choices, every, served = {}, np.arange(len(reach)), dict[Plan, int]()
+    if not len(reach):
+        return {}
+    searches, waiting, served, every = [], [], dict[Plan, int](), np.arange(len(reach))
     for outage in outages:
-        best, numbers, rows, findings = reach[every], np.full(len(reach), -1), every, dict[int, Findings]()
-        # A ray that has no length left still gets a plan that keeps the limits, if there is one.
-        floor = np.maximum(reach.distances, SHORTEST)
-        for number in sorted(range(len(outage.plans)), key=lambda one: -served.get(outage.plans[one], 0)):
-            found, findings[number] = reach[rows], Findings(study)
-            found.distances[:] = floor[rows]
-            for scenario in study.scenarios_in(outage.after(outage.plans[number])):
-                shorten(scenario, rows, found, findings[number])
-            is_whole = found.distances == floor[rows]
-            better = np.flatnonzero(is_whole | (numbers[rows] < 0) | (SOONER * found.distances > best.distances[rows]))
-            best.put(rows[better], found[better])
-            numbers[rows[better]] = number
-            if not len(rows := rows[~is_whole]):
-                break
-        reach.shorten(every, best)
-        used = np.unique(numbers).tolist()
-        served |= {outage.plans[number]: len(choices) + 1 for number in used}
-        choices[outage.label] = Choice(numbers, {number: findings[number] for number in used})
-    return choices
+        searches.append(search := _Search(study, outage, reach, shorten))
+        search.try_plans(False, np.maximum(reach.distances, SHORTEST), served)
+        if outage.has_transfers:
+            waiting.append(search)
+        else:
+            reach.shorten(every, search.best)
+    # Transfers are many. They are tried first for the outage that leaves most rays least, which spares most others.
+    while waiting:
+        lengths = np.maximum(reach.distances, SHORTEST * mends_all)
+        left = np.array([search.best.distances for search in waiting])
+        if not len(limiting := left.argmin(axis=0)[left.min(axis=0) < lengths]):
+            break
+        search = waiting.pop(int(np.bincount(limiting).argmax()))
+        search.try_plans(True, lengths, served)
+        reach.shorten(every, search.best)
+    return {search.outage.label: Choice(search.numbers, search.findings) for search in searches}
 
 
 def with_plans_along(study: Study, direction: int) -> Study:
@@ -105,7 +135,7 @@ def with_plans_along(study: Study, direction: int) -> Study:
 
     with np.errstate(all="ignore"):
         shorten(own.first, None, reach, Findings(own))
-        choices = shorten_by_best_plans(own, outages, reach, shorten)
+        choices = shorten_by_best_plans(own, outages, reach, shorten, mends_all=True)
     chosen = {one.label: replace(one, plans=[one.plans[choices[one.label].numbers[0]]]) for one in outages}
     return study.with_outages([chosen.get(outage.label, outage) for outage in study.outages or ()])
 

@@ -113,6 +113,20 @@ def test_a_region_takes_the_plan_that_leaves_the_most_area(buses, switch):
     assert region.net_at(net, 0.5, 0.5, ("line", 0)).switch["closed"].tolist() == [switch == 0, switch == 1]
 
 
+def test_envelopes_and_flexibility_areas_take_the_plan_that_leaves_most(tmp_path):
+    net = two_ties()
+    net.line.at[5, "max_i_ka"] = 0.06
+    pp.create_sgen(net, 3, 0, controllable=True, min_p_mw=-20, max_p_mw=20, min_q_mvar=-0.5, max_q_mvar=0.5)
+    envelopes = pp_vfb.envelopes(net, [3], nminus1_cases=HEAD, **BAND)
+    expected = capacity(restored(net)[1], [3]).table["p_mw"][3]
+    assert envelopes.table["import_mw"][3] == pytest.approx(expected, rel=2e-3)
+    pp_vfb.flexibility_area(net, nminus1_cases=[Outage("head", line=[0])], **BAND).to_json(tmp_path / "area.json")
+    area = pp_vfb.from_json(tmp_path / "area.json")
+    assert area.outages["closed_switches"].tolist() == envelopes.outages["closed_switches"].tolist() == [[1]]
+    x, y = area.region.representative_point().coords[0]
+    assert runpp_checks.is_accepted(area.net_at(net, x, y, ("outage", "head")), tuple(BAND.values()), 100)
+
+
 def test_a_plan_that_leaves_no_region_gives_way_to_one_that_does():
     net = two_ties()
     net.line.at[5, "max_i_ka"] = 0.02
