@@ -280,7 +280,7 @@ class ShortCircuits:
 
     def checked(self) -> Iterator[str]:
         if self.least_ratio is not None:
-            yield f"{MinShortCircuitRatio.name} {self.least_ratio:.4g}"
+            yield f"{MinShortCircuitRatio.name} {self.least_ratio:.4g} at each plant"
         if self.most_ka is not None and len(given := self.most_ka[np.isfinite(self.most_ka)]):
             ends = " to ".join(dict.fromkeys(f"{end:.4g}" for end in (given.min(), given.max())))
             yield f"{MaxFaultCurrent.name} {ends} at {counted(len(given), 'bus')}"

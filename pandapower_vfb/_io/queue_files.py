@@ -21,6 +21,7 @@ MOST_TITLE_ROWS = 50
 _NUMBERS = ("p_mw", "power_factor", "k")
 _SIGNS = {"demand": "load"}
 _NO_VALUE = ("", "-", "na", "n/a", "nan", "none", "null")
+_TOTALS = ("total", "sum")
 _HEADINGS = {"p_mw_mw": "p_mw", "cos_phi": "power_factor"}
 
 
@@ -65,14 +66,18 @@ def _table(sheet: Sheet, net: Any, spelling: Spelling) -> pd.DataFrame | None:
 
 
 def _entries(sheet: Sheet, headings: Sequence[str]) -> Iterator[Row]:
-    """The rows below the headings, as wide as these. Comments and repeated headings are passed over."""
-    for row in sheet.rows:
-        is_comment = str(row.cells[0]).startswith("# ") and not any(map(is_number, row.cells))
-        if is_comment or list(map(_heading, row.cells)) == headings:
+    """The rows below the headings, as wide as these. Comments, units, totals and repeated headings are passed over."""
+    for number, cells in sheet.rows:
+        is_comment = str(cells[0]).startswith("# ") and not any(map(is_number, cells))
+        if is_comment or list(map(_heading, cells)) == headings:
             continue
-        if len(row.cells) > len(headings):
-            raise InvalidFile(f"{sheet.at(row.number)} has a value in a column without a heading")
-        yield Row(row.number, row.cells + [""] * (len(headings) - len(row.cells)))
+        if len(cells) > len(headings):
+            raise InvalidFile(f"{sheet.at(number)} has a value in a column without a heading")
+        cells = cells + [""] * (len(headings) - len(cells))
+        size, sign = (_heading(cells[headings.index(name)]) for name in ("p_mw", "sign"))
+        is_total = not sign and any(_heading(cell) in _TOTALS for cell in cells)
+        if not (is_total or (size == "mw" and sign not in ("generation", "load", *_SIGNS))):
+            yield Row(number, cells)
 
 
 def _read_numbers(records: Sequence[dict], places: Sequence[str], decimal: str | None, usual: str | None) -> None:

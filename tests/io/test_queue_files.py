@@ -37,6 +37,7 @@ def run(capsys, tmp_path, monkeypatch):
     ("text", "encoding"),
     [
         ("bus,p_mw,sign\n5,0.5,generation\n10,1.25,load", "utf-8-sig"),
+        ("bus,p_mw,sign\n-,[MW],\n5,0.5,generation\n10,1.25,load\nTotal,1.75,", "utf-8"),
         ("Anschlüsse 2025\r\n\r\nSign;Bus;P (MW);Note\r\nGeneration;5;0,5;a\r\n;;;\r\nDemand;10,0;1,25\r\n", "cp1252"),
         ("bus\tp_mw\tsign\tpower factor\nBus 5\t0.5\tgeneration\tn/a\n# still open\n 10 \t1.25\tload\t\n", "utf-16"),
     ],
@@ -63,7 +64,8 @@ def test_a_workbook_and_the_optional_columns(tmp_path):
         ("bus,p_mw,sign\n5,-1,load", "line 2: p_mw must be"),
         ("bus,p_mw,sign\n5,1,storage", "line 2: sign must be"),
         ("bus,p_mw,sign\n5,1,load\n99,1,load", "line 3: net.bus has no row 99"),
-        ("bus,p_mw,sign\n5,1,load\nTotal,1,", "line 3: the bus 'Total' is neither"),
+        ("bus,p_mw,sign\n5,1,load\nMill,1,load", "line 3: the bus 'Mill' is neither"),
+        ("bus,p_mw,sign\n,kW,\n5,500,load", "line 2: 'kW' is not a number"),
         ("bus,p_mw,sign,P_MW\n5,1,load,2", "two columns for p_mw"),
     ],
 )
