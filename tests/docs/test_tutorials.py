@@ -55,6 +55,5 @@ def test_a_notebook_runs(name, tmp_path):
     # A back end chosen for the other tests would keep the pictures out of the notebook.
     environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
     environment["IPYTHONDIR"] = str(tmp_path)
-    environment["NUMBA_DISABLE_JIT"] = "1"  # each kernel would compile runpp anew, for a few calls
     NotebookClient(notebook, km=manager).execute(cwd=str(tmp_path), env=environment, cleanup_kc=True)
     check_outputs(notebook)
