@@ -156,6 +156,7 @@ def _title(capacity: HostingCapacity) -> list[str]:
     parts += ["with a Q model"] * (plant.q_model is not None)
     parts.append(steps_in_words(context))
     parts.append("intact grid" if context.outages is None else counted(len(context.outages), "outage"))
+    parts += [counted(len(context.queue), "promised connection")] * bool(context.queue)
     parts += ["relaxed limits"] * bool(len(context.relaxed))
     return [title("Hosting capacity", context), ", ".join(parts)]
 

@@ -99,11 +99,15 @@ def _inputs(result: Result) -> dict[str, list[str]]:
         "Grid": [f"{context.name or 'Without a name'}, {counted(len(context.buses), 'bus')}"],
         "Studied": result._inputs() or list(dict.fromkeys(map(_coordinate_in_words, studied))),
         "Time": [_time_in_words(context)],
-        "Outages": ["None: the intact grid only"],
+        "Outages": ["None" if context.outages is None else counted(len(context.outages), "outage")],
         "Checked": list(dict.fromkeys(checked_in_words(line) for part in parts for line in part.checked)),
     }
-    for key, _, text in (line.partition(": ") for line in summary.checks(context)):
-        inputs |= {} if key == "Checked" else {key: [text]}
+    for heading, part in zip(result._page_parts(), parts, strict=True):
+        for line in summary.checks(part):
+            key, _, text = line.partition(": ")
+            is_shared = all(line in summary.checks(other) for other in parts)
+            if key != "Checked" and text not in inputs.setdefault(key, []):
+                inputs[key].append(text if is_shared else f"{heading}: {text}")
     return inputs | {"Power flow": [", ".join(f"{name}={value!r}" for name, value in context.runpp_options.items())]}
 
 
