@@ -29,11 +29,11 @@ class NetInfo:
     name_columns: dict[str, tuple[pd.Index, np.ndarray]] = field(default_factory=dict)
     has_q_limits: bool = False
     time_steps: tuple[str, ...] = ()
-    """Those that the net holds, in words."""
+    """The time steps that the net itself holds, in words."""
 
     @classmethod
     def of(cls, net: Any, model: Model, profiles: Profiles | None) -> NetInfo:
-        """The reader of a file leaves its own sentences in ``net["vfb_caveats"]``."""
+        """Read the names and the caveats from a net, with those that a file's reader left in ``net["vfb_caveats"]``."""
         caveats = [*(_unbalance(net, profiles) if model.wiring is None else ())]
         caveats += _controllers(net, model)
         caveats += [*_unsupplied(model), *_taken_as_wye(model), *map(str, net.get("vfb_caveats", ()))]
@@ -54,7 +54,7 @@ class NetInfo:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as ``1 bus`` or ``2 buses``."""
+    """A count with its noun, such as ``1 bus`` or ``2 buses``."""
     return f"{count} {noun}" + ("" if count == 1 else "es" if noun.endswith(("s", "ch")) else "s")
 
 
@@ -69,7 +69,7 @@ def _time_steps(net: Any) -> Iterator[str]:
 
 
 def _has_q_limits(net: Any) -> bool:
-    """Whether ``enforce_q_lims`` would find any to enforce."""
+    """Whether the net has reactive limits for ``enforce_q_lims`` to enforce."""
     ends = {"gen": [""], "sgen": [""], "dcline": ["from_", "to_"]}
     for name in (name for name in ends if len(net[name].index)):
         limits = (column(net, name, f"{side}_q_{end}mvar") for side in ("max", "min") for end in ends[name])

@@ -1,4 +1,4 @@
-"""The things that can vary."""
+"""The axes of a result: what varies, and what that changes in the net."""
 
 from __future__ import annotations
 
@@ -363,7 +363,7 @@ def _checked_bus(bus: Any) -> int:
 
 
 def supplied_node(bus: int, model: Model) -> int:
-    """The one that says whether the bus is a slack or is voltage-controlled."""
+    """The node whose flags say whether the bus is a slack or is voltage-controlled. The bus must be supplied."""
     if bus not in model.buses:
         raise InvalidArgument(f"Bus {bus} is not in net.bus.index. Buses are labels of that index, not names or rows.")
     if not model.is_supplied([bus])[0]:

@@ -33,7 +33,7 @@ class Box:
 
     @cached_property
     def groups(self) -> np.ndarray:
-        """For each side: `BANDS`, `GENERATION` or `LOAD`."""
+        """For each side of the box, its kind: `BANDS`, `GENERATION` or `LOAD`."""
         promised = np.where(self.queue.is_load, LOAD, GENERATION) if self.queue else np.zeros(0, int)
         return np.append(np.full(self.bands, BANDS), promised)
 
@@ -55,7 +55,9 @@ class Box:
             self.queue.add(values, members[:, self.bands :], positions)
 
     def directions(self, width: int) -> sparse.csr_array:
-        """From one end of each side to the other at full output, as rows of `Direction.values`."""
+        """For each side of the box, the move from its one end to the other at full output, as a row of
+        `Direction.values`.
+        """
         assert self.queue is not None
         own = self.queue.amounts
         promised = sparse.csr_array((own.data, self.queue.slots[own.indices], own.indptr), (len(self.queue), width))
@@ -66,12 +68,14 @@ class Box:
         )
 
     def outputs(self, positions: np.ndarray) -> np.ndarray:
-        """Step by side: what multiplies the `directions`."""
+        """The factors of the `directions` at these time steps, as (steps, sides)."""
         assert self.queue is not None
         return np.hstack([np.ones((len(positions), self.bands)), self.queue.outputs(positions)])
 
     def scenario(self, scenario: Scenario, member: np.ndarray) -> Scenario:
-        """A scenario without a time step, at this member."""
+        """The scenario, which has no time step, with the band settings and the queue's sizes of one
+        member of the box.
+        """
         rests, shares = member[: self.bands], member[self.bands :]
         setting = [BandSetting(tuple(rests.tolist()))] if self.bands else []
         return Scenario([*self.left_open(scenario), *setting, *([Built.of(shares)] if shares.any() else [])])

@@ -26,7 +26,9 @@ class CapabilityCurve(NamedTuple):
         return np.interp(p_mw, self.p_mw, self.min_q_mvar), np.interp(p_mw, self.p_mw, self.max_q_mvar)
 
     def slopes_at(self, p_mw: float) -> np.ndarray:
-        """The derivatives of both by P. At a kink they are those on its right, and at the last point on its left."""
+        """The derivatives of the least and greatest Q by P: those to the right of a kink, and left
+        of the last point.
+        """
         if len(self.p_mw) < 2:
             return np.zeros(2)
         right = int(np.clip(np.searchsorted(self.p_mw, p_mw, "right"), 1, len(self.p_mw) - 1))
@@ -34,7 +36,7 @@ class CapabilityCurve(NamedTuple):
         return steps[1:] / steps[0]
 
     def between(self, low: float, high: float) -> CapabilityCurve:
-        """The part from one P to another."""
+        """The part of the curve from one P in MW to another."""
         p_mw = np.unique(np.append(self.p_mw.clip(low, high), [low, high]))
         return CapabilityCurve(p_mw, *self.at(p_mw))
 
@@ -47,7 +49,7 @@ class CapabilityCurve(NamedTuple):
 
 
 def read_curve(net: Any, element: str, label: int) -> CapabilityCurve:
-    """That of a row whose ``reactive_capability_curve`` is set, from the table that ``runpp`` reads."""
+    """The capability curve of a row whose ``reactive_capability_curve`` is set, from the table that ``runpp`` reads."""
     number = net[element].get("id_q_capability_characteristic", {}).get(label)
     if pd.isna(number) or TABLE not in net or number not in net[TABLE].index:
         advice = f"Call pandapower.control.create_q_capability_characteristics_object(net), {_OR_NOT}"

@@ -22,7 +22,7 @@ FEEDS = {
     **dict.fromkeys(("bus", "load", "storage", "asymmetric_load", "ward", "xward"), -1.0),
     **dict.fromkeys(("sgen", "gen", "asymmetric_sgen"), 1.0),
 }
-"""What one MW in each table injects."""
+"""By table, the MW that one MW of a row injects into the grid."""
 INPUTS = "inputs"
 """The table whose rows are positions in the grid's ``inputs``."""
 NONE_LEFT = 1e-9  # of the shares
@@ -74,7 +74,7 @@ class Change:
         return np.isin(self.rows, model.wiring.delta_rows[self.table])
 
     def without(self, rows: Sequence[int]) -> Change:
-        """Once these rows of its table are out of service, they have no power to move."""
+        """This change once these rows of its table are out of service, and so have no power to move."""
         if not rows or self.column.startswith("vm_"):
             return self
         return replace(self, amounts=np.where(np.isin(self.rows, rows), 0.0, self.amounts))
@@ -117,7 +117,7 @@ def entries_of(change: Change, model: Model) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _entries_in_grid(change: Change, model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Without the copies that devices read."""
+    """The sparse entries of a change in the grid's own values: `entries_of` without the copies that devices read."""
     size, positions = model.grid.size, np.arange(len(change.rows))
     if change.column.startswith("vm_"):
         slots, amounts = 4 * size + model.on_phases(model.set_point_nodes(change.buses)), change.amounts
@@ -169,7 +169,7 @@ def direction_of(changes: Sequence[Change], model: Model) -> Direction:
 
 
 def on_phase(column: str, phase: str | None) -> str:
-    """Such as ``p_a_mw`` for ``p_mw``."""
+    """The name of a column on one phase, such as ``p_a_mw`` for ``p_mw``."""
     return column if phase is None else column.replace("_", f"_{phase}_")
 
 

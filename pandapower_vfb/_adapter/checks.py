@@ -103,7 +103,10 @@ def _flags(net: Any, name: str, column: str) -> np.ndarray:
 
 
 def check_structure(net: Any) -> None:
-    """What pandapower would convert without complaint, and wrongly. Gives flags and bus columns their proper types."""
+    """Refuse what pandapower would convert wrongly without complaint.
+
+    Gives flags and bus columns their proper types.
+    """
     for name in (*FACTS, *DC_GRID):
         if name in net and len(net[name]) and (live := _flags(net, name, "in_service")).any():
             what = "DC grids are" if name in DC_GRID else f"{name} elements are"
@@ -222,7 +225,7 @@ def _mend(net: Any, name: str, is_bad: np.ndarray, column: str, harmless: float,
 
 
 def check_set_points(net: Any) -> None:
-    """All that controls one node's voltage must agree."""
+    """Refuse different set-points among the elements that control one node's voltage."""
     switch, buses = net.switch, net.bus.index
     fused = switch[(switch["et"] == "b") & switch["closed"] & (switch["z_ohm"] <= 0)]
     ends = np.array([buses.get_indexer(fused["bus"]), buses.get_indexer(fused["element"])])

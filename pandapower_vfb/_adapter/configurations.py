@@ -83,11 +83,11 @@ class Admittances(NamedTuple):
         return cls({name: (own, pairs[name][1][own]) for name, own in places.items() if len(own)})
 
     def branches(self, model: Model) -> np.ndarray:
-        """Those whose own admittances differ."""
+        """The branches whose admittances differ from the model's."""
         return np.unique(self.differences.get("currents", [np.zeros(0, int)])[0] % model.grid.ends.shape[1])
 
     def in_model(self, model: Model) -> Model:
-        """With every link closed, so that it must be `Model.switched` next."""
+        """The model with these admittances. Every link is closed in it, so `Model.switched` must follow."""
         if not self.differences:
             return model
         grid, arrays = model.closed_grid, {}
@@ -102,13 +102,13 @@ class Admittances(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Configuration:
     step: Any
-    """The label of the first step that has it."""
+    """The label of the first step that has this configuration."""
     off: Mapping[str, tuple[int, ...]]
     """By table, rows that are out of service. The steps' values take away the power of loads, sgens and the like."""
     opened: tuple[int, ...]
     admittances: Admittances
     is_dead: np.ndarray
-    """For each node."""
+    """For each node, whether it is without supply."""
 
     def __bool__(self) -> bool:
         """Whether it differs from the model."""
@@ -116,11 +116,11 @@ class Configuration:
 
     @property
     def topology(self) -> tuple:
-        """Equal for those that differ in their admittances alone."""
+        """A key that is equal for configurations that differ in their admittances alone."""
         return *self.off.items(), self.opened
 
     def before(self, variations: Sequence[Variation]) -> list[Variation]:
-        """A scenario in this configuration. An outage, and then its plan, act on what the configuration leaves."""
+        """The variations of a scenario in this configuration. An outage, and then its plan, act on what it leaves."""
         if not self:
             return list(variations)
         outage = next((one for one in variations if isinstance(one, Contingency)), None)
@@ -129,7 +129,7 @@ class Configuration:
 
 @dataclass(frozen=True, kw_only=True)
 class _Rows(Outage):
-    """Unlike a user's outage it may be empty, and may have rows of every table that an axis can move."""
+    """The rows that are off. Unlike a user's outage it may be empty, and may name every table that an axis can move."""
 
     storage: tuple[int, ...] = ()
     asymmetric_load: tuple[int, ...] = ()
@@ -199,17 +199,20 @@ class Configured:
 
 @dataclass(frozen=True, eq=False)
 class Configurations:
-    """The distinct ones of a study's steps."""
+    """The distinct network configurations among a study's time steps."""
 
     distinct: Sequence[Configuration]
     numbers: np.ndarray
-    """For each step, which it has."""
+    """For each step, the number of its configuration."""
     profiles: Sequence[Profile] = field(default=(), repr=False)
-    """The rows that tell them apart."""
+    """The profiles in which the configurations differ."""
 
     @classmethod
     def of(cls, net: Any, model: Model, profiles: Profiles, moved: Sequence[Change]) -> Configurations:
-        """The net comes from `with_every_row`, and the model has links at its `switched_rows`."""
+        """Find the configurations.
+
+        The net comes from `with_every_row`, and the model has links at its `switched_rows`.
+        """
         switching, converted = varying(profiles, _SWITCHING), _converted(net, model, profiles)
         for one in varying(profiles, ((table, "in_service") for table in POWER_COLUMNS if table != "gen")):
             on_axes = [row for change in moved if change.table == one.element for row in change.rows.tolist()]
@@ -239,13 +242,13 @@ class Configurations:
         return self.distinct[self.numbers[position]]
 
     def split(self, positions: np.ndarray) -> list[np.ndarray]:
-        """Some steps, in groups that have one configuration."""
+        """These steps, in groups that each have one configuration."""
         order = np.argsort(self.numbers[positions], kind="stable")
         return np.split(positions[order], np.flatnonzero(np.diff(self.numbers[positions[order]])) + 1)
 
     @property
     def topologies(self) -> list[Configuration]:
-        """One for each distinct set of rows that are off."""
+        """One configuration for each distinct set of rows that are off."""
         return list({one.topology: one for one in reversed(self.distinct)}.values())
 
     def moving(self, model: Model, axes: Axes) -> np.ndarray:
@@ -362,7 +365,7 @@ def _values(grid: Grid, name: str) -> np.ndarray:
 
 
 def _check_taps(model: Model, tables: Sequence[Profile], admittances: Sequence[Admittances]) -> None:
-    """pandapower ignores a tap that lacks one of its cells, as SimBench's do, and says nothing."""
+    """Refuse a profile of a tap that lacks one of its cells, as SimBench's do: pandapower ignores it silently."""
     changed = np.concatenate([one.branches(model) for one in admittances])
     for one in (one for one in tables if one.column == "tap_pos" and one.element in model.branches):
         labels, branches = model.branches[one.element]

@@ -32,7 +32,7 @@ class Contingency:
     outage: Outage = field(compare=False, repr=False)
     units: LostUnits | None = field(default=None, compare=False, repr=False)
     plans: Sequence[Plan] = field(default=(), compare=False, repr=False)
-    """Those among which the operator can choose. Until a choice is made, the first one holds."""
+    """The switching plans among which the operator can choose. Until a choice is made, the first one holds."""
     plan: Plan = Plan()  # noqa: RUF009 - a tuple
     """The switches that have moved in this state."""
     is_set_aside: bool = field(default=False, compare=False, repr=False)
@@ -41,7 +41,7 @@ class Contingency:
         return str(self.label)
 
     def in_words(self) -> str:
-        """Such as ``line 3 out and switch 7 closed``."""
+        """The state in words, such as ``line 3 out and switch 7 closed``."""
         return (str(self) if self.label.element == NAMED else f"{self} out") + f" and {self.plan}" * any(self.plan)
 
     def labels(self) -> dict[str, Any]:
@@ -52,7 +52,7 @@ class Contingency:
         return Contingency(self.label, self.outage, self.units, self.plans, plan)
 
     def states(self) -> list[Contingency]:
-        """Before switching, and after the plan that holds."""
+        """The states to check: the one before switching, and the one after the plan that holds."""
         return [] if self.is_set_aside else [self, *map(self.after, self.plans[:1])]
 
     @property
@@ -64,7 +64,7 @@ class Contingency:
         return any(plan.opened for plan in self.plans)
 
     def preferring(self, plan: Plan) -> Contingency:
-        """With this plan as the first, if it is among its own."""
+        """A copy with this plan first, if it is among its plans."""
         return replace(self, plans=sorted(self.plans, key=plan.__ne__))
 
     def branches(self, model: Model) -> np.ndarray:
@@ -91,7 +91,7 @@ class Contingency:
         return is_lost
 
     def has_effect(self, model: Model) -> bool:
-        """False if all its rows are out of service already, and no switch moves."""
+        """Whether it changes the model: not if all its rows are out of service already and no switch moves."""
         has_units = self.units is not None and bool(self.units.changes or self.units.admittances)
         return bool(has_units or any(self.plan) or len(self.branches(model)) or self.generators(model).any())
 
@@ -101,12 +101,14 @@ class Contingency:
         return is_lost | np.isin(change.rows, failed) if failed else is_lost
 
     def axes_after(self, axes: Axes, model: Model, is_dead: np.ndarray) -> Axes:
-        """The same object, unless a group of generators or a transfer moves in another way."""
+        """The axes after the outage: the same object, unless a group of generators or a transfer
+        moves in another way.
+        """
         after = tuple(after_loss(changes, partial(self.loses, model, is_dead)) for changes in axes)
         return axes if all(map(operator.is_, after, axes)) else after
 
     def grid(self, model: Model) -> Grid:
-        """The model's, with its supply traced."""
+        """The model's grid in this state, with its supply traced."""
         generators, lost, branches = model.generators, self.generators(model), self.branches(model)
         grid = model.switched(self.plan, self.outage.bus, ~lost, self.in_words()).switched_off(branches)
         is_plain = model.links is None and self.units is None and not (lost.any() or grid.slack_weight.any())
@@ -140,7 +142,7 @@ class Contingency:
 
 @dataclass(frozen=True)
 class States:
-    """Every state that some outages may be in, as often as it is asked for."""
+    """Every state that some outages may be in. It can be iterated more than once."""
 
     outages: Sequence[Contingency]
 

@@ -56,7 +56,7 @@ def run_controllers(net: Any, options: dict[str, Any]) -> tuple[Any, list[Settin
 
 
 def reserve_settings(controls: Controls) -> list[Setting]:
-    """They tell `Context.net_at` and ``verify`` which tolerances are reserved."""
+    """The settings that tell `Context.net_at` and ``verify`` which controllers' tolerances are reserved."""
     return [Setting("controller", row, RESERVE, reserve) for row, reserve in controls.reserves]
 
 

@@ -88,7 +88,7 @@ def with_links(net: Any, model: Model, joints: Mapping[Joint, list[int]]) -> Mod
 
 
 def _working_copy(net: Any, options: dict[str, Any]) -> Any:
-    """pandapower writes into the tables that it reads. Copying just those is far cheaper than ``deepcopy``."""
+    """A copy of the tables that pandapower writes into while it converts, which is far cheaper than ``deepcopy``."""
     work = copy.copy(net)
     for name, table in net.items():
         if isinstance(table, pd.DataFrame) and (len(table) or name == "gen") and not name.startswith(("res_", "_")):
@@ -124,7 +124,9 @@ def spell_out_flags(net: Any) -> None:
 
 
 def _build(net: Any, options: dict[str, Any], given: Any = None, joints: Mapping[Joint, list[int]] = {}) -> Model:
-    """With ``joints``, their switches are closed in ``net``, and as the user has them in ``given``."""
+    """Convert a working copy. The switches of any ``joints`` are closed in ``net``, and as the user has them in
+    ``given``.
+    """
     gen_count = len(net.gen)
     settings = {name: value for name, value in options.items() if name != "run_control"}
     settings = {"init_va_degree": "flat", "init_vm_pu": "flat", "init": "auto", **settings}
@@ -180,7 +182,7 @@ def _build(net: Any, options: dict[str, Any], given: Any = None, joints: Mapping
 
 
 def _zero_sequence(net: Any, model: Model, positive: dict) -> Grid:
-    """It follows the positive sequence, whose nodes and branches it shares."""
+    """The zero-sequence grid, which has the nodes and branches of the ``positive`` sequence."""
     with np.errstate(all="ignore"):
         ppci = _pd2ppc(net, 0)[1]
         grid = _passive_grid(ppci if model.links is None else model.links.added_to(ppci, positive), model.options)

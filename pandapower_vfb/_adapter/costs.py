@@ -46,9 +46,9 @@ _ZERO_SEQUENCE = {
 @dataclass(frozen=True)
 class CostRow:
     place: str
-    """Such as ``costs, row 3``."""
+    """Where the row stands, in words, such as ``costs, row 3``."""
     cells: Mapping[str, Any]
-    """Those that are filled."""
+    """The row's filled cells, by column."""
 
     @classmethod
     def checked(cls, place: str, given: Mapping[str, Any]) -> CostRow:
@@ -101,7 +101,7 @@ class CostRow:
 
 
 def cost_rows(costs: Any, name: str = "costs") -> list[CostRow]:
-    """If the index has no name, its labels are row numbers. Otherwise they say in words where each row stands."""
+    """The checked rows of a table of costs. An index named ``place`` says in words where each row stands."""
     if not isinstance(costs, pd.DataFrame):
         raise InvalidArgument(f"costs must be a DataFrame, or a CSV or Excel file, not {type(costs).__name__}")
     if len(costs) > MOST_ROWS:
@@ -122,12 +122,12 @@ def cost_rows(costs: Any, name: str = "costs") -> list[CostRow]:
 
 @dataclass(frozen=True)
 class Catalogue:
-    """A plan takes at most one choice from each group."""
+    """The measures that the costs allow on a net, in groups. A plan takes at most one choice from each group."""
 
     branches: dict[tuple[str, int], list[Choice]] = field(default_factory=dict)
-    """By line or transformer."""
+    """The choices for each line or transformer, by table and label."""
     regulators: dict[int, list[Choice]] = field(default_factory=dict)
-    """By the node that they would hold. All transformers there get a controller together."""
+    """The choices of tap controllers, by the node that they would hold. All transformers there get one together."""
     power_factors: list[Choice] = field(default_factory=list)
     curtailments: list[Choice] = field(default_factory=list)
     moves: list[Choice] = field(default_factory=list)
@@ -135,7 +135,7 @@ class Catalogue:
 
     @classmethod
     def of(cls, rows: Sequence[CostRow], net: Any, plant: Plant, nodes: pd.Series, phases: int) -> Catalogue:
-        """``nodes`` has the model's node for each bus, and -1 if it is not supplied."""
+        """The catalogue that these rows of costs allow. ``nodes`` has each bus's node, or -1 if it is not supplied."""
         own = cls()
         cheapest: dict[tuple[str, int], dict[str | None, Measure]] = {}
         for row in rows:
@@ -169,7 +169,7 @@ class Catalogue:
         return [kind for kind in KINDS if kind in offered]
 
     def without_types(self, element: str, labels: set[int]) -> Catalogue:
-        """These rows keep their type, and get no controller."""
+        """The catalogue without new types and controllers for these rows. Parallel circuits stay."""
 
         def is_barred(one: Measure) -> bool:
             return one.measure != "parallel" and one.element == element and one.element_index in labels

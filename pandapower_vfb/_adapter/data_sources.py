@@ -31,9 +31,9 @@ class Schedule:
     source: Any
     profile_name: Any
     scale_factor: Any
-    """What the source is given."""
+    """The ``scale_factor`` that the controller passes to its data source."""
     factor: Any = 1.0
-    """By which the controller multiplies the answer."""
+    """The factor by which the controller multiplies the source's values."""
 
     def own_steps(self) -> pd.Index | None:
         """The labels of the source's table, or else the numbers that ``run_timeseries`` counts. None without either."""
@@ -49,7 +49,7 @@ class Schedule:
         return pd.RangeIndex(count)
 
     def table(self, steps: pd.Index) -> pd.DataFrame:
-        """Step by row."""
+        """The values that the controller would write, with a row for each step and a column for each element."""
         if not behaves_as(self.source, [DFData]):
             return pd.DataFrame(self._asked(steps) * self.factor, steps, self.rows)
         names, frame = _listed(self.profile_name), self.source.df
@@ -80,7 +80,7 @@ class Schedule:
 
 
 def schedules_of(net: Any) -> Iterator[Schedule]:
-    """Refuses a controller with a data source, if what it does with the values is not known."""
+    """The schedules of a net's controllers. Refuses one with a data source, if its use of the values is not known."""
     for name, control in _with_data(net):
         # A DERController is a PQController, and that is a ConstControl.
         step = getattr(control.time_step, "__func__", None)
@@ -114,7 +114,7 @@ def without_const_controls(net: Any) -> Any:
 
 
 def numbers_in(frame: pd.DataFrame) -> np.ndarray:
-    """With NaN for what is no real number. A table of floats is not copied."""
+    """A table's values as floats, with NaN for what is no real number. A table of floats is not copied."""
     if all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes):
         return frame.to_numpy()
     frame = frame.infer_objects()  # flags among numbers come as objects
@@ -134,7 +134,7 @@ def _has_own_names(control: Any) -> bool:
 
 
 def _profile_names(control: Any) -> dict[str, Any]:
-    """By the column that each fills."""
+    """The names of a controller's profiles, by the column that each fills."""
     if not _has_own_names(control):
         return {control.variable: control.profile_name}
     names = {"p_mw": control.p_profile, "q_mvar": None if isinstance(control, DERController) else control.q_profile}

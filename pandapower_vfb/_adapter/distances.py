@@ -17,13 +17,16 @@ MOST_DETOUR = 10.0  # a typical line's length over the distance of its ends, or 
 
 class Distances(NamedTuple):
     km: pd.Series
-    """By bus, with NaN where it has no geodata."""
+    """The distance in km by bus, with NaN where a bus has no geodata."""
     unit: str
-    """That of the geodata."""
+    """The unit that the geodata is taken to have."""
 
 
 def distances_from(net: Any, bus: int) -> Distances:
-    """pandapower stores no unit with its geodata, so this takes the one that agrees best with the lines' lengths."""
+    """The distances of all buses from one.
+
+    pandapower stores no unit with its geodata, so this takes the one that agrees best with the lines' lengths.
+    """
     points = map(points_in, Sketch.of(net).buses["geo"])
     xy = np.array([own[0] if len(own) == 1 else [np.nan, np.nan] for own in points])
     if np.isnan(start := xy[net.bus.index.get_loc(bus)]).any():

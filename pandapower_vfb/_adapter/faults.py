@@ -85,7 +85,7 @@ def _needs(net: Any, case: str) -> Iterator[tuple[str, Any, tuple[str, ...]]]:
 
 
 def _is_converter(net: Any) -> np.ndarray:
-    """A gap counts as True, which is the default of ``create_sgen``."""
+    """For each sgen, whether it is a converter. A gap counts as True, which is the default of ``create_sgen``."""
     return column(net, "sgen", "current_source") != 0
 
 
@@ -110,10 +110,10 @@ class _Impedances(NamedTuple):
 
 
 class Faults:
-    """For the ``case`` "min" or "max". Arrays by bus follow ``net.bus``, and have NaN where there is no source."""
+    """Fault levels in the ``case`` "min" or "max". Arrays follow ``net.bus``, and have NaN where there is no source."""
 
     def __init__(self, net: Any, case: str) -> None:
-        """It writes into the net, which must come from `with_own_tables`."""
+        """Factor the short-circuit network. This writes into the net, which must come from `with_own_tables`."""
         try:
             ppci = _short_circuit_network(net, case)
             buses = ppci["bus"]
@@ -130,7 +130,7 @@ class Faults:
         for part in self._parts:
             power[part.faults] /= np.abs(part.diagonal[part.faults])
         self.machines_mva = self._by_bus(power)
-        """Without the converters, which the minimum case leaves out."""
+        """The short-circuit power by bus in MVA, without the converters, which the minimum case leaves out."""
         self.machines_ka = self._by_bus(power * self._ka_per_mva)
         rows = in_service(net.sgen) & _is_converter(net)
         feeds = (column(net, "sgen", "sn_mva") * column(net, "sgen", "k"))[rows]
@@ -138,7 +138,9 @@ class Faults:
         """What the net's converters feed: k times their rating."""
 
     def converters_ka(self, feeds_mva: np.ndarray) -> np.ndarray:
-        """From rows of what converters feed at each bus, to rows of the phasor that they add to a fault at each bus."""
+        """The phasor in kA that converters add to a fault at each bus, for each row of the MVA that
+        they feed by bus.
+        """
         is_live = self._nodes >= 0
         feeds = np.zeros((len(self._ka_per_mva), len(feeds_mva)))
         np.add.at(feeds, self._nodes[is_live], feeds_mva.T[is_live])

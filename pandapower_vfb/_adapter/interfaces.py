@@ -89,7 +89,7 @@ class Interface:
 
     @property
     def _limits(self) -> np.ndarray:
-        """A row for the intact grid and one for outages, with NaN for no limit."""
+        """The limits in MW: a row for the intact grid and one for outages, with NaN for no limit."""
         limits = np.array([getattr(self, name) for name in LIMITS], float).reshape(2, 2)
         return np.where(np.isnan(limits), limits[0], limits)
 
@@ -111,7 +111,7 @@ class _Flow:
         return replace(self, parts=tuple(part.on(grid, grid.is_dead) for part in self.parts))
 
     def formula(self, layout: Layout) -> Expression:
-        """In MW."""
+        """The formula of the active power through the interface, in MW."""
         terminals = (part.only(np.array([row])) for part in self.parts for row in range(len(part)))
         terms = [self._power(one, layout) for one in terminals] or [0.0 * layout.read("vm", np.zeros(1, int))]
         while len(terms) > 1:  # in pairs, or a long sum would nest too deeply
@@ -139,7 +139,7 @@ class _Flow:
 
 @dataclass(frozen=True, eq=False)
 class MinFlow(Threshold):
-    """``indices`` are the interfaces' names."""
+    """A lower limit on the MW through interfaces. ``indices`` are the interfaces' names."""
 
     name: ClassVar[str] = "min_p_mw"
     sign: ClassVar[float] = 1.0
@@ -177,7 +177,7 @@ class MaxFlow(MinFlow):
 
 
 def interfaces_of(given: Any) -> tuple[Interface, ...]:
-    """From the option ``interfaces``. A result's file has each as a dict of its keywords."""
+    """The checked interfaces of the option ``interfaces``. A result's file has each as a dict of its keywords."""
     own = [given] if isinstance(given, Interface) else [] if given is None else given
     if not (isinstance(own, list | tuple) and all(isinstance(one, Interface | Mapping) for one in own)):
         raise InvalidArgument(f"interfaces must be a list of Interface, not {given!r}")
@@ -220,7 +220,10 @@ def _flow(net: Any, model: Model, interface: Interface) -> _Flow:
 
 
 def _conductors(net: Any, model: Model, interface: Interface) -> Iterator[tuple[int, int]]:
-    """Each with the end at which it counts. A branch that is off in every state has none."""
+    """The interface's conductors, each with the end at which it counts.
+
+    A branch that is off in every state has none.
+    """
     for table, row, side in interface._terminals:
         if row not in net[table].index:
             raise InvalidArgument(f"Interface {interface.name!r}: net.{table} has no row {row}")
@@ -230,13 +233,13 @@ def _conductors(net: Any, model: Model, interface: Interface) -> Iterator[tuple[
 
 
 def mark_interfaces(net: Any, interfaces: Sequence[Interface]) -> None:
-    """Let `interface_mw` find them in this copy of the user's net."""
+    """Store the interfaces in this copy of the user's net, where `interface_mw` finds them."""
     if interfaces:
         net[_KEY] = [[one.name, list(map(list, one._terminals))] for one in interfaces]
 
 
 def interface_mw(net: Any, name: Any, has_three_phases: bool) -> float:
-    """From the results of pandapower's own power flow."""
+    """The MW through an interface, from the results of pandapower's own power flow."""
     (terminals,) = (own for other, own in net[_KEY] if other == name)
     suffix, phases = ("_3ph", [f"_{phase}" for phase in PHASES]) if has_three_phases else ("", [""])
     cells = (

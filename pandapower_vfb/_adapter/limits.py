@@ -40,24 +40,24 @@ class Limits:
     unchecked: tuple[tuple[str, int], ...] = ()
     """Branches whose loading was to be checked, and that have no rating or no limit."""
     unmonitored: Mapping[tuple[str, int], float] = field(default_factory=dict)
-    """Those that ``min_ptdf`` leaves out in the intact grid, with their largest share of an axis."""
+    """The branches that ``min_ptdf`` leaves out in the intact grid, with their largest share of an axis."""
     monitoring: Monitoring | None = None
     loadings: tuple[Threshold, ...] = ()
-    """With ``monitoring``: the limits of loading in the intact grid, before any is left out."""
+    """The intact grid's limits of loading before any is left out, if there is ``monitoring``."""
 
     def without_outages(self) -> Limits:
-        """For a grid that loses rows on schedule. It keeps the intact grid's limits, monitored by its own flows."""
+        """The limits for a grid that loses rows on schedule: those of the intact grid, monitored by its own flows."""
         others = tuple(one for one in self.intact if self.monitoring is None or one.name != MaxLoading.name)
         return replace(self, after_outage=others + self.loadings)
 
     def after_an_outage(self, grid: Grid, axes: Sequence[Sequence[Change]], model: Model) -> Limits:
-        """The grid and the axes are as that outage leaves them."""
+        """The limits that hold after an outage, given the grid and the axes as that outage leaves them."""
         if self.monitoring is None:
             return replace(self, intact=self.after_outage)
         return replace(self, intact=self.monitoring.thinned(self.after_outage, grid, axes, model))
 
     def on(self, grid: Grid, moves_vm: np.ndarray) -> list[Threshold]:
-        """Those that apply to a variant of the grid."""
+        """The limits that apply to a variant of the grid."""
         return [limit.on(grid, moves_vm) for limit in self.intact]
 
 

@@ -74,23 +74,23 @@ def close_all(net: Any, joints: Mapping[Joint, list[int]]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Arrays have an entry for each link. Nodes and branches are those of one phase."""
+    """The links of a model, with an entry for each in every array. Nodes and branches are those of one phase."""
 
     joints: Sequence[Joint]
     switches: Sequence[list[int]]
     open_switches: frozenset[int]
-    """Those of them that are open in the net as given."""
+    """The links' switches that are open in the net as given."""
     branches: np.ndarray
-    """The one that each joint is at."""
+    """The branch that each joint is at."""
     is_coupler: np.ndarray
     """Whether the link is all that there is between two buses. Its branch is then without effect."""
     nodes: np.ndarray
-    """The two that each joins, as (2, links)."""
+    """The two nodes that each link joins, as (2, links)."""
     far_buses: np.ndarray
     """The other bus of a coupler, and otherwise the joint's own."""
     first_node: int
     first_branch: int
-    """The links' own nodes and branches follow all others."""
+    """The first of the links' own branches. These, and the links' own nodes, follow all others."""
     closed: Grid | None = None
     """The model's grid with every link closed."""
 
@@ -98,7 +98,10 @@ class Links:
     def of(
         cls, net: Any, joints: Mapping[Joint, list[int]], branches: Mapping[str, Any], ppci: Mapping[str, Any]
     ) -> Links:
-        """``net`` is as given, and ``ppci`` and its ``branches`` come from a copy after `close_all`."""
+        """The links at these joints.
+
+        ``net`` is as given; ``ppci`` and ``branches`` are from a copy after `close_all`.
+        """
         kept, cells = [], []
         for joint in (joint for joint in joints if joint.table in branches):
             (labels, rows), table = branches[joint.table], net[joint.table]
@@ -151,7 +154,7 @@ class Links:
         return STIFFNESS * attached * (1 + np.arange(len(attached)) * (5**0.5 - 1) / 2 % 1)
 
     def in_grid(self, grid: Grid) -> Grid:
-        """For the grid of `added_to`. The first guess takes each link for a short line."""
+        """The grid of `added_to`, prepared for a first guess that takes each link for a short line."""
         susceptance = grid.susceptance.copy()
         susceptance[self.first_branch :] = np.abs(susceptance[self.first_branch :])
         return replace(grid, susceptance=susceptance, behind_sources=self.middles)
@@ -172,7 +175,7 @@ class Links:
         return np.concatenate([self.first_branch + len(is_on) + np.flatnonzero(~is_on), self.branches[is_dropped]])
 
     def fused(self, is_closed: np.ndarray, buses: Collection[int] = ()) -> list[set[int]]:
-        """The sets of nodes that couplers join in such a state."""
+        """The sets of nodes that couplers join, with these links closed and these buses out of service."""
         groups = DisjointSet()
         list(self._merged(is_closed & ~self._is_at(buses), groups))
         return groups.subsets()

@@ -22,9 +22,9 @@ _TABLES = ("load", "sgen", "shunt")
 @dataclass(frozen=True, eq=False)
 class LostUnits:
     changes: tuple[Change, ...]
-    """They take away the power of the loads and sgens."""
+    """The changes that take away the power of the failed loads and sgens."""
     admittances: dict[int, complex]
-    """Of the shunts, by node."""
+    """The admittances of the failed shunts, by node."""
     shares: dict[int, tuple[complex, complex]]
     """By node, the shares of constant current and impedance among the loads that are left."""
 
@@ -49,13 +49,13 @@ class LostUnits:
         return replace(grid, shunts=shunts, current_share=shares[0], impedance_share=shares[1])
 
     def load_mw(self, is_counted: np.ndarray, model: Model) -> float:
-        """That of the failed loads, but for those at the buses that are counted already."""
+        """The MW of the failed loads, except for those at the buses that are counted already."""
         loads = (one for one in self.changes if (one.table, one.column) == ("load", "p_mw"))
         return -sum(float(one.amounts[~is_counted[model.buses.get_indexer(one.buses)]].sum()) for one in loads)
 
 
 def check_uncontrolled(model: Model, label: OutageLabel, outage: Outage) -> None:
-    """A controller's device would go on feeding in."""
+    """Refuse the outage of a controlled unit, since the controller's device would go on feeding in."""
     for table in _TABLES:
         if failed := getattr(outage, table):
             set_here = (readout.cell[1] for readout in model.controls.readouts if readout.cell[0] == table)
@@ -76,7 +76,7 @@ class _Reader:
     outage: Outage
 
     def places(self, table: str) -> np.ndarray:
-        """Of the failed rows that count in the model."""
+        """The positions of a table's failed rows that are in service and supplied."""
         rows = self.net[table]
         is_live = in_service(rows) & (self.model.nodes_of(rows["bus"]) >= 0)
         return np.flatnonzero(is_live & rows.index.isin(getattr(self.outage, table)))
@@ -109,7 +109,9 @@ class _Reader:
         return found
 
     def shares(self) -> Iterator[tuple[int, tuple[complex, complex]]]:
-        """As in pandapower, a bus has the plain mean of its loads' shares."""
+        """Each affected node with its loads' shares of constant current and impedance: their plain mean, as in
+        pandapower.
+        """
         loads, model = self.net.load, self.model
         if model.wiring is not None or not model.options["voltage_depend_loads"]:
             return

@@ -27,7 +27,7 @@ _LIMITS = {"min_p_mw": "PMIN", "max_p_mw": "PMAX", "min_q_mvar": "QMIN", "max_q_
 def net_of_case(
     base_mva: float, bus: pd.DataFrame, gen: pd.DataFrame, branch: pd.DataFrame, dcline: pd.DataFrame
 ) -> Any:
-    """The tables have MATPOWER's names for their columns. A bus's label is one below its number."""
+    """The net of a case's tables, whose columns have MATPOWER's names. A bus's label is one below its number."""
     net = empty_net(sn_mva=base_mva)
     # RATE_A is a power, and a branch is a pi circuit.
     net.user_pf_options.update(line_loading="power", trafo_loading="power", trafo_model="pi")
@@ -40,7 +40,7 @@ def net_of_case(
 
 
 def rows_by_number(net: Any) -> dict[str, dict[int, tuple[str, int]]]:
-    """For each of a case's tables, the net's table and label by the row's number. Names keep it for this purpose."""
+    """For each MATPOWER table, the net's table and label by the row's number, which the elements' names keep."""
     found: dict[str, dict[int, tuple[str, int]]] = {"bus": {}, "gen": {}, "branch": {}}
     for table in ("line", "trafo", "gen", "sgen", "ext_grid"):
         for label, name in net[table]["name"].items():
@@ -59,7 +59,7 @@ def _labels(numbers: pd.Series) -> np.ndarray:
 
 
 def _arrays(table: pd.DataFrame, **columns: str) -> dict[str, np.ndarray]:
-    """Plain arrays, because pandapower would align a Series by its index. Its word for no limit is NaN."""
+    """A table's columns as arrays, since pandapower would align a Series by its index. No limit becomes NaN."""
     return {name: table[column].replace([np.inf, -np.inf], np.nan).to_numpy() for name, column in columns.items()}
 
 
@@ -83,7 +83,7 @@ def _add_buses(net: Any, bus: pd.DataFrame) -> None:
 
 
 def _bus_types(bus: pd.DataFrame, running: pd.DataFrame) -> pd.Series:
-    """Where no reference bus has a generator in service, the first PV bus that has one is the reference."""
+    """The bus types. If no reference bus has a generator in service, the first PV bus with one is the reference."""
     types, is_fed = bus["BUS_TYPE"].copy(), bus.index.isin(running["bus"])
     if not (is_fed & (types == _REFERENCE)).any():
         if not (candidates := is_fed & (types == _PV)).any():
@@ -94,7 +94,7 @@ def _bus_types(bus: pd.DataFrame, running: pd.DataFrame) -> pd.Series:
 
 
 def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> None:
-    """MBASE is the base of a machine's per-unit data. As ``sn_mva`` it would be a rating, so it is left out."""
+    """Add the generators. MBASE is left out: it is a per-unit base, and as ``sn_mva`` it would be a rating."""
     gen = gen.assign(is_on=gen["GEN_STATUS"] > 0)
     running = gen[gen["is_on"]]
     set_points = running.groupby("bus")["VG"].last()  # as in MATPOWER, the last one in service counts
@@ -155,7 +155,10 @@ def _add_lines(net: Any, branch: pd.DataFrame) -> None:
 
 
 def _add_transformers(net: Any, branch: pd.DataFrame) -> None:
-    """MATPOWER's tap is at the start of a branch, and ours at the high-voltage side. So a step-up is turned round."""
+    """Add the transformers.
+
+    MATPOWER's tap is at the start of a branch, and ours at the high-voltage side. So a step-up is turned round.
+    """
     is_up, tap = (branch["start_kv"] < branch["end_kv"]).to_numpy(), branch["TAP"].to_numpy()
     referred = np.where(is_up, tap**2, 1.0)
     r, x, b = (branch[name].to_numpy() * referred**power for name, power in (("BR_R", 1), ("BR_X", 1), ("BR_B", -1)))
@@ -190,7 +193,10 @@ def _add_transformers(net: Any, branch: pd.DataFrame) -> None:
 
 
 def _add_dclines(net: Any, dcline: pd.DataFrame) -> None:
-    """``runpf`` leaves them out unless ``toggle_dcline`` was called, which a case file does not say."""
+    """Add the DC lines.
+
+    ``runpf`` leaves them out unless ``toggle_dcline`` was called, which a case file does not say.
+    """
     for row in dcline.replace([np.inf, -np.inf], np.nan).itertuples():
         pp.create_dcline(
             net, int(row.F_BUS) - 1, int(row.T_BUS) - 1, row.PF, 100 * row.LOSS1, row.LOSS0, row.VF, row.VT,

@@ -32,7 +32,7 @@ class Measure(NamedTuple):
 
     measure: str
     cost: float
-    """Without the energy that curtailment loses."""
+    """The cost of the measure, without that of the energy which curtailment loses."""
     element: str | None = None
     element_index: int | None = None
     std_type: str | None = None
@@ -83,7 +83,7 @@ def type_of(net: Any, element: str, std_type: Any) -> dict[str, Any]:
 
 
 def has_tap_changer(cells: Any) -> bool:
-    """For a row of ``net.trafo``, or a type."""
+    """Whether a row of ``net.trafo``, or a type, has a tap changer that can move the voltage."""
     low, high, step = (cells.get(name) for name in ("tap_min", "tap_max", "tap_step_percent"))
     is_given = cells.get("tap_side") in ("hv", "lv") and not any(pd.isna(one) for one in (low, high, step))
     return bool(is_given and low < high and step and cells.get("tap_changer_type") not in ("Ideal",))
@@ -100,7 +100,7 @@ def _rows_by_type(net: Any, measures: Iterable[Measure]) -> dict[tuple[str, Any]
 
 
 def _write(table: pd.DataFrame, rows: list[int], name: str, value: Any) -> None:
-    """Without pandas' objections to a column's type."""
+    """Set some rows of one column, whose type is widened where pandas would object to the value."""
     is_number = isinstance(value, int | float | np.number | np.ndarray) and not isinstance(value, bool)
     is_number = is_number and (name not in table or table[name].dtype.kind in "fiu")
     given = table[name] if name in table else pd.Series(np.nan, table.index)
@@ -110,7 +110,7 @@ def _write(table: pd.DataFrame, rows: list[int], name: str, value: Any) -> None:
 
 
 def _give_type(net: Any, element: str, rows: list[int], std_type: str) -> None:
-    """As ``change_std_type``. A tap keeps its distance from the neutral position, as far as the new changer allows."""
+    """Change these rows' type like ``change_std_type``. A tap keeps its distance from neutral, as far as it can."""
     table, given = net[element], type_of(net, element, std_type)
     values = {name: value for name, value in given.items() if name in table or name in _OPTIONAL_TYPE_COLUMNS}
     if element == "trafo":

@@ -74,7 +74,10 @@ class Generators:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """On three phases, a bus has three consecutive nodes and a branch three conductors. Fields name the first."""
+    """A converted net. On three phases, a bus has three consecutive nodes and a branch three conductors.
+
+    Fields then name the first of the three.
+    """
 
     grid: Grid
     generators: Generators
@@ -91,7 +94,7 @@ class Model:
     branches: dict[str, tuple[pd.Index, np.ndarray]]
     """By table, its labels and their branches: a row for each winding, with -1 where it is switched off."""
     wiring: Wiring | None = None
-    """None unless the model has three phases."""
+    """What is known of the phases beyond the grid. None unless the model has three phases."""
     controls: Controls = field(default_factory=Controls)
     pools: tuple[Pool, ...] = ()
     """The groups that keep their limits while the axes move them."""
@@ -116,7 +119,7 @@ class Model:
         return nodes_behind(self.grid)
 
     def is_supplied(self, buses: Any) -> np.ndarray:
-        """In the net as given."""
+        """For each of these buses, whether it is supplied in the net as given."""
         nodes = self.nodes_of(buses)
         return (nodes >= 0) & ~self.grid.is_dead[nodes]
 
@@ -131,7 +134,7 @@ class Model:
         return self.closed_grid.switched_off(self.on_phases(breaks * len(self.phases)).ravel())
 
     def _check_couplers(self, groups: Iterable[set[int]], running: np.ndarray, state: str) -> None:
-        """Between two nodes that each hold their voltage, the current of a link is undetermined."""
+        """Refuse a coupler between two nodes that each hold their voltage, since its current is undetermined."""
         buses = self.generators.buses[running]
         holding = dict(zip((self.nodes_of(buses) // len(self.phases)).tolist(), buses.tolist(), strict=True))
         for group in groups:
@@ -179,7 +182,7 @@ class Model:
         return order, labels[order]
 
     def on_phases(self, first: np.ndarray) -> np.ndarray:
-        """From first nodes or conductors to those of every phase, along a new first axis. -1 stays."""
+        """The nodes or conductors of every phase, along a new first axis, from those of the first. -1 stays -1."""
         if self.wiring is None:
             return np.array([first])
         return np.array([np.where(first < 0, first, first + phase) for phase in range(len(self.phases))])

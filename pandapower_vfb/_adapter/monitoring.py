@@ -43,7 +43,7 @@ class Monitoring:
     def thinned(
         self, limits: Sequence[Threshold], grid: Grid, axes: Sequence[Sequence[Change]], model: Model
     ) -> tuple[Threshold, ...]:
-        """Without the loading of the elements that carry too little of each axis."""
+        """The limits without the loading of the elements that carry less than ``min_ptdf`` of every axis."""
         is_dropped = np.max([self.shares(grid, changes, model) for changes in axes], axis=0) < self.min_ptdf
         return tuple(
             replace(limit, thresholds=np.where(is_dropped[limit.branches], np.nan, limit.thresholds))

@@ -102,7 +102,7 @@ class Outage:
 
     @property
     def rows(self) -> dict[str, tuple[int, ...]]:
-        """Those that fail, by table."""
+        """The labels of the rows that fail, by table."""
         return {table: getattr(self, table) for table in OUTAGE_TABLES if getattr(self, table)}
 
 
@@ -126,7 +126,7 @@ def _is_label(value: Any) -> bool:
 
 
 def outages_of(net: Any, cases: Any) -> dict[OutageLabel, Outage]:
-    """From the option ``nminus1_cases``."""
+    """The checked outages of the option ``nminus1_cases``, by their labels."""
     if isinstance(cases, str) and cases == "all":
         cases = {element: {"index": net[element].index[in_service(net[element])]} for element in _ALL}
     cases = [cases] if isinstance(cases, Outage) else cases
@@ -187,7 +187,7 @@ def check_outage(net: Any, outage: Outage) -> None:
 
 
 def label_of(outage: Any) -> OutageLabel | None:
-    """From the argument ``outage`` of ``net_at``. None stands for the intact grid."""
+    """The label for the argument ``outage`` of ``net_at``. None stands for the intact grid."""
     if isinstance(outage, Outage):
         return OutageLabel(NAMED, outage.name)
     if not (

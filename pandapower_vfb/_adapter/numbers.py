@@ -11,7 +11,7 @@ from pandapower_vfb._errors import InvalidArgument
 
 
 def is_number(value: Any) -> bool:
-    """Whether a float can hold it. True and False are not numbers here."""
+    """Whether a value is a number that a float can hold. True and False are not numbers here."""
     is_huge = isinstance(value, int) and abs(value) > sys.float_info.max
     return isinstance(value, Real) and not isinstance(value, bool) and not is_huge
 

@@ -79,7 +79,7 @@ def _nested(stored: Mapping[str, Any], name: str) -> Mapping[str, Any]:
 
 
 def _as_runpp_reads(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """``runpp`` takes stored switches by their truth, so that "auto" is True and None is False."""
+    """The stored options as ``runpp`` reads them: flags by their truth, so that "auto" is True and None is False."""
     read = {name: value for name, value in stored.items() if value is not None}
     read |= {name: False for name in stored.keys() - read.keys() if isinstance(HONOURED.get(name), bool)}
     if isinstance(read.get("calculate_voltage_angles"), str) and read["calculate_voltage_angles"] == "auto":

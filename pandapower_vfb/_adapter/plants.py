@@ -26,7 +26,7 @@ USUAL_K = 1.2
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """All but its rating, which is the coordinate."""
+    """A planned plant, described in all but its rating, which is the coordinate."""
 
     bus: int
     sign: str = "generation"
@@ -129,6 +129,8 @@ def checked_profile(profile: Any) -> pd.Series | None:
 
 
 def _voltage_dependence(net: Any, bus: int) -> dict[str, float]:
-    """pandapower averages the shares of a bus's loads, so a new load must have that average to leave it alone."""
+    """The shares of voltage dependence for a new load: the bus's mean, which pandapower's averaging
+    then leaves alone.
+    """
     loads = net.load[in_service(net.load) & (net.load["bus"] == bus)]
     return {name: float(loads[name].mean()) for name in loads if name.startswith("const_") and len(loads)}

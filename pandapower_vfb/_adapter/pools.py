@@ -49,7 +49,7 @@ class Pool:
     is_clipped: bool
     """Whether a set-point outside its limits starts from the nearest one."""
     first_slot: int = 0
-    """That of the total. The `slots` follow."""
+    """The position of the group's total in ``inputs``. The `slots` follow it."""
 
     @property
     def size(self) -> float:
@@ -63,7 +63,7 @@ class Pool:
 
     @property
     def slots(self) -> np.ndarray:
-        """A row for each kind of input, and a column for each unit."""
+        """The pool's positions in ``inputs``, with a row for each kind of input and a column for each unit."""
         count = 7 + 3 * self.has_q_stops
         return self.first_slot + 1 + np.arange(count * len(self.rows)).reshape(count, -1)
 
@@ -124,7 +124,7 @@ class Pool:
         return drops_out or bool(may_change and np.isfinite(self.p_limits).any())
 
     def device(self, model: Model) -> Sharing:
-        """On three phases, a unit is in it once for each."""
+        """The device that shares the move among the units. On three phases, it has each unit once for each phase."""
         nodes = model.spread(self.buses)
         units = np.tile(np.arange(len(self.rows)), len(nodes))
         slots = np.vstack([np.full(len(self.rows), self.first_slot), self.slots[:_LOWER_END]])[:, units]
@@ -163,7 +163,7 @@ def with_pools(
 
 
 def _read(net: Any, model: Model, changes: Sequence[Change], keeps_p: bool) -> Pool | None:
-    """From the change of a group's P, and that of its Q if it has one. None if no limit applies."""
+    """The pool for the change of a group's P, and of its Q if it has one. None if no limit applies."""
     active, *reactive = changes
     table, moves = active.table, active.amounts != 0
     rows, amounts = active.rows[moves], active.amounts[moves]
@@ -187,7 +187,7 @@ def _read(net: Any, model: Model, changes: Sequence[Change], keeps_p: bool) -> P
 
 
 def _number(pool: Pool, change: Change, found: list[tuple[Pool, Change]]) -> int:
-    """That of the pool among those found, to which it is added if it is new."""
+    """The pool's number among those ``found``, to which it is added if it is new."""
     has_limits = {"enforce_p_lims": pool.p_limits, "enforce_q_lims": pool.q_limits}
     for number, (other, other_change) in enumerate(found):
         if other.table != pool.table:
@@ -208,7 +208,7 @@ def _number(pool: Pool, change: Change, found: list[tuple[Pool, Change]]) -> int
 
 
 def _refuse_unseen(pool: Pool, change: Change, model: Model) -> None:
-    """Other devices take a unit's P from the axis itself, and would not see it drop out."""
+    """Refuse a unit that another device reads, which takes its P from the axis and would not see it drop out."""
     watched = [row for copies in model.controls.copies if copies.table == pool.table for row in copies.rows.tolist()]
     for rows, why in ((watched, "has a controller"), (change.rows[change.in_delta(model)], "is of type 'delta'")):
         if len(rows := np.intersect1d(pool.rows, rows)):

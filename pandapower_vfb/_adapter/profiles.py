@@ -44,7 +44,7 @@ COLUMNS = (
 )
 """The pairs of table and column that may have a profile."""
 FOR_ALL_ROWS = tuple((element, "scaling") for element in POWER_COLUMNS)
-"""Those in which one curve may serve every row."""
+"""The pairs of table and column in which one curve may serve every row."""
 CARRIED = ("net", *simbench_profiles.PERIODS)
 """The words for profiles that the net carries."""
 _FORM = """profiles must be "net", "year", "study-cases", or a dict of DataFrames such as {("load", "p_mw"): table}"""
@@ -87,7 +87,7 @@ class Profiles:
         return Profiles(self.steps[positions], tuple(replace(one, cells=one.cells[positions]) for one in self.tables))
 
     def position(self, label: Any) -> int | None:
-        """Where a step is. A time may be given as text, in the steps' own zone, or by its number from 0."""
+        """The position of a step. A time may be given as text, in the steps' own zone, or by its number from 0."""
         is_dated = isinstance(self.steps, pd.DatetimeIndex)
         if is_dated and isinstance(label, int | np.integer) and not isinstance(label, bool):
             return int(label) if 0 <= label < len(self.steps) else None
@@ -121,7 +121,7 @@ def write_cells(net: Any, element: str, column: str, rows: np.ndarray, cells: An
 
 
 def read_profiles(net: Any, given: Any, controllers: str | None, further: Iterable[tuple[str, str]] = ()) -> Profiles:
-    """``further`` are pairs of table and column that may have a profile beside `COLUMNS`.
+    """The checked profiles. ``further`` are pairs of table and column that may have a profile beside `COLUMNS`.
 
     Unless ``controllers`` are off or frozen, the profiles must replace every time series that these carry.
     """
@@ -151,7 +151,7 @@ def read_profiles(net: Any, given: Any, controllers: str | None, further: Iterab
 
 
 def zone_advice(*steps: pd.Index) -> str:
-    """For a message about steps that do not match."""
+    """A sentence for a message about steps that do not match, if only some have a time zone. Else empty."""
     kinds = {one.tz is None for one in steps if isinstance(one, pd.DatetimeIndex)}
     return " Only one of them has a time zone: use tz_localize, or the command's --time-zone." * (len(kinds) > 1)
 

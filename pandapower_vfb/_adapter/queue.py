@@ -42,7 +42,7 @@ class Promise:
 
 
 def promises_of(queue: Any) -> tuple[Promise, ...]:
-    """From the option's value, checked as far as that needs no net."""
+    """The entries of the option ``queue``, checked as far as that needs no net."""
     if queue is None:
         return ()
     if not is_list_like(queue, allow_sets=False) or isinstance(queue, Mapping | pd.Series):
@@ -59,7 +59,7 @@ def promises_of(queue: Any) -> tuple[Promise, ...]:
 
 
 def promise_of(cells: Mapping[str, Any]) -> Promise:
-    """From a row of a table, by column. A gap in an optional column stands for the default."""
+    """The entry for a table's row, given by column. A gap in an optional column stands for the default."""
     given = {name: cell for name, cell in cells.items() if is_list_like(cell) or not (pd.isna(cell) or cell == "")}
     if missing := [name for name in COLUMNS if name not in given]:
         raise InvalidArgument(f"{missing[0]} is missing")
@@ -105,7 +105,7 @@ class Built:
 
     @classmethod
     def of(cls, shares: np.ndarray) -> Built:
-        """Most shares are 0 or 1, and as whole numbers they keep a table short."""
+        """The variation at these shares. Most are 0 or 1, which are kept as whole numbers to keep a table short."""
         is_whole = shares % 1 == 0
         return cls(tuple((shares.astype(int) if is_whole.all() else shares).tolist()))
 
@@ -122,29 +122,29 @@ class Built:
 
 
 def built_in_words(shares: Sequence[float]) -> str:
-    """Such as ``3 of 10 promised connections built``."""
+    """The shares in words, such as ``3 of 10 promised connections built``."""
     count, whole = int(np.count_nonzero(shares)), counted(len(shares), "promised connection")
     return f"{count} of {whole} built" + ", some in part" * any(0 < share < 1 for share in shares)
 
 
 @dataclass(frozen=True, eq=False)
 class Queue:
-    """The entries on a converted net."""
+    """The entries of a queue, on a converted net."""
 
     promises: tuple[Promise, ...]
     slots: np.ndarray
-    """The entries of `Direction.values` that any of them moves."""
+    """The positions in `Direction.values` that any entry of the queue moves."""
     amounts: sparse.csr_array
-    """Entry by slot, at full size and full output."""
+    """What each entry adds at full size and full output, as (entries, slots)."""
     share_amounts: sparse.csr_array
-    """The same for the inputs that tell a Q model its plant's output as a share of the rating."""
+    """What each entry adds to the inputs that tell a Q model its plant's output as a share of the rating."""
     profiles: np.ndarray | None
     """Step by distinct profile, of which the first is 1 throughout. None if no entry has one."""
     profile_numbers: np.ndarray
 
     @classmethod
     def on(cls, model: Model, promises: Sequence[Promise], steps: pd.Index | None) -> tuple[Model, Queue]:
-        """Also the model with the entries' Q models, in which entry i is the plant number -1 - i."""
+        """The model with the entries' Q models, and the queue on it. Entry i is the model's plant number -1 - i."""
         for number, promise in enumerate(promises):
             try:
                 supplied_node(promise.plant.bus, model)
@@ -179,7 +179,7 @@ class Queue:
         return None if self.is_load.all() else Built.of(1.0 * ~self.is_load)
 
     def outputs(self, positions: np.ndarray) -> np.ndarray:
-        """Step by entry, as shares of the ratings."""
+        """Each entry's output as a share of its rating, as (steps, entries)."""
         if self.profiles is None:
             return np.ones((len(positions), len(self)))
         return self.profiles[positions][:, self.profile_numbers]

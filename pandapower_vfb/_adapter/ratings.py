@@ -25,7 +25,7 @@ class Terminals(NamedTuple):
     side: int
     mva: np.ndarray
     kv: np.ndarray | None
-    """None if the rating is one of power, which holds at any voltage."""
+    """The rated voltage, or None if the rating is one of power, which holds at any voltage."""
 
 
 def rated_terminals(net: Any, model: Model) -> Iterator[Terminals]:
@@ -69,7 +69,7 @@ def fused_switches(net: Any, model: Model) -> list[int]:
 
 
 def _rated_switches(net: Any, model: Model) -> np.ndarray:
-    """Those that are closed, or that a plan may close."""
+    """The positions of the switches that have a rating, and are closed or may be closed by a plan."""
     if not len(net.switch):
         return np.zeros(0, int)
     rating = column(net, "switch", "in_ka")
@@ -78,7 +78,10 @@ def _rated_switches(net: Any, model: Model) -> np.ndarray:
 
 
 def _switch_terminals(net: Any, model: Model, rows: np.ndarray) -> Iterator[Terminals]:
-    """As in ``res_switch``, a switch carries the larger of a line's two currents, or that of its own winding."""
+    """The terminals whose current these switches carry.
+
+    As in ``res_switch``, a switch carries the larger of a line's two currents, or that of its own winding.
+    """
     table, mva = net.switch.iloc[rows], 3**0.5 * column(net, "switch", "in_ka")[rows]
     places: dict[str, tuple[str, list[tuple[int, int, str | None]]]] = {
         "b": ("switch", [(0, 0, None), (0, 1, None)]),

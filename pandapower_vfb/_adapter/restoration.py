@@ -28,7 +28,7 @@ Ways = dict[int, list[tuple[int, int]]]
 
 
 def plans_of(net: Any, outages: Mapping[Any, Outage], restoration: str) -> dict[Any, list[Plan]]:
-    """For each outage that has any, under its key. Plans that only close come first, and the shortest among them."""
+    """The switching plans of each outage that has any, by its key: first those that only close, the shortest first."""
     plans = {key: [Plan(tuple(one.close), tuple(one.open))] for key, one in outages.items() if one.close or one.open}
     if restoration == "none" or net.switch["closed"].all():
         return plans
@@ -87,11 +87,11 @@ class Topology:
             for name, table in slacks.items()
             for row, bus in table["bus"][in_service(table)].items()
         ]
-        """The table, the row and the vertex of each."""
+        """The table, the row and the vertex of each slack."""
         self._read_switches(net, joints)
         parts = self._parts(self._is_alive(None) & self.is_closed, self._slacks(None))
         self.buses = np.flatnonzero(parts[: len(net.bus)] == parts[self.supply])
-        """Those that the net as given supplies."""
+        """The positions of the buses that the net as given supplies."""
 
     def _read_switches(self, net: Any, joints: Sequence[Joint]) -> None:
         at, switchable = switches_at(net), _switchable(net)
@@ -110,7 +110,9 @@ class Topology:
                 self.opening[edge] = min(usable)
 
     def plans(self, outage: Outage, transfers: bool) -> Iterator[Plan]:
-        """None if the outage cuts off nothing that can be supplied again."""
+        """The plans that restore supply after an outage. There are none if it cuts off nothing that can be supplied
+        again.
+        """
         is_alive, slacks = self._is_alive(outage), self._slacks(outage)
         parts = self._parts(is_alive & self.is_closed, slacks)
         ways: Ways = {}

@@ -37,7 +37,7 @@ class Variation(Protocol):
     def apply(self, variant: Variant, model: Model) -> Variant: ...
 
     def labels(self) -> dict[str, Any]:
-        """Its cells in a result's tables, by column."""
+        """The variation's cells in a result's tables, by column."""
 
 
 class Reconfiguring(ABC):

@@ -34,15 +34,15 @@ class Way(NamedTuple):
     """A group's move up or down. Each unit moves by its share of a level, which rises from zero."""
 
     levels: np.ndarray
-    """That at which each unit drops out. It is infinite for those that are still moving at the end."""
+    """The level at which each unit drops out. It is infinite for those that are still moving at the end."""
     end: np.ndarray
     """By step, the total at which no unit is left, or at which those that are left would undo each other's moves."""
     last: np.ndarray
-    """By step, the unit whose limit that is."""
+    """By step, the unit whose limit sets the ``end``."""
 
     @classmethod
     def of(cls, shares: np.ndarray, rooms: np.ndarray, sense: int) -> Way:
-        """``shares`` add up to one."""
+        """The move in one ``sense``, 1 or -1, from the units' ``shares``, which add up to one, and their `rooms_of`."""
         own = np.abs(np.where(sense * shares[:, None] > 0, rooms[1], rooms[0]))
         levels = np.divide(own, np.abs(shares[:, None]), out=np.full(own.shape, np.inf), where=shares[:, None] != 0)
         order, steps = np.argsort(levels, axis=0, kind="stable"), np.arange(levels.shape[1])

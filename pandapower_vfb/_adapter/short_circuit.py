@@ -37,14 +37,16 @@ LEAST_KA = 1e-12  # gives a current of nothing a direction, and so a slope
 
 
 def _ratings(layout: Layout, slots: np.ndarray) -> Expression:
-    """A time step scales what an axis moves by the plant's share, which is the next input."""
+    """The formula of the plants' ratings: each one's output over its share at the time step, which
+    is the next input.
+    """
     outputs, shares = (Expression.unknowns(layout.inputs.start + slots + part) for part in (0, 1))
     return outputs / shares
 
 
 @dataclass(frozen=True, eq=False)
 class MinShortCircuitRatio(Threshold):
-    """A row for each plant. The measurement is the ratio's inverse, which is finite without a plant."""
+    """The least short-circuit ratio of each plant. It measures the ratio's inverse, which is finite without a plant."""
 
     name: ClassVar[str] = "min_short_circuit_ratio"
     is_by_phase: ClassVar[bool] = False
@@ -68,14 +70,14 @@ class MinShortCircuitRatio(Threshold):
 
 @dataclass(frozen=True, eq=False)
 class MaxFaultCurrent(Threshold):
-    """A row for each bus: ``machines + |converters + plants @ ratings|`` in kA."""
+    """The greatest fault current at each bus, which is ``machines + |converters + plants @ ratings|`` in kA."""
 
     name: ClassVar[str] = "max_ikss_ka"
     is_by_phase: ClassVar[bool] = False
     machines: np.ndarray
     converters: np.ndarray
     plants: SparseRows
-    """Its columns are the plants' inputs."""
+    """What one MW of each plant adds to each bus's fault current. Its columns are the plants' inputs."""
 
     def measurement(self, layout: Layout) -> Margins:
         real, imag = self.converters.real, self.converters.imag
@@ -95,7 +97,7 @@ class FaultLevels(NamedTuple):
     machines: np.ndarray
     converters: np.ndarray
     thresholds: np.ndarray
-    """NaN where there is no limit or no supply."""
+    """The limit in kA by bus; NaN where there is no limit or no supply."""
 
     @property
     def currents(self) -> np.ndarray:
@@ -118,7 +120,7 @@ class Largest(NamedTuple):
     buses: np.ndarray
     thresholds: np.ndarray
     is_broken: bool = False
-    """Whether it is so without any plant."""
+    """Whether the limit is broken even without any plant."""
 
     def only(self, rows: np.ndarray) -> Largest:
         return self._replace(p_mw=self.p_mw[rows], buses=self.buses[rows], thresholds=self.thresholds[rows])
@@ -126,25 +128,28 @@ class Largest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ShortCircuits:
-    """Each switching state costs one factorization for each of the two limits."""
+    """The short-circuit limits of a study. Each switching state costs one factorization for each of the two."""
 
     net: Any
     model: Model
     least_ratio: float | None
     most_ka: np.ndarray | None
-    """By bus."""
+    """The limit ``max_ikss_ka`` by bus, or None if it is not checked."""
     relaxes: bool
     promised_mva: np.ndarray
     """By bus, what the queue's converters feed into a fault."""
     plants: tuple[tuple[Plant, int], ...] = ()
-    """Those that are axes, each with the input that holds its output."""
+    """The plants that are axes, each with the input that holds its output."""
     _known: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls, net: Any, model: Model, values: Sequence[Any], relaxes: bool, promised: Sequence[tuple[Plant, float]]
     ) -> ShortCircuits:
-        """``values`` are those of the two options. ``promised`` are the queue's plants, with their MW."""
+        """Read the limits from the ``values`` of the two options.
+
+        ``promised`` are the queue's plants, with their MW.
+        """
         ratio, most = values
         for value, case, name in zip(values, ("min", "max"), NAMES, strict=True):
             if value is not None:
@@ -193,7 +198,7 @@ class ShortCircuits:
         return replace(self, plants=tuple(plants)), replace(model, grid=grid, controls=controls), tuple(rated)
 
     def limits(self, state: Contingency | None, with_currents: bool) -> list[Threshold]:
-        """On the ratings of the axes."""
+        """The short-circuit limits on the ratings of the axes' plants, in one switching state."""
         if (key := ("limits", state)) not in self._known:
             self._known[key] = tuple(self._limits(state))
         return [limit for limit in self._known[key] if with_currents or not isinstance(limit, MaxFaultCurrent)]
@@ -219,7 +224,7 @@ class ShortCircuits:
             yield MaxFaultCurrent(*labels(checked), *sizes, converters, by_plant)
 
     def largest(self, state: Contingency | None, plant: Plant) -> list[Largest]:
-        """For such a plant at any one bus."""
+        """For each short-circuit limit, the largest plant of this kind at each bus, in one switching state."""
         for name in self.names:
             if (name, state) not in self._known:
                 find = self._by_ratio if name == MinShortCircuitRatio.name else self._by_current
@@ -243,11 +248,11 @@ class ShortCircuits:
         return Largest(MaxFaultCurrent.name, p_mw, buses, levels.thresholds[rows], bool(excess.max() > 1))
 
     def short_circuit_mva(self, state: Contingency | None) -> np.ndarray:
-        """By bus, in the minimum case; NaN without supply."""
+        """The short-circuit power by bus in MVA, in the minimum case; NaN without supply."""
         return np.where(self._is_supplied(state), self._faults(state, "min").machines_mva, np.nan)
 
     def levels(self, state: Contingency | None) -> FaultLevels:
-        """Converters add to a fault wherever they are, so the whole queue is its worst case."""
+        """The fault levels of a switching state with the whole queue built, since converters add to every fault."""
         assert self.most_ka is not None
         faults = self._faults(state, "max")
         (converters,) = faults.converters_ka((faults.existing_mva + self.promised_mva)[None])

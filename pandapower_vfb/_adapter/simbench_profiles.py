@@ -50,7 +50,7 @@ def simbench_library(need: str) -> Any:
 
 
 def _times(table: pd.DataFrame) -> pd.DatetimeIndex | None:
-    """None if the user has put in a year that is not dated as SimBench's is. Its steps keep their numbers."""
+    """The table's time stamps, or None if they are not written as SimBench's are. The steps then keep their numbers."""
     times = pd.DatetimeIndex(pd.to_datetime(table.get("time", [None]), format="%d.%m.%Y %H:%M", errors="coerce"))
     if times.tz is None:
         times = in_zone(times, TIME_ZONE)
@@ -58,5 +58,5 @@ def _times(table: pd.DataFrame) -> pd.DatetimeIndex | None:
 
 
 def in_zone(times: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
-    """Of two equal local times, the first is in summer time. One that the clocks skip becomes NaT."""
+    """Local times with their zone. Of two equal ones the first is summer time, and a skipped one becomes NaT."""
     return times.tz_localize(zone, ambiguous=~times.duplicated(), nonexistent="NaT")

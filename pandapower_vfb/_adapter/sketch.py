@@ -61,7 +61,7 @@ def points_in(geo: Any) -> np.ndarray:
 
 
 def _geodata(table: pd.DataFrame) -> np.ndarray:
-    """As text, which is read only if a map is drawn."""
+    """Each row's geodata as GeoJSON text or None. It is parsed only if a map is drawn."""
     cells = table["geo"].tolist() if "geo" in table.columns else [None] * len(table)
     texts = [json.dumps(cell, default=str) if isinstance(cell, dict) else cell for cell in cells]
     return np.array([text if isinstance(text, str) else None for text in texts], object)

@@ -45,15 +45,15 @@ class _TappedLoadingByStep(_ByStep, TappedLoading):
 
 @dataclass(frozen=True, eq=False)
 class StepRatings:
-    """The model has the ratings of the first step."""
+    """The ratings and limits of loading at each time step. The model has those of the first step."""
 
     ratings: tuple[Profile, ...] = ()
     limits: tuple[tuple[Profile, np.ndarray], ...] = ()
-    """Those of ``max_loading_percent``. Each has, for the intact grid and for outages, which of its rows count."""
+    """The profiles of ``max_loading_percent``, each with its rows that count in the intact grid and in outages."""
 
     @classmethod
     def of(cls, net: Any, profiles: Profiles, max_loading_percent: Any) -> StepRatings:
-        """An argument overrides a profile of the column ``max_loading_percent`` as it does the column."""
+        """Read them from the profiles. The argument ``max_loading_percent`` overrides a profile of that column."""
         limits = []
         for profile in (
             one for one in profiles.tables if one.key in LOADING_LIMITS and max_loading_percent is not None
@@ -75,7 +75,7 @@ class StepRatings:
         return replace(limit, thresholds=thresholds, **rows)  # type: ignore[arg-type]
 
     def at_steps(self, limit: Threshold, positions: np.ndarray, anchor: int, after_outage: bool) -> Threshold:
-        """From a limit at the step ``anchor`` to one with a row for each of these steps."""
+        """The limit with a row for each of these steps, from the limit as it is at the step ``anchor``."""
         if not (self and isinstance(limit, MaxLoading | TappedLoading)):
             return limit
         shares, thresholds = self._at(limit, positions, anchor, after_outage)

@@ -37,7 +37,7 @@ from pandapower_vfb._grid.directions import Direction
 
 SAME_SET_POINT = 1e-8  # p.u.
 LEAST_SHARE = 1e-6
-"""Of a plant with a Q model. Its rating, which counts at night too, is found from its output and this share."""
+"""The least output share of a plant with a Q model, whose rating is found from output and share even at night."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class _Cells:
         return cls(column(net, element, name)[rows], profile, places)
 
     def at(self, positions: Positions) -> np.ndarray:
-        """As (rows, steps), or as (rows, 1) if all steps are alike."""
+        """The cells at these steps as (rows, steps), or as (rows, 1) if all steps are alike."""
         if self.profile is None:
             return self.own[:, None]
         cells = self.profile.cells[positions].T[self.places].astype(float, copy=False)
@@ -71,11 +71,11 @@ class _Feed:
     change: Change
     cells: _Cells
     factors: tuple[_Cells, ...] = ()
-    """Its ``scaling`` and its ``in_service``."""
+    """The columns that multiply the cells: the rows' ``scaling`` and ``in_service``."""
     clip: tuple[np.ndarray, np.ndarray] | None = None
 
     def moves(self, positions: Positions) -> np.ndarray:
-        """From the net as given to these steps, as (rows, steps)."""
+        """The change from the net as given to these steps, as (rows, steps)."""
         cells, own = self.cells.at(positions), self.cells.own[:, None]
         if self.clip is not None:
             cells, own = (np.fmin(np.fmax(values, self.clip[0]), self.clip[1]) for values in (cells, own))
@@ -123,7 +123,7 @@ class Steps:
     """The length of `Direction.values`."""
     feeds: tuple[_Feed | _Share | _Stops, ...]
     maps: tuple[sparse.csr_array, ...]
-    """For each feed, from its rows to the ``slots``."""
+    """For each feed, the matrix that takes its rows to the ``slots``."""
     configurations: Configurations
     ratings: StepRatings
     sizes: np.ndarray
@@ -143,7 +143,7 @@ class Steps:
         return cls._of(feeds, model, profiles, coordinates, configurations, ratings)
 
     def with_axes(self, model: Model, coordinates: Sequence[Coordinate]) -> Steps:
-        """For other axes on the same net. The model may have gained their plants' Q models."""
+        """These steps for other axes on the same net. The model may have gained their plants' Q models."""
         feeds = [feed for feed in self.feeds if isinstance(feed, _Feed)]
         return self._of(feeds, model, self.profiles, coordinates, self.configurations, self.ratings)
 
@@ -205,7 +205,9 @@ class Steps:
         return values
 
     def for_variant(self, model: Model, variant: Variant) -> Steps:
-        """Without the power of the rows that have failed, and with the shares of those that are left."""
+        """These steps after an outage: without the power of the failed rows, and with the shares of those that are
+        left.
+        """
         if not (model.pools or any(feed.change.table in variant.failed for feed in self.feeds)):
             return self
         maps = list(self.maps)
@@ -274,13 +276,13 @@ def shares_at(steps: pd.Index, profile: pd.Series, name: str) -> np.ndarray:
 
 
 def _dated(profile: pd.Series, steps: pd.Index) -> pd.Series:
-    """A profile that is numbered from 0, as SimBench's are, fits as many times."""
+    """The profile with the steps' times as its labels, if it has as many rows numbered from 0, as SimBench's have."""
     is_numbered = isinstance(steps, pd.DatetimeIndex) and profile.index.equals(pd.RangeIndex(len(steps)))
     return profile.set_axis(steps) if is_numbered else profile
 
 
 def on_steps(coordinate: Coordinate, steps: pd.Index) -> Coordinate:
-    """With profiles, a coordinate counts from each step's own value, and a plant's profile has the steps' labels."""
+    """The coordinate for use with profiles: it counts from each step's own value, and a plant's profile is dated."""
     if (plant := coordinate.plant) is not None:
         profile = None if plant.profile is None else _dated(plant.profile, steps)
         return replace(coordinate, plant=replace(plant, profile=profile))
@@ -317,7 +319,7 @@ def _powers(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
 
 
 def _controlled(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
-    """A ``DERController`` has its unit's size among the inputs, and so gives nothing while that is out of service."""
+    """The feeds of each ``DERController`` unit's size, by which it gives nothing while it is out of service."""
     controls = model.controls
     for element in POWER_COLUMNS:
         if not (controlled := controls.rows_of(element)):
@@ -365,7 +367,7 @@ def _clip(net: Any, model: Model, element: str, name: str, rows: np.ndarray) -> 
 
 
 def _set_points(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
-    """A node has one set-point. The first row there moves it, and all others must agree."""
+    """The feeds of the voltage set-points. The first row at a node moves its set-point, and all others must agree."""
     generators, leaders = model.generators, {}
     for element in SET_POINT_TABLES:
         rows = _moving_rows(net, model, profiles, element, ["vm_pu"])

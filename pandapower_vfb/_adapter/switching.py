@@ -38,7 +38,10 @@ def with_outages(
 def _plans_at_every_step(
     net: Any, outages: Mapping[OutageLabel, Outage], restoration: str, profiles: Profiles | None
 ) -> dict[OutageLabel, list[Plan]]:
-    """An outage has one plan throughout a result, so the steps must offer it the same ones."""
+    """The switching plans of each outage.
+
+    They must be the same at every step, as one plan holds throughout a result.
+    """
     by_step = ((step, plans_of(own, outages, restoration)) for step, own in topologies(net, profiles))
     first, plans = next(by_step)
     for step, others in by_step if restoration != "none" else ():

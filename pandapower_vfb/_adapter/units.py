@@ -30,27 +30,27 @@ _EITHER = "Set controllable to False to leave it to the controller, or pass cont
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """An entry for each unit. Powers are P and Q in MW and Mvar, in their table's own sign and after scaling."""
+    """The controllable units. Powers are P and Q in MW and Mvar, in their table's own sign and after scaling."""
 
     unsupplied: int
-    """How many are left out for that reason."""
+    """How many units are left out because they have no supply."""
     elements: np.ndarray
     indices: np.ndarray
     buses: np.ndarray
     base: np.ndarray
-    """As (units, 2). A gen's Q follows from the power flow, and is zero here."""
+    """Each unit's P and Q in the base case, as (units, 2). A gen's Q follows from the power flow, and is zero here."""
     low: np.ndarray
     high: np.ndarray
     sn_mva: np.ndarray
-    """Infinite where it cuts nothing off the range."""
+    """Each unit's rating in MVA. It is infinite where it cuts nothing off the unit's range."""
     band: np.ndarray
     """A gen's own least and greatest voltage, or NaN."""
     readouts: np.ndarray
     """If a controller sets its Q, where that is among the model's controls; or else -1. Its Q is then zero here."""
     q_stops: np.ndarray
-    """As (units, 2): the least and greatest Q to which ``runpp`` cuts what a controller asks for."""
+    """The least and greatest Q to which ``runpp`` cuts what a controller asks for, as (units, 2)."""
     curves: np.ndarray
-    """Its `CapabilityCurve` over its range of P, or None. ``low`` and ``high`` then have the curve's extremes of Q."""
+    """Each unit's `CapabilityCurve` over its range of P, or None. ``low`` and ``high`` then have its extremes of Q."""
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -71,7 +71,7 @@ class Units:
 
 
 def is_controllable(net: Any, element: str) -> np.ndarray:
-    """As in ``runopp``, where only a gen is so without a value. A slack gen takes up the balance, so it is no unit."""
+    """For each row, whether it is a unit. Without a value only a gen is, as in ``runopp``. A slack gen never is."""
     flags = np.nan_to_num(column(net, element, "controllable"), nan=element == "gen")
     return (flags != 0) & in_service(net[element]) & (column(net, element, "slack") != 1)
 
@@ -103,7 +103,9 @@ def follows_weather(net: Any, step: Sequence[Setting]) -> np.ndarray:
 
 
 def yielding_limits(net: Any, step: Sequence[Setting]) -> list[Setting]:
-    """For a net at this time step: no sgen has to give more than the weather allows, nor to draw power at night."""
+    """The cells by which, at this time step, no sgen has to give more than the weather allows, or
+    draw power at night.
+    """
     low, p_mw, high, scaling = (column(net, "sgen", name) for name in ("min_p_mw", "p_mw", "max_p_mw", "scaling"))
     is_given = is_controllable(net, "sgen") & _has_profile(net, step, "max_p_mw")
     most = np.where(follows_weather(net, step), np.minimum(p_mw, high) * np.minimum(scaling, 1), np.inf)
@@ -117,7 +119,7 @@ def yielding_limits(net: Any, step: Sequence[Setting]) -> list[Setting]:
 
 
 def read_units(net: Any, model: Model, step: Sequence[Setting]) -> Units:
-    """``net`` has the values of the time step, whose cells are ``step``."""
+    """The controllable units of a net that has the values of a time step, whose cells are ``step``."""
     parts, unsupplied = [], 0
     for element in UNIT_TABLES:
         is_unit, is_live = is_controllable(net, element), model.is_supplied(net[element]["bus"])
@@ -205,7 +207,7 @@ def _ratings(net: Any, element: str, rows: np.ndarray) -> np.ndarray:
 
 
 def check_controlled_units(net: Any, units: Units, model: Model, controls: np.ndarray, powers: np.ndarray) -> None:
-    """No dispatch moves the Q that a controller sets, so that must keep its unit's limits by itself.
+    """Refuse a unit whose controller sets a Q beyond the unit's limits, since no dispatch can move that Q.
 
     The model's ``controls`` and the units' ``powers``, P and Q, have a row for each dispatch.
     """
@@ -227,7 +229,10 @@ def check_controlled_units(net: Any, units: Units, model: Model, controls: np.nd
 
 
 def _reactive_readouts(model: Model, element: str, labels: np.ndarray, scalings: np.ndarray) -> np.ndarray:
-    """A controller may set a unit's Q, and cut its P to make room for that. It must set nothing else."""
+    """For each unit, the readout of the Q that a controller sets, or -1.
+
+    A controller may set a unit's Q, and cut its P to make room for that. It must set nothing else.
+    """
     numbers, readouts = np.full(len(labels), -1), model.controls.readouts
     places = {label: place for place, label in enumerate(labels.tolist())}
     reactive = {(*one.cell[:2], one.device) for one in readouts if one.cell[2] == "q_mvar"}

@@ -18,7 +18,7 @@ from pandapower_vfb._kernel.margins import Margins
 
 @dataclass(frozen=True, eq=False)
 class VoltageChange(KeywordLimit):
-    """signs * (vm - references) <= thresholds. Each node has a row for a rise and one for a drop."""
+    """The limit ``signs * (vm - references) <= thresholds``. Each node has a row for a rise and one for a drop."""
 
     name: ClassVar[str] = "max_vm_change_pu"
     signs: np.ndarray
@@ -36,7 +36,7 @@ class VoltageChange(KeywordLimit):
         return cls(np.full(count, "bus", object), buses, nodes, limits, signs, unknown)
 
     def relative_to(self, state: State) -> VoltageChange:
-        """With a state of many points, the limit serves states of as many, and `only` no longer applies."""
+        """The limit on the change from a state. With many points, it serves as many, and `only` no longer applies."""
         return replace(self, references=state.vm.take(self.nodes, -1))
 
     def measurement(self, layout: Layout) -> Margins:

@@ -32,7 +32,7 @@ class Condition:
     """The number of its equations."""
 
     def write(self, table: Conditions, row: int) -> None:
-        """Fill its rows of the kernel's table, from this one on."""
+        """Fill this condition's rows of the kernel's table, starting at ``row``."""
         raise NotImplementedError
 
     def read(self, table: Conditions, row: int) -> Linearization:

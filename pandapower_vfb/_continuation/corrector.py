@@ -50,7 +50,7 @@ def correct(
 def correct_past_stops(
     manifold: Manifold, guess: np.ndarray, conditions: Sequence[Condition], like: Point | None, near: float
 ) -> tuple[Point, list[Linearization]]:
-    """As `correct`, but on the manifold beyond all the stops that the solution has passed."""
+    """Run `correct`, but switch to the manifold beyond every end stop that the solution has passed."""
     is_stop = np.zeros(len(manifold.seams), bool)
     is_stop[manifold.stops.seams] = is_stop[manifold.stops.onward] = True
     return correct(manifold, guess, conditions, like, near, switching=is_stop)

@@ -54,7 +54,7 @@ class Vertex:
 
     @cached_property
     def stride(self) -> float:
-        """That of the tangent."""
+        """The size of the tangent as a change of z, by `Manifold.stride`: near 1, a step is far from linear."""
         return self.manifold.stride(self.z, self.tangent)
 
     @property
@@ -69,7 +69,7 @@ class Vertex:
         return isinstance(self.condition, Fold | Vanishing) or self.seam >= 0
 
     def moved_to(self, place: np.ndarray) -> Vertex:
-        """The same state at a place that differs from its own by no more than rounding."""
+        """This vertex with its parameters set to ``place``, which must differ from its own by rounding only."""
         return replace(self, z=np.concatenate([self.z[self.manifold.unknowns], place]))
 
     def reversed(self) -> Vertex:
@@ -158,7 +158,9 @@ class Edge:
         return float(np.interp(share * length, outline.real, FRACTIONS))
 
     def _beside_chord(self, extent: np.ndarray) -> tuple[np.ndarray, float]:
-        """In the scaled plane: the outline as complex numbers, along the chord and to its left; and its length."""
+        """The outline as complex numbers (along the chord, to its left), and the chord's length,
+        scaled by the extent.
+        """
         outline = (self.outline / extent).view(complex).ravel()
         start, chord = outline.item(0), outline.item(-1) - outline.item(0)
         return (outline - start) * (abs(chord) / chord if chord else 1.0), abs(chord)

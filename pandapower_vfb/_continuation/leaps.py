@@ -28,7 +28,7 @@ SHARES = FRACTIONS[:, None]
 
 
 class Leap:
-    """The way on from a point. ``gradients`` are the k rows to which W is normal: the condition's, and M t."""
+    """One step past many end stops. ``gradients`` are the k rows to which W is normal: the condition's, and M t."""
 
     def __init__(self, point: Point, vertex: Vertex, gradients: np.ndarray, heeds_limits: bool) -> None:
         self.point, self.vertex, self.manifold, self.stops = point, vertex, point.manifold, point.manifold.stops

@@ -61,7 +61,7 @@ class Stops(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Iterable[tuple[Stops, int, int]]) -> Stops:
-        """Of several parts, each with the index of its first margin and of its first equation."""
+        """The stops of several parts as one, from each part's stops, first margin and first equation."""
         moved = [(own.seams + first, own.onward + first, own.rows + row, *own[3:]) for own, first, row in parts]
         return cls(*map(np.concatenate, zip(*moved, strict=True))) if moved else NO_STOPS
 
@@ -84,7 +84,7 @@ class State:
         return self._voltage
 
     def voltage_for(self, table: Margins) -> np.ndarray:
-        """Limits on magnitudes need none."""
+        """The complex voltages that a table of margins reads: none are computed if it limits magnitudes only."""
         return self.voltage if len(table.exponents) else np.empty((*self.z.shape[:-1], 0), complex)
 
 
@@ -105,11 +105,11 @@ class Manifold:
         """The entries of z that are radii of polar coordinates. The solutions end where one of them vanishes."""
 
     def state(self, z: np.ndarray, voltage: np.ndarray | None = None) -> Any:
-        """It reads z later, which must therefore stay as it is."""
+        """The `State` at z. It keeps z without a copy, so z must not be changed afterwards."""
         return State(self.system.nodes, z, voltage)
 
     def residual(self, state: State) -> np.ndarray:
-        """F."""
+        """The mismatch F(z), with an entry for each equation."""
         result = np.empty(self.unknowns.stop)
         equations.residual(self.system, self.values, self.modes, state.z, state.voltage, result)
         return result
@@ -126,7 +126,7 @@ class Manifold:
         return margins
 
     def margins_and_slopes(self, state: State, direction: np.ndarray, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes are in one direction of z. Both end with so many further entries, for the caller to fill."""
+        """All margins, and their derivatives in one direction of z. Both end with ``spare`` entries for the caller."""
         margins, slopes = np.empty((2, len(self.seams) + spare))
         measure(*self._at(state), direction, margins, slopes)
         return margins, slopes

@@ -42,7 +42,7 @@ class Point:
 
     @classmethod
     def of(cls, manifold: Manifold, linearized: Linearized, outcome: int, like: Point | None) -> Point:
-        """From what the kernel has found. Raises ``Rejected`` for any outcome but a solution."""
+        """The point that the kernel's Newton iteration has found. Raises ``Rejected`` if it found no solution."""
         point = cls.__new__(cls)
         point._take(manifold, linearized, outcome, like)
         return point
@@ -56,7 +56,7 @@ class Point:
         """dz/dp along the manifold; the frame; and the frame times the metric. Each has a row for each parameter."""
         overlap = linearized.overlap.item()
         self.side, self.alignment = -1 if overlap < 0 else 1, abs(overlap)
-        """The second is the cosine of the angle to the tangent space of ``like``."""
+        """The orientation (1 or -1) relative to the tangent space of ``like``, and the cosine of the angle to it."""
         self.parity: int = like.parity if like else 0
         """The sign of det J on the operating side."""
 

@@ -15,7 +15,7 @@ def largest(vector: np.ndarray) -> float:
 
 
 def determinant(matrix: np.ndarray) -> float:
-    """Of a small dense matrix."""
+    """The determinant of a small dense matrix."""
     if len(matrix) != 2:
         return float(np.linalg.det(matrix))
     (a, b), (c, d) = matrix.tolist()
@@ -23,7 +23,7 @@ def determinant(matrix: np.ndarray) -> float:
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray | None:
-    """Of a small dense matrix; None if it is singular."""
+    """The inverse of a small dense matrix, or None if it is singular."""
     scale = determinant(matrix)
     if not 0 < abs(scale) < np.inf:
         return None

@@ -38,12 +38,12 @@ MOST_TURNS_ON_THE_SPOT = 200
 
 
 class FarFold(Condition):
-    """On a seam that bounds the region: the manifold beyond it stops turning back."""
+    """The condition, on a seam that bounds the region, at which the manifold beyond it stops turning back."""
 
 
 @dataclass(frozen=True)
 class Course:
-    """What a walk heeds. Seams are always heeded."""
+    """The settings of a walk: which boundaries end it, and how it steps. Seams are always heeded."""
 
     limits: bool = True
     folds: bool = True
@@ -66,7 +66,7 @@ class _Stand:
     margins: np.ndarray
     """The manifold's margins, then the least magnitude, then the way that is left to the goal."""
     slopes: np.ndarray
-    """Their derivatives along the curve."""
+    """The derivatives of ``margins`` along the curve."""
     met: Linearization | None = None
     """The second condition that the point was solved for."""
     linearized_within: float = 0.0
@@ -277,7 +277,7 @@ class Walker:
         return Vanishing(self._least_magnitude(near, self.vertex.condition), self.scales.floor)
 
     def _least_magnitude(self, point: Point, condition: Condition) -> int:
-        """On the floor, the least of those that are not on it."""
+        """The entry of z with the least voltage magnitude. Along the floor, those that are on it do not count."""
         sizes = point.z[point.manifold.magnitudes]
         sizes = sizes + (np.abs(sizes - self.scales.floor) < TIED) if isinstance(condition, Vanishing) else sizes
         return point.manifold.magnitudes.item(sizes.argmin())

@@ -10,7 +10,7 @@ from pandapower_vfb._grid.model import Grid
 
 
 def nodes_behind(grid: Grid) -> dict[int, np.ndarray]:
-    """For each branch that is the only way from some nodes to any slack, those nodes.
+    """For each bridge, a branch that is the only way from some nodes to any slack, the nodes that it supplies.
 
     In a depth-first tree from a root above all slacks, they are a subtree from which no other link leads further up.
     """

@@ -30,7 +30,7 @@ class Direction:
 
     @property
     def values(self) -> np.ndarray:
-        """All as one real vector, in the order of the fields. A power is a pair of entries."""
+        """The fields in their order, as one real vector. A complex power is a pair of entries."""
         return np.concatenate([self.demand.view(float), self.generation.view(float), self.vm, self.inputs])
 
 

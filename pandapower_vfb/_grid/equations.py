@@ -33,7 +33,7 @@ class Equations:
         parameter_scale: np.ndarray | None = None,
     ) -> None:
         self.grid, self.directions, self.work, self.parameter_scale = grid, directions, work, parameter_scale
-        """Where a parameter may move nothing, a change dp has the further length |parameter_scale @ dp|."""
+        """``parameter_scale`` gives a change dp the further length |parameter_scale @ dp|, in case it moves nothing."""
         self.structure = structure = structure.of(grid)
         self.layout, self.devices = structure.layout, structure.devices
         self.system = structure.system_with(parameter_scale)
@@ -42,13 +42,13 @@ class Equations:
         self.values = (
             np.bincount(entries, amounts, (1 + len(directions)) * len(base)).astype(float).reshape(-1, len(base))
         )
-        """The kernel's, with a row for the place 0 and one for each parameter."""
+        """The kernel's values: a row for the base case, and one for what a unit of each parameter adds."""
         self.values[0] = base
         self.modes = self._start_modes = np.concatenate([np.zeros(0, int), *(device.modes for device in self.devices)])
         self._can_switch = np.concatenate([np.zeros(0, bool), *(device.can_switch for device in self.devices)])
 
     def in_modes(self, modes: np.ndarray) -> Equations:
-        """They may be those of another scenario, and a unit that cannot take its mode keeps its own."""
+        """A copy in these modes, which may come from another scenario. A unit that cannot switch keeps its own."""
         other = copy.copy(self)
         other.modes = np.where(self._can_switch, modes, self.modes)
         other.__dict__.pop("is_given", None)
@@ -58,11 +58,11 @@ class Equations:
         return self.in_modes(self._start_modes)
 
     def modes_of(self, device: Device) -> slice:
-        """Where those of a device with this name stand."""
+        """The slice of ``modes`` that belongs to the device with this name."""
         return self.structure.modes[[own.name for own in self.devices].index(device.name)]
 
     def shifted(self, direction: Direction) -> Equations:
-        """The same equations with other values in the grid."""
+        """A copy of these equations, on the grid with a `Direction` added to its values."""
         other = copy.copy(self)
         other.grid, other.values = self.grid.shifted(direction), self.values.copy()
         other.values[0] = self.structure.values_of(other.grid)
@@ -89,7 +89,7 @@ class Equations:
         return z
 
     def state(self, z: np.ndarray, voltage: np.ndarray | None = None) -> State:
-        """For one z, or for a row of z each. It reads z later, which must therefore stay as it is."""
+        """The `State` of one z, or of a row of z for each point. It keeps z without a copy, so z must not change."""
         return State(self.layout, z, voltage)
 
     def by_values(self, state: State) -> sparse.csr_array:

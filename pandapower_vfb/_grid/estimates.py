@@ -25,7 +25,7 @@ def va_responses(grid: Grid, feeds: np.ndarray) -> np.ndarray:
 
 
 def own_impedances(grid: Grid, nodes: np.ndarray) -> np.ndarray:
-    """By how much each of these nodes' magnitudes moves for one p.u. that is fed there."""
+    """For each of these nodes, by how much its voltage magnitude moves for one p.u. that is fed there."""
 
     def blocks() -> Iterator[np.ndarray]:
         for first in range(0, len(nodes), BLOCK):
@@ -36,7 +36,7 @@ def own_impedances(grid: Grid, nodes: np.ndarray) -> np.ndarray:
 
 
 def across(grid: Grid, branch: int) -> tuple[float, float]:
-    """With a branch open, in a DC power flow: the angle from its from-node to its to-node, and their reactance."""
+    """The angle across a branch, and the grid's reactance between its ends, in a DC power flow without it."""
     (start, end), weights = grid.ends[:, branch], grid.susceptance.copy()
     feeds = np.array([(grid.generation - grid.demand).real, np.zeros(grid.size), np.zeros(grid.size)])
     feeds[1, [start, end]], weights[branch] = (1.0, -1.0), 0.0

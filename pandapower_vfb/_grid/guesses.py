@@ -37,7 +37,7 @@ class Laplacian:
     """Solves for potentials x, where each branch carries ``weight * (x_from - x_to - offset)``."""
 
     def __init__(self, grid: Grid, pattern: Pattern | None = None) -> None:
-        """A Jacobian's ``pattern`` spares the ordering. Its first unknowns are then taken."""
+        """A Jacobian's ``pattern`` saves ordering the nodes anew: the potentials then stand for its first unknowns."""
         (start, end), self._ends = grid.ends, grid.ends
         self._rows, columns = np.concatenate([start, start, end, end]), np.concatenate([start, end, start, end])
         self._pattern = pattern or pattern_of(2 * np.arange(grid.size), start, end, np.full(grid.size, FREE))
@@ -47,7 +47,7 @@ class Laplacian:
     def solve(
         self, weights: np.ndarray, offsets: np.ndarray, is_given: np.ndarray, values: np.ndarray, feeds: np.ndarray
     ) -> np.ndarray:
-        """``feeds`` enter at the nodes, and may have a row for each of several cases."""
+        """The potentials x for these ``feeds`` into the nodes, which may have a row for each of several cases."""
         terms = np.where(is_given[self._rows], 0.0, np.concatenate([weights, -weights, -weights, weights]))
         leaving, arriving = (np.bincount(nodes, weights * offsets, len(values)) for nodes in self._ends)
         count, padding = len(values), len(self._pattern.lanes) - len(values)

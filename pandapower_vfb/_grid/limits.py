@@ -22,7 +22,7 @@ _NO_VALUES, _NO_MODES = np.zeros((1, 0)), np.zeros(0, int)
 
 
 class Label(NamedTuple):
-    """What gives way. The element is a row of one of the user's tables."""
+    """Names a limit: what is limited, and the element, which is a row of one of the user's tables."""
 
     limit: str
     element: str | None
@@ -52,7 +52,7 @@ class Seams(Labelled):
     margins: Margins
 
     def stops(self, modes: np.ndarray) -> Stops | None:
-        """Those that are end stops in these modes of all devices, which a step may pass many of."""
+        """The seams that are end stops, such as reactive limits, in these modes of all devices. None without any."""
         return None
 
 
@@ -69,7 +69,7 @@ class Limit(Labelled, ABC):
 
     @abstractmethod
     def scale(self) -> tuple[Any, Any]:
-        """The offsets and the factors."""
+        """The offsets and the factors in ``margin = offset + factor * measurement``."""
 
     def table(self, layout: Layout) -> Margins:
         return self._measurement(layout).scaled(*self.scale())
@@ -125,7 +125,7 @@ class Threshold(Limit):
         return quantities * (1 + RELAXED_BY)
 
     def on(self, grid: Grid, moves_vm: np.ndarray) -> Threshold:
-        """Those that apply in a variant of the grid. ``moves_vm`` tells which nodes' set-points an axis moves."""
+        """The limits that apply in a variant of the grid. ``moves_vm`` tells which nodes' set-points an axis moves."""
         return self.only(np.isfinite(self.thresholds) & ~grid.is_dead[self.nodes])
 
     def with_admittances(self, branches: np.ndarray, before: Grid, after: Grid) -> Threshold:
@@ -163,7 +163,7 @@ class MaxVoltage(MinVoltage):
 
 @dataclass(frozen=True, eq=False)
 class MaxLoading(Threshold):
-    """At one terminal of a branch: |currents @ V| in percent, times the node's magnitude if it is rated by power."""
+    """The loading of a terminal: |currents @ V| in percent, times the node's magnitude if it is rated by power."""
 
     name: ClassVar[str] = "max_loading_percent"
     currents: SparseRows
@@ -198,7 +198,7 @@ class Window(Limit):
 
     @classmethod
     def of(cls, bounds: np.ndarray, scales: np.ndarray) -> Window:
-        """``bounds`` has a row for each parameter. A margin of one is a distance of ``scales``."""
+        """The window of ``bounds``, which has a row for each parameter. A margin of one is a distance of ``scales``."""
         parameters = np.arange(len(bounds)).repeat(2)
         return cls(parameters, parameters, bounds.ravel().copy(), np.outer(1 / scales, [1.0, -1.0]).ravel())
 

@@ -47,7 +47,7 @@ class Grid:
     """Whether the node has a voltage set-point. Slack nodes have one."""
     is_dead: np.ndarray
     vm: np.ndarray
-    """Set-points, and a flat value elsewhere."""
+    """Each node's voltage set-point, or its value for a flat start if it has none."""
     va: np.ndarray
     min_q: np.ndarray
     """What the generators of a node can give together; infinite where that is not enforced."""

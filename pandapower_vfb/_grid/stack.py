@@ -68,7 +68,7 @@ class Stack(PowerFlows):
 
 
 def _joined(systems: Sequence[System], formulas: Program) -> System:
-    """All have the same numbers of nodes and of unknowns."""
+    """One block-diagonal system of several, which all have the same numbers of nodes and of unknowns."""
     numbers, patterns = np.arange(len(systems)), [system.pattern for system in systems]
     rows, nodes = numbers * len(systems[0].is_given), numbers * len(systems[0].nodes.va)
     blocks, links = numbers * len(patterns[0].is_single), _firsts(pattern.later for pattern in patterns)
@@ -83,7 +83,7 @@ def _joined(systems: Sequence[System], formulas: Program) -> System:
     )
 
     def entries(parts: Iterable[np.ndarray]) -> np.ndarray:
-        """All diagonal blocks come before all links."""
+        """The parts' matrix entries as one array: first the diagonal blocks of all, then their off-diagonal ones."""
         diagonal, shifts = (
             4 * len(patterns[0].is_single),
             zip(parts, 4 * blocks, 4 * blocks[-1] + 8 * links, strict=True),

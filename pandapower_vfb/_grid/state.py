@@ -60,7 +60,7 @@ class Layout:
 
 
 class State(manifold.State):
-    """For many points at once, each array has a row for each."""
+    """A state whose blocks of z can be read by name. For many points at once, each array has a row for each."""
 
     def __init__(self, layout: Layout, z: np.ndarray, voltage: np.ndarray | None = None) -> None:
         super().__init__(layout.node_columns, z, voltage)

@@ -25,7 +25,7 @@ _VALUES = ("demand", "generation", "vm", "inputs")
 
 
 class Structure:
-    """An unknown that is *given* has the equation ``unknown - value = 0`` in place of its own.
+    """The pattern and the formulas of a grid. A *given* unknown has ``unknown - value = 0`` in place of its equation.
 
     ``like`` is that of a variant of the grid, whose pattern and order of elimination are used again if they fit.
     """
@@ -40,7 +40,7 @@ class Structure:
         terms = np.concatenate([grid.currents.values, grid.shunts.values, np.zeros(grid.size)], axis=None)
         admittances = Admittances(starts, columns, np.bincount(slots, terms.real) + 1j * np.bincount(slots, terms.imag))
         self.modes = consecutive([len(device.modes) for device in self.devices])
-        """Where each device's stand among all."""
+        """For each device, the slice of its modes among those of all devices."""
         self.seams: list[Seams] = []
         added = voltage_dependence(grid, layout)
         for device, modes in zip(self.devices, self.modes, strict=True):
@@ -63,7 +63,7 @@ class Structure:
         self.reads_values = bool((program.operations == VALUE).any())
 
     def of(self, grid: Grid) -> Structure:
-        """That of a variant of the grid, which has the same branches and devices."""
+        """The structure of a variant with the same branches and devices: this very one if only values differ."""
         names = (field.name for field in fields(grid) if field.name not in _VALUES)
         is_same = all(getattr(grid, name) is getattr(self.grid, name) for name in names)
         return self if is_same else Structure(grid, self)
@@ -108,14 +108,14 @@ class Structure:
 
     @cached_property
     def to_values(self) -> sparse.csr_array:
-        """The same as a matrix, from `Direction.values` to the kernel's."""
+        """The sparse matrix that turns a row of `Direction.values` into the kernel's values."""
         length, width = 5 * self.layout.nodes + len(self.grid.inputs), len(self.values_of(self.grid))
         picks, targets, signs = self.targets(np.arange(length))
         return sparse.csr_array((signs, (picks, targets)), (length, width))
 
 
 def compile_terms(terms: Terms) -> tuple[Program, np.ndarray]:
-    """Their formulas, and the row of each."""
+    """The terms' formulas as one program, and the row of F to which each result is added."""
     return program_of([expression for _, expression in terms]), np.concatenate([NONE, *(rows for rows, _ in terms)])
 
 
@@ -140,7 +140,7 @@ def _is_given(grid: Grid, layout: Layout, devices: Sequence[Device]) -> np.ndarr
 
 
 def _pattern(grid: Grid, layout: Layout, devices: Sequence[Device], rows: np.ndarray, columns: np.ndarray) -> Pattern:
-    """A node is a block, and so are two inputs. Each device says how its unknowns are paired."""
+    """The Jacobian's pattern in 2-by-2 blocks: one for a node, one for two inputs, and those of each device."""
     n, inputs = grid.size, np.arange(len(grid.inputs))
     blocks, ranks = (
         [2 * np.arange(n), 2 * np.arange(n) + 1, 2 * n + inputs],
@@ -155,7 +155,10 @@ def _pattern(grid: Grid, layout: Layout, devices: Sequence[Device], rows: np.nda
 
 
 def _metric(grid: Grid, starts: np.ndarray, columns: np.ndarray, diagonal: np.ndarray) -> Metric:
-    """Magnitudes, angles across branches, and what devices weigh: an area that only rotates has not moved."""
+    """The metric of a step: magnitudes, angles across branches, and devices.
+
+    An area that only rotates has not moved.
+    """
     values = np.full(len(columns), -1.0)
     values[diagonal] = np.diff(starts) - 1.0
     own = [np.broadcast_to(device.weights, len(device)) for device in grid.devices]

@@ -19,7 +19,7 @@ from pandapower_vfb._kernel.margins import Margins
 
 @dataclass(frozen=True, eq=False)
 class TappedLoading(Threshold):
-    """As `MaxLoading`, where the branch sees g V at its tapped end, and the current there is conj(g) times its own.
+    """A `MaxLoading` on a branch whose tapped end sees g V, and carries conj(g) times the branch's own current.
 
     g is ``(offset + step * position) ** exponent``. A winding that follows a table has its |I| / |V| among the
     unknowns. That is its g, and its own voltage is all that is ``tapped``.
@@ -27,10 +27,10 @@ class TappedLoading(Threshold):
 
     name: ClassVar[str] = MaxLoading.name
     currents: SparseRows
-    """As converted, for estimates."""
+    """The terminals' currents at the converted tap positions, which serve for estimates only."""
     untapped: SparseRows
     tapped: SparseRows
-    """The current is ``untapped @ V + g * tapped @ V``."""
+    """The part of each current that the tap scales: the current is ``untapped @ V + g * tapped @ V``."""
     by_power: np.ndarray
     branches: np.ndarray
     at_tap: np.ndarray

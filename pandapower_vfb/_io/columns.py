@@ -12,7 +12,7 @@ _HAS_UNIT = re.compile(r"\w+_(mw|mvar|mva|kw|pu|percent|kv|ka|km|ohm|celsius)(_n
 
 
 def is_input_table(empty: Any, name: str) -> bool:
-    """``empty`` is a new net."""
+    """Whether a net's entry is a table of input data. ``empty`` is a new net, which has all such tables."""
     return isinstance(empty.get(name), pd.DataFrame) and not name.startswith(("res_", "_"))
 
 

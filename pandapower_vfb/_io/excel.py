@@ -75,13 +75,13 @@ class _Sheet:
         self.cells = cells.drop(columns=[one for one in cells if _is_unnamed(one) and cells[one].isna().all()])
 
     def plain(self) -> pd.DataFrame:
-        """For the sheets that hold no elements: the first column has the labels."""
+        """The sheet as a table indexed by its first column, for the sheets that hold no elements."""
         if self.cells.empty:
             return self.cells.iloc[:0]
         return self.cells.set_index(self.cells.columns[0]).rename_axis(None)
 
     def refuse_lost_values(self, typed: Any, shown: Any, dtypes: dict[str, str]) -> None:
-        """pandas reads TRUE as 1. It reads an error, or a formula without its result, as empty, which lifts a limit."""
+        """Refuse cells that pandas misreads: TRUE as 1, and an error or a formula without its result as empty."""
         if self.cells.empty:
             return
         types = {_plain_name(column): dtype for column, dtype in dtypes.items()}

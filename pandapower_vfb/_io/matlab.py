@@ -46,7 +46,7 @@ _CLOSERS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch")
 
 
 def read_fields(text: str, fields: Collection[str]) -> dict[str, np.ndarray]:
-    """Those of ``fields`` that the file sets. The case's other fields, such as costs, are passed over."""
+    """The matrices of those ``fields`` that the file sets. The case's other fields, such as costs, are passed over."""
     source = re.sub(r"\r\n?", "\n", text) + "\n"
     script = _Script(_code_of(source), source, fields)
     try:

@@ -39,7 +39,7 @@ class Expressions:
         self.refuse(f"{what}, and {_ADVICE}")
 
     def take(self, pattern: str) -> str:
-        """What matches after any spaces, or else "" without a move."""
+        """Consume and return what matches after any spaces. Without a match, return "" and stay in place."""
         match = re.compile(rf"[ \t]*({pattern})", re.ASCII).match(self.code, self.at)
         if match is None:
             return ""
@@ -63,7 +63,7 @@ class Expressions:
         return np.arange(first.item(), ends[1].item() + 1)[None]
 
     def subscripts(self, name: str) -> tuple[np.ndarray, ...]:
-        """``rows, columns)`` of a table, as an index for NumPy."""
+        """Read the ``rows, columns)`` that follow a table's name, and return them as an index for NumPy."""
         places = []
         for size, end in zip(self.known(name).shape, (",", r"\)"), strict=True):
             wanted = np.arange(1, size + 1) if self.take(":") else self.expression().ravel(order="F")
@@ -98,7 +98,7 @@ class Expressions:
         return value
 
     def _power(self, in_matrix: bool) -> np.ndarray:
-        """In MATLAB, -2^2 is -4 and 2^3^2 is 64."""
+        """Read a power, with MATLAB's precedence: -2^2 is -4 and 2^3^2 is 64."""
         sign, value = self._sign(), self._operand(in_matrix)
         while operator := self.take(r"\.?\^"):
             value = self._combine(operator, value, self._sign() * self._operand(in_matrix))

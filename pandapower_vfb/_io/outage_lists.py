@@ -30,10 +30,10 @@ _TAKES_OUT = {1: ("bus", 2, 4), 2: ("gen", 8, 0), 3: ("branch", 11, 0)}
 
 class _Entry(NamedTuple):
     place: str
-    """Where it stands in the file."""
+    """Where the entry stands in the file, in words."""
     name: str | int
     keyword: str
-    """Of `Outage`."""
+    """The keyword of `Outage` that takes this entry, such as ``line``."""
     row: int
 
 
@@ -136,7 +136,7 @@ def _planned(path: Path) -> Iterator[_Entry]:
 
 
 def _entries(sheet: Sheet, columns: list[int]) -> Iterator[_Entry]:
-    """From the rows below the headings."""
+    """An entry for each row below a sheet's headings. Incomplete rows are refused."""
     for number, cells in sheet.rows:
         place, own = sheet.at(number), [cells[column] if column < len(cells) else "" for column in columns]
         if own == ["", "", ""]:

@@ -52,7 +52,10 @@ def _check_table(name: str, table: dict[str, Any], dtypes: dict[str, str]) -> No
 
 
 def _wanted_instead(value: Any, kind: str, dtype: str) -> str | None:
-    """pandas would take null for false, "false" for true, true for 1, and 4.5 for 4."""
+    """What the column needs, in words, if the value is not that.
+
+    pandas would take null for false, "false" for true, true for 1, and 4.5 for 4.
+    """
     if kind == "flag":
         return None if value in (True, False) or (value is None and dtype != "bool") else "true or false"
     if isinstance(value, bool):

@@ -58,14 +58,14 @@ def profiles_from(words: Sequence[str], net: Any, spelling: Spelling) -> str | d
 
 
 def _table(by_label: dict[Any, pd.Series], labels: pd.Index) -> pd.DataFrame | pd.Series:
-    """A curve for all rows gives way to a row's own."""
+    """One column's curves as a table, or as one Series for all rows. A row's own curve overrides the common one."""
     if (curve := by_label.pop(_ALL, None)) is None:
         return pd.concat(by_label, axis=1)
     return pd.concat(dict.fromkeys(labels, curve) | by_label, axis=1) if by_label else curve
 
 
 def file_of_profiles(word: str) -> tuple[Key | None, Path, str | None]:
-    """Also the heading of a curve for all rows, as in ``load.scaling=FILE:HEADING``."""
+    """The key, the file and the heading of a word such as ``load.scaling=FILE:HEADING``; None for what it omits."""
     name, equals, path = word.partition("=")
     if not equals or os.path.exists(word):
         return None, Path(word), None
@@ -196,7 +196,7 @@ class _Rows:
 
 
 def _key_in(name: str) -> Key | None:
-    """As in ``2024 load.p_mw``. A name such as ``res_load.p_mw`` counts too, and ``sgen`` is not ``gen``."""
+    """The table and column within a name such as ``2024 load.p_mw`` or ``res_load.p_mw``, or None."""
     found = re.search(rf"(?<![a-z]){_KEY.pattern}", name, re.I)
     return _key(found) if found else None
 

@@ -110,7 +110,7 @@ def _bus(cell: Any, labels: pd.Index, by_name: dict[str, list[int]]) -> int:
 
 
 def _heading(cell: Any) -> str:
-    """``P (MW)`` is ``p_mw``."""
+    """The column that a heading stands for, such as ``p_mw`` for ``P (MW)``."""
     name = "_".join(re.findall(r"[^\W_]+", _plain(cell)))
     return _HEADINGS.get(name, name)
 

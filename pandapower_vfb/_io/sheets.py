@@ -23,16 +23,16 @@ _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 class Row(NamedTuple):
     number: int
-    """As an editor or a spreadsheet counts."""
+    """The row's number as an editor or a spreadsheet shows it."""
     cells: list[Any]
     """Text has no blanks around it, and an empty cell is empty text. The last cell is not empty."""
 
 
 class Sheet(NamedTuple):
     name: str | None
-    """None for a CSV file."""
+    """The sheet's name in its workbook, or None for a CSV file."""
     rows: Iterator[Row]
-    """Those that are not empty."""
+    """The rows that are not empty."""
     delimiter: str | None = None
 
     def at(self, number: int) -> str:
@@ -79,7 +79,7 @@ def _refuse_large(size: int) -> None:
 
 
 def _delimiter(lines: Sequence[str]) -> str:
-    """The first that splits at least half of the lines. Titles and notes may hold any of them."""
+    """The first delimiter that splits at least half of the lines. Titles and notes may hold any delimiter."""
     sample = list(islice(filter(str.strip, lines), SAMPLED_LINES))
     counts = {mark: sum(len(cells) > 1 for cells in csv.reader(sample, delimiter=mark)) for mark in _DELIMITERS}
     return next((mark for mark in _DELIMITERS if counts[mark] >= max(len(sample) / 2, 2)), ",")

@@ -13,7 +13,7 @@ _CODE = re.compile(r"\d+-\w+-[\w.]*-[\w.]*-\d-\w+")
 
 
 def is_code(name: str) -> bool:
-    """Whether it has the form of a code, such as ``1-MV-rural--0-sw``."""
+    """Whether a name has the form of a SimBench code, such as ``1-MV-rural--0-sw``."""
     return bool(_CODE.fullmatch(name))
 
 

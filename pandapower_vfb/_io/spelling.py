@@ -12,7 +12,7 @@ import numpy as np
 from pandapower_vfb._errors import InvalidFile
 
 SEPARATOR = "\x1f"
-"""Between the cells of a row that is kept as one text, which takes a tenth of the memory."""
+"""The character between the cells of a row that is kept as one text, which takes a tenth of the memory."""
 _GROUPING = " '\u00a0\u202f\u2019"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 

@@ -54,7 +54,7 @@ def _numbers(texts: pd.Series) -> pd.Series:
 
 
 def _without_serials(texts: pd.Series) -> pd.Series:
-    """A spreadsheet counts days from 1900. Whole numbers are steps, unless the heading calls them dates."""
+    """The texts with a spreadsheet's day counts from 1900 as dates. Whole numbers stay, unless headed as dates."""
     if not (is_number(texts[0]) and (days := _numbers(texts)).between(30_000, 60_000).all()):
         return texts
     if not ((days % 1).any() or re.search(r"(?i)dat(e|um)|\b(day|tag)\b", texts.name)):
@@ -113,7 +113,7 @@ def _times(texts: pd.Series, at: Place, spelling: Spelling) -> pd.DatetimeIndex:
 
 
 def _days(texts: pd.Series, day_first: bool) -> pd.Series:
-    """NaT unless day and month are in this order, since the parser swaps them where that helps."""
+    """The dates, or NaT where day and month are not in the given order. The parser alone would swap them."""
     lead = texts.astype(str).str.extract(r"^(\d\d?)\W+\d")[0].astype(float)
     days = pd.to_datetime(texts, format="mixed", dayfirst=day_first and pd.notna(lead[0]), errors="coerce")
     return days.where((lead.isna() & pd.isna(lead[0])) | (lead == (days.dt.day if day_first else days.dt.month)))

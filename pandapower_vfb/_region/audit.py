@@ -29,7 +29,7 @@ HIDDEN_SPACING, JUST_INSIDE = 0.4, 1e-3  # in strides
 
 
 def towards_collapse(loop: list[Edge], rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
-    """Towards concave stretches of collapse, and into each long stretch of it that no ray has met."""
+    """Directions for rays: towards concave stretches of collapse, and into each long one that no ray has met."""
     if not any(edge.on_collapse for edge in loop):
         return []
     # A ray has also led past each gap.
@@ -56,7 +56,7 @@ def towards_collapse(loop: list[Edge], rays: Sequence[Ray], seed: Point, scales:
 
 
 def beside_near_misses(rays: Sequence[Ray], seed: Point, scales: Scales) -> list[np.ndarray]:
-    """Beside each ray that slowed down and recovered more than its neighbours did: it may have just missed a fold."""
+    """Directions beside each ray that slowed down and recovered more than its neighbours: it may have missed a fold."""
     sights = sorted((scales.angle(ray.end.place - seed.place), *_slowest(ray, scales)) for ray in rays)
     angles, speeds, distances = np.array(sights).T
     gaps = np.diff(angles, prepend=angles[-1] - 2 * np.pi, append=angles[0] + 2 * np.pi)

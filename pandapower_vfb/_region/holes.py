@@ -39,7 +39,9 @@ def probe_for_holes(
     rounding = _rounding(places)
 
     def start_for(place: np.ndarray) -> Point:
-        """The place itself, if that is cheap. From the seed, a straight move may leave the region."""
+        """A solution from which to descend: at the place itself if that is cheap. A move from the seed may leave the
+        region.
+        """
         nearest = [vertices[row] for row in by_distance(place)[:2]]
         point = one_step_to(place, nearest[0], scales)
         if point or area.covers(shapely.LineString([seed.place, place])):
@@ -73,7 +75,7 @@ def probe_for_holes(
 def _descend(
     index: int, place: np.ndarray, inverse: np.ndarray, point: Point, area: shapely.Geometry, scales: Scales
 ) -> Ray | None:
-    """The BFGS method, until a move hits a boundary or the margin stays clear of zero."""
+    """Minimize one margin by BFGS. Returns the ray that hit a boundary, or None if the margin stays above zero."""
     slope = None
     for _ in range(MOST_DESCENTS):
         ray, before = move(point, place, scales), slope

@@ -77,7 +77,7 @@ def _edges_from(walker: Walker, edges: list[Edge], seed: Point) -> Iterator[Edge
 
 
 def _welded(loop: list[Edge]) -> list[Edge]:
-    """Corners are solved for from both sides, which differ by rounding. Polygons need them equal."""
+    """The loop with one vertex for each corner. Solved for from both sides, a corner differs by rounding."""
     ends = [edge.start.place for edge in (*loop[1:], loop[0])]
     return [
         edge if (edge.end.place == end).all() else replace(edge, end=edge.end.moved_to(end))

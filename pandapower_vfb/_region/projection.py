@@ -75,7 +75,9 @@ class Projection:
         return loops
 
     def _spots(self, edges: list[Edge]) -> dict[Edge, list[np.ndarray]]:
-        """For each edge, the places beside which it needs a vertex."""
+        """For each edge, the places where its chord crosses another or nears the seed, and so needs
+        a further vertex.
+        """
         spots: dict[Edge, list[np.ndarray]]
         ends, spots = self.chords(edges), defaultdict(list)
         lines, chords = shapely.linestrings(ends), ends[:, 1] - ends[:, 0]
@@ -94,7 +96,7 @@ class Projection:
         return spots
 
     def covered(self, edges: list[Edge]) -> shapely.Polygon:
-        """Where the winding number is positive."""
+        """The polygon of the places around which these edges have a positive winding number."""
         ends = self.chords(edges)
         faces = shapely.get_parts(shapely.polygonize([shapely.union_all(shapely.linestrings(ends))]))
         windings = _winding(ends, shapely.get_coordinates(shapely.point_on_surface(faces)))
@@ -153,6 +155,6 @@ def _winding(chords: np.ndarray, spots: np.ndarray) -> np.ndarray:
 
 
 def _around_origin(area: shapely.Geometry) -> shapely.Polygon:
-    """Rounding may leave specks beside the seed's part."""
+    """The part of an area that holds the seed, without the specks that rounding may leave beside it."""
     parts = shapely.get_parts(area)
     return parts[shapely.distance(parts, shapely.Point(0, 0)).argmin()]

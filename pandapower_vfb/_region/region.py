@@ -34,7 +34,7 @@ CUT_AT_FLOOR, BY_RAYS_ALONE, SAMPLED_LAYERS = "layers cut at the floor", "traced
 
 
 class _FloorInSight(Exception):
-    """The floor would cut more than hidden layers."""
+    """Raised where the voltage floor would cut off more than hidden layers."""
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ class _Survey:
         return rays
 
     def _is_known(self, ray: Ray) -> bool:
-        """Nearness in the plane is not enough: a region may be thinner than the tolerance."""
+        """Whether a ray ended on a known loop, in the full state: a region may be thinner than the tolerance."""
         if not self.loops:
             return False
         scales, vertex = self.scales, walker_from(ray, self.scales).vertex

@@ -65,7 +65,7 @@ def find_seeds(
 
 
 def _centred(seed: Point) -> Point:
-    """Climbing tends to end beside a fold, from where rays would all go the same way."""
+    """A point nearer the middle of the region. A climb tends to end beside a fold, where rays all go the same way."""
     try:
         for row in (0, 1):
             scales = Scales(seed, 1.0)

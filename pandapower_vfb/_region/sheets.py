@@ -25,7 +25,7 @@ KEPT = -1e-7
 HOP_STRIDE = 0.02
 
 Curve = tuple[list[Edge], bool]
-"""Edges, and whether they close."""
+"""A chain of edges, and whether it is closed."""
 Root = tuple[np.ndarray, Condition, Condition]
 """A guess, the condition of a curve, and a second one that picks a point of it."""
 

@@ -26,10 +26,10 @@ FEWEST_AT_ONCE = 16
 
 
 class Ends(NamedTuple):
-    """An entry for each ray."""
+    """Where the rays of a batch end. Each array has an entry for each ray."""
 
     distances: np.ndarray
-    """NaN where the walker must decide."""
+    """How far each ray got along its direction; NaN where the walker must decide."""
     bindings: np.ndarray
     """The margin that is zero there, `NO_MARGIN` if the ray has gone as far as it was to, or `AT_FOLD` less a node."""
     state: State
@@ -87,7 +87,7 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
-    """Arrays have a row for each point, with NaN where it has no solution."""
+    """The solved power flows of a `Batch`. Arrays have a row for each point, with NaN where it has no solution."""
 
     batch: Batch
     values: np.ndarray
@@ -97,7 +97,7 @@ class Solutions:
 
     @cached_property
     def state(self) -> State:
-        """Without parameters, since they count among the values."""
+        """The `State` of all points. Its z has no parameters, since a batch counts them among its values."""
         return self.batch.equations.state(self.states.z)
 
     def only(self, rows: np.ndarray) -> Solutions:
@@ -134,7 +134,7 @@ class Solutions:
         directions: np.ndarray | sparse.csr_array,
         origins: np.ndarray | None = None,
     ) -> np.ndarray:
-        """For pairs of a point and a margin of the table, its derivative along each row of `Direction.values`.
+        """For pairs of a point and a margin, the margin's derivative along each row of `Direction.values`.
 
         ``origins`` has a z for each point, from which the margin `DISTANCE` is measured.
         """

@@ -37,12 +37,12 @@ class _Ball(NamedTuple):
     moves: np.ndarray
     echoes: np.ndarray
     errors: np.ndarray
-    """Of the move as it is estimated, echo included."""
+    """By margin, a bound on the error of the estimated move, which includes the echo."""
     bends: np.ndarray
 
 
 class Enclosure:
-    """For some plants, each of which feeds equally many nodes. Arrays of columns of Z have a row for each column."""
+    """Bounds on what some plants do to the voltages. Each feeds equally many nodes. Columns of Z are stored as rows."""
 
     def __init__(
         self, equations: Equations, limits: Thresholds, senses: np.ndarray, loaded: np.ndarray, plants: np.ndarray
@@ -141,12 +141,14 @@ class Enclosure:
         return np.ascontiguousarray(self._factors.solve(units).T) if len(nodes) else units.T
 
     def _feeds(self, values: np.ndarray) -> np.ndarray:
-        """From rows of `Direction.values` to the complex power that each node is fed."""
+        """The complex power that each node is fed, for each row of `Direction.values`."""
         size = self.grid.size
         return (values[:, 2 * size : 4 * size] - values[:, : 2 * size]).view(complex)
 
     def _ball(self, lowest: np.ndarray, powers: np.ndarray, plants: np.ndarray) -> _Ball:
-        """From the least magnitudes at all nodes, and the largest powers at the loaded nodes and of the plants."""
+        """The bounds for a block of steps, from the nodes' least magnitudes and the largest powers
+        of nodes and plants.
+        """
         own, others, limits_by_own, limits_by_others = self._sizes
         following = np.zeros((len(plants), len(lowest)))
         for _ in range(RADIUS_STEPS):
@@ -175,7 +177,7 @@ class Enclosure:
         return _Ball(is_proven & (rate < 1), moves + rests, echoes, errors + rests, bends)
 
     def _currents(self, voltages: np.ndarray, answers: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        """J as (plant, node, step), by the fixed point at the plant's own nodes."""
+        """The plants' currents as (plant, node, step), by the fixed point at each plant's own nodes."""
         before = voltages[self.nodes]
         ways = self.spread[:, :, None] * self.others.T[self.nodes][:, None]
         echoes = (ways.reshape(self.thevenin.size, -1) @ answers).reshape(*self.thevenin.shape, -1)

@@ -132,7 +132,7 @@ def _parity_at(manifold: GridManifold, z: np.ndarray) -> int:
 
 
 def _in_modes_at(manifold: GridManifold, z: np.ndarray) -> GridManifold:
-    """With each device on the piece of its curve in which z lies. It need not be a solution."""
+    """The manifold with each device on the piece of its curve in which z lies. z need not be a solution."""
     for _ in range(MOST_SWITCHING_ROUNDS):
         passed = np.flatnonzero(manifold.seams & (manifold.margins(manifold.state(z)) < -VIOLATED))
         if not len(passed):

@@ -27,7 +27,7 @@ _NOT_BY_NODE = ("ends", "currents", "susceptance", "ratio", "shunts", "inputs", 
 
 
 class Reduction:
-    """Of a manifold to which it `applies`. A bus has ``phases`` consecutive nodes, which stay or go together."""
+    """The Kron reduction of a manifold to which it `applies`. A bus's ``phases`` nodes stay or go together."""
 
     def __init__(self, full: GridManifold, is_loaded: np.ndarray, phases: int) -> None:
         grid, admittance = full.equations.grid, full.equations.structure.admittance
@@ -77,7 +77,9 @@ class Reduction:
         return bool((is_loaded <= self.is_loaded).all()) and all(map(np.array_equal, parts(full), parts(self._full)))
 
     def reduced(self, full: GridManifold, state: State) -> tuple[Equations, Manifold, np.ndarray]:
-        """For a solution of a manifold that it `fits`: the equations, these with the margins, and the solution's z."""
+        """The reduced equations, their manifold with the margins, and z, for a solution of a
+        manifold that it `fits`.
+        """
         grid, nodes = full.equations.grid, self.nodes
         own = replace(self._grid, demand=grid.demand[nodes], generation=grid.generation[nodes], vm=grid.vm[nodes])
         none = np.zeros(0, int)
@@ -101,7 +103,10 @@ def _kept(admittance: sparse.csr_array, is_needed: np.ndarray, phases: int) -> n
 
 
 def _expansion(admittance: sparse.csr_array, is_kept: np.ndarray) -> sparse.csr_array:
-    """R, as (nodes, kept nodes). Each connected group of the other nodes borders on few, so one solve serves all."""
+    """The matrix R with V = R V_kept, as (nodes, kept nodes).
+
+    R, as (nodes, kept nodes). Each connected group of the other nodes borders on few, so one solve serves all.
+    """
     kept, others = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
     entries = [(np.ones(len(kept), complex), kept, np.arange(len(kept)))]
     if len(others):

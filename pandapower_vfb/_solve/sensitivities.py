@@ -28,7 +28,7 @@ class Sensitivities:
 
     @cached_property
     def factors(self) -> Factors:
-        """Those of J at the solution itself. The ones that Newton's method leaves are from a step before it."""
+        """The LU factors of J at the solution itself. Those that Newton's method leaves are from a step before it."""
         return Factors.of(self.manifold.system.pattern, self.manifold.jacobian(self.state)[0])
 
     def adjoints(self, gradients: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ class Sensitivities:
         return -(self.by_parameters @ adjoints.T).T
 
     def of_gradients(self, gradients: np.ndarray) -> np.ndarray:
-        """From dg/dx, as (functions, unknowns), to dg/dp, as (functions, parameters)."""
+        """The derivatives dg/dp as (functions, parameters), from the gradients dg/dx as (functions, unknowns)."""
         return self.of_adjoints(self.adjoints(gradients))
 
     @cached_property
@@ -49,7 +49,7 @@ class Sensitivities:
         return -self.factors.solve(self.by_parameters.toarray())
 
     def of_margins(self, rows: np.ndarray) -> np.ndarray:
-        """Of these margins, as (margins, parameters). It takes a solve for each margin or each parameter, if fewer."""
+        """The derivatives of these margins, as (margins, parameters), by one solve for each of whichever are fewer."""
         manifold, state, table = self.manifold, self.state, self.manifold.table
         if len(rows) <= self.by_parameters.shape[0]:
             gradients = np.empty((len(rows), len(state.z)))

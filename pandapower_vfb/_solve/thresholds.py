@@ -23,7 +23,7 @@ class Thresholds:
         return self.starts[-1]
 
     def at_first(self) -> Thresholds:
-        """Those of the first point."""
+        """The same limits with the thresholds of the first point alone."""
         by_point = (
             {name: cells[0] for name, cells in vars(limit).items() if isinstance(cells, np.ndarray) and cells.ndim == 2}
             for limit in self.limits
@@ -41,12 +41,12 @@ class Thresholds:
         return scales[0], scales[1]
 
     def locate(self, column: int) -> tuple[Threshold, int]:
-        """The limit, and the margin's row in it."""
+        """The limit that a column belongs to, and the margin's row in that limit."""
         number = bisect_right(self.starts, column) - 1
         return self.limits[number], column - self.starts[number]
 
     def thresholds(self, points: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """For each pair of a point and a column."""
+        """The threshold for each pair of a point and a column."""
         values = np.empty(len(points))
         for limit, start in zip(self.limits, self.starts, strict=False):
             own = (start <= columns) & (columns < start + len(limit))

@@ -19,7 +19,7 @@ Cell = tuple[str, int, str]
 """A table, a row's label and a column."""
 ANGLE = "thyristor_firing_angle_degree"
 SET_POINT = "vm_set_pu"
-"""Listed under a transformer, though it belongs to the controller of its tap."""
+"""The column of a tap's set-point. It is listed under the transformer, though it belongs to the controller."""
 RESERVE = "vfb_reserve"
 """A column of ``net.controller`` in the net of ``net_at``. It marks the controllers whose tolerance is a reserved band,
 and says by how much that is wider on either side, in p.u. of voltage."""
@@ -58,12 +58,15 @@ class Thyristors(NamedTuple):
     x_cvar: float
 
     def susceptance(self, degrees: float) -> float:
-        """Positive if it is inductive. It falls as the angle rises."""
+        """The susceptance in p.u. at a firing angle, positive if it is inductive. It falls as the angle rises."""
         angle = math.radians(degrees)
         return (2 * (math.pi - angle) + math.sin(2 * angle)) / (math.pi * self.x_l) + 1 / self.x_cvar
 
     def angles(self, susceptances: np.ndarray) -> np.ndarray:
-        """The inverse, in degrees. With t = 2 (pi - angle), it solves t - sin t = target by bisection."""
+        """The firing angles in degrees for these susceptances.
+
+        The inverse, in degrees. With t = 2 (pi - angle), it solves t - sin t = target by bisection.
+        """
         target = (susceptances - 1 / self.x_cvar) * math.pi * self.x_l
         low, width = target - 1, 2.0
         for _ in range(50):
@@ -80,9 +83,9 @@ class Readout(NamedTuple):
     output: int
     factor: float = 1.0
     thyristors: Thyristors | None = None
-    """If the output is their susceptance, or with the table tcsc their reactance."""
+    """The thyristors whose firing angle is reported, if the output is their susceptance, or a tcsc's reactance."""
     points: tuple[np.ndarray, np.ndarray] | None = None
-    """If the value is a curve over the output."""
+    """The points (output, value), if the cell's value is a curve over the output."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +104,7 @@ class Controls:
     """Whether the net's own controllers are among the devices."""
 
     def inputs_of(self, table: str, column: str, rows: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """For cells of one column: positions in ``rows``, the inputs that follow them, and by which factors."""
+        """For the cells of one column that devices read: their positions in ``rows``, their inputs, and the factors."""
         for copies in self.copies:
             if (copies.table, copies.column) == (table, column):
                 positions = pd.Index(rows).get_indexer(copies.rows)
@@ -115,7 +118,7 @@ class Controls:
                 yield positions[is_moved], copies.slots[is_moved], copies.factors[is_moved]
 
     def rows_of(self, table: str) -> list[int]:
-        """Those that a device sets or reads."""
+        """The rows of a table that a device sets or reads."""
         copied = [row for copies in self.copies if copies.table == table for row in copies.rows.tolist()]
         return copied + [row for element, row, _ in self.overridden if element == table]
 
@@ -123,7 +126,9 @@ class Controls:
         return np.isin(rows, [cell[1] for cell in self.overridden if cell[::2] == (table, column)])
 
     def hold(self, values: np.ndarray, states: State, frozen: State) -> None:
-        """For a grid that is ``frozen`` in one state: make each row of `Direction.values` hold taps as in its state."""
+        """Make each row of `Direction.values` hold the taps as in its own state, on a grid that is
+        ``frozen`` in one.
+        """
         actuators, slots = np.transpose(self.switched)
         # The actuators' positions end the block.
         columns = actuators - sum(readout.device == NAME for readout in self.readouts)
@@ -134,7 +139,7 @@ class Controls:
         return cell_index([readout.cell for readout in self.readouts])
 
     def values(self, devices: Sequence[Device], state: State) -> np.ndarray:
-        """Those of the `cells`, along a last axis."""
+        """The values of the `cells` in a state, along a last axis."""
         wanted = {readout.device for readout in self.readouts}
         outputs = {device.name: device.outputs(state) for device in devices if device.name in wanted}
         values = np.empty((*state.z.shape[:-1], len(self.readouts)))

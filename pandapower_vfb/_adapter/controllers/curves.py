@@ -23,7 +23,7 @@ class Curve(NamedTuple):
     x: tuple[float, ...]
     y: tuple[float, ...]
     factors: tuple[tuple[float, ...], ...] = ()
-    """Those of a spline, whose knots are x. See `Splines`."""
+    """A spline's coefficients from each of the knots x onwards, as in `Splines`. Empty for a polyline."""
 
     @property
     def is_spline(self) -> bool:
@@ -44,7 +44,10 @@ def read_curve(draft: ControlBuilder, source: Source) -> Curve:
 
 
 def _spline(curve: Any) -> Curve:
-    """Each of scipy's interpolators is a polynomial between its points and their midpoints, so samples tell it."""
+    """The spline that equals one of scipy's interpolators.
+
+    Each of scipy's interpolators is a polynomial between its points and their midpoints, so samples tell it.
+    """
     try:
         points = np.unique(np.array(curve.x_vals, float))
         inner = np.union1d(points, (points[1:] + points[:-1]) / 2)
@@ -71,7 +74,7 @@ def _spline(curve: Any) -> Curve:
 
 
 def joined(curves: Sequence[Curve]) -> Polylines | Splines:
-    """They are all splines, or none is."""
+    """The curves of several units as one array of functions. Either all are splines, or none is."""
     if not curves[0].is_spline:
         return Polylines.through([curve[:2] for curve in curves])
     most = max(len(curve.x) for curve in curves)

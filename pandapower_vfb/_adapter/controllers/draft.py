@@ -1,4 +1,4 @@
-"""A model while its controlling devices are being added."""
+"""Collects the controlling devices that are added to a model."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Source(NamedTuple):
         return f"{self.table} {self.row}" + (f" ({type(self.controller).__name__})" if self.controller else "")
 
     def refuse(self, problem: str, option: str = "controllers='frozen'", mend: str = "Mend it") -> NoReturn:
-        """``option`` gives a simpler model, which has no such problem."""
+        """Raise an error that names this row and its problem. ``option`` gives a simpler model without that problem."""
         if self.controller is None:
             refuse(self.table, self.row, f"{problem}.")
         advice = f"{mend}; or take the controller out of service; or pass {option}."
@@ -75,12 +75,12 @@ class Mover(NamedTuple):
 
 
 class Lag(NamedTuple):
-    """What happens after a level has had its turn."""
+    """How the voltages can still move once a control level has had its turn."""
 
     moves: np.ndarray
     """The most by which each node's voltage changes."""
     source: Source
-    """One of the controllers that act then."""
+    """One of the controllers that act on a later level."""
     is_active: bool
 
 
@@ -106,7 +106,7 @@ class ControlBuilder:
     """In p.u. of voltage: a band that reaches no further from its middle is not reserved."""
     outages: Iterable[Contingency] = ()
     lags: dict[float, Lag] = field(default_factory=dict)
-    """By level."""
+    """By control level, how the voltages can still move after its turn."""
     movers: list[Mover] = field(default_factory=list)
     reserves: dict[int, float] = field(default_factory=dict)
     inputs: list[float] = field(default_factory=list)
@@ -140,7 +140,7 @@ class ControlBuilder:
         return [index.get_loc(label) for label in labels]
 
     def node(self, source: Source, bus: Any) -> int:
-        """-1 if the bus is not supplied."""
+        """The node of a bus, or -1 if the bus is not supplied."""
         return int(self.model.bus_nodes[self.places(source, "bus", bus)[0]])
 
     def terminal(
@@ -183,7 +183,9 @@ class ControlBuilder:
             )
 
     def claim(self, source: Source, what: Any, wording: str) -> None:
-        """Two controllers that set the same cell, or hold the same voltage, work against each other."""
+        """Note that a controller sets a cell or holds a voltage, and refuse a second one, which
+        would work against it.
+        """
         if what in self._owners:
             source.refuse(f"{self._owners[what]} also {wording}")
         self._owners[what] = source
@@ -213,7 +215,7 @@ class ControlBuilder:
         return f"{kind} {len(self.model.grid.devices) + len(self.devices)}"
 
     def add_regulator(self, element: str, index: int) -> None:
-        """Readings, actuators and terms that follow are this one's."""
+        """Begin a regulator. The readings, actuators and terms that are added next belong to it."""
         self._regulators.append((element, index))
 
     def add_reading(self, block: str, index: int, weight: float) -> None:
@@ -254,7 +256,7 @@ class ControlBuilder:
         return len(self._regulators) - 1
 
     def add_windings(self, actuator: int, windings: Iterable[Winding]) -> None:
-        """They take the place of the actuator's terms. One without effect stays, as `Terms` cannot be empty."""
+        """Model an actuator by tabled windings in place of its terms. A zero term stays, as `Terms` cannot be empty."""
         self._windings += [(actuator, winding) for winding in windings]
         self.add_shunt_term(actuator, self._actuators[actuator][8], 0j)
 
@@ -272,7 +274,7 @@ class ControlBuilder:
         thyristors: Thyristors | None = None,
         points: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> int:
-        """``factor`` holds the offset, the step and the exponent. Returns the actuator's number."""
+        """Add an actuator, and return its number. ``factor`` holds the offset, the step and the exponent."""
         owner, start = len(self._regulators) - 1, min(max(start, stops[0]), stops[1])
         offset, step, exponent = factor
         self.readouts.append(Readout(cell, NAME, len(self._actuators), thyristors=thyristors, points=points))
@@ -284,7 +286,7 @@ class ControlBuilder:
         return len(self._actuators) - 1
 
     def add_shunt_term(self, actuator: int, node: int, power: complex, exponent: int = 0) -> None:
-        """The node draws ``power`` times the actuator's factor less one, times its magnitude to 2 + ``exponent``."""
+        """Let a node draw ``power`` times the actuator's factor less one, times its magnitude to 2 + ``exponent``."""
         self._terms.append((complex(power), actuator, NO_ACTUATOR, 1.0, node, node, exponent, -1, -1))
 
     def add_branch_terms(self, branch: int, side: int, weight: complex | None = None) -> None:

@@ -11,7 +11,7 @@ from pandapower_vfb._adapter.checks import in_service
 
 
 def forget_runs(net: Any) -> None:
-    """In place: make the controllers act on the net's tables alone, as new ones would."""
+    """Make the controllers act on the net's tables alone, as new ones would. Works in place."""
     controllers = net.controller["object"]
     for droop in (one for one in controllers if isinstance(one, DroopControl) and one.controller_idx in controllers):
         droop.vm_set_pu, droop.converged = droop_set_point(droop, controllers[droop.controller_idx]), False

@@ -21,7 +21,7 @@ THROUGH_LOSSES = 0.3
 
 
 def lags_of(draft: ControlBuilder, levels: Sequence[float]) -> dict[float, Lag]:
-    """For each of these levels that something follows which does not act in it too."""
+    """The `Lag` of each of these levels that is followed by a controller which does not act in it too."""
     lags = {}
     for level in levels:
         later = [mover for mover in draft.movers if max(mover.source.levels) > level]

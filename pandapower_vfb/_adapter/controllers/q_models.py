@@ -25,7 +25,7 @@ _AREAS = {kind for kind in vars(PQVAreas).values() if isinstance(kind, type) and
 
 
 class NotModelled(Exception):
-    """Its text completes the sentence "..., as"."""
+    """A Q model or an area that cannot be modelled. The message completes the sentence "..., as"."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class QCurve:
 
     @classmethod
     def of(cls, model: Any, count: int = 1) -> list[QCurve]:
-        """One for each of so many units."""
+        """The curve of one of pandapower's Q models, for each of ``count`` units."""
         kind = behaves_as(model, (*_CURVES, *_CONSTANTS))
         if kind is None:
             raise NotModelled(f"the Q model {type(model).__name__} is not one of pandapower's own")

@@ -42,7 +42,7 @@ _KINDS = {
 }
 _ON_THREE_PHASES = ("taps", "inverters", "characteristics")
 LEAST_HEADROOM = 0.002
-"""In p.u. A band is reserved unless it is less than ``tolerance`` of even so small a room for the voltage."""
+"""A band is reserved unless it is less than ``tolerance`` times this room for the voltage, in p.u."""
 
 
 def with_controllers(

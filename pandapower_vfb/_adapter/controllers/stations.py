@@ -46,7 +46,7 @@ def read_stations(draft: ControlBuilder, sources: Sequence[Source], droops: Sequ
 
 
 def _mode(station: Source, droop: Source | None) -> str:
-    """A droop overrides its station's mode. Releases before the names of modes have a flag."""
+    """The station's control mode, which a droop overrides. Older releases of pandapower have a flag in its place."""
     own = vars((droop or station).controller)
     mode = own.get("voltage_ctrl") if own.get("control_modus") is None else own["control_modus"]
     return ("V_ctrl" if mode else "Q_ctrl") if isinstance(mode, bool | np.bool_) else str(getattr(mode, "value", mode))
@@ -112,7 +112,9 @@ def _read_station(draft: ControlBuilder, source: Source, droop: Source | None) -
 
 
 def _check_shares(draft: ControlBuilder, source: Source, places: np.ndarray, shares: np.ndarray) -> None:
-    """pandapower erases for good the share of a unit that meets a reactive limit, or is out of service."""
+    """Refuse shares that pandapower would erase for good: of a unit that meets a reactive limit, or
+    is out of service.
+    """
     is_on, q_mvar = (draft.column("sgen", name)[places] for name in ("in_service", "q_mvar"))
     if has_run(source.controller) and (is_erased := (shares == 0) & (is_on == 1) & (q_mvar != 0)).any():
         label = draft.net.sgen.index[places[is_erased.argmax()]]
@@ -123,7 +125,7 @@ def _check_shares(draft: ControlBuilder, source: Source, places: np.ndarray, sha
 def _add_target(
     draft: ControlBuilder, source: Source, droop: Source | None, error: _Error, gain: float, flows: int
 ) -> None:
-    """The station rests anywhere within its ``tol``. With a droop, it rests only within the ``tol`` of both."""
+    """Add the band in which a station rests: within its ``tol``, and with a droop within the ``tol`` of both."""
     tolerance = min(one.numbers("tol")[0] for one in (source, droop) if one)
     if droop is not None and max(droop.levels) != max(source.levels):
         droop.refuse(f"it is on another level than {source}, whose set-point it gives")
@@ -186,7 +188,7 @@ def _flows(draft: ControlBuilder, source: Source) -> list[_Flow]:
 
 
 def _add_voltage_droop(draft: ControlBuilder, droop: Source, gain: float) -> None:
-    """The set flow rises with the distance of a voltage from a band."""
+    """Add a droop by which the set flow rises with the distance of a voltage from a band."""
     low, high, slope = (droop.numbers(name) for name in ("lb_voltage", "ub_voltage", "q_droop_mvar"))
     node, name = draft.node(droop, droop.controller.bus_idx), draft.new_name("droop")
     if node < 0 or low > high:

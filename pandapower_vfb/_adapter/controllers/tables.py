@@ -39,7 +39,7 @@ class Table(NamedTuple):
 
     rows: pd.DataFrame
     positions: np.ndarray
-    """The actuator's, at each row."""
+    """The actuator's position at each row."""
     mean_step: float
     """What one unit of position adds to the ratio, or to Q."""
     start: float
@@ -63,11 +63,11 @@ class Table(NamedTuple):
 
     @property
     def longest_step(self) -> float:
-        """In units of position."""
+        """The largest change of the actuator's position that one step makes."""
         return float((np.diff(self.positions) / np.diff(self.steps[1])).max())
 
     def curve(self, values: Any) -> tuple[list[float], list[float]]:
-        """Through a value for each row. Steps that change nothing count once."""
+        """The points of a curve over the position, from a value for each row. Steps that change nothing count once."""
         positions, rows = np.unique(self.positions, return_index=True)
         return positions.tolist(), np.asarray(values)[rows].tolist()
 
@@ -80,7 +80,7 @@ def follows_table(net: Any, element: str) -> np.ndarray:
 
 
 def follows_splines(net: Any, element: str) -> np.ndarray:
-    """Before pandapower 3, a transformer's impedance could follow characteristics. It still does in such a net."""
+    """For each row, whether its impedance follows characteristics, as in nets from before pandapower 3."""
     return (column(net, element, "tap_dependent_impedance") == 1) & (KINDS[element].flag not in net[element])
 
 
@@ -114,7 +114,7 @@ def _short_circuit_columns(element: str) -> list[str]:
 def tap_table(
     draft: ControlBuilder, source: Source, element: str, place: int, stops: Sequence[float], step: complex
 ) -> Table:
-    """``step`` is what a step adds to the ratio, if only the impedance follows the tap."""
+    """The `Table` of a tap. ``step`` is what a step adds to the ratio, if only the impedance follows the tap."""
     name, names = f"{element} {draft.net[element].index[place]}", _short_circuit_columns(element)
     if draft.model.wiring is not None:
         source.refuse(f"the impedance of {name} follows its tap, which is not modelled on three phases", "mode='pf'")
@@ -153,7 +153,7 @@ def _impedances(rows: pd.DataFrame, element: str) -> np.ndarray:
 def windings_of(
     draft: ControlBuilder, element: str, place: int, table: Table, tap: tuple[int, int, int]
 ) -> Iterator[Winding]:
-    """``tap`` holds the branch whose ratio changes, at which end, and the exponent."""
+    """The windings of a tabled transformer. ``tap`` holds the branch whose ratio changes, its end, and the exponent."""
     grid, model, impedances = draft.model.grid, draft.model, _impedances(table.rows, element)
     if element == "trafo3w":
         ratings = np.array([draft.column(element, f"sn{side}_mva")[place] for side in SIDES[element]])
@@ -175,7 +175,7 @@ def windings_of(
 
 
 def complete_tables(net: Any, element: str, labels: Sequence[int]) -> None:
-    """In place: make pandapower read these elements' tables as they are modelled.
+    """Add the rows that make pandapower read these elements' tables as they are modelled. Works in place.
 
     It finds no values between two steps, and mixes up transformers that share their rows.
     """

@@ -29,7 +29,7 @@ class _Tap(NamedTuple):
     place: int
     measured: int
     middle: float
-    """That of its band; 0 if a ``setter`` gives it."""
+    """The middle of its voltage band in p.u.; 0 if a ``setter`` gives it."""
     half_width: float
     setter: Source | None
     branch: int
@@ -38,10 +38,10 @@ class _Tap(NamedTuple):
     step: complex
     exponent: int
     rate: float
-    """Its steps for each p.u. by which the controller wants the voltage raised."""
+    """The tap's steps for each p.u. by which the controller wants the voltage raised."""
     start: float
     stops: list[float]
-    """These and the start are counted from the neutral position."""
+    """The lowest and the highest position. Like the start, they are counted from the neutral position."""
     rows: Table | None
 
     @property
@@ -50,7 +50,10 @@ class _Tap(NamedTuple):
 
 
 def read_taps(draft: ControlBuilder, sources: Sequence[Source], setters: Sequence[Source]) -> None:
-    """Transformers that hold the same node move together. ``setters`` give taps their ``vm_set_pu``."""
+    """Add a regulator for each node that taps hold; its taps move together.
+
+    ``setters`` give taps their ``vm_set_pu``.
+    """
     by_row: dict[int, Source] = {}
     for setter in setters:
         row = np.ravel(setter.controller.output_element_index).tolist()[0]
@@ -180,7 +183,7 @@ def _nominal_ratio(draft: ControlBuilder, table: str, place: int, measured: str)
 
 
 def _check_changer(draft: ControlBuilder, source: Source, table: str, place: int) -> None:
-    """pandapower ignores a tap that lacks one of its cells, and its controller then runs to a stop without effect."""
+    """Refuse a tap that lacks one of its cells: pandapower ignores it, and its controller runs to a stop in vain."""
     rows = draft.net[table]
     name, kind, side = (
         f"{table} {rows.index[place]}",

@@ -74,7 +74,7 @@ def _copied(
 
 
 def _lag_slots(draft: ControlBuilder, sources: Sequence[Source], device: Units, nodes: np.ndarray) -> np.ndarray | None:
-    """A unit on an early level has read a voltage that may since have moved either way. That is reserved as a band."""
+    """The inputs that reserve, as a band, how far later control levels can move the voltage that each unit has read."""
     lags = [min(draft.lag(source, node), WIDEST_LAG) for source, node in zip(sources, nodes.tolist(), strict=True)]
     if not any(lags):
         return None
@@ -86,7 +86,10 @@ def _lag_slots(draft: ControlBuilder, sources: Sequence[Source], device: Units, 
 
 
 def read_inverters(draft: ControlBuilder, sources: Sequence[Source], is_moved: IsMoved, passes_kinks: bool) -> None:
-    """With ``passes_kinks``, the slight kinks of units that no axis moves may go without seams."""
+    """Add the ``DERController`` units as devices.
+
+    With ``passes_kinks``, the slight kinks of units that no axis moves may go without seams.
+    """
     groups: dict[tuple, list[_Unit]] = {}
     areas: dict[str, dict[str, Points]] = {}
     for source in sources:
@@ -198,7 +201,7 @@ NO_OVERLAP = (
 
 
 def _fingerprint(area: Any) -> str:
-    """Each controller tends to have an area of its own, and most are alike."""
+    """A key that is equal for equal areas. Each controller tends to have an area of its own, and most are alike."""
     if not hasattr(area, "q_flexibility"):
         return repr(np.asarray(area).tolist())
     return repr([type(area), *(_fingerprint(value) for name, value in vars(area).items() if name != "polygon")])

@@ -54,7 +54,7 @@ def write_controls(net: Any, controls: pd.Series, plants: dict[int, tuple[str, i
 
 
 def _write_set_point(net: Any, table: str, row: int, value: float) -> None:
-    """The tap's controller looks at its voltage before a ``VmSetTapControl`` has given it a set-point."""
+    """Give a tap's controller its set-point, as it looks at its voltage before a ``VmSetTapControl`` has acted."""
     for controller in net.controller["object"][_is_switching(net)]:
         is_tap = isinstance(controller, TrafoController) and controller.element == table
         if is_tap and (is_own := np.asarray(controller.element_index) == row).any():

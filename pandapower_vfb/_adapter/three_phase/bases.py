@@ -16,14 +16,17 @@ from pandapower_vfb._adapter.columns import column
 
 
 def rebase_for_model(net: Any) -> None:
-    """For a working copy. Switches stay switches, as they may have a rating."""
+    """Correct the base power in a working copy for conversion. Switches stay switches, as they may have a rating."""
     _rebase_zigzag(net)
     if len(net.switch):
         net.switch["z_ohm"] = 3 * column(net, "switch", "z_ohm")
 
 
 def rebase_for_user(net: Any, rx_ratio: float) -> None:
-    """Every power flow reads this net alike. An impedance also keeps the R/X, which ``runpp_3ph`` never looks up."""
+    """Correct the base power so that every power flow reads the net alike.
+
+    An impedance also keeps the R/X, which ``runpp_3ph`` never looks up.
+    """
     _rebase_zigzag(net)
     switch, live = net.switch, net.bus.index[in_service(net.bus)]
     is_closed = (switch["et"] == "b") & switch["closed"] & switch["bus"].isin(live) & switch["element"].isin(live)
@@ -36,6 +39,9 @@ def rebase_for_user(net: Any, rx_ratio: float) -> None:
 
 
 def _rebase_zigzag(net: Any) -> None:
-    """No table is in per unit of ``net.sn_mva``, so nothing else changes with it."""
+    """Set ``net.sn_mva`` to 1 if the net has a Yzn transformer.
+
+    No table is in per unit of it, so nothing else changes.
+    """
     if any(str(group).lower() == "yzn" for group in net.trafo.get("vector_group", ())):
         net.sn_mva = 1.0

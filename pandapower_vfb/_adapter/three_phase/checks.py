@@ -41,7 +41,7 @@ _SHUNT_COLUMNS = tuple(f"{part}{end}{sequence}_pu" for sequence in ("", "0") for
 
 
 def check_for_three_phases(net: Any, options: dict[str, Any]) -> None:
-    """``net`` is a working copy, which is made such that pandapower builds the right model of it."""
+    """Refuse what three phases cannot model, and mend the working copy so that pandapower builds the right model."""
     _check_options(net, options)
     for name, advice in _INSTEAD.items():
         if (is_on := in_service(net[name])).any():

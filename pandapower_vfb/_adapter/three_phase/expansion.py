@@ -22,7 +22,7 @@ VOLTAGE_FACTOR = 1.1  # the c of IEC 60909, with which pandapower turns a short-
 
 
 def on_three_phases(net: Any, positive: Model, zero: Grid) -> Model:
-    """Both sequence networks are in the per unit of ``runpp_3ph``, whose base power is that of one phase."""
+    """The three-phase model of two sequence networks, both in the per unit of ``runpp_3ph``: that of one phase."""
     sources, own_source = np.unique(positive.generators.nodes, return_inverse=True)
     admittances = np.zeros((3, len(sources)), complex)
     np.add.at(admittances.T, own_source, _source_admittances(net, positive).T)
@@ -45,7 +45,7 @@ def on_three_phases(net: Any, positive: Model, zero: Grid) -> Model:
 
 
 def _source_admittances(net: Any, model: Model) -> np.ndarray:
-    """To earth, as (sequence, ext_grid). The positive sequence has none."""
+    """The sources' admittances to earth, as (sequence, ext_grid). The positive sequence has none."""
     rows = net.ext_grid.index.get_indexer(model.generators.indices)
     mva, rx, x0x, r0x0 = (
         column(net, "ext_grid", name)[rows] for name in ("s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max")

@@ -14,7 +14,7 @@ from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.three_phase.components import PHASES
 
 TYPED_TABLES = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
-"""Those that ``runpp_3ph`` reads, in rows whose ``type`` is wye or delta."""
+"""The tables that ``runpp_3ph`` reads, in rows whose ``type`` is wye or delta."""
 UNREAD_TABLES = ("storage", "motor", "ward")
 _STAND_IN = "pandapower_vfb: {} {}"
 
@@ -26,7 +26,7 @@ class Injections(NamedTuple):
     rows: pd.Index
     buses: np.ndarray
     demand: np.ndarray
-    """In MVA, as (phase, row). In delta, phase a stands for the leg from a to b, and so on."""
+    """The demand in MVA, as (phase, row). In delta, phase a stands for the leg from a to b, and so on."""
     is_delta: np.ndarray
     is_dropped: np.ndarray
     """Whether ``runpp_3ph`` would leave the row out."""

@@ -35,7 +35,7 @@ def _by_step(net: Any, profiles: Profiles | None, element: str, name: str) -> np
 
 
 def way_to_one_phase(net: Any) -> str:
-    """For an error about what three phases cannot model."""
+    """Advice on how to get a balanced model, for an error about what three phases cannot model."""
     rows = unbalanced_rows(net)
     cause = "The net is solved on three phases, as {} {} differs between them. ".format(*rows[0]) if rows else ""
     return f"{cause}For a balanced model, which averages the phases and lets no axis name one, pass mode='pf'."

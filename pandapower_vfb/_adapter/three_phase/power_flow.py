@@ -88,7 +88,10 @@ def _magnitudes(net: Any) -> np.ndarray:
 
 
 def _run_for_controllers(net: Any, **_: Any) -> None:
-    """Controllers read ``res_bus``, which gets the mean of each bus's phases, and their own cells as they set them."""
+    """Run the power flow for the control loop.
+
+    Controllers read ``res_bus``, which gets the mean of each bus's phases, and their own cells as they set them.
+    """
     asked = net.sgen["q_mvar"].copy()
     if net.user_pf_options.get("enforce_q_lims"):
         clip_sgen_q(net)
@@ -99,7 +102,7 @@ def _run_for_controllers(net: Any, **_: Any) -> None:
 
 
 def _run_with_q_models(net: Any) -> None:
-    """Each plant's Q moves towards its curve, by a share that is halved whenever it overshoots."""
+    """Repeat the power flow until the plants' Q follows their curves. The step is halved whenever it overshoots."""
     laws = [(*law[:-1], QCurve(*law[-1]).as_q_model()) for law in net.get(_Q_MODELS, ())]
     shares, before = np.ones(len(laws)), np.zeros(len(laws))
     for _ in range(MOST_CONTROL_ROUNDS):
@@ -123,7 +126,7 @@ def _q_error(net: Any, element: str, row: int, phase: str, rating: float, model:
 
 
 def loading_percent(net: Any, element: str) -> pd.DataFrame:
-    """By row and phase. ``runpp_3ph`` has no results for switches."""
+    """The loading by row and phase. It is NaN for switches, for which ``runpp_3ph`` has no results."""
     if element not in ("line", "trafo") or not len(net[element]):
         return pd.DataFrame(np.nan, net[element].index, list(PHASES))
     results = net[f"res_{element}_3ph"]

@@ -28,7 +28,7 @@ class Statcoms(Law):
     nodes: np.ndarray
     resistances: np.ndarray
     reactances: np.ndarray
-    """x for a unit that holds E, and zero for one that holds V."""
+    """The reactance x for a unit that holds its internal voltage E, and zero for one that holds its bus's V."""
     set_points: np.ndarray
     weights: np.ndarray
     name: str = "ssc"
@@ -49,7 +49,7 @@ class Statcoms(Law):
         return layout.indices(self.name)[self.grid.is_dead[self.nodes]]
 
     def outputs(self, state: State) -> np.ndarray:
-        """The reactive power that each draws."""
+        """The reactive power in p.u. that each STATCOM draws."""
         return self.evaluate(state.z.take(self.columns, -1))[0][0]
 
 
@@ -66,7 +66,7 @@ class SeriesCompensators(Law):
     ends: np.ndarray
     set_points: np.ndarray
     reactances: Polylines
-    """x over the drive."""
+    """Each compensator's reactance x in p.u., as a function of its regulator's unknown."""
     starts: np.ndarray
     gains: np.ndarray
     """The factors that make the error in P rise with x."""
@@ -102,13 +102,13 @@ class SeriesCompensators(Law):
         return layout.indices(self.name)[np.tile(self.grid.is_dead[self.ends[0]], 3)]
 
     def outputs(self, state: State) -> np.ndarray:
-        """Each one's x."""
+        """Each compensator's reactance x in p.u."""
         return Kinks(self._ramps, None).follow(self.reactances, state.z.take(self.columns[4], -1))
 
 
 @dataclass(eq=False)
 class Droops(Law):
-    """The unknown is how far a voltage lies outside a band, on either side. A regulator reads it."""
+    """Droops with a dead band. Each unknown is how far a voltage lies outside its band, which a regulator reads."""
 
     elements: np.ndarray
     indices: np.ndarray
@@ -166,5 +166,5 @@ class SetPoints(Law):
         return [share - self._shares * along(kinks, self.curves, self.sizes * flow)]
 
     def outputs(self, state: State) -> np.ndarray:
-        """Each one's own set-point."""
+        """Each tap's voltage set-point in p.u., as its own curve gives it at the present flow."""
         return along(Kinks(self._ramps, None), self.curves, self.sizes * state.z.take(self.columns[0], -1))

@@ -39,9 +39,9 @@ class Device(ABC):
     """
 
     name: str
-    """That of its block."""
+    """The name of the device's block in z."""
     modes: np.ndarray = NONE
-    """Those in which a search starts. Each counts from 0."""
+    """The modes in which a solve starts, each numbered from 0."""
     weights: np.ndarray | float = 0.0
     """How many p.u. of voltage a unit change of each unknown counts for in the length of a step."""
 
@@ -51,11 +51,17 @@ class Device(ABC):
 
     @abstractmethod
     def on(self, grid: Grid) -> Device:
-        """The device in a variant of the grid, where nodes may be dead. The methods below are for that."""
+        """This device adapted to a variant of the grid, whose nodes may be dead.
+
+        Call the methods below on the result.
+        """
 
     @abstractmethod
     def formulas(self, layout: Layout, modes: np.ndarray) -> Formulas:
-        """``modes`` are the numbers of its own among those of all devices."""
+        """The device's terms of F and its seams.
+
+        ``modes`` are the positions of its modes among those of all devices.
+        """
 
     @property
     def can_switch(self) -> np.ndarray:
@@ -63,11 +69,11 @@ class Device(ABC):
         return np.ones(len(self.modes), bool)
 
     def blocks(self) -> tuple[np.ndarray, np.ndarray]:
-        """For `pattern_of`: how its unknowns are paired, and when each block may be eliminated."""
+        """The first unknown of each of its 2-by-2 blocks, and when each block may be eliminated, for `pattern_of`."""
         return 2 * np.arange(len(self)), np.full(len(self), AFTER_NEIGHBOURS)
 
     def held(self, layout: Layout) -> np.ndarray:
-        """Its entries of z that stay at their first guess, whatever the formulas say."""
+        """The entries of z that the device keeps at their first guess, whatever the formulas say."""
         return NONE
 
     def pinned(self, layout: Layout, modes: np.ndarray) -> np.ndarray:
@@ -86,5 +92,5 @@ class Device(ABC):
         return self
 
     def outputs(self, state: State) -> np.ndarray:
-        """What it sets, for the user to read."""
+        """The values that the device sets in this state, such as tap positions, for a result to report."""
         return state.block(self.name)

@@ -21,15 +21,15 @@ class DistributedSlack(Device):
 
     slack_nodes: np.ndarray
     nodes: np.ndarray
-    """Those with a share."""
+    """The nodes that take a share of the slack."""
     shares: np.ndarray
     surpluses: np.ndarray
-    """For each of them, its island's unknown."""
+    """For each of ``nodes``, the unknown that holds its island's surplus."""
     references: np.ndarray
-    """The unknowns that are in use."""
+    """The unknowns that are in use: one for each island with a reference."""
     angles: np.ndarray
     stiffness: np.ndarray
-    """These two are at their nodes."""
+    """The size of the admittances at each reference node. ``angles`` are the given angles of those nodes."""
     name: str = "distributed_slack"
 
     @classmethod

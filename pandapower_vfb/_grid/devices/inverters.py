@@ -35,7 +35,7 @@ class Units(Law):
     highs: np.ndarray | None = None
     """The range to which the power flow cuts what the law sets, if it does."""
     lag_slots: np.ndarray | None = None
-    """Inputs that are added to the voltage which the law reads, as it is set before later levels move that."""
+    """Positions of inputs that are added to the voltage which the law reads: what later control levels change."""
 
     def only(self: SomeUnits, units: np.ndarray, name: str) -> SomeUnits:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -51,7 +51,7 @@ class Units(Law):
         return [] if self.lag_slots is None else [("inputs", self.lag_slots)]
 
     def _as_read(self, arguments: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        """The arguments without the lag, which is the last. It is added to the first."""
+        """The formula's arguments, with the last one (the lag) added to the first (the voltage) and then dropped."""
         return arguments if self.lag_slots is None else (arguments[0] + arguments[-1], *arguments[1:-1])
 
     def _clipped(self, kinks: Kinks, power: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ class Units(Law):
         return kinks.at_most(kinks.at_least(power, self.lows), self.highs)
 
     def _as_demand(self, power: np.ndarray, vm: np.ndarray, is_reactive: bool) -> np.ndarray:
-        """pandapower scales all the power at a node as it does that of the voltage-dependent loads there."""
+        """The power scaled like the node's voltage-dependent loads, as pandapower scales all the power at a node."""
         if (shares := self.__dict__["_shares"]) is None:
             return power
         current, impedance = np.imag(shares) if is_reactive else np.real(shares)
@@ -68,7 +68,7 @@ class Units(Law):
 
 
 class ControlledUnits(Units):
-    """Those whose P or Q a result reports."""
+    """Controlled units whose P or Q a result reports."""
 
     def outputs(self, state: State) -> np.ndarray:
         return self.outputs_at(list(np.moveaxis(state.z.take(self.columns, -1), -2, 0)))
@@ -207,7 +207,7 @@ class Characteristics(ControlledUnits):
 
 
 def along(kinks: Kinks, curves: Polylines | Splines, x: np.ndarray) -> np.ndarray:
-    """Each unit's curve at its x."""
+    """Each unit's curve, a polyline or a spline, evaluated at that unit's x."""
     if isinstance(curves, Polylines):
         return kinks.follow(curves, x)
     y = curves.values

@@ -61,15 +61,17 @@ class Law(Device):
     indices: np.ndarray
     """Each unit's row in the user's tables."""
     has_seams: bool = True
-    """If not, the kinks are too slight to need modes, and a step passes over them as over a bend."""
+    """Whether its kinks get modes. If they are too slight for that, a step passes over them as over a bend."""
 
     @abstractmethod
     def reads(self) -> Entries:
-        """The formula's arguments."""
+        """The entries of z that are the formula's arguments."""
 
     @abstractmethod
     def writes(self) -> Entries:
-        """Where its results go: ``va`` is a node's active balance, ``vm`` its reactive one. Its own rows are last."""
+        """The rows of F that get the formula's results: ``va`` is a node's P balance, ``vm`` its Q.
+        Its own are last.
+        """
 
     @abstractmethod
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]: ...
@@ -100,7 +102,7 @@ class Law(Device):
     _ramps: Polylines
 
     def evaluate(self, arguments: np.ndarray) -> tuple[Sequence[np.ndarray], Kinks]:
-        """``arguments`` is (..., arguments, units)."""
+        """The formula's results and its kinks, for ``arguments`` of the shape (..., arguments, units)."""
         kinks = Kinks(self._ramps, None)
         return self.formula(kinks, *(arguments if arguments.ndim == 2 else arguments.swapaxes(0, -2))), kinks
 

@@ -56,7 +56,7 @@ class Polylines(Pieces):
 
     @classmethod
     def through(cls, curves: Sequence[tuple[Sequence[float], Sequence[float]]]) -> Polylines:
-        """From each unit's ascending x and its y. Beyond the last points it is flat, as in ``numpy.interp``."""
+        """One polyline through each unit's points (x ascending, y). It is flat beyond them, as in ``numpy.interp``."""
         keys = [(tuple(x), tuple(y)) for x, y in curves]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         most = max(len(x) for x, _ in numbers)
@@ -72,7 +72,7 @@ class Polylines(Pieces):
 
     @classmethod
     def ramps(cls, count: int) -> Polylines:
-        """max(x, 0) for so many units."""
+        """The function max(x, 0), for each of ``count`` units."""
         return cls(np.zeros((count, 1)), np.tile([0.0, 1.0], (count, 1)), np.zeros((count, 2)))
 
     def __getitem__(self, units: np.ndarray) -> Polylines:
@@ -93,7 +93,7 @@ class Splines:
     """
 
     values: np.ndarray
-    """At the first knot."""
+    """Each unit's value at its first knot."""
     knots: np.ndarray
     factors: np.ndarray
 

@@ -30,7 +30,7 @@ class GeneratorSwitch(Seams):
 
     name: ClassVar[str] = "q_limit_collapse"
     rows: np.ndarray
-    """The equation that gives way beyond each."""
+    """For each margin, the row of F that is replaced once the margin is passed."""
     factors: np.ndarray
     """Margin by mode: the slope by the reactive power or by the gap, and 0 where the margin is not in use."""
     ranges: np.ndarray

@@ -40,7 +40,8 @@ class Actuators(NamedTuple):
     is_switched: np.ndarray
     """Whether it moves mechanically, and so too slowly to follow a sudden change."""
     slots: np.ndarray
-    """An input that is added to the position. It lets each point of a batch hold a frozen tap somewhere else."""
+    """For each actuator, an input that is added to its position, so that each point of a batch has its own frozen tap.
+    """
 
 
 class Terms(NamedTuple):
@@ -137,7 +138,7 @@ class Regulators(Device):
         return replace(self, actuators=actuators._replace(**fixed))
 
     def outputs(self, state: State) -> np.ndarray:
-        """The actuators' positions."""
+        """The actuators' positions, such as tap steps, along a last axis."""
         return state.block(self.name)[..., len(self.indices) :]
 
     def first_guess(self) -> np.ndarray:

@@ -54,7 +54,7 @@ class SymmetricUnits(Law):
         return [(block, self.units.nodes + phase) for block in _BALANCES for phase in range(3)]
 
     def _averaged(self, arguments: Sequence[Any]) -> list[Any]:
-        """The arguments of the units' own formula."""
+        """The arguments for the balanced units' formula, in which a bus's three magnitudes are one mean."""
         rest = iter(arguments)
         return [
             (next(rest) + next(rest) + next(rest)) * (1 / 3) if block == "vm" else next(rest)

@@ -16,9 +16,9 @@ from pandapower_vfb._kernel.ordering import FIRST
 
 WINDINGS = "tabled windings"
 UNKNOWNS = 6
-"""Each for all windings in turn: P and Q at the from end, P and Q at the to end, and |I| / |V| at the two ends."""
+"""The unknowns of a winding, stored kind by kind: P and Q at the from end, at the to end, and |I| / |V| at both."""
 SIZES = 4
-"""Where the last two of those begin."""
+"""The position of the first |I| / |V| among a winding's `UNKNOWNS`."""
 
 
 @dataclass(eq=False)
@@ -34,7 +34,7 @@ class TabledWindings(Law):
     branches: np.ndarray
     ends: np.ndarray
     positions: np.ndarray
-    """In the regulators' block."""
+    """For each winding, where its tap's position stands in the regulators' block of z."""
     offsets: np.ndarray
     steps: np.ndarray
     """The ratio is ``offset + step * position`` times that of the grid's branch."""
@@ -120,7 +120,7 @@ class TabledLosses(Law):
     indices: np.ndarray
     nodes: np.ndarray
     positions: np.ndarray
-    """In the regulators' block."""
+    """For each shunt, where its position stands in the regulators' block of z."""
     powers: Polylines
     name: str = "tabled losses"
     has_seams: bool = False

@@ -10,7 +10,7 @@ from pandapower_vfb._grid.state import Layout
 
 
 def voltage_dependence(grid: Grid, layout: Layout) -> Terms:
-    """By how much the demand exceeds its schedule."""
+    """The terms of F by which voltage-dependent loads draw more than they do at 1 p.u."""
     terms = []
     for part, block in ((np.real, layout.va), (np.imag, layout.vm)):
         current, impedance = part(grid.current_share), part(grid.impedance_share)
