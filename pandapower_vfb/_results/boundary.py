@@ -19,9 +19,9 @@ from pandapower_vfb._results.geometry.inscribed import largest_box, largest_conv
 from pandapower_vfb._results.labels import UNEXPLORED, Cause
 from pandapower_vfb._results.lists import Lists
 from pandapower_vfb._results.outline import BoundaryHit, Outline
-from pandapower_vfb._results.plain import fields_from_plain, fields_to_plain, from_plain, require, to_plain
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
 from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.serialization import deserialize, deserialize_fields, require, serialize, serialize_fields
 from pandapower_vfb._results.summary import summarize
 from pandapower_vfb._results.verification import Sample, spread
 
@@ -299,19 +299,19 @@ class Boundary(Lists, Result, stored_as="Boundary"):
             place = {"point": row, "x": x, "y": y}
             yield Sample(place, net_at, vm_pu, cause, outline.limit_values[row], net_at_base=at_base)
 
-    def _to_plain(self) -> dict[str, Any]:
+    def _serialize(self) -> dict[str, Any]:
         record, slopes = self._record, None
         if record.sensitivities is not None:
             none = np.full((2, len(record.index)), np.nan)
             is_real = (record.points["limit"] != UNEXPLORED).tolist()
             slopes = np.array([record.sensitivities(row) if real else none for row, real in enumerate(is_real)])
-        return fields_to_plain(replace(record, sensitivities=None)) | {"sensitivities": to_plain(slopes)}
+        return serialize_fields(replace(record, sensitivities=None)) | {"sensitivities": serialize(slopes)}
 
     @classmethod
-    def _from_plain(cls, content: dict[str, Any]) -> Boundary:
+    def _deserialize(cls, content: dict[str, Any]) -> Boundary:
         parts = dict(content)
-        slopes = from_plain(np.ndarray | None, parts.pop("sensitivities"), "sensitivities")
-        record = fields_from_plain(Record, parts, sensitivities=None if slopes is None else slopes.__getitem__)
+        slopes = deserialize(np.ndarray | None, parts.pop("sensitivities"), "sensitivities")
+        record = deserialize_fields(Record, parts, sensitivities=None if slopes is None else slopes.__getitem__)
         require(slopes is None or slopes.shape == (len(record.points), 2, len(record.index)), "sensitivities")
         return cls(record)
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from pandapower_vfb._results import views
 from pandapower_vfb._results.boundary import Boundary
-from pandapower_vfb._results.plain import from_plain, require, to_plain
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.serialization import deserialize, require, serialize
 from pandapower_vfb._results.units import Scale, scales_of
 from pandapower_vfb._results.verification import Sample, spread
 
@@ -73,14 +73,14 @@ class Contours(Result, Sequence[Boundary], stored_as="Contours"):
             for sample in boundary._samples(count // len(chosen)):
                 yield replace(sample, place={**sample.place, "z": boundary._record.level})
 
-    def _to_plain(self) -> dict[str, Any]:
-        return {"boundaries": to_plain(self._boundaries), "empty": to_plain(self.empty)}
+    def _serialize(self) -> dict[str, Any]:
+        return {"boundaries": serialize(self._boundaries), "empty": serialize(self.empty)}
 
     @classmethod
-    def _from_plain(cls, content: dict[str, Any]) -> Contours:
-        boundaries = from_plain(list[Boundary], content["boundaries"], "boundaries")
+    def _deserialize(cls, content: dict[str, Any]) -> Contours:
+        boundaries = deserialize(list[Boundary], content["boundaries"], "boundaries")
         require(all(boundary._record.level is not None for boundary in boundaries), "levels")
-        return cls(boundaries, from_plain(list[float], content["empty"], "empty"))
+        return cls(boundaries, deserialize(list[float], content["empty"], "empty"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,9 +15,9 @@ from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.numbers import finite_number
 from pandapower_vfb._results.labels import AXIS_ENDS, Cause, causes_of, limit_in_words
 from pandapower_vfb._results.lists import Lists
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context, Stats, table
 from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.summary import axis_in_words, checks, title
 from pandapower_vfb._results.units import Scale, scale_of
 from pandapower_vfb._results.verification import Sample, spread

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pandapower_vfb._results.plain import from_plain, to_plain
+from pandapower_vfb._results.serialization import deserialize, serialize
 
 
 class DeferredTable:
@@ -20,9 +20,9 @@ class DeferredTable:
             self._source = self._source()  # which lets go of the study
         return self._source
 
-    def _to_plain(self) -> Any:
-        return to_plain(self.table)
+    def _serialize(self) -> Any:
+        return serialize(self.table)
 
     @classmethod
-    def _from_plain(cls, content: Any) -> DeferredTable:
-        return cls(from_plain(pd.DataFrame, content))
+    def _deserialize(cls, content: Any) -> DeferredTable:
+        return cls(deserialize(pd.DataFrame, content))

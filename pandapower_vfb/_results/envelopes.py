@@ -17,9 +17,9 @@ from pandapower_vfb._adapter.plants import Plant
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, causes_of, label_columns
 from pandapower_vfb._results.lists import Lists
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context, Stats
 from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.summary import checks, title
 from pandapower_vfb._results.units import Scale, scale_of
 from pandapower_vfb._results.verification import Sample, spread

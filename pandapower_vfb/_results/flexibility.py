@@ -19,8 +19,8 @@ from pandapower_vfb._adapter.units import UNIT_TABLES, set_point_cells
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.boundary import Boundary
 from pandapower_vfb._results.labels import Cause
-from pandapower_vfb._results.plain import fields_from_plain, fields_to_plain, require
 from pandapower_vfb._results.record import Record
+from pandapower_vfb._results.serialization import deserialize_fields, require, serialize_fields
 from pandapower_vfb._results.summary import title
 from pandapower_vfb._results.verification import Sample, limited_value
 
@@ -185,14 +185,14 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
             net_at = partial(self._net_with, dispatch=dispatch, limit=cause.limit, **case)
             yield replace(sample, net_at=net_at, value=_value)
 
-    def _to_plain(self) -> dict[str, Any]:
-        return super()._to_plain() | {"offer": fields_to_plain(self._offer)}
+    def _serialize(self) -> dict[str, Any]:
+        return super()._serialize() | {"offer": serialize_fields(self._offer)}
 
     @classmethod
-    def _from_plain(cls, content: dict[str, Any]) -> FlexibilityArea:
+    def _deserialize(cls, content: dict[str, Any]) -> FlexibilityArea:
         parts = dict(content)
-        offer = fields_from_plain(Offer, parts.pop("offer"))
-        record = Boundary._from_plain(parts)._record
+        offer = deserialize_fields(Offer, parts.pop("offer"))
+        record = Boundary._deserialize(parts)._record
         require(len(offer.set_points) == len(record.points), "set-points")
         cells = 0 if record.controls is None else len(record.controls.columns)
         require(offer.controls.shape == (len(record.points), cells), "controls")

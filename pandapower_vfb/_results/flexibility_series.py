@@ -15,9 +15,9 @@ from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.profiles import Profiles
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._results.flexibility import ONE_STEP, FlexibilityArea
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import Context, Stats
 from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.summary import checks, title
 from pandapower_vfb._results.units import scale_of
 from pandapower_vfb._results.verification import Sample, spread

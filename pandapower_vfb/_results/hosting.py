@@ -16,8 +16,8 @@ from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.deferred import DeferredTable
 from pandapower_vfb._results.labels import Cause, causes_of, element_in_words, limit_in_words
 from pandapower_vfb._results.map_files import MapFiles
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import Context
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.summary import checks, title
 from pandapower_vfb._results.tabular import Tabular
 

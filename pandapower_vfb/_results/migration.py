@@ -6,8 +6,8 @@ from typing import Any
 
 from pandapower_vfb._adapter.options import HONOURED
 from pandapower_vfb._results import caveats
-from pandapower_vfb._results.plain import require, to_plain
 from pandapower_vfb._results.record import LABEL_COLUMNS, OUTAGE_COLUMNS, OUTAGE_TABLE_COLUMNS, table
+from pandapower_vfb._results.serialization import require, serialize
 
 _TABLES_1 = {
     "points": ["curve", "x", "y", *LABEL_COLUMNS],
@@ -40,7 +40,7 @@ def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
             columns = columns + OUTAGE_COLUMNS * (has_outages and name in ("points", "relaxed"))
             require(set(content[name]) == set(columns), name)
             rows = list(zip(*(content[name][column] for column in columns), strict=True))
-            content[name] = to_plain(table(rows, columns))
+            content[name] = serialize(table(rows, columns))
     require(len(content["runpp_options"]) >= _OPTION_COUNT_1 and isinstance(content["checked"], list), "options")
     checked = [line for line in content["checked"] if not line.startswith(_CUT_OFF_1)]
     return content | {

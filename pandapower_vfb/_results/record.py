@@ -38,8 +38,8 @@ from pandapower_vfb._adapter.three_phase.power_flow import mark_for, prepare
 from pandapower_vfb._adapter.voltage_change import VoltageChange
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, describe
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.relaxing import BarelyRelaxed
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.stored_profiles import StoredProfiles
 
 LABEL_COLUMNS = ["limit", "element", "element_index"]

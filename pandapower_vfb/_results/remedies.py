@@ -21,9 +21,9 @@ from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results import views
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.labels import Cause, element_in_words
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.series import BoundarySeries
 from pandapower_vfb._results.summary import checks, title
 from pandapower_vfb._results.tabular import ALREADY_BROKEN

@@ -16,8 +16,8 @@ from pandapower_vfb._adapter.steps import shares_at
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results import views
 from pandapower_vfb._results.labels import Cause, causes_of
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import Context
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.summary import axis_in_words, checks, title
 from pandapower_vfb._results.tabular import Tabular
 

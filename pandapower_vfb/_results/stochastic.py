@@ -14,8 +14,8 @@ from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, causes_of, limit_in_words
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import Context
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.summary import checks, title
 from pandapower_vfb._results.tabular import Tabular
 

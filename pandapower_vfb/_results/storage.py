@@ -12,7 +12,7 @@ from typing import Any
 
 from pandapower_vfb._errors import InvalidArgument, InvalidFile
 from pandapower_vfb._results.migration import from_version_1
-from pandapower_vfb._results.plain import from_plain, require, to_plain
+from pandapower_vfb._results.serialization import deserialize, require, serialize
 
 PREFIX = "pandapower_vfb."
 VERSION = 2
@@ -46,7 +46,7 @@ def write_atomically(path: str | os.PathLike, content: bytes) -> None:
 
 def write(result: Any, kind: str, caveats: Sequence[str], path: str | os.PathLike) -> None:
     """The caveats are there for other readers. `read` makes them again from the parts."""
-    content = dict(zip(_HEAD, (PREFIX + kind, VERSION, caveats), strict=True)) | to_plain(result)
+    content = dict(zip(_HEAD, (PREFIX + kind, VERSION, caveats), strict=True)) | serialize(result)
     write_atomically(path, json.dumps(content, allow_nan=False, separators=(",", ":")).encode())
 
 
@@ -69,6 +69,6 @@ def read(path: str | os.PathLike, kinds: Mapping[str, type]) -> Any:
     parts = {key: part for key, part in content.items() if key not in _HEAD}
     try:
         require(version == VERSION or (version, kind) == (1, "Boundary"), "format_version")
-        return from_plain(kinds[kind], from_version_1(parts) if version == 1 else parts)
+        return deserialize(kinds[kind], from_version_1(parts) if version == 1 else parts)
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise InvalidFile(f"{path} is damaged ({type(error).__name__}: {error})") from error

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pandapower_vfb._adapter.profiles import COLUMNS, Profiles, read_profiles
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._results.plain import fields_to_plain, require
+from pandapower_vfb._results.serialization import require, serialize_fields
 
 MOST_STORED_CELLS = 100_000
 
@@ -56,11 +56,11 @@ class StoredProfiles:
         profiles.write(moved, position)
         return position if is_given_dated and not is_dated else profiles.steps[position]
 
-    def _to_plain(self) -> dict[str, Any]:
+    def _serialize(self) -> dict[str, Any]:
         if sum(table.cells.size for table in self.profiles.tables) <= MOST_STORED_CELLS:
-            return fields_to_plain(self)
+            return serialize_fields(self)
         kept = self.profiles.only(np.array(self.named or (0,)))
-        return fields_to_plain(replace(self, profiles=kept, named=tuple(range(len(kept.steps)))))
+        return serialize_fields(replace(self, profiles=kept, named=tuple(range(len(kept.steps)))))
 
     def _check(self) -> None:
         steps = self.profiles.steps

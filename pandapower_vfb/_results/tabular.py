@@ -13,9 +13,9 @@ import pandas as pd
 
 from pandapower_vfb._results.labels import UNEXPLORED, Cause, causes_of, limit_in_words
 from pandapower_vfb._results.lists import Lists
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import LABEL_COLUMNS, Context
 from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.units import Scale, scale_of
 from pandapower_vfb._results.verification import Sample, spread
 

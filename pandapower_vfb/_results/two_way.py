@@ -14,9 +14,9 @@ from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.hosting import HostingCapacity
 from pandapower_vfb._results.labels import Cause
 from pandapower_vfb._results.map_files import MapFiles
-from pandapower_vfb._results.plain import require
 from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.result import Result
+from pandapower_vfb._results.serialization import require
 from pandapower_vfb._results.summary import checks, title
 from pandapower_vfb._results.verification import Sample
 

@@ -17,7 +17,7 @@ from small_nets import empty, ring, two_bus
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis
 from pandapower_vfb._results.geometry.mesh import loft
-from pandapower_vfb._results.plain import from_plain, to_plain
+from pandapower_vfb._results.serialization import deserialize, serialize
 
 matplotlib.use("agg")
 KINDS = ["Boundary", "BoundaryPoint", "NoseCurve", "Contours", "BoundarySurface"]
@@ -178,5 +178,5 @@ def test_tables_with_several_levels_are_stored_whole():
     rows = pd.MultiIndex.from_product([pd.date_range("2024", periods=2, tz="UTC"), [4]], names=["time_step", "bus"])
     columns = pd.MultiIndex.from_tuples([("trafo", 0, "tap_pos"), ("sgen", 2, "q_mvar")])
     table = pd.DataFrame([[1.0, np.inf], [np.nan, -np.inf]], rows, columns)
-    content = json.loads(json.dumps(to_plain(table), allow_nan=False))
-    pd.testing.assert_frame_equal(from_plain(pd.DataFrame, content), table)
+    content = json.loads(json.dumps(serialize(table), allow_nan=False))
+    pd.testing.assert_frame_equal(deserialize(pd.DataFrame, content), table)
