@@ -18,13 +18,13 @@ _PROGRAMS = ("pp-vfb", "pp-vfb.exe", "pandapower_vfb", "-mpandapower_vfb")
 
 
 def _is_the_command() -> bool:
-    """The word before the program's arguments is the script's path, or the module of ``python -m``."""
+    """Whether this process is the command, by the script's path or the module of ``python -m``."""
     program = sys.orig_argv[-len(sys.argv) :][:1]
     return any(os.path.basename(word) in _PROGRAMS for word in program)
 
 
 def _stop(*_: Any) -> None:
-    """Libraries swallow a KeyboardInterrupt, or wrap it in errors of their own, so none is raised."""
+    """End the process without a KeyboardInterrupt, which libraries swallow or wrap in errors of their own."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with suppress(Exception):
         erase_bar = b"\r\x1b[K" if sys.stderr.isatty() else b""

@@ -19,7 +19,7 @@ _WAYS_ROUND = {
 
 
 def on_broken(study: Study, limits: Iterable[str], can_relax: bool = True) -> str:
-    """A sentence for a base case that breaks limits of these names."""
+    """A sentence of advice for a base case that breaks limits of these names."""
     offers = [RELAX] * (can_relax and study.options.existing_violations != "relax")
     offers += [_WAYS_ROUND.get(name, f"another {name}") for name in dict.fromkeys(limits)]
     return f"Pass {', or '.join(offers)}."
@@ -41,7 +41,7 @@ def on_no_solution(study: Study) -> str:
 
 
 def nothing_fits(study: Study, context: Context, cause: Cause, limit_value: float) -> NoFeasibleRegion:
-    """For a result that would be zero throughout, since a limit is broken with nothing added."""
+    """The error for a result that would be zero throughout, since a limit is broken with nothing added."""
     advice = on_no_solution(study) if cause.limit == "collapse" else on_broken(study, [cause.limit])
     if cause.outage is not None and cause.limit == "collapse":
         advice = "Leave that outage out of nminus1_cases, or relieve the grid."

@@ -53,7 +53,7 @@ class Violation(NamedTuple):
 
 
 def in_words(scenario: Scenario) -> str:
-    """Such as `` with line 3 out at time step 7``."""
+    """A scenario as the end of a sentence, such as `` with line 3 out at time step 7``."""
     return "".join(
         f" with {one.in_words()}" if isinstance(one, Contingency | Built) else f" at {one}" for one in scenario
     )
@@ -73,7 +73,10 @@ class Case:
 
     @classmethod
     def of(cls, study: Study, scenario: Scenario, unwhitening: np.ndarray | None = None) -> Case:
-        """``unwhitening`` measures the parameters in another scenario, for one in which an axis may move nothing."""
+        """The case of a scenario.
+
+        ``unwhitening`` measures the parameters in another scenario, for one in which an axis may move nothing.
+        """
         return cls.of_variant(study, scenario, study.variant(scenario), unwhitening)
 
     @classmethod
@@ -95,7 +98,10 @@ class Case:
         return modes[self.model.generators.nodes] * self.running
 
     def violations(self, state: State) -> list[Violation]:
-        """The worst first, and one for each element, though both ends of a branch may be over its limit."""
+        """The limits that a state breaks, the worst first.
+
+        An element has one, though both its ends may be overloaded.
+        """
         found = []
         for limit in self.limits:
             margins, values = limit.margins(state), limit.quantities(state)
@@ -109,13 +115,17 @@ class Case:
         return list(worst.values())
 
     def from_base(self, state: State, options: Options) -> Case:
-        """With the limits that follow from its solution at the base case."""
+        """This case with the limits that follow from its solution at the base case: relaxed ones
+        and voltage changes.
+        """
         limits = [limit.relative_to(state) if isinstance(limit, VoltageChange) else limit for limit in self.limits]
         case = replace(self, limits=limits)
         return case._relaxed_at(state, options) if options.existing_violations == "relax" else case
 
     def _relaxed_at(self, state: State, options: Options) -> Case:
-        """An element has one limit, so all its terminals and phases get the threshold of the worst."""
+        """This case with its broken limits relaxed. All terminals and phases of an element get the worst one's
+        threshold.
+        """
         violations, limits, listed = self.violations(state), [], {}
         for limit in self.limits:
             thresholds = limit.thresholds.copy()
@@ -129,7 +139,7 @@ class Case:
         return replace(self, limits=limits, relaxed=[listed[violation.label] for violation in violations])
 
     def without_idle_limits(self, point: Point) -> Case:
-        """A voltage that sits on its limit and that no axis moves, as beside a slack, bounds nothing.
+        """This case without voltages that sit on their limit and that no axis moves, as beside a slack.
 
         A regulator lets it go at an end stop, though. So with regulators it keeps a limit, just past its value.
         """
@@ -226,7 +236,7 @@ def _no_base_case(study: Study, option: str, scenario: Scenario) -> NoFeasibleRe
 def _solution_as_given(
     study: Study, case: Case, near: Point | None, unwhitening: np.ndarray | None = None
 ) -> Point | None:
-    """At the base case of every axis, also of a third one."""
+    """The solution with every axis at its base case, even a third one. None if there is none."""
     if study.level is not None:
         study, scenario = study.at_level(None), case.scenario
         case = case_alone(study, scenario) if unwhitening is None else Case.of(study, scenario, unwhitening)

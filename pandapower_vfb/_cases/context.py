@@ -36,7 +36,9 @@ def context_of(
     time_steps: Iterable[Any] = (),
     broken_steps: pd.DataFrame | None = None,
 ) -> Context:
-    """``elements`` are the pairs of table and label whose names the result shows. ``omissions`` are further caveats.
+    """The `Context` of a study's result.
+
+    ``elements`` are the pairs of table and label whose names the result shows. ``omissions`` are further caveats.
 
     ``time_steps`` are the labels of the steps whose values the result's file must keep, for ``net_at`` and ``verify``.
     """

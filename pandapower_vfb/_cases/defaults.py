@@ -37,7 +37,7 @@ PAPER_MODEL: Mapping[str, Any] = MappingProxyType(
 def runpp_defaults(
     defaults: Mapping[str, Any], net: Any, moved: Iterable[Axis | Plant], profiles: Profiles | None
 ) -> dict[str, Any]:
-    """Those that stand in for ``runpp``'s own."""
+    """The defaults that replace ``runpp``'s own: the limits of P and Q, and the ``mode`` that the net needs."""
     if (mode := defaults["mode"]) is None:
         mode = "pf_3ph" if unbalanced_rows(net, profiles) or any(map(_names_a_phase, moved)) else "pf"
     return {"enforce_q_lims": defaults["enforce_q_lims"], "enforce_p_lims": defaults["enforce_p_lims"], "mode": mode}

@@ -19,7 +19,10 @@ Result = TypeVar("Result")
 
 
 def despite_symmetry(study: Study, attempt: Callable[[Study], Result]) -> Result:
-    """Between identical feeders the solution branches. The least imperfection turns that into an ordinary fold."""
+    """Run ``attempt``, and if the walker fails, again with slightly unequal demands.
+
+    Between identical feeders the solution branches. The least imperfection turns that into an ordinary fold.
+    """
     try:
         return attempt(study)
     except TraceFailed as failure:

@@ -43,7 +43,7 @@ class Intersection:
 
     @property
     def fallbacks(self) -> Counter[str]:
-        """The perturbations in these equations."""
+        """The counts for ``stats["fallbacks"]`` of the perturbations in these equations."""
         return +Counter({"scenarios lagged": len(self.cases) - 1, "symmetry broken": self.study.is_perturbed})
 
     def with_cases(self, cases: Sequence[Case]) -> Intersection:

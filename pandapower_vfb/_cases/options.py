@@ -67,12 +67,12 @@ class Options:
     limits: dict[str, Any] = field(default_factory=dict)
     """The values of those keywords that a `KeywordLimit` reads."""
     defaults: dict[str, Any] = field(default_factory=dict)
-    """For what the call leaves open and the net decides."""
+    """The defaults for the options that the call leaves open, and that depend on the net."""
     keeps_p: bool = False
     """Whether a gen or sgen that an axis moves drops out at its limits."""
 
     def for_net(self, net: Any, moved: Iterable[Any] = (), profiles: Profiles | None = None) -> Options:
-        """With nothing left open. ``moved`` are the axes and plants of the call."""
+        """These options with every default settled for a net. ``moved`` are the axes and plants of the call."""
         moved = [*moved, *(promise.plant for promise in self.queue or ())]
         defaults = runpp_defaults(self.defaults, net, moved, profiles)
         merge = partial(runpp_options.merge_options, net, self.runpp, self.nminus1_cases is not None)
@@ -127,7 +127,7 @@ def parse_options(
 
 
 def _controllers(controllers: str | None, run_control: Any, default: str) -> str | None:
-    """None if they act, provided that the net has any."""
+    """The checked option ``controllers``, or None for the default: they act if the net has any."""
     if run_control is not None and not (np.isscalar(run_control) and run_control in (True, False)):
         raise InvalidArgument(f"run_control must be one of True, False, not {run_control!r}")
     if controllers is None:
@@ -192,7 +192,7 @@ def _is_loading_by_row(value: Any) -> bool:
 
 
 def _bounds(bounds: Any, axes: int) -> np.ndarray:
-    """A row for each axis, with NaN for a side that is left open."""
+    """The checked option ``bounds``: a row for each axis, with NaN for a side that is left open."""
     if bounds is None:
         return np.full((axes, 2), np.nan)
     shape = "(min, max)" if axes == 1 else "((xmin, xmax), (ymin, ymax)" + (", (zmin, zmax))" if axes == 3 else ")")

@@ -61,7 +61,10 @@ IMPERFECTION = 1e-7  # of each demand; stats say when it is used
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The first one or two coordinates are the parameters, zero at the base case. A third is held at ``level``."""
+    """A converted net with its axes and options.
+
+    The first one or two coordinates are the parameters, zero at the base case. A third is held at ``level``.
+    """
 
     model: Model
     coordinates: tuple[Coordinate, ...]
@@ -72,14 +75,17 @@ class Study:
     about: NetInfo
     work: Work
     outages: Sequence[Contingency] | None = None
-    """Each before switching, with its plans."""
+    """The outages, each in its state before switching and with its plans."""
     steps: Steps | None = None
-    """With ``profiles``: `first` and each of the `scenarios` must hold at every one of these."""
+    """The time steps of ``profiles``. `first` and each of the `scenarios` must hold at every one."""
     level: float | None = None
     is_perturbed: bool = False
     dead_bands: str = "searched"
-    """Regulators hold the ``middle`` of their bands; or the scenarios have the two extremes from which the `box` is
-    ``searched``; or they leave it ``unlisted``, for a question that covers the box by itself."""
+    """How dead bands are treated.
+
+    Regulators hold the ``middle`` of their bands; or the scenarios have the two extremes from which the `box` is
+    ``searched``; or they leave it ``unlisted``, for a question that covers the box by itself.
+    """
     queue: Queue | None = None
     short_circuits: ShortCircuits | None = None
 
@@ -87,7 +93,9 @@ class Study:
     def of(
         cls, net: Any, axes: dict[str, Axis], options: Options, dead_bands: str = "searched", plants: Sequence[Any] = ()
     ) -> Study:
-        """``axes`` are by the name of their argument. ``plants`` are those that the caller will connect later."""
+        """Convert a net. ``axes`` are by the name of their argument; ``plants`` are those that the caller connects
+        later.
+        """
         if not isinstance(net, pandapowerNet):
             raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
         if len(net.get("bus", ())) > MOST_BUSES:
@@ -180,12 +188,12 @@ class Study:
 
     @cached_property
     def scenarios(self) -> Sequence[Scenario]:
-        """The others in which the result must hold. An outage counts before switching, and after its first plan."""
+        """The scenarios beside `first` that must hold. An outage counts before switching, and after its first plan."""
         states = [None, *(state for outage in self.outages or () for state in outage.states())]
         return [scenario for state in states for scenario in self.scenarios_in(state)][1:]
 
     def scenarios_in(self, state: Contingency | None) -> list[Scenario]:
-        """Those of one switching state, or of the intact grid."""
+        """The scenarios of one switching state, or of the intact grid for None."""
         taps = [(), (TapsHeld(),)][: 1 + self.holds_taps]
         return [Scenario(chain([state] if state else [], *parts)) for parts in product(taps, self._rests)]
 
@@ -200,7 +208,7 @@ class Study:
         return Box(self.model, len(self.model.controls.bands) * (self.dead_bands != "middle"), self.queue)
 
     def only(self, limit: str) -> Study:
-        """With no limit but those of this name, and the ends of its axes."""
+        """A copy with no limit but those of this name, and the ends of its axes."""
         limits = replace(
             self.limits,
             intact=tuple(one for one in self.limits.intact if one.name == limit or isinstance(one, UpperEnd)),
@@ -215,7 +223,7 @@ class Study:
         return self._with(limits=limits, options=options, short_circuits=short_circuits)
 
     def outage_number(self, scenario: Scenario) -> int:
-        """The place of its outage in the user's list, counted from 1; or 0."""
+        """The position of a scenario's outage in the user's list, counted from 1; 0 for the intact grid."""
         return self._outage_numbers[outage.label] if (outage := scenario.find(Contingency)) else 0
 
     @cached_property
@@ -283,12 +291,12 @@ class Study:
         return self._with(outages=outages)
 
     def with_axes(self, model: Model, coordinates: tuple[Coordinate, ...], steps: Steps | None) -> Study:
-        """The model may have gained their plants' Q models."""
+        """This study for other axes. The model may have gained their plants' Q models."""
         changes: dict[str, Any] = {"model": model, "coordinates": coordinates, "steps": steps}
         return self._with(**changes) if model is self.model else replace(self, **changes)
 
     def _with(self, **changes: Any) -> Study:
-        """With the same grid, and so the same structure."""
+        """A copy with some fields changed, which shares the structure. The grid must stay the same."""
         other = replace(self, **changes)
         other.__dict__["structure"] = self.structure
         return other
@@ -307,7 +315,7 @@ class Study:
         return replace(self, model=replace(self.model, grid=replace(grid, demand=demand)), is_perturbed=True)
 
     def reordered(self, order: list[int]) -> Study:
-        """The same three axes in another order, at the base case's level."""
+        """This study with its three axes in another order, at the base case's level."""
         coordinates = tuple(self.coordinates[axis] for axis in order)
         return replace(
             self.with_options(bounds=self.options.bounds[order]), coordinates=coordinates, level=coordinates[2].base
@@ -336,7 +344,10 @@ class Study:
         return replace(variant, grid=variant.grid.shifted(direction_of(variant.changes[2], self.model), rise))
 
     def _frozen(self, variant: Variant) -> Variant:
-        """With taps and shunts fixed where the base case has them. If that has no solution, the case says so later."""
+        """The variant with taps and shunts fixed as in its base case.
+
+        If that has no solution, the case says so later.
+        """
         equations = self.equations(variant, np.eye(len(self.origin)))
         if (point := solve_at(GridManifold(equations), self.origin)) is None:
             return variant

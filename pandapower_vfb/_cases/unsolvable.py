@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 
 def with_unsolvable_set_aside(study: Study) -> Study:
-    """Those without a solution before switching, or after each plan. With profiles, that must be so at every step."""
+    """The study with those outages set aside that have no solution before switching, or after each plan.
+
+    With profiles, that must be so at every step.
+    """
     idle = Directions.of([Direction.none(study.model.grid.size, len(study.model.grid.inputs))])  # it may have no axis
 
     def solution(state: Contingency | None, near: Point | None) -> Point | None:

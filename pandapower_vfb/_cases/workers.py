@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 def in_batches(
     task: Callable[..., list[Result]], study: Study, items: Sequence[Any], size: int, what: str, *arguments: Any
 ) -> list[Result]:
-    """``task(study, batch, *arguments)`` for all items, in their order.
+    """The results of ``task(study, batch, *arguments)`` for all items, in their order.
 
     Batches have a fixed size, and none starts from another's solutions, so the workers' number changes no result.
     """
@@ -41,7 +41,7 @@ def in_batches(
 def each_in_order(
     task: Callable[..., Result], items: Iterable[Sequence[Any]], count: int, what: str, options: Options
 ) -> list[Result]:
-    """``task(*item)`` for so many items, each of which makes a study of its own."""
+    """The results of ``task(*item)`` for ``count`` items, each of which makes a study of its own."""
     from joblib import delayed
 
     results = []

@@ -19,7 +19,7 @@ _ON_PHASE = re.compile(r"(p|q|plant)_([abc])(_mw|_mvar|)")
 
 
 def axis_of(flag: str, text: str, power_factor: float | None = None, profile: pd.Series | None = None) -> Axis:
-    """``flag`` is the argument's name, for messages. ``profile`` is that of a plant."""
+    """The axis that a word stands for. ``flag`` is the argument's name, for messages, and ``profile`` a plant's."""
     ends = re.split(r" to |>", text, maxsplit=1)
     if len(ends) == 2:
         return Axis.transfer(*(axis_of(flag, end, power_factor) for end in ends))

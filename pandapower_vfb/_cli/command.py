@@ -65,7 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _subcommand(words: Sequence[str]) -> arguments.Subcommand:
-    """The one that comes first. Flags may also stand before its name."""
+    """The first subcommand among the words. Flags may also stand before its name."""
     for candidates in (words[:1], words):
         for subcommand in SUBCOMMANDS:
             if subcommand.name in candidates:
@@ -106,7 +106,7 @@ def _fail(message: str, status: int) -> int:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The libraries' warnings and log lines are meant for programmers."""
+    """Silence the libraries' warnings and log lines, which are meant for programmers."""
     disabled = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:

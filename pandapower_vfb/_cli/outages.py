@@ -17,7 +17,7 @@ _REVERSE = "reverse_"
 
 
 def files_of(given: argparse.Namespace) -> list[Path]:
-    """Those that ``--nminus1`` names. A table's name wins over a file's."""
+    """The files that ``--nminus1`` names. A table's name wins over a file's."""
     words = (word for word in given.nminus1_cases or () if selection(word)[0] not in ("all", *OUTAGE_TABLES))
     return [path for path in map(Path, words) if path.suffix or path.exists()]
 
@@ -44,7 +44,7 @@ def outages_of(given: argparse.Namespace, net: Any) -> Any:
 
 
 def interface_of(words: list[str]) -> Interface:
-    """From words such as ``north line:1,2 reverse_trafo:0 max_p_mw=500``."""
+    """The interface for words such as ``north line:1,2 reverse_trafo:0 max_p_mw=500``."""
     keywords: dict[str, Any] = {"line": [], "trafo": [], "reverse": []}
     for word in words[1:]:
         (name, labels), (limit, _, value) = selection(word), word.partition("=")

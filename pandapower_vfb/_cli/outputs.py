@@ -58,7 +58,7 @@ def _problem(kind: str, path: str, target: Path, taken: Mapping[str, Path]) -> s
 
 
 def write(kind: str, path: str, result: Any, net: Any, crs: str | None = None) -> None:
-    """Only a map takes ``crs``."""
+    """Write one output file of this kind. Only a map takes ``crs``."""
     if kind == "html":
         result.to_html(path, net, interactive=find_spec("plotly") is not None)
     elif kind == "plot":

@@ -28,7 +28,7 @@ def parsed_places(flag: str, word: str) -> tuple[str, list[int] | None]:
 def places_in(
     flag: str, net: Any, name: str, labels: list[int] | None, by_phase: bool
 ) -> Iterator[tuple[int, str | None]]:
-    """An asymmetric row that has power on one phase only gives a place on that phase."""
+    """The bus and phase of each named row. An asymmetric row with power on one phase only gives that phase."""
     if name in _PLANTS:
         yield from ((bus, _PLANTS[name]) for bus in labels or ())
         return

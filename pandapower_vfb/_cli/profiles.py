@@ -33,7 +33,7 @@ def profiles_of(given: argparse.Namespace, net: Any) -> Any:
 
 
 def plant_profiles(given: argparse.Namespace, net: Any) -> list[pd.Series]:
-    """One for each ``--profile``."""
+    """A plant's profile for each ``--profile``."""
     if given.profile and not given.profiles:
         raise InvalidArgument("--profile is a plant's own, and needs --profiles for the rest of the grid")
     spelling = _spelling(given)

@@ -27,7 +27,7 @@ def _add_arguments(add: Callable[..., Any]) -> None:
 
 
 def axes_of(given: argparse.Namespace, profiles: Sequence[pd.Series] = ()) -> tuple[Axis, Axis]:
-    """One profile serves both plants, and two serve one each."""
+    """The two axes of the command. One profile serves both plants, and two serve one each."""
     if given.bus_b is not None and not (given.x or given.y):
         quantities = [quantity.strip() for quantity in given.quantity.split(",")]
         if len(quantities) > 2 or not set(quantities) <= set(QUANTITIES):

@@ -35,7 +35,7 @@ _ORIGIN = np.zeros(1)
 class _StudyOfParameters(Study):
     @cached_property
     def saturating(self) -> np.ndarray:
-        """The axis needs a length of its own, since its changes may cancel out, as export and import do."""
+        """A length of its own for the axis, whose changes may cancel out, as export and import do."""
         return np.ones(1)
 
 
@@ -54,7 +54,7 @@ class Parameters:
         return replace(_StudyOfParameters(**own), coordinates=(Coordinate("units", "", 0.0, self.changes),))
 
     def directions(self, study: Study, changes: Sequence[Change]) -> Directions:
-        """``changes`` are the parameters' own, as a scenario leaves them."""
+        """The parameters' directions, from their ``changes`` as a scenario leaves them."""
         grid, parts = study.model.grid, []
         for change, owners in zip(changes, self.owners, strict=True):
             rows, slots, amounts = entries_of(change, study.model)
@@ -77,7 +77,7 @@ class Flow:
 
     @classmethod
     def of(cls, study: Study, parameters: Parameters, scenario: Scenario) -> Flow:
-        """``study`` comes from `Parameters.as_axis_of`."""
+        """The flow of a scenario. ``study`` comes from `Parameters.as_axis_of`."""
         variant = study.variant(scenario)
         limits = variant.limits.on(variant.grid, study.moves_vm)
         case = Case(scenario, study.equations(variant), limits, variant.running, study.model)
@@ -102,7 +102,7 @@ class Flow:
         )
 
     def from_batch(self, place: np.ndarray, solutions: Solutions, row: int) -> Solution:
-        """One of a batch's solutions, which is that of this place."""
+        """The `Solution` for one row of a batch, which must have been solved at this place."""
         equations = solutions.batch.equations
         equations = equations.shifted(Direction.from_values(solutions.values[row], equations.grid.size))
         state = equations.state(np.append(solutions.states.z[row], _ORIGIN))
@@ -123,7 +123,7 @@ class Flow:
         return GridManifold(self.case.equations, self.limits)
 
     def limited_at(self, equations: Equations) -> GridManifold:
-        """The same with other values and modes. To join the tables of margins again would take longer."""
+        """`limited` with the values and modes of other equations, which is faster than joining the margins again."""
         other = copy.copy(self.limited)
         other.equations, other.values, other.modes = equations, equations.values, equations.modes
         return other
@@ -147,10 +147,10 @@ class Solution:
     flow: Flow
     place: np.ndarray
     equations: Equations
-    """With the place among their values, and each device in its mode."""
+    """The equations with the place among their values, and each device in its mode."""
     state: State
     point: Point | None
-    """For other power flows to start from. A batch's solutions have none."""
+    """The point from which other power flows can start. A batch's solutions have none."""
 
     @cached_property
     def margins(self) -> np.ndarray:

@@ -41,13 +41,13 @@ class PlaceScreen:
         self._listed, self._blocks, self._rounds = [study.first, *study.scenarios], dict[Scenario, StepBlock](), 0
 
     def nominate(self, probe: Answer) -> list[Scenario]:
-        """The next that cut the answer, or none if all others are clear."""
+        """The next scenarios that cut the answer, or none if all others are clear."""
         nominees = self._worst_listed(probe) or self._worst_members(probe)
         self.included |= dict.fromkeys(nominees)
         return nominees
 
     def _worst_listed(self, answer: Answer) -> list[Scenario]:
-        """Those that are the worst for the most parts of the answer."""
+        """The listed scenarios that are the worst for the most parts of the answer."""
         if not (waiting := [scenario for scenario in self._listed if scenario not in self.included]):
             return []
         shortfalls = np.array([answer.shortfalls(scenario) for scenario in waiting])

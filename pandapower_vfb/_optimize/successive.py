@@ -33,7 +33,10 @@ SomeStep = TypeVar("SomeStep", bound=Step)
 
 
 class Problem(Protocol[Iterate, SomeStep]):
-    """An *iterate* holds the power flows at one value of the variables. ``radius`` is each variable's move limit."""
+    """What successive linear programming needs of a problem.
+
+    An *iterate* holds the power flows at one value of the variables. ``radius`` is each variable's move limit.
+    """
 
     def step(self, at: Iterate, radius: np.ndarray) -> SomeStep:
         """The best move by the linear model."""
@@ -51,7 +54,7 @@ class Problem(Protocol[Iterate, SomeStep]):
         """Whether a feasible iterate is at the limits that hold it back."""
 
     def is_better(self, at: Iterate, other: Iterate) -> bool:
-        """Of two feasible iterates."""
+        """Whether the first of two feasible iterates is better than the other."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -127,7 +127,7 @@ def plot_regions(feasibility: Boundary, solvability: Boundary, ax: Any = None) -
 
 
 def _need_same_axes(boundaries: list[Boundary]) -> None:
-    """Two axes of one name may still differ, as in their sign."""
+    """Refuse boundaries with different axes. Two axes of one name may still differ, as in their sign."""
     firsts = boundaries[0]._meanings().values()
     for boundary in boundaries:
         for name, first, other in zip("xy", firsts, boundary._meanings().values(), strict=False):

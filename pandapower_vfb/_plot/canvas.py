@@ -49,7 +49,7 @@ def literal(text: object, width: int = LABEL_WIDTH, lines: int = 2) -> str:
 
 
 def label_axes(ax: Any, labels: Sequence[str], scales: Sequence[Scale] = ()) -> None:
-    """With ``scales``, a small grid reads in kW. The data stay in MW, so that users can draw on top of them."""
+    """Label the axes. With ``scales`` a small grid reads in kW, while the data stay in MW for users to draw on."""
     axes = [ax.xaxis, ax.yaxis, *([ax.zaxis] if ax.name == "3d" else [])]
     for number, (axis, label) in enumerate(zip(axes, labels, strict=True)):
         if number < len(scales):
@@ -69,7 +69,10 @@ def label_axes(ax: Any, labels: Sequence[str], scales: Sequence[Scale] = ()) -> 
 
 
 def read_in(axis: Any, scale: Scale) -> None:
-    """Each tick carries its unit, so that it stays true if the user replaces the axis's label."""
+    """Show an axis's ticks in a scale's unit.
+
+    Each tick carries it, and so stays true if the user replaces the label.
+    """
     from matplotlib.ticker import FuncFormatter, MaxNLocator, ScalarFormatter
 
     if scale.factor != 1:
@@ -126,7 +129,7 @@ def note_caveats(result: Result, ax: Any, label: str | None = None) -> Any:
 
 
 def write_caveats(ax: Any, own: list[str], label: str | None = None) -> Any:
-    """Under the legend, with those already on the Axes. One that holds for some results only gets their labels."""
+    """Write caveats under the legend, with those already there. One that holds for some results only names them."""
     results = [(label, own)]
     for note in [text for text in ax.texts if text.get_gid() == CAVEATS_ID]:
         results = note.results + results
@@ -154,7 +157,7 @@ def write_caveats(ax: Any, own: list[str], label: str | None = None) -> Any:
 
 
 def _make_room(ax: Any, lowest: Any) -> None:
-    """Without a layout engine, what is under the Axes would hang off the figure or over the Axes below."""
+    """Shrink the Axes so that what is under them stays on the figure, unless a layout engine does that."""
     if ax.figure.figure.get_layout_engine() is not None:
         return
     ax.xaxis.get_tightbbox()  # puts the label in its place

@@ -108,7 +108,7 @@ def _path_and_tip(curve: NoseCurve) -> tuple[np.ndarray, int]:
 
 
 def _base_case(curve: NoseCurve) -> tuple[float, float]:
-    """An overloaded base case has no voltage, and is shown at the height of the nose."""
+    """Where the base case is marked. An overloaded one has no voltage, and is shown at the height of the nose."""
     xy, tip = _path_and_tip(curve)
     return curve.base, xy[0 if np.isclose(xy[0, 0], curve.base) else tip, 1]
 

@@ -19,7 +19,7 @@ MOST_NAMED_STEPS = 30
 
 
 class _Band(NamedTuple):
-    """In the unit in which it is read, with NaN at a step that has no dispatch."""
+    """The range of P or Q over time, in the unit that is shown, with NaN at a step that has no dispatch."""
 
     letter: str
     unit: str
@@ -30,7 +30,7 @@ class _Band(NamedTuple):
 
 
 def _bands(series: FlexibilitySeries) -> Iterator[_Band]:
-    """Both have the same prefix, since they share an axis."""
+    """The bands of P and of Q. Their units have the same prefix, since they share an axis."""
     numbers = series._table.select_dtypes(float).fillna(0.0).to_numpy()
     for (letter, column, unit), colour in zip(QUANTITIES, COLOURS, strict=False):
         scale = scale_of(unit, numbers)

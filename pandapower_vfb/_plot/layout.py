@@ -38,7 +38,7 @@ class Layout:
         return self.xy[self.sketch.buses.index.get_indexer(buses)]
 
     def paths(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Those of these rows of the sketch's links."""
+        """The path of each of these rows of the sketch's links: its geodata, or else a straight line."""
         geo = self.sketch.links["geo"].to_numpy()
         routes = (points_in(None if self.is_generated else geo[row]) for row in rows)
         return [

@@ -166,19 +166,19 @@ def _bar_label(capacity: HostingCapacity) -> str:
 
 
 def _shown(capacity: HostingCapacity) -> np.ndarray:
-    """The rows with a value. The least comes last, so that it lies on top where buses share a place."""
+    """The rows that have a value, the least last, so that it lies on top where buses share a place."""
     rows = np.flatnonzero(np.isfinite(capacity._values))
     return rows[np.argsort(-capacity._values[rows], kind="stable")]
 
 
 def _colour_range(readings: np.ndarray) -> tuple[float, float]:
-    """The few buses beside a substation take far more than the rest, and would use up the colours."""
+    """The ends of the colour scale, without the few buses beside a substation that would use up the colours."""
     low, high = float(readings.min()), float(np.quantile(readings, 0.95, method="higher"))
     return (low, high) if high > 1.001 * low else (0.0, float(readings.max()) or 1.0)
 
 
 def _is_wide(readings: np.ndarray, low: float, high: float) -> bool:
-    """A few buses with next to nothing are no reason for a logarithm, which would give all others one colour."""
+    """Whether the capacities need a logarithmic scale. A few buses with next to nothing are no reason for one."""
     return 0 < WIDE_RANGE * low < high and np.median(readings) < high / 5
 
 

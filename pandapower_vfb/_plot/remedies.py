@@ -25,7 +25,7 @@ class _Mark(NamedTuple):
     name: str
     colour: str
     paths: list[np.ndarray]
-    """A path of one point is drawn as the ``marker``."""
+    """The lines to draw. A path of one point is drawn as the ``marker``."""
     words: list[str]
     marker: str = "o"
     size: float = 9
@@ -111,7 +111,7 @@ def _lines(words: str) -> str:
 
 
 def _stairs(result: Remedies) -> tuple[np.ndarray, np.ndarray]:
-    """From no plant on. Each cost holds up to its capacity."""
+    """The capacities and costs of the staircase, from 0 MW on. Each cost holds up to its capacity."""
     table = result.table[np.isfinite(result.table["p_mw"])]
     return np.append(0.0, table["p_mw"]), np.append(table["cost"].min(), table["cost"])
 

@@ -33,7 +33,7 @@ _PLOTLY = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
 class _Answer(NamedTuple):
     heading: str
     paragraphs: list[tuple[str, list[tuple[str, str]]]]
-    """Each is a sentence, and the pairs of key and text that are listed under it."""
+    """Pairs of a sentence and what is listed under it, as pairs of key and text."""
     picture: str
     figure: str | None
 

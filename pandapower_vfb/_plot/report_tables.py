@@ -21,7 +21,7 @@ class PageTable(NamedTuple):
     headings: list[str]
     is_number: list[bool]
     rows: list[tuple[str, ...]]
-    """Empty if the table is too long for a page."""
+    """The cells as text. Empty if the table is too long for a page."""
     length: int
 
     @classmethod
@@ -42,7 +42,10 @@ class PageTable(NamedTuple):
 
 
 def heading_of(name: Any) -> str:
-    """Such as ``Lowest voltage [p.u.]`` for ``lowest_vm_pu``. A name with a space in it is a heading already."""
+    """A column's heading, such as ``Lowest voltage [p.u.]`` for ``lowest_vm_pu``.
+
+    A name with a space stays as it is.
+    """
     if " " in str(name):
         return str(name)
     words, unit = str(name).split("_"), unit_of(name)
@@ -51,7 +54,7 @@ def heading_of(name: Any) -> str:
 
 
 def in_words(table: pd.DataFrame, context: Context) -> pd.DataFrame:
-    """The columns that label a limit become one, and buses and elements get their names."""
+    """The table with one column in words for those that label a limit, and with the names of buses and elements."""
     table = table.copy()
     # A table with several limits in a row has columns such as export_limit and export_element.
     for prefix in [name.removesuffix("limit") for name in map(str, table) if name.split("_")[-1] == "limit"]:

@@ -19,12 +19,12 @@ MOST_NAMED_STEPS = 30
 
 
 class _Curve(NamedTuple):
-    """An entry for each step, in the order in which they are drawn."""
+    """A series as it is drawn. Each array has an entry for each step, in the order of drawing."""
 
     rows: np.ndarray
     x: pd.Index
     y: np.ndarray
-    """NaN where nothing limits."""
+    """The limit at each step; NaN where nothing limits."""
     labels: tuple[str, str]
     groups: dict[str, np.ndarray]
     """For each entry of the legend, which steps it has."""

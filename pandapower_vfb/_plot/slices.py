@@ -106,7 +106,7 @@ def _draw_slices(contours: Contours, ax: Any, view: str, scale: Any, linewidth: 
 
 
 def _spaced(contours: Contours) -> Contours:
-    """Slices crowd where their shape changes, and would look like bands of the surface."""
+    """The slices to draw, evenly spaced. They crowd where their shape changes, and would look like bands."""
     levels, kept = contours.values, [0]
     for row, level in enumerate(levels):
         if abs(level - levels[kept[-1]]) > LEAST_GAP * np.ptp(levels):

@@ -46,7 +46,9 @@ def shown_caveats(caveats: list[str]) -> list[str]:
 
 
 def region_name(boundary: Boundary) -> str:
-    """It is called feasible or secure only if no limit was relaxed, and secure only if no outage loses load."""
+    """The region's name in a legend: feasible or secure only with no limit relaxed, and secure only
+    with no load lost.
+    """
     record = boundary._record
     if boundary.kind == "solvability":
         name = "solvable region"

@@ -33,7 +33,7 @@ _OTHER_LIMITS = {polygon.UNITS: "units", polygon.UNEXPLORED: labels.UNEXPLORED}
 
 
 def find_area(net: Any, request: Request, notes: Sequence[str], started: float) -> FlexibilityArea:
-    """``notes`` are caveats on the call, and ``started`` is when it began, by ``time.perf_counter``."""
+    """The area of a request. ``notes`` are caveats on the call, which began at ``started`` by ``time.perf_counter``."""
 
     def area_in(study: Study) -> FlexibilityArea:
         problem = Problem(study, variables, (request.element, request.rows))

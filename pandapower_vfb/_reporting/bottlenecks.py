@@ -32,7 +32,9 @@ def bottlenecks(
     site_of_bus: np.ndarray,
     circuits: Mapping[str, pd.Series],
 ) -> pd.DataFrame:
-    """``study_of`` gives the ``bare`` study one site's axis. A large map is judged by a sample of its sites.
+    """The table of a map's bottlenecks.
+
+    ``study_of`` gives the ``bare`` study one site's axis. A large map is judged by a sample of its sites.
 
     At a site's capacity, one transposed solve for each of the nearest limits tells what one more circuit of every
     branch would add to its margin. The capacity rises until the first of these limits binds again.
@@ -67,7 +69,7 @@ def bottlenecks(
 
 
 def _with_short_circuits(study: Study) -> Study:
-    """A map takes these limits as lengths of its rays. Here they must be margins."""
+    """The study with its short-circuit limits as margins. A map takes them as lengths of its rays."""
     assert study.short_circuits is not None
     own, model, coordinates = replace(study.short_circuits, _known={}).with_axes(study.model, study.coordinates)
     steps = None if study.steps is None else study.steps.with_axes(model, coordinates)

@@ -42,7 +42,7 @@ def capacity_table(study: Study, reach: Reach) -> pd.DataFrame:
 
 
 def refuse_nothing(study: Study, context: Context, labels: pd.DataFrame) -> None:
-    """A table of nothing but zeros is an error, unless ``existing_violations`` has asked for it."""
+    """Refuse a table of nothing but zeros, unless ``existing_violations`` has asked for it."""
     broken, has_room = labels[labels["note"] == ALREADY_BROKEN], (labels.filter(like="p_mw") > 0).any(axis=None)
     if len(broken) and study.options.existing_violations is None and not has_room:
         raise advice.nothing_fits(study, context, causes_of(broken[:1])[0], broken["limit_value"].iloc[0])
@@ -56,7 +56,7 @@ def context_for(
     buses: Iterable[int] = (),
     plans: Mapping[OutageLabel, np.ndarray] = {},
 ) -> Context:
-    """The file keeps the values of the ``time_steps``, and the names of the ``buses``.
+    """The `Context` of a map or a series. Its file keeps the values of the ``time_steps`` and the ``buses``' names.
 
     ``plans`` has, for each outage with a choice, the number of the plan of each row of the reach, or -1.
     """
@@ -72,7 +72,10 @@ def context_for(
 def _with_shown_plans(
     study: Study, reach: Reach, plans: Mapping[OutageLabel, np.ndarray]
 ) -> tuple[Study, list[PlansByRow]]:
-    """The table of outages shows one plan: the commonest among the rows that the outage limits, or else among all."""
+    """The study with the one plan that the table of outages shows for each, and the plans by row.
+
+    That is the commonest among the rows that the outage limits, or else among all.
+    """
     if not plans:
         return study, []
     codes, stops = pd.factorize(reach.stops)

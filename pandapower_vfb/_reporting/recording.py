@@ -42,7 +42,10 @@ def record_of(
     other_curves: Sequence[tuple[list[Edge], bool]] = (),
     listing: Listing | None = None,
 ) -> Record:
-    """``other_curves`` are those off the operating region's boundary, each with whether it is closed."""
+    """The `Record` of a trace.
+
+    ``other_curves`` are those off the operating region's boundary, each with whether it is closed.
+    """
     study, model = intersection.study, intersection.study.model
     chains = [
         (loop, "hole" if number else "outer", True) for patch in patches for number, loop in enumerate(patch.loops)

@@ -42,7 +42,7 @@ class Contours(Result, Sequence[Boundary], stored_as="Contours"):
 
     @property
     def caveats(self) -> list[str]:
-        """Those of all slices."""
+        """The caveats of all slices, each once."""
         return list(dict.fromkeys(caveat for boundary in self for caveat in boundary.caveats))
 
     def plot(self, ax: Any = None, view: str = "xy") -> Any:
@@ -97,7 +97,7 @@ class BoundarySurface(Result, stored_as="BoundarySurface"):
 
     @property
     def caveats(self) -> list[str]:
-        """Those of all slices, and that of the mesh between them."""
+        """The caveats of all slices, and one on the mesh between them."""
         return [*self.contours.caveats, STRAIGHT_MESH]
 
     def plot(self, ax: Any = None, view: str = "3d") -> Any:
@@ -116,7 +116,7 @@ class BoundarySurface(Result, stored_as="BoundarySurface"):
         ]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        """The slices come first, since their points say what binds."""
+        """The tables of its files. Those of the slices come first, since their points say what binds."""
         return {
             "points": self.contours._tables()["points"],
             "vertices": pd.DataFrame(self.vertices, columns=list("xyz")).rename_axis("vertex"),

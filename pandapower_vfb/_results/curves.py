@@ -49,7 +49,7 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
     outage_element: str | None = None
     outage_index: Any = None
     closed_switches: Any = None
-    """Those that have been closed after the outage, as a tuple; None if the point lies before any switching."""
+    """The switches that were closed after the outage, as a tuple; None if the point lies before any switching."""
     opened_switches: Any = None
     queue_shares: Any = None
     """With a ``queue``: the share of each entry's size that is built at this point; None if nothing is."""
@@ -133,7 +133,7 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
     """For each event, the value of its limit."""
     _context: Context
     phase: str | None = None
-    """On three phases, the one whose voltage is in ``points``."""
+    """The phase whose voltage is in ``points``; None unless the model has three phases."""
     controls: pd.DataFrame | None = None
     """What regulates, point by ``(element, index, column)``; None if nothing does."""
     queue_shares: Any = None

@@ -47,7 +47,7 @@ class Envelopes(Lists, Result, stored_as="Envelopes"):
     _sizes: np.ndarray
     """A row for each time step: every customer's export limit, and then every customer's import limit."""
     _limiting: np.ndarray
-    """For each of those, its row in ``_reasons``."""
+    """For each entry of ``_sizes``, the row of ``_reasons`` that limits it."""
     _reasons: pd.DataFrame
     _steps: pd.Index | None
     _corners: pd.DataFrame

@@ -31,7 +31,7 @@ ON_EDGE = 1e-9  # of the extent
 
 class Dispatch(NamedTuple):
     set_points: np.ndarray
-    """By unit and `SET_POINT_COLUMNS`."""
+    """The set-points, with a row for each unit and the `SET_POINT_COLUMNS`."""
     controls: np.ndarray
     """What the controllers set with it, in the order of the record's ``controls``."""
 
@@ -52,7 +52,7 @@ class Request:
     step: list[Setting]
     """The cells that a time step sets."""
     queue: Sequence[Promise] = ()
-    """Each entry with its size at that step."""
+    """The entries of the queue, each with its size at the request's time step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class Offer:
     """``element`` and ``element_index`` of each unit."""
     set_points: np.ndarray
     controls: np.ndarray
-    """Both have a row for each vertex, with the parts of its `Dispatch` in the intact grid."""
+    """Like ``set_points``, a row for each vertex with that part of its `Dispatch` in the intact grid."""
     without_grid: np.ndarray
 
     def _check(self) -> None:
@@ -76,14 +76,14 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
     """A `Boundary` of the P (x, in MW) and Q (y, in Mvar) that a grid can draw. `flexibility_area` makes it."""
 
     _dispatcher_on: ClassVar[Callable[[Any, Request], Dispatcher]]
-    """Set by the layer that can solve."""
+    """Makes the dispatcher for a net and a request. It is set by the layer that can solve."""
 
     def __init__(self, record: Record, offer: Offer, dispatcher: Dispatcher | None = None) -> None:
         super().__init__(record)
         self._offer, self._dispatcher = offer, dispatcher
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, like a file, is without the solver and its factors."""
+        """The fields to copy or pickle, without the solver and its factors."""
         return self.__dict__ | {"_dispatcher": None}
 
     @cached_property
@@ -176,7 +176,7 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
         return super()._tables() | {"dispatch": dispatches}
 
     def _samples(self, count: int) -> Iterable[Sample]:
-        """Each in the case in which its limit binds."""
+        """Points for `verify`, each in the scenario in which its limit binds."""
         controls = self._offer.controls if self._record.controls is None else self._record.controls.to_numpy()
         for sample in super()._samples(count):
             row, cause = sample.place["point"], sample.cause

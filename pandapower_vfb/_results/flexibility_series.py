@@ -70,7 +70,7 @@ class FlexibilitySeries(Result, stored_as="FlexibilitySeries"):
 
     @property
     def caveats(self) -> list[str]:
-        """Those of the areas, with the steps that they are of unless they are of all."""
+        """The caveats of all areas. One that does not hold for every step names its steps."""
         alike: dict[str, dict[Any, str]] = {}
         for step, area in self._found:
             for caveat in (caveat for caveat in area.caveats if not caveat.startswith(ONE_STEP)):
@@ -92,7 +92,7 @@ class FlexibilitySeries(Result, stored_as="FlexibilitySeries"):
 
     @cached_property
     def _context(self) -> Context:  # type: ignore[override]
-        """That of the first area, with the names and the lists of all."""
+        """The context of the first area, with the names and the lists of all."""
         records, lists = [area._record for _, area in self._found], {}
         for name in ("relaxed", "outages"):
             tables = [(step, getattr(area._record, name)) for step, area in self._found]

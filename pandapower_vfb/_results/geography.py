@@ -46,7 +46,7 @@ class Geography:
         return None if math.isnan(place[0]) else {"type": "Point", "coordinates": place}
 
     def route(self, line: int) -> dict[str, Any] | None:
-        """Its own geodata, or else the straight way between its buses."""
+        """A line's path as a GeoJSON geometry: its own geodata, or else the straight way between its buses."""
         links = self._sketch.links
         link = links[(links["element"] == "line") & (links["element_index"] == line)].iloc[0]
         own = points_in(link["geo"])
@@ -57,7 +57,10 @@ class Geography:
 
 
 def looks_like_degrees(sketch: Sketch) -> bool:
-    """Drawings have small numbers too. But they lie around the origin, or have branches of whole units."""
+    """Whether the geodata is longitude and latitude.
+
+    Drawings have small numbers too. But they lie around the origin, or have branches of whole units.
+    """
     xy = sketch.places
     known = xy[~np.isnan(xy[:, 0])]
     if not (len(known) and _is_on_earth(known).all()):

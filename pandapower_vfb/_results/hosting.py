@@ -160,7 +160,7 @@ class HostingCapacity(Tabular, MapFiles, stored_as="HostingCapacity"):
         return {"capacity": self._shown} | ({} if self._by_limit is None else {"by_limit": self._by_limit})
 
     def _main_table(self) -> pd.DataFrame:
-        """A file with one table has the capacities by kind of limit in it, such as ``by_max_vm_pu_mw``."""
+        """The table for a file that has only one, with the capacities by kind of limit, such as ``by_max_vm_pu_mw``."""
         main = super()._main_table()
         return (
             main if self._by_limit is None else main.join(self._by_limit.add_prefix("by_").add_suffix("_mw"), on="bus")

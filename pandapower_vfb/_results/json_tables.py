@@ -48,7 +48,7 @@ def pandas_to_json(value: pd.DataFrame | pd.Series | pd.Index) -> Any:
 
 
 def cell_to_json(value: Any) -> Any:
-    """A single value, such as a time step, which may be any label of an index."""
+    """The JSON form of a single value, such as a time step, which may be any label of an index."""
     if isinstance(value, tuple | list):
         parts = [cell_to_json(part) for part in value]
         return {"tuple": parts} if isinstance(value, tuple) else parts

@@ -67,7 +67,7 @@ class Cause(NamedTuple):
 
     @property
     def case(self) -> dict[str, Any]:
-        """As arguments of ``net_at``."""
+        """The outage, the time step and the queue's shares, as arguments of ``net_at``."""
         return {"outage": self.outage, "time_step": self.time_step, "queue_shares": self.queue_shares}
 
     @property
@@ -92,7 +92,7 @@ def causes_of(table: pd.DataFrame) -> list[Cause]:
 
 
 def limit_in_words(limit: str) -> str:
-    """Such as ``overvoltage`` for ``max_vm_pu``. A limit without words of its own keeps its name."""
+    """A limit in words, such as ``overvoltage`` for ``max_vm_pu``. One without words of its own keeps its name."""
     return _LIMITS.get(limit, limit)
 
 
@@ -113,7 +113,7 @@ def checked_in_words(line: str) -> str:
 
 
 def element_in_words(element: Any, index: Any, names: Mapping[tuple[str, int], Any], detail: str = "") -> str:
-    """Such as ``Mill Road (bus 4)``, or ``bus 4``. The label stays since names can repeat, and ``detail`` follows it.
+    """An element in words, such as ``Mill Road (bus 4)``. Its label stays as names can repeat; ``detail`` follows it.
 
     A name that is a number, or that repeats the label, would only confuse.
     """
@@ -130,7 +130,7 @@ def kind_of_step(step: Any) -> str:
 
 
 def step_in_words(step: Any, with_year: bool = True) -> str:
-    """Such as ``12 June 13:00``, ``study case lW`` or ``time step 7``."""
+    """A time step in words, such as ``12 June 13:00``, ``study case lW`` or ``time step 7``."""
     if not isinstance(step, datetime):
         return f"{kind_of_step(step)} {step}"
     time = pd.Timestamp(step)
@@ -143,7 +143,10 @@ def step_in_words(step: Any, with_year: bool = True) -> str:
 def describe(
     cause: Cause, names: Mapping[tuple[str, int], Any], limit_value: float = math.nan, with_year: bool = True
 ) -> str:
-    """Such as ``overvoltage at Mill Road (bus 4, 1.1 p.u.), line 2 out, switch 5 closed, 12 June 13:00``."""
+    """A limit and its scenario in words.
+
+    Such as ``overvoltage at Mill Road (bus 4, 1.1 p.u.), line 2 out, switch 5 closed, 12 June 13:00``.
+    """
     text = limit_in_words(cause.limit)
     value = in_unit_of(cause.limit, limit_value) if math.isfinite(limit_value) else ""
     if cause.element:

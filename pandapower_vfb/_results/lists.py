@@ -10,7 +10,7 @@ from pandapower_vfb._results.record import Context
 
 
 class Lists:
-    """For a result that is of one study. Each table is the user's own copy."""
+    """The lists of a result that comes from one study. Each table is the user's own copy."""
 
     _context: Context
 

@@ -32,7 +32,10 @@ _SILENT_1 = (
 
 
 def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 held boundaries only. Its tables had no types, and its caveats were among the ``checked`` lines."""
+    """The content of a file of version 1, brought up to date.
+
+    Version 1 held boundaries only. Its tables had no types, and its caveats were among the ``checked`` lines.
+    """
     content, has_outages = dict(content), content["outages"] is not None
     for name, columns in _TABLES_1.items():
         if name != "outages" or has_outages:

@@ -72,7 +72,7 @@ class Outline:
 
     @cached_property
     def scales(self) -> list[Scale]:
-        """How to show each coordinate."""
+        """The unit and the factor in which each coordinate is shown."""
         coordinates, shown = self._record.coordinates, self.xy[self.operating] if len(self.operating) else self.xy
         values = [*np.vstack([shown, self.base]).T, self._record.level]
         return scales_of([coordinate.unit for coordinate in coordinates], values[: len(coordinates)])
@@ -116,7 +116,9 @@ class Outline:
         return shapely.intersects_xy(self.region, x, y) | shapely.intersects_xy(self._grown[share], *places)
 
     def margins(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Inside, the distance to the nearest limit. Outside, that to the region, with a minus."""
+        """The distance to the nearest limit for places inside, and minus the distance to the region
+        for those outside.
+        """
         places, edge = shapely.points(x, y), self.region.boundary
         distances = depths = shapely.distance(edge, places)
         if self.is_start.any():
@@ -182,7 +184,7 @@ class Outline:
         return row, BoundaryHit(distance, x, y, *self.labels[row])
 
     def nearest(self, place: np.ndarray) -> tuple[int, BoundaryHit]:
-        """From inside, only limits count, as in `margins`."""
+        """The row of the nearest edge, and the nearest place on it. From inside, only limits count, as in `margins`."""
         starts, chords = self._edges()
         shares = ((place - starts) * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300)
         feet = starts + np.clip(shares, 0, 1)[:, None] * chords

@@ -127,7 +127,8 @@ class Context:
     """With profiles: a row for each step that breaks a limit with every coordinate at 0, and the worst such limit."""
     controllers_act: bool = False
     snapshot: Sequence[str] = ()
-    """Without profiles: the summary's lines that say so, and which time steps the net holds."""
+    """The summary's lines that say that one snapshot was studied, and which steps the net holds. Empty with profiles.
+    """
     interfaces: Sequence[Interface] = ()
     named_outages: Sequence[Outage] = ()
     plans_by_row: Sequence[PlansByRow] = ()
@@ -144,7 +145,7 @@ class Context:
 
     @cached_property
     def plans(self) -> dict[OutageLabel, Plan]:
-        """Of the outages that have one."""
+        """The switching plan of each outage that has one."""
         if self.outages is None or SWITCH_COLUMNS[0] not in self.outages:
             return {}
         rows = self.outages[[*LABEL_COLUMNS[1:], *SWITCH_COLUMNS]].to_numpy(object).tolist()
@@ -297,16 +298,16 @@ class Record(Context):
     generator_modes: np.ndarray
     stats: Stats
     sensitivities: Callable[[int], np.ndarray] | None
-    """For a vertex, two rows by bus. `Boundary` stores them as an array."""
+    """Gives a vertex's moves per MW and per Mvar, as (2, buses). `Boundary` stores them as an array."""
     limit_values: np.ndarray | None = None
     """For each edge, the value of its limit, or NaN if that has none."""
     has_unlabelled_cuts: bool = False
-    """Version 1 labelled as collapse the edges that cut off what was not explored."""
+    """Whether the file is of version 1, which labelled as collapse the edges that cut off what was not explored."""
     controls: pd.DataFrame | None = None
-    """Vertex by table, row and column; None if nothing regulates."""
+    """What regulates, as vertex by table, row and column; None if nothing does."""
 
     def _check(self) -> None:
-        """The parts must fit together, or a damaged file would give a plausible wrong region."""
+        """Refuse parts that do not fit together, since a damaged file would give a plausible wrong region."""
         super()._check()
         points, curves, count = self.points, self.curves, len(self.points)
         require({"curve", "x", "y", *LABEL_COLUMNS} <= set(points) and count > 0, "points")

@@ -48,7 +48,7 @@ class Remedy:
     cost: float
     is_proven: bool
     capacity: HostingCapacity
-    """Of the plant's bus, without curtailment."""
+    """The hosting capacity of the plant's bus after the plan, without curtailment."""
     series: BoundarySeries | None = None
     """With curtailment: the largest rating that each step allows."""
     lost_mwh: float = 0.0
@@ -219,7 +219,7 @@ class Remedies(Result, stored_as="Remedies"):
         return "; ".join(self._describe(group, plan) for group in groups) or "no measure"
 
     def _describe(self, alike: Sequence[Measure], plan: Remedy) -> str:
-        """For measures that differ in their elements alone."""
+        """One phrase for some measures of a plan that differ in their elements alone."""
         one, km = alike[0], sum(own.length_km or 0.0 for own in alike)
         length, labels = f"{km:.3g} km" * bool(km), ", ".join(str(own.element_index) for own in alike)
         where = f"{one.element}s {labels}" if len(alike) <= MOST_NAMED else counted(len(alike), str(one.element))
@@ -315,12 +315,12 @@ class Remedies(Result, stored_as="Remedies"):
         return self._plans[0].capacity._lists()
 
     def _page_tables(self) -> dict[str, pd.DataFrame]:
-        """The summary has the plans in full, unless they are the steps of a staircase."""
+        """The tables of the report. The summary has the plans in full, unless they are the steps of a staircase."""
         own = {"plans": self.table.drop(columns=["measures", "fits"])} if self.p_mw is None else {}
         return own | {"measures": self.measures[["plan", "description", "cost"]].round(2)} | self._lists()
 
     def _samples(self, count: int) -> list[Sample]:
-        """Each plan at the size asked and at its capacity, and one that curtails at some of its steps."""
+        """Points for `verify`: each plan at the size asked and at its capacity, and one that curtails at some steps."""
         by_plan = [list(self._samples_of(number, count)) for number in range(len(self._plans))]
         firsts = [sample for own in by_plan for sample in own[:2]]
         others = spread([sample for own in by_plan for sample in own[2:]], max(count - len(firsts), 0))

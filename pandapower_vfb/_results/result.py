@@ -24,7 +24,9 @@ _FOR_PROGRAMS = ("points", "curves", "corners", "controls", "vertices", "faces",
 
 
 class Result(ABC):
-    """A subclass is a dataclass of plain fields, and names the ``format`` of its file with ``stored_as``."""
+    """The base of all results. A subclass is a dataclass of plain fields, and names its file's ``format`` by
+    ``stored_as``.
+    """
 
     _stored_as: ClassVar[str]
     _context: Context
@@ -44,7 +46,7 @@ class Result(ABC):
 
     @abstractmethod
     def _samples(self, count: int) -> Iterable[Sample]:
-        """At most so many points for `verify`."""
+        """At most ``count`` points for `verify` to check."""
 
     def _own_caveats(self) -> Iterable[str]:
         return ()

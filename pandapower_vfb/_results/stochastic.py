@@ -33,7 +33,7 @@ class StochasticHosting(Tabular, stored_as="StochasticHosting"):
     seed: int
     sizes_mw: np.ndarray
     _plants: pd.DataFrame
-    """In the order in which they come: ``draw``, ``p_mw``, and as ``candidate`` a number among the coordinates."""
+    """The plants in their order: ``draw``, ``p_mw``, and as ``candidate`` a number among the coordinates."""
 
     _column = "p_mw"
     _nouns = "draw", "draws"

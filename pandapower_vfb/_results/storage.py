@@ -45,7 +45,7 @@ def write_atomically(path: str | os.PathLike, content: bytes) -> None:
 
 
 def write(result: Any, kind: str, caveats: Sequence[str], path: str | os.PathLike) -> None:
-    """The caveats are there for other readers. `read` makes them again from the parts."""
+    """Write a result's JSON file. The caveats are there for other readers; `read` makes them again from the parts."""
     content = dict(zip(_HEAD, (PREFIX + kind, VERSION, caveats), strict=True)) | serialize(result)
     write_atomically(path, json.dumps(content, allow_nan=False, separators=(",", ":")).encode())
 

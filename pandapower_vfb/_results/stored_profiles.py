@@ -19,7 +19,7 @@ MOST_STORED_CELLS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class StoredProfiles:
-    """A file keeps all steps if the tables are small, and otherwise the ``named`` ones."""
+    """A study's profiles. Its file keeps all steps if the tables are small, and otherwise the ``named`` ones."""
 
     profiles: Profiles
     count: int
@@ -30,7 +30,7 @@ class StoredProfiles:
 
     @classmethod
     def of(cls, profiles: Profiles, named: Iterable[Any]) -> StoredProfiles:
-        """``named`` are labels of steps."""
+        """Wrap a study's profiles. ``named`` are the labels of the steps that a file must keep."""
         positions = {profiles.position(label) for label in dict.fromkeys(named)}
         steps = profiles.steps
         is_short = isinstance(steps, pd.DatetimeIndex) and _spans_less_than_a_year(steps.tz_localize(None))

@@ -22,7 +22,7 @@ def title(what: str, context: Context) -> str:
 
 
 def steps_in_words(context: Context) -> str:
-    """Such as ``one snapshot``, ``7 study cases`` or ``96 time steps``."""
+    """The time steps in words, such as ``one snapshot``, ``7 study cases`` or ``96 time steps``."""
     if context.profiles is None:
         return "one snapshot"
     return counted(context.profiles.count, kind_of_step(context.profiles.profiles.steps[0]))

@@ -28,13 +28,13 @@ MOST_LINES = 8
 class Tabular(Lists, Result):
     _table: pd.DataFrame
     _voltages: pd.DataFrame
-    """For some rows, a column under the row's number, in the order of the context's index."""
+    """The voltage magnitudes of some rows: a column under each one's number, in the order of the context's index."""
     _controls: pd.DataFrame | None
-    """With the same columns, by ``(element, index, column)``; None if nothing regulates."""
+    """What regulates, by ``(element, index, column)`` and with the columns of ``_voltages``; None if nothing does."""
     _context: Context
 
     _column: ClassVar[str]
-    """The one that holds the coordinate."""
+    """The name of the table's column that holds the coordinate."""
     _nouns: ClassVar[tuple[str, str]]
     """What one row is, and what several are."""
 
@@ -66,13 +66,13 @@ class Tabular(Lists, Result):
         return self._table.drop(columns="queue_shares", errors="ignore")
 
     def _values_of(self, row: int) -> list[float]:
-        """Those of the coordinates of `_context_of`."""
+        """A row's value for each coordinate of `_context_of`."""
         return [float(self._values[row])]
 
     def _net_at(
         self, net: Any, row: int, values: list[float], outage: Any, time_step: Any, profiles: Any, queue_shares: Any
     ) -> Any:
-        """What is None is as it binds in the row."""
+        """A copy of the net for one row. An argument that is None takes the value with which the row's limit binds."""
         cause = self._cause_of(row)
         given = {"time_step": time_step, "queue_shares": queue_shares}
         case = cause.case | {name: value for name, value in given.items() if value is not None}
@@ -139,7 +139,7 @@ class Tabular(Lists, Result):
             )
 
     def _samples(self, count: int) -> Iterator[Sample]:
-        """Rows whose voltages are known come first."""
+        """Points for `verify`, first from the rows whose voltages are known."""
         known = self._voltages.columns.tolist()
         rows = spread(known, count)
         if self._controls is None:  # the control loop would otherwise rest elsewhere in its dead bands

@@ -40,7 +40,7 @@ class TwoWayCapacity(MapFiles, stored_as="TwoWayCapacity"):
 
     @cached_property
     def by_limit(self) -> pd.DataFrame | None:
-        """With ``by_limit=True``: the columns of both, such as ``generation_max_vm_pu``."""
+        """With ``by_limit=True``, the capacities by kind of limit for both signs, such as ``generation_max_vm_pu``."""
         parts = [
             own.add_prefix(f"{sign}_") for sign, part in self._by_sign.items() if (own := part.by_limit) is not None
         ]
@@ -48,7 +48,7 @@ class TwoWayCapacity(MapFiles, stored_as="TwoWayCapacity"):
 
     @property
     def caveats(self) -> list[str]:
-        """Those of both. One that holds for one of them alone says so."""
+        """The caveats of both capacities. One that holds for only generation or only demand says so."""
         shared = [caveat for caveat in self.generation.caveats if caveat in self.load.caveats]
         own = ((sign, caveat) for sign, part in self._by_sign.items() for caveat in part.caveats)
         return shared + [f"{HEADINGS[sign]}: {caveat}" for sign, caveat in own if caveat not in shared]
@@ -91,7 +91,7 @@ class TwoWayCapacity(MapFiles, stored_as="TwoWayCapacity"):
         return tables | {name: table for name, table in own.items() if table is not None}
 
     def _lists(self) -> dict[str, pd.DataFrame]:
-        """One that is the same for both is there once."""
+        """The lists of both capacities. One that is the same for both is there once."""
         first, second = self.generation._lists(), self.load._lists()
         lists = {name: table for name, table in first.items() if table.equals(second.get(name))}
         own = ((sign, *one) for sign, listed in zip(HEADINGS, (first, second), strict=True) for one in listed.items())

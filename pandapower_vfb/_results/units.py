@@ -19,7 +19,7 @@ class Scale(NamedTuple):
     unit: str
     factor: float
     noise: float = NOISE
-    """Smaller values are rounding, and read as 0."""
+    """The size below which a value is rounding, and reads as 0."""
 
     def readings(self, values: Any) -> np.ndarray:
         return np.where(np.abs(values) <= self.noise, 0.0, np.multiply(values, self.factor))

@@ -90,7 +90,7 @@ class Sample:
     place: Mapping[str, Any]
     """The first cells of its row, which say which point it is."""
     net_at: Callable[[Any], Any]
-    """From the user's net to a copy at the point."""
+    """Makes a copy of the user's net at the point."""
     vm_pu: pd.Series | None
     """The voltages that the result holds for it, indexed like those that ``flow`` gives."""
     cause: Cause
@@ -102,7 +102,7 @@ class Sample:
 
 
 def spread(items: Sequence[Item], count: int) -> list[Item]:
-    """At most so many, evenly spaced, with the last among them."""
+    """At most ``count`` of the items, evenly spaced, with the last among them."""
     rows = np.linspace(len(items) - 1, 0, min(count, len(items))).round().astype(int)
     return [items[row] for row in rows[::-1]]
 
@@ -121,7 +121,9 @@ def verify(samples: Iterable[Sample], net: Any) -> pd.DataFrame:
 
 
 def _voltages_before(sample: Sample, net: Any, base: Any) -> pd.Series:
-    """Those at the base case. Both nets get the same taps and shunts: the net's, if it holds them already."""
+    """The voltages at the base case, with the same taps and shunts in both nets: the net's, if it
+    holds them already.
+    """
     if not (base.user_pf_options.get("run_control") and switches(base)):
         return sample.flow(base)
     if not switches(net):

@@ -29,7 +29,7 @@ FINEST_STEP = 1 / 256  # of a side
 LIMITS_PER_POINT = 3
 SEARCHED_DEPTH = 0.1  # of the tolerance: how far short of a ray's end the box is searched
 MOST_ROUNDS = 40
-"""Of cutting an answer down and searching again."""
+"""The most rounds of cutting an answer down and searching again."""
 ENDLESS = "ever new settings within the dead bands or the queue cut the answer"
 
 
@@ -39,9 +39,9 @@ class Points(NamedTuple):
     owners: np.ndarray
     amounts: np.ndarray
     directions: np.ndarray
-    """Rows of `Direction.values`. This and the amounts may be sparse."""
+    """The moves, as rows of `Direction.values`. These and the amounts may be sparse."""
     own_margins: Callable[[np.ndarray, Solutions], np.ndarray] | None = None
-    """From points and a solution for each to margins that the question has besides the study's, a row for each."""
+    """Gives the margins that the question has besides the study's, a row for each point and its solution."""
 
     @classmethod
     def at(cls, block: StepBlock, places: np.ndarray) -> Points:
@@ -62,14 +62,17 @@ def needs_search(block: StepBlock) -> bool:
 
 
 def _has_inner_rests(block: StepBlock) -> bool:
-    """A lone regulator has no corners but the extremes, and no kink between them unless another device switches."""
+    """Whether the bands need a search.
+
+    A lone regulator has no corners but the extremes, and no kink between them unless another device switches.
+    """
     flows = block.flows.regulated or block.flows
     sides = flows.study.box.bands
     return sides > 1 or (sides == 1 and len(flows.case.equations.modes) > 1)
 
 
 class BoxSearch:
-    """For a block whose scenario leaves the member open. The answer already holds in the ``known`` members.
+    """The search in a block whose scenario leaves the member open. The answer already holds in the ``known`` members.
 
     A relaxed limit is the widest that any of them has at that step, and `widen` adds what further members have.
     Only members without the queue count for that. A member with some of it may also have its own relaxed limits.
@@ -115,7 +118,7 @@ class BoxSearch:
         return trials.worst
 
     def limits(self, owners: np.ndarray, block: StepBlock) -> list[Threshold]:
-        """For a block that has a row for each of these rows of ours."""
+        """The limits for another block, which has a row for each of the ``owners`` among this block's rows."""
         limits = list(block.limits if block.flows.study.queue else block.given)
         for number, widest in self._widest.items():
             wider = np.minimum if limits[number].name == "min_vm_pu" else np.maximum
@@ -156,7 +159,7 @@ class _Trials:
         return (np.arange(first, min(first + size, count)) for first in range(0, count, size))
 
     def margins(self, points: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """A row for each pair, with NaN where there is no solution.
+        """The margins for each pair of a point and a member, with NaN where there is no solution.
 
         The first column is the lowest voltage, which tells what brings a collapse nearer.
         """
@@ -178,7 +181,7 @@ class _Trials:
         return np.column_stack([state.vm.min(axis=1), *(limit.margins(state) for limit in limits), *own])
 
     def keep(self, points: np.ndarray, members: np.ndarray, least: np.ndarray) -> np.ndarray:
-        """For `SlopeSearch`. Returns whether each of the points has a member that breaks a limit."""
+        """Keep the worst members that `SlopeSearch` found. Returns whether each point has one that breaks a limit."""
         self._keep_worst(points, members, least)
         rows = np.flatnonzero(least < self.least[points])
         rows = rows[np.argsort(-least[rows], kind="stable")]
@@ -225,7 +228,10 @@ def _explore(trials: _Trials, points: np.ndarray) -> _Descents:
     likely = np.where(rest < together, rest - drops.sum(axis=1), np.inf)
 
     def worst_corners(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sides that hardly matter go along with the strongest, so that few distinct members come up."""
+        """The worst corner for each margin.
+
+        Sides that hardly matter go along with the strongest, so that few distinct members come up.
+        """
         lower, upper = below[rows, :, columns], above[rows, :, columns]
         effects = np.maximum(np.abs(lower), np.abs(upper))
         shares = np.where(np.minimum(lower, upper) < 0, upper < lower, 0.5)

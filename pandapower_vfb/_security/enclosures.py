@@ -17,7 +17,7 @@ MOST_ENTRIES = 4_000_000  # of those
 
 
 def enclosure_of(flows: StepFlows, steps: int, plants: np.ndarray | sparse.csr_array) -> Enclosure | None:
-    """For so many time steps, and for plants with a row of `Direction.values` each.
+    """An enclosure for so many ``steps`` and for ``plants``, given as rows of `Direction.values`. None if none applies.
 
     None unless all powers are constant, all limits are on voltages or currents, and the grid is small enough.
     """

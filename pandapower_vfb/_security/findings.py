@@ -66,7 +66,7 @@ class Findings:
             self._all = [_least(self._all, [*LABEL_COLUMNS, *(name for name in self._labels if "outage" in name)])]
 
     def at(self, positions: np.ndarray) -> Findings:
-        """Those of some steps alone."""
+        """The findings of some steps alone."""
 
         def kept(parts: list[Columns]) -> list[Columns]:
             rows = ((part, np.isin(part["position"], positions)) for part in parts)
@@ -119,7 +119,7 @@ def _joined(parts: list[Columns]) -> Columns:
 
 
 def _least(parts: list[Columns], keys: list[str]) -> Columns:
-    """Of the rows that agree in these columns, the one with the least margin."""
+    """The row with the least margin from each group of rows that agree in the columns ``keys``."""
     joined = _joined(parts)
     order = np.argsort(joined["margin"], kind="stable")
     if len(keys) == 1:

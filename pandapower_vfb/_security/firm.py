@@ -40,7 +40,7 @@ class Bundle(Protocol):
         """With the one axis whose base cases are those of all these rays."""
 
     def shorten(self, bare: Study, flows: StepFlows, positions: np.ndarray, reach: Reach, findings: Findings) -> None:
-        """By one scenario at these steps."""
+        """Shorten the rays' reach to what one scenario allows at these steps."""
 
 
 class Firm(NamedTuple):
@@ -54,13 +54,13 @@ class _Task(NamedTuple):
     scenarios: Sequence[Scenario]
     positions: np.ndarray
     rows: np.ndarray
-    """Among all rays."""
+    """The positions of the task's rays among all rays."""
     rays: Bundle
     reach: Reach
 
 
 def firm_reach(bare: Study, study: Study, rays: Bundle, farthest: float) -> Firm:
-    """``study`` is ``bare`` with an axis that moves all that the rays do."""
+    """How far each ray gets in all scenarios. ``study`` is ``bare`` with an axis that moves all that the rays do."""
     reach, findings = Reach.up_to(farthest, len(rays)), Findings(study)
     for what, scenarios, positions in _rounds(study):
         if not (tasks := list(_tasks(rays, reach, scenarios, positions))):
@@ -72,7 +72,7 @@ def firm_reach(bare: Study, study: Study, rays: Bundle, farthest: float) -> Firm
 
 
 def _rounds(study: Study) -> Iterator[tuple[str, Sequence[Scenario], np.ndarray]]:
-    """Each round needs to look only as far as the lengths that those before it have left."""
+    """The rounds of scenarios and steps. Each needs to look only as far as the lengths that earlier ones have left."""
     others = without_choices(study)
     if study.steps is None:
         yield "blocks of plants", [study.first], np.array([NO_STEP])
@@ -101,7 +101,7 @@ def _tasks(rays: Bundle, reach: Reach, scenarios: Sequence[Scenario], positions:
 
 
 def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, Findings]]:
-    """What the base cases break is reported by the tasks of the first ray alone."""
+    """The reach and the findings of each task. Only the first ray's tasks report what the base cases break."""
     (task,), near = tasks, None
     rays, reach = task.rays, task.reach[np.arange(len(task.rays))]
     study = rays.study_of_task(bare)
@@ -141,7 +141,7 @@ def _shorten_by_choices(
 def _choose(
     bare: Study, tasks: Sequence[tuple[Sequence[Contingency], np.ndarray, Bundle, Reach]]
 ) -> list[tuple[Reach, dict[OutageLabel, Choice]]]:
-    """A plan holds at all time steps, so one task covers them all."""
+    """Each task's reach and choice of plans. A plan holds at all time steps, so one task covers them all."""
     ((outages, _, rays, reach),) = tasks
     study = rays.study_of_task(bare)
     positions = positions_of(study)

@@ -69,7 +69,7 @@ class Met(NamedTuple):
 
 class _Walk(NamedTuple):
     distance: float
-    """Infinite if no limit is met, and negative if the base case is outside."""
+    """The distance to the first limit: infinite if none is met, and negative if the base case is outside."""
     problem: Violation | str = ""
 
 
@@ -86,7 +86,7 @@ def set_out(study: Study, direction: int, scenario: Scenario | None = None) -> t
 
 
 def first_limit_in(study: Study, scenario: Scenario, direction: int) -> Met:
-    """In one scenario alone. Like `first_limit`, it must run within ``failures_explained``."""
+    """The first limit in one scenario alone. Like `first_limit`, it must run within ``failures_explained``."""
     intersection, start, direction = set_out(study, direction, scenario)
     if start.manifold.margins(start.state).min() < -VIOLATED:
         violations = intersection.cases[0].violations(start.state)
@@ -101,7 +101,7 @@ def first_limit_in(study: Study, scenario: Scenario, direction: int) -> Met:
 
 
 def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
-    """In every scenario and at every step."""
+    """The nearest limit over every scenario and time step, and the tables about the scenarios."""
     opening = opening_scenario(study)
     with screen_of(study) as screen:
         way = _Way(first_limit_in(study, opening, direction))

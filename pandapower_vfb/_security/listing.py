@@ -32,14 +32,14 @@ class Listing(NamedTuple):
     def context(
         self, study: Study, labels: Iterable[Label], binding: Iterable[Scenario] = (), omissions: Sequence[str] = ()
     ) -> Context:
-        """``labels`` and ``binding`` are the limits and the scenarios that the result names."""
+        """The result's `Context`. ``labels`` and ``binding`` are the limits and the scenarios that it names."""
         elements, steps = (label[1:] for label in labels), (scenario.labels().get("time_step") for scenario in binding)
         omissions = [*omissions, *self.omissions]
         return context_of(study, elements, self.relaxed, self.outages, omissions, steps, self.broken_steps)
 
 
 def listing_of(study: Study, binding: Iterable[Scenario], relaxed: Findings | Sequence[Violation]) -> Listing:
-    """What was ``relaxed`` comes from batches of power flows, or from single cases."""
+    """The tables about a study's scenarios. What was ``relaxed`` comes from batches or from single cases."""
     outages = outage_fates(study, dict.fromkeys(binding, "binding"), "not binding")
     if not isinstance(relaxed, Findings):
         listed = relaxed_table(relaxed, [*study.scenario_columns, *study.model.phase_columns])
@@ -49,7 +49,7 @@ def listing_of(study: Study, binding: Iterable[Scenario], relaxed: Findings | Se
 
 
 def _widest(study: Study, relaxed: pd.DataFrame) -> pd.DataFrame:
-    """A limit may be relaxed at several members of the study's box. It is listed with the worst of them."""
+    """The table of relaxed limits, with one that is relaxed at several members of the box listed at its worst."""
     if not (study.box and len(relaxed)):
         return relaxed
     worst_first = (relaxed["value"] * np.where(relaxed["limit"] == "min_vm_pu", 1, -1)).sort_values(kind="stable").index
@@ -59,7 +59,7 @@ def _widest(study: Study, relaxed: pd.DataFrame) -> pd.DataFrame:
 
 
 def relaxed_table(violations: Sequence[Violation], columns: Sequence[str] = ()) -> pd.DataFrame:
-    """``columns`` are those of the scenarios' labels, and ``phase``."""
+    """The table of relaxed limits. ``columns`` are those of the scenarios' labels, and ``phase``."""
     rows = [(*one.label, one.value, one.threshold, *map(one.labels().get, columns)) for one in violations]
     return table(rows, [*LABEL_COLUMNS, "value", "relaxed_to", *columns])
 

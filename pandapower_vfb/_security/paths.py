@@ -33,16 +33,16 @@ LEAST_LEG = 1e-12  # of the total
 
 
 class Legs(NamedTuple):
-    """Path by leg. A leg is one plant."""
+    """The legs of many paths, as arrays of (paths, legs). Each leg is one plant."""
 
     plants: np.ndarray
-    """Each one's number among the candidates."""
+    """The number of each leg's plant among the candidates."""
     sizes: np.ndarray
-    """In MW; 0 beyond the path's end."""
+    """Each plant's rating in MW; 0 beyond the path's end."""
 
     @property
     def befores(self) -> np.ndarray:
-        """The total of the earlier ones."""
+        """For each leg, the total MW of the earlier legs of its path."""
         return np.cumsum(self.sizes, axis=1) - self.sizes
 
     def up_to(self, totals: np.ndarray) -> Legs:
@@ -50,7 +50,7 @@ class Legs(NamedTuple):
         return Legs(self.plants, np.where(left > LEAST_LEG * befores, np.minimum(self.sizes, left), 0.0))
 
     def ratings(self, candidates: int) -> sparse.csr_array:
-        """Path by candidate, in MW."""
+        """The MW that each path builds of each candidate, as (paths, candidates)."""
         paths, legs = np.nonzero(self.sizes)
         return sparse.csr_array(
             (self.sizes[paths, legs], (paths, self.plants[paths, legs])), (len(self.sizes), candidates)
@@ -59,7 +59,7 @@ class Legs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lottery:
-    """The plants of each draw follow from the seed and the draw's number alone."""
+    """Draws plants at random. Those of each draw follow from the seed and the draw's number alone."""
 
     seed: int
     tickets: np.ndarray
@@ -67,14 +67,14 @@ class Lottery:
     sizes_mw: np.ndarray
 
     def legs(self, draws: np.ndarray, count: int) -> Legs:
-        """The first so many."""
+        """The first ``count`` plants of each of these draws."""
         distinct, which = np.unique(draws, return_inverse=True)
         luck = np.array([np.random.default_rng([self.seed, draw]).random((count, 2)) for draw in distinct.tolist()])
         picks = (luck[which] * [len(self.tickets), len(self.sizes_mw)]).astype(int)
         return Legs(self.tickets[picks[..., 0]], self.sizes_mw[picks[..., 1]])
 
     def up_to(self, draws: np.ndarray, totals: np.ndarray) -> Legs:
-        """All that come before these totals, of which the last is cut short."""
+        """The plants of each draw up to its total in MW. The last one is cut short."""
         count = int(totals.max() / self.sizes_mw.mean()) + 1
         while ((legs := self.legs(draws, count)).sizes.sum(axis=1) < totals).any():
             count += count // 2 + 1
@@ -141,7 +141,7 @@ class Paths:
         return last, Ends(ends.distances[rays_of], ends.bindings[rays_of], starts.case.equations.state(z))
 
     def walk(self, starts: Starts, owner: int, way: int, farthest: float) -> Walked:
-        """From the leg on which the batch has given up."""
+        """Follow one path by the walker, from the leg on which the batch has given up."""
         owners = np.array([owner])
         legs = self.lottery.legs(self.draws[[way]], MOST_PLANTS).up_to(np.array([farthest]))
         (first,), _ = self._along(starts, owners, legs, np.zeros(1, bool))
@@ -157,7 +157,10 @@ class Paths:
 
 
 def _first_limit(starts: Starts, owner: int, earlier: np.ndarray, study: Study) -> Met:
-    """Along one plant, with the limits that hold without any. ``earlier`` is what the plants before it add."""
+    """The first limit along one plant, with the limits that hold without any.
+
+    ``earlier`` is what those before it add.
+    """
     case = Case.of(study, starts.block.scenario_of(owner))
     own = starts.block.only(np.arange(len(starts.positions)) == owner)
     equations = case.equations.shifted(Direction.from_values(earlier, study.model.grid.size))

@@ -35,7 +35,7 @@ class Choice(NamedTuple):
     numbers: np.ndarray
     """For each ray, the number of its plan."""
     findings: dict[int, Findings]
-    """By the number of each plan that a ray has."""
+    """What the base cases break, by the number of each plan that a ray has."""
 
 
 def without_choices(study: Study) -> list[Scenario]:
@@ -68,7 +68,7 @@ class _Search:
         self.findings: dict[int, Findings] = {}
 
     def try_plans(self, transfers: bool, lengths: np.ndarray, served: dict[Plan, int]) -> None:
-        """Those that only close, or the others, until each ray has one that leaves it its length.
+        """Try the plans that only close, or the ``transfers``, until each ray has one that leaves it its length.
 
         ``served`` says when each plan was last chosen. The latest are tried first.
         """
@@ -141,7 +141,7 @@ def with_plans_along(study: Study, direction: int) -> Study:
 
 
 def binding_in(tables: Iterable[pd.DataFrame | None]) -> list[OutageLabel]:
-    """From the tables ``outages`` of results or errors."""
+    """The outages that are to blame, from the tables ``outages`` of results or errors."""
     rows = (own[own["fate"].isin(_TO_BLAME)] for own in tables if own is not None)
     pairs = (pair for own in rows for pair in zip(own["element"], own["element_index"].tolist(), strict=True))
     return list(dict.fromkeys(OutageLabel(*pair) for pair in pairs))

@@ -16,7 +16,7 @@ from pandapower_vfb._security.step_flows import NO_STEP
 
 
 def shorten_by_ratings(study: Study, scenario: Scenario, plant: Plant, buses: np.ndarray, reach: Reach) -> None:
-    """Each ray is the rating of such a plant at its own bus."""
+    """Shorten each ray, which is the rating of such a plant at its own bus, to the short-circuit limits."""
     if study.short_circuits:
         state, rows = scenario.find(Contingency), study.model.buses.get_indexer(buses)
         for largest in study.short_circuits.largest(state, plant):
@@ -24,7 +24,7 @@ def shorten_by_ratings(study: Study, scenario: Scenario, plant: Plant, buses: np
 
 
 def shorten_to(study: Study, state: Contingency | None, largest: Largest, reach: Reach) -> None:
-    """``largest`` has an entry for each ray. It holds at every time step, and the fullest is named."""
+    """Shorten each ray to its entry of ``largest``. That holds at every time step, and the fullest is named."""
     if not len(rows := np.flatnonzero(largest.p_mw < reach.distances)):
         return
     built = study.queue.all_generation if study.queue and largest.limit == MaxFaultCurrent.name else None

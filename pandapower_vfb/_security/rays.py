@@ -62,7 +62,7 @@ def shorten_pairs(flows: StepFlows, positions: np.ndarray, ways: np.ndarray, rea
 def _shorten_alike_pairs(
     flows: StepFlows, steps: np.ndarray, positions: np.ndarray, ways: np.ndarray, reach: Reach, offer: Ways
 ) -> None:
-    """Only the rays at these steps, which ascend and have one network."""
+    """`shorten_pairs` for only the rays at these steps, which ascend and have one network."""
     count, findings = offer.values.shape[0], Findings(flows.study)
     enclosure = enclosure_of(flows, len(steps), offer.values)
     for block in flows.blocks(steps):
@@ -98,7 +98,7 @@ def _shorten_within_box(
     offer: Offer,
     findings: Findings,
 ) -> None:
-    """Each entry is a row of the reach, the row of the block from which it starts, and its direction."""
+    """Shorten rays by the worst members of the box. Each has a row of the reach, a row of the block and a direction."""
     study, shares = block.flows.study, block.flows.factors[block.positions, 0]
     search, depth = BoxSearch(block, study.box.extremes), 1 - SEARCHED_DEPTH * study.options.tolerance
 

@@ -30,17 +30,17 @@ class Stop(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """Every field has an entry for each ray, and is changed in place."""
+    """How far each ray gets, and what stops it. Every field has an entry for each ray, and is changed in place."""
 
     distances: np.ndarray
     stops: np.ndarray
     limit_values: np.ndarray
     positions: np.ndarray
-    """Of the time step that binds."""
+    """The position of the time step that binds."""
     is_kept: np.ndarray
     """Whether the state at its end is wanted, for ``verify``."""
     readings: np.ndarray
-    """The magnitudes there by node, followed by the values of the controls; or None."""
+    """The voltage magnitudes by node at the ray's end, followed by the values of the controls; or None."""
 
     @classmethod
     def up_to(cls, farthest: float, count: int) -> Reach:
@@ -56,7 +56,7 @@ class Reach:
         return len(self.distances)
 
     def __getitem__(self, rows: np.ndarray) -> Reach:
-        """A copy."""
+        """A copy of these rows."""
         return Reach(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def shorten(self, rows: np.ndarray, other: Reach) -> None:
@@ -92,5 +92,5 @@ class Reach:
 
 
 def objects(items: list[Any]) -> np.ndarray:
-    """NumPy would unpack tuples and arrays."""
+    """A flat array of these objects. NumPy itself would unpack tuples and arrays."""
     return np.fromiter(items, object, len(items))

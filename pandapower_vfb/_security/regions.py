@@ -62,7 +62,7 @@ class _Verdict:
     is_far: bool = False
     is_clear: bool = False
     margin: float = np.inf
-    """The least at the seeds; minus infinity if one has no solution."""
+    """The least margin at the seeds; minus infinity if one has no solution."""
     reach: list[float] = field(default_factory=list)
 
 
@@ -129,7 +129,7 @@ class _Region:
             raise _no_region(first, self.intersection, start, _first_point(earlier, before[0].seed))
 
     def _no_longer_clear(self) -> list[Scenario]:
-        """Those that were cleared by a route that runs too deep inside for the region as it is now."""
+        """The scenarios that were cleared by a route which runs too deep inside for the region as it is now."""
         sizes, again = _sizes(self.patches), []
         for scenario, then in list(self._only_just_clear.items()):
             if sizes.shape != then.shape or (sizes < SERVES_DOWN_TO * then).any():
@@ -167,7 +167,7 @@ def _spread_over(area: shapely.Geometry) -> np.ndarray:
 
 
 def _places_within(patches: Sequence[Patch], tolerance: float) -> np.ndarray:
-    """As deep inside the polygons as the tolerance lets the true boundary lie."""
+    """Places as deep inside the polygons as the tolerance lets the true boundary lie."""
     extent = np.ptp(np.reshape([patch.polygon.bounds for patch in patches], (-1, 2)), axis=0)
     places = []
     for patch in patches:
@@ -178,7 +178,7 @@ def _places_within(patches: Sequence[Patch], tolerance: float) -> np.ndarray:
 
 
 def _sizes(patches: Sequence[Patch]) -> np.ndarray:
-    """Width, height and area."""
+    """The width, the height and the area of each patch."""
     return np.array([(*np.ptp(np.reshape(p.polygon.bounds, (2, 2)), axis=0), p.polygon.area) for p in patches])
 
 
@@ -221,7 +221,7 @@ def _verdict(case: Case, seeds: Sequence[Point], targets: Sequence[_Target]) -> 
 
 
 def _worst(verdicts: dict[Scenario, _Verdict], are_confirmed: bool) -> list[Scenario]:
-    """Those to trace next. Estimates only choose among them; whichever is left out is screened again."""
+    """The scenarios to trace next. Estimates only choose among them; whichever is left out is screened again."""
     broken = [scenario for scenario, verdict in verdicts.items() if verdict.margin <= INSIDE]
     if broken or not verdicts:
         return sorted(broken, key=lambda scenario: verdicts[scenario].margin)[:MOST_BROKEN_AT_ONCE]
@@ -243,7 +243,7 @@ def _common_point(intersection: Intersection, start: Point) -> Point | None:
 def _leave_regions(
     study: Study, scenarios: Sequence[Scenario], first: Intersection, target: _Target, searches: bool
 ) -> list[bool]:
-    """For each, whether it keeps every limit together with the first: at the target, or wherever a search leads."""
+    """For each scenario, whether it and the first keep every limit together: at the target, or where a search leads."""
     case = replace(case_alone(study, opening_scenario(study)), limits=first.cases[0].limits)
     results = []
     with np.errstate(all="ignore"):
@@ -257,7 +257,7 @@ def _leave_regions(
 
 
 def _no_region(first: Intersection, intersection: Intersection, start: Point, inside: Point) -> NoFeasibleRegion:
-    """``inside`` is the first scenario's solution at a place that keeps its limits."""
+    """The error for scenarios that leave no region. ``inside`` is a solution of the first that keeps its limits."""
     study, scenarios = first.study, [scenario for scenario in first.study.scenarios if scenario.find(Contingency)]
     if study.steps is not None or not any(case.scenario.find(Contingency) for case in intersection.cases):
         where = [in_words(case.scenario).strip() or "as given" for case in intersection.cases]

@@ -36,7 +36,7 @@ class Route:
     rings: list[np.ndarray]
     area: shapely.Geometry
     tours: Sequence[Tour]
-    """Of the area's parts. They decide most cases at a small share of the cost."""
+    """A tour of each part of the area. They decide most cases at a small share of the cost."""
 
     @classmethod
     def around(cls, patch: Patch) -> Route:
@@ -94,7 +94,7 @@ class Route:
             return False
 
     def _by_tours(self, start: Point) -> bool | None:
-        """None if the walker must decide."""
+        """Whether the tours find the route clear; None if the walker must decide."""
         manifold = cast(GridManifold, start.manifold)
         batch, directions = (
             Batch(manifold.equations, start),

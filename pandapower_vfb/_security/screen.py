@@ -39,19 +39,19 @@ class Probe(NamedTuple):
     """Places of an answer, a row for each."""
 
     corners: np.ndarray
-    """Those of a convex polygon that holds it."""
+    """The corners of a convex polygon that holds the answer."""
     dense: np.ndarray
-    """Many, just within its edge and inside it."""
+    """Many places, just within the answer's edge and inside it."""
     deep: np.ndarray
-    """Many, as far inside as the tolerance lets the true edge lie. The box is searched at these."""
+    """Many places, as far inside as the tolerance lets the true edge lie. The box is searched at these."""
     wide: Tour
-    """Of the polygon."""
+    """The tour of the convex polygon of ``corners``."""
     close: Sequence[Tour]
-    """Of the answer's parts, just within their edges."""
+    """The tours of the answer's parts, just within their edges."""
 
 
 class _Usage(NamedTuple):
-    """For some pairs, the largest share of their margins at the origin that each place uses up."""
+    """For pairs of a scenario and a step, the largest share of their margins at the origin that each place uses up."""
 
     pairs: np.ndarray
     """The scenario's number times the number of steps, plus the step's."""
@@ -60,7 +60,7 @@ class _Usage(NamedTuple):
 
 
 class Screen:
-    """Each scenario of a study at each of its steps, but for the `opening_scenario`, with which every answer starts."""
+    """Screens each scenario of a study at each step, but for the `opening_scenario`, with which every answer starts."""
 
     def __init__(self, study: Study) -> None:
         self.study, self.scenarios, self.findings = study, [study.first, *study.scenarios], Findings(study)
@@ -75,7 +75,9 @@ class Screen:
         self._rounds = 0
 
     def nominate(self, probe: Probe) -> list[Scenario]:
-        """The next that may cut the answer, or none if all others are clear. It may only shrink in between."""
+        """The next scenarios that may cut the answer, or none if all are clear. The answer may only shrink between
+        calls.
+        """
         near = self._at_corners(self._near, probe)
         while True:
             near = _Usage(*(part[~np.isin(near.pairs, self._nominated)] for part in near))
@@ -112,13 +114,13 @@ class Screen:
         return np.add.outer(np.array(numbers, int) * len(self._positions), steps).ravel()
 
     def _at_corners(self, pairs: np.ndarray, probe: Probe, is_new: bool = False) -> _Usage:
-        """Only those that are not far."""
+        """The usage at the probe's corners, of those pairs that its wide tour does not clear."""
         return self._usage(pairs, probe.corners, [probe.wide], is_new)
 
     def _usage(
         self, pairs: np.ndarray, places: np.ndarray, tours: Sequence[Tour] | None = None, is_new: bool = False
     ) -> _Usage:
-        """Of those that fail a tour, or of all without any. What new pairs break by themselves joins the findings."""
+        """The usage of the pairs that fail a tour, or of all without tours. What new pairs break joins the findings."""
         kept, shares = [np.zeros(0, int)], [np.zeros((0, len(places)))]
         for number, (positions, usage, findings) in self._run(_usage, pairs, len(places), places, tours, is_new):
             kept.append(self._pairs([number], positions % len(self._positions)))

@@ -16,14 +16,14 @@ class Question(Protocol[Given]):
     """An answer that holds in a few scenarios so far."""
 
     def probe(self) -> Given:
-        """The places that it covers now."""
+        """The places that the answer covers now, for the screen to check."""
 
     def include(self, scenarios: Sequence[Scenario]) -> None:
         """Cut it down, if need be, so that it holds in these too. Each names its time step, if the study has any."""
 
 
 class Screening(Protocol[Taken]):
-    """Such as a `Screen`, for answers on one or two axes."""
+    """What `secure` needs of a screen. `Screen` is the one for answers on one or two axes."""
 
     def nominate(self, probe: Taken) -> Sequence[Scenario]:
         """The next scenarios that may cut the answer, or none if all others are clear."""

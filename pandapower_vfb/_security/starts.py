@@ -38,7 +38,7 @@ class Walked(NamedTuple):
 
 
 def walked(study: Study, attempt: Callable[[Study], Met], sense: int, before: float = 0.0) -> Walked:
-    """``before`` is the distance at which the attempt starts."""
+    """Run a walk, and record what it met or why it failed. ``before`` is the distance at which the attempt starts."""
 
     def explained(study: Study) -> Met:
         with failures_explained(study):
@@ -61,7 +61,7 @@ class Offer(Protocol):
         """The rows of `Direction.values` of which they are made."""
 
     def in_flows(self, flows: StepFlows) -> Offer:
-        """As the network of some time steps leaves them."""
+        """These ways as the network of some time steps leaves them."""
 
     def amounts(self, block: StepBlock, owners: np.ndarray, ways: np.ndarray, lengths: np.ndarray) -> sparse.csr_array:
         """Ray by row of ``values``: what leads to these lengths."""
@@ -69,17 +69,17 @@ class Offer(Protocol):
     def follow(
         self, starts: Starts, owners: np.ndarray, ways: np.ndarray, farthest: np.ndarray, is_kept: np.ndarray
     ) -> Ends:
-        """By the batch."""
+        """Follow these rays to their first limits, all at once in the batch."""
 
     def walk(self, starts: Starts, owner: int, way: int, farthest: float) -> Walked:
-        """One ray that the batch has given up."""
+        """Follow one ray that the batch has given up, by the walker."""
 
 
 class Ways(NamedTuple):
     """An `Offer` of straight rays."""
 
     values: np.ndarray | sparse.csr_array
-    """A row of `Direction.values` for each."""
+    """A row of `Direction.values` for each way."""
     study: Callable[[int], Study]
     """The study that has one of them as its axis."""
     sense: int = 1
@@ -88,12 +88,14 @@ class Ways(NamedTuple):
 
     @classmethod
     def along(cls, study: Study, scenario: Scenario, sense: int = 1) -> Ways:
-        """The study's own axis."""
+        """The one way along the study's own axis."""
         values = sense * direction_of(study.variant(scenario).changes[0], study.model).values
         return cls(values[None], lambda way: study, sense, is_own_axis=True)
 
     def in_flows(self, flows: StepFlows) -> Ways:
-        """A step that takes rows of the study's own axis out of service leaves it another direction."""
+        """These ways in a step's network. A step that takes rows of the study's own axis out of service turns that
+        axis.
+        """
         return self._replace(values=self.sense * flows.directions[:1]) if self.is_own_axis else self
 
     def amounts(self, block: StepBlock, owners: np.ndarray, ways: np.ndarray, lengths: np.ndarray) -> sparse.csr_array:
@@ -130,7 +132,7 @@ class Starts:
         self.positions, self.shares = block.positions, block.flows.factors[block.positions, 0]
         self.solutions, self.limits = block.solutions, Thresholds(block.limits)
         self.margins = block.margins
-        """Before those of the limits comes a column that is NaN where there is no solution."""
+        """The margins of the limits, after a first column that is NaN where there is no solution."""
 
     @cached_property
     def least_margins(self) -> np.ndarray:
@@ -194,7 +196,7 @@ class Starts:
             found.readings[rows[kept]] = objects(list(_readings(self.case, state)))
 
     def _label(self, column: int) -> tuple[Label, str | None]:
-        """With its phase."""
+        """The label of what gives way at a column of the margins, and its phase."""
         model = self.study.model
         if column <= AT_FOLD:
             return Label("collapse", "bus", model.bus_of(AT_FOLD - column)), model.phase_at(AT_FOLD - column)
@@ -204,7 +206,9 @@ class Starts:
     def _stops(
         self, labels: list[tuple[Label, str | None]], which: np.ndarray, owners: np.ndarray, note: str | None
     ) -> np.ndarray:
-        """For rays that start from these rows, and end at these of the labels."""
+        """The `Stop` of each ray that starts from one of the ``owners``, and ends at the label with its number in
+        ``which``.
+        """
         if not self.study.queue:
             return objects([Stop(label, self.scenario, phase, note) for label, phase in labels])[which]
         pairs = zip(which.tolist(), self.block.scenarios(owners), strict=True)

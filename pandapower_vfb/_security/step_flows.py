@@ -37,7 +37,7 @@ def positions_of(study: Study) -> np.ndarray:
 
 
 def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One of each, in an order in which alike rows are neighbours; and every row's place among these."""
+    """The index of one of each distinct row, with alike rows as neighbours; and every row's place among these."""
     rows = np.ascontiguousarray(np.column_stack(columns), ">f8")
     _, firsts, which = np.unique(rows.view(f"V{rows.strides[0]}"), return_index=True, return_inverse=True)
     return firsts, which.ravel()
@@ -81,7 +81,9 @@ class StepFlows:
         """If taps are held, the flows that tell where they stand at each step."""
 
     def values(self, positions: np.ndarray, members: np.ndarray | None) -> np.ndarray:
-        """From the anchor to each step, with that row's member of the study's `Box`; as rows of `Direction.values`."""
+        """The rows of `Direction.values` that lead from the anchor to each step, with that row's
+        member of the `Box`.
+        """
         if self.steps is None:
             values = np.zeros((len(positions), self.directions.shape[1]))
         elif members is None:
@@ -94,7 +96,9 @@ class StepFlows:
         return values
 
     def _by_step(self, positions: np.ndarray) -> np.ndarray:
-        """With what the scenario has built of a queue, which may follow profiles."""
+        """The steps' rows of `Direction.values`, with what the scenario has built of a queue, which may follow
+        profiles.
+        """
         assert self.steps is not None
         values = self.steps.values(positions)
         if self.study.queue and (built := self.scenario.find(Built)):
@@ -102,7 +106,7 @@ class StepFlows:
         return values
 
     def limits_at(self, positions: np.ndarray) -> Sequence[Threshold]:
-        """Those of the ``case``, with each step's own ratings."""
+        """The limits of the ``case``, with each step's own ratings."""
         if self.steps is None:
             return self.case.limits
         steps = positions, self._anchor_position, self.scenario.find(Contingency) is not None
@@ -126,7 +130,7 @@ class StepBlock:
     flows: StepFlows
     positions: np.ndarray
     members: np.ndarray | None = None
-    """If the scenario leaves that open: for each row, its shares of the study's `Box`."""
+    """For each row, its shares of the study's `Box`, if the scenario leaves them open."""
 
     def only(self, is_kept: np.ndarray) -> StepBlock:
         """Some rows, which keep the solutions that they have."""
@@ -141,7 +145,7 @@ class StepBlock:
         return StepBlock(self.flows, self.positions[rows], members)
 
     def scenarios(self, rows: np.ndarray) -> list[Scenario]:
-        """Of these rows, without their time steps. Of a member, they name what is built of a queue."""
+        """The scenarios of these rows, without their time steps. Of a member, they name what is built of a queue."""
         box, scenario = self.flows.study.box, self.flows.scenario
         if self.members is None or not box.queue:
             return [scenario] * len(rows)
@@ -198,13 +202,13 @@ class StepBlock:
         return self.flows.factors[self.positions] * [*place, *self.flows.rise]
 
     def solutions_at(self, place: np.ndarray) -> Solutions:
-        """With NaN where Newton's method alone finds none."""
+        """The steps' solutions at a place, with NaN where Newton's method alone finds none."""
         if not (amounts := self.amounts_at(place)).any():
             return self.solutions
         return self.flows.batch.solve(self.values + amounts @ self.flows.directions, self.solutions, completes=False)
 
     def margins_at(self, place: np.ndarray) -> np.ndarray:
-        """Step by margin."""
+        """The margins at a place, as (steps, margins)."""
         return margins_of(self.limits, self.solutions_at(place).state)
 
     def is_clear(self, tour: Tour) -> np.ndarray:
@@ -217,7 +221,7 @@ class StepBlock:
 
 
 def relaxed_at(limit: Threshold, state: State, options: Options) -> Threshold:
-    """As in `Case.from_base`, for each of many states: all rows of an element get the threshold of its worst."""
+    """A limit relaxed at each of many states, as in `Case.from_base`: an element gets its worst row's threshold."""
     margins = limit.margins(state)
     if not (margins < 0).any():
         return limit
@@ -229,7 +233,9 @@ def relaxed_at(limit: Threshold, state: State, options: Options) -> Threshold:
 
 
 def margins_of(limits: Sequence[Threshold], state: State) -> np.ndarray:
-    """The first column is 1 wherever there is a solution, so that its lack shows without any limit."""
+    """All margins, after a first column that is 1 wherever there is a solution, so that its lack shows without any
+    limit.
+    """
     return np.concatenate([1 + 0 * state.vm[:, :1], *(limit.margins(state) for limit in limits)], axis=1)
 
 

@@ -21,7 +21,7 @@ TIE = 1e-6  # of a leg: a limit this near to the end of a line ties with the one
 
 
 class Verdicts(NamedTuple):
-    """An entry for each power flow. What is neither clear nor broken is for the walker to decide."""
+    """For each power flow, whether it is clear or broken. What is neither is for the walker to decide."""
 
     is_clear: np.ndarray
     is_broken: np.ndarray
@@ -39,7 +39,7 @@ class Tour(NamedTuple):
 
     @classmethod
     def over(cls, polygon: shapely.Polygon, start: np.ndarray) -> Tour:
-        """It begins at the corner that is nearest to a place."""
+        """The tour along all sides of a polygon's triangles, from the corner that is nearest to ``start``."""
         extent = np.ptp(np.reshape(polygon.bounds, (2, 2)), axis=0)
         triangles = shapely.constrained_delaunay_triangles(shapely.transform(polygon, lambda xy: xy / extent))
         corners, numbers = np.unique(shapely.get_coordinates(triangles), axis=0, return_inverse=True)
@@ -63,7 +63,10 @@ class Tour(NamedTuple):
         return cls(corners[stops] * extent, True)
 
     def walk(self, starts: Solutions, limits: Thresholds, directions: np.ndarray, factors: np.ndarray) -> Verdicts:
-        """From solutions at the first stop. Each moves along the ``directions``, times its row of ``factors``."""
+        """Walk the tour from solutions at its first stop.
+
+        Each moves along the ``directions``, times its ``factors``.
+        """
         count, legs = len(factors), np.diff(self.places, axis=0)
         owners = np.full((count, len(legs)), ONWARD)
         owners[:, 0] = np.arange(count)

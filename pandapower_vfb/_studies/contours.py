@@ -65,7 +65,7 @@ def _total_area(contours: Contours) -> tuple[int, float]:
 
 
 def _binding(study: Study, contours: Contours) -> list[OutageLabel]:
-    """Any outage may be the one that leaves a slice empty."""
+    """The outages that bind in the slices. Any outage may be the one that leaves a slice empty."""
     if len(contours.empty):
         return [outage.label for outage in study.outages or ()]
     return binding_in(boundary.outages for boundary in contours)
@@ -142,7 +142,10 @@ def _surface(study: Study, slices: int) -> BoundarySurface:
 def _slices(
     study: Study, levels: Sequence[float], known: Sequence[tuple[float, Hint]]
 ) -> list[Boundary | NoFeasibleRegion]:
-    """With known slices, each new one looks for all its parts, and starts from those on either side."""
+    """The boundary or the error at each level.
+
+    With known slices, each new one looks for all its parts, and starts from those on either side.
+    """
     results: list[Boundary | NoFeasibleRegion] = []
     hint = Hint(is_thorough=bool(known))
     for level in levels:

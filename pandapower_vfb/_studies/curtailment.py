@@ -47,7 +47,9 @@ def checked_curtailment(percent: Any, options: Options) -> float | None:
 def flexible_ratings(
     bare: Study, study: Study, sites: Sites, share: float, firm: np.ndarray, farthest: float
 ) -> np.ndarray:
-    """In MW for each site. ``firm`` are the ratings that lose nothing, and ``study`` has an axis for all sites."""
+    """Each site's flexible rating in MW. ``firm`` are the ratings that lose nothing; ``study`` has an axis for all
+    sites.
+    """
     assert study.steps is not None
     outputs = np.abs(study.steps.factors[:, 0])
     positions, ratings = np.flatnonzero(outputs), firm.copy()
@@ -72,7 +74,9 @@ def flexible_ratings(
 
 
 def rating_that_loses(share: float, limits: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """From site by step, the largest rating that each step allows; and the output at each step.
+    """The rating at each site that loses this share of its energy.
+
+    ``limits`` are the largest ratings as (sites, steps), and ``outputs`` the output at each step.
 
     A rating R loses ``output * (R - limit)`` at each step whose limit is below it. With the same steps below it, that
     is linear in R.
@@ -84,7 +88,7 @@ def rating_that_loses(share: float, limits: np.ndarray, outputs: np.ndarray) -> 
 
 
 def _allowed_by_short_circuits(study: Study, sites: Sites, farthest: float) -> np.ndarray:
-    """Cutting the output does not mend these limits."""
+    """The largest rating that the short-circuit limits allow at each site. Cutting the output does not mend these."""
     reach, every = Reach.up_to(farthest, len(sites)), np.arange(len(sites))
 
     def shorten(scenario: Scenario, rows: np.ndarray, found: Reach, _: Findings | None) -> None:
@@ -111,7 +115,7 @@ def _limits(bare: Study, sites: Sites, positions: np.ndarray, ends: np.ndarray) 
 
 
 def _solve(bare: Study, items: Sequence[tuple[Sites, np.ndarray, np.ndarray]]) -> list[np.ndarray]:
-    """As in a series, each step takes its own switching plans."""
+    """One task's largest ratings, as (sites, steps). As in a series, each step takes its own switching plans."""
     ((sites, positions, ends),) = items
     study, reach = sites.study_of_task(bare), Reach.up_to(np.inf, len(sites) * len(positions))
     ways, columns = np.divmod(every := np.arange(len(reach)), len(positions))

@@ -209,7 +209,7 @@ def _boundary_point(met: Met, listing: Listing) -> BoundaryPoint:
 def _most_moved(
     intersection: Intersection, bus: int | None, start: np.ndarray, nose: np.ndarray, end: np.ndarray
 ) -> int:
-    """A position in the model's index, among those of the bus if one is given.
+    """The position in the model's index whose voltage moves most, among those of the bus if one is given.
 
     Where generators hold every voltage up to the nose, the lower branch decides.
     """

@@ -58,7 +58,7 @@ class ExtendedSystem:
         return f"Extended system of {self.size - 2} equations, {len(self.limits)} of them limits"
 
     def residual(self, z: Any) -> np.ndarray:
-        """F at z."""
+        """The residual F(z), with an entry for each equation."""
         state, slacks = self._unpack(z)
         flows = self._manifold.residual(state)[self._rows]
         # V - V_set becomes V² - V_set².
@@ -113,7 +113,9 @@ class ExtendedSystem:
         )
 
     def _completed(self, by_bus: np.ndarray, place: np.ndarray) -> State:
-        """A boundary holds the user's buses only. Auxiliary nodes and a distributed slack follow from those."""
+        """The full state from the voltages of the user's buses. Auxiliary nodes and a distributed slack follow from
+        those.
+        """
         equations, nodes, n = self._equations, self._study.model.bus_nodes, self._equations.grid.size
         voltage = np.zeros(n, complex)
         voltage[nodes[nodes >= 0]] = by_bus[nodes >= 0]

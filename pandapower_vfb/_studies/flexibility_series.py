@@ -90,7 +90,7 @@ def _at_step(net: Any, step: Any, request: Request, notes: Sequence[str]) -> Fle
 
 
 def _numbers(found: FlexibilityArea | NoFeasibleRegion) -> list[float]:
-    """A row of `NUMBER_COLUMNS`."""
+    """A step's row of `NUMBER_COLUMNS`: its ranges of P and Q and its base case, or NaN without a dispatch."""
     if isinstance(found, FlexibilityArea):
         places, base = found._outline.xy, found.base
     elif isinstance(found, NoArea):

@@ -40,9 +40,9 @@ class Sites:
     """A `Bundle` of one plant at each site. Buses that a closed switch joins are one site."""
 
     plant: Plant
-    """Its bus has no meaning."""
+    """The plant that is tried at every site. Its own bus has no meaning."""
     buses: np.ndarray
-    """A bus of each."""
+    """One bus of each site."""
 
     def __len__(self) -> int:
         return len(self.buses)
@@ -51,24 +51,27 @@ class Sites:
         return Sites(self.plant, self.buses[rows])
 
     def study_of(self, bare: Study, site: int) -> Study:
-        """From a study without axes to that of one plant."""
+        """The study of the plant at one site, from the ``bare`` study without axes."""
         plant = replace(self.plant, bus=int(self.buses[site]))
         return _with_axis(bare, plant, plant.changes())
 
     def study_of_all(self, bare: Study) -> Study:
-        """With one axis that feeds every site, and without a Q model. Its base cases are those of every site's."""
+        """The study with one axis that feeds every site, and no Q model. Its base cases are those of every site's."""
         return _with_axis(bare, replace(self.plant, q_model=None), self._changes())
 
     @property
     def per_task(self) -> int:
-        """A Q model is a device at one bus, so each site then has equations of its own."""
+        """How many sites one task takes.
+
+        A Q model is a device at one bus, so each site then has equations of its own.
+        """
         return 1 if self.plant.q_model else SITES_PER_TASK
 
     def study_of_task(self, bare: Study) -> Study:
         return self.study_of(bare, 0) if self.plant.q_model else self.study_of_all(bare)
 
     def ways(self, bare: Study, study: Study, scenario: Scenario) -> Ways:
-        """``study`` is that of the task."""
+        """The direction of each site's ray. ``study`` is that of the task."""
         if self.plant.q_model:
             return Ways.along(study, scenario)
         return Ways(self.directions(bare.model), lambda way: self.study_of(bare, way))
@@ -78,7 +81,7 @@ class Sites:
         shorten_by_all(flows, positions, reach, self.ways(bare, flows.study, flows.scenario), findings)
 
     def directions(self, model: Model) -> sparse.csr_array:
-        """A row of `Direction.values` for each, without a Q model."""
+        """A row of `Direction.values` for each site, without a Q model."""
         rows, slots, amounts = map(
             np.concatenate, zip(*(entries_of(one, model) for one in self._changes()), strict=True)
         )
@@ -117,7 +120,7 @@ def checked_buses(buses: Any, model: Model) -> pd.Index:
 
 
 def sites_at(buses: pd.Index, plant: Plant, model: Model) -> tuple[Sites, np.ndarray, dict[Stop, np.ndarray]]:
-    """Also the site of each bus, which is -1 if it can take no plant; and for each reason, which buses these are."""
+    """The sites, each bus's site or -1 if it can take no plant, and for each reason which buses these are."""
     nodes, grid = model.nodes_of(buses), model.grid
     held, weights = model.set_point_nodes(buses), grid.slack_weight
     is_slack = weights[held] == weights.sum() if weights.any() else grid.is_reference[held]

@@ -91,7 +91,7 @@ def stochastic_hosting(
 
 
 def _candidates(buses: Any, sign: str) -> tuple[list[PlantAxis], np.ndarray]:
-    """The distinct ones, and the number of each entry among them."""
+    """The distinct candidates, and the number of each entry among them."""
     if not is_list_like(buses, allow_sets=False) or isinstance(buses, Mapping | pd.DataFrame):
         raise InvalidArgument(f"{_FORM}, not a {type(buses).__name__}")
     numbers: dict[Any, int] = {}
@@ -140,13 +140,13 @@ class _Draws:
     candidates: tuple[Coordinate, ...]
     values: sparse.csr_array
     outputs: np.ndarray
-    """As in `Paths`."""
+    """Each candidate's output as a share of its rating, as (steps, candidates)."""
 
     per_task = DRAWS_PER_TASK
 
     @classmethod
     def of(cls, net: Any, bare: Study, axes: Sequence[PlantAxis], lottery: Lottery, count: int) -> tuple[Study, _Draws]:
-        """Also the study whose model has every candidate's Q model, and whose one axis feeds them all."""
+        """The draws, after a study whose model has every candidate's Q model and whose one axis feeds them all."""
         model, candidates = with_plants(bare.model, [axis._on(net, bare.model, "load") for axis in axes])
         steps, outputs = bare.steps and bare.steps.with_axes(model, candidates), np.ones((1, len(axes)))
         if steps:
@@ -185,7 +185,7 @@ class _Draws:
                 shorten_to(bare, state, self._by_current(limits, state, legs), reach)
 
     def _by_ratio(self, limits: ShortCircuits, state: Contingency | None, legs: Legs) -> Largest:
-        """The plants of one candidate count as one."""
+        """The largest totals that the short-circuit ratio allows. The plants of one candidate count as one."""
         plants = [one.plant for one in self.candidates if one.plant]
         buses, ratios = np.array([plant.bus for plant in plants]), np.full(len(self), limits.least_ratio, float)
         mva = limits.short_circuit_mva(state)[limits.model.buses.get_indexer(buses)] / ratios[0]

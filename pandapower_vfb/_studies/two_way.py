@@ -14,7 +14,7 @@ from pandapower_vfb._results.two_way import TwoWayCapacity
 def both_ways(
     capacity: Callable[..., HostingCapacity], power_factor: Any, q_model: Any, profile: Any
 ) -> TwoWayCapacity:
-    """``capacity`` is `hosting_capacity` with its other arguments bound.
+    """The capacities for both signs. ``capacity`` is `hosting_capacity` with its other arguments bound.
 
     What describes a generator is refused: a load that follows the sun or supports the voltage would get too much room.
     """

@@ -27,7 +27,7 @@ class Allocation(NamedTuple):
     """Each customer's export limit and then each one's import limit, in MW."""
     bounds: Bounds
     owners: np.ndarray
-    """The search behind each bound."""
+    """For each bound, the number of the search that found it."""
     harms: np.ndarray
     """The bounds as ``harms @ sizes <= 1``."""
     effort: Effort
@@ -44,7 +44,7 @@ class _Step(successive.Step):
     start: Allocation
     sizes: np.ndarray
     effort: Effort
-    """Of the search for corners that follows."""
+    """How thorough the search for corners after this step is."""
 
 
 def allocate(
@@ -81,7 +81,7 @@ class _Sharing:
         self._after_large_moves = Effort.PROPOSED if guess is None else Effort.WATCHED
 
     def evaluate(self, sizes: np.ndarray, effort: Effort) -> Allocation | None:
-        """At these sizes, or at smaller ones if a corner has no solution."""
+        """The allocation at these sizes, or at smaller ones if a corner has no solution. None if that fails too."""
         for _ in range(MOST_RETREATS):
             try:
                 bounds, owners = _bounds(self.searches, sizes, effort)
@@ -100,7 +100,10 @@ class _Sharing:
         return np.where(sizes > self.caps * (1 - self.tolerance / 100), self.caps, sizes)
 
     def step(self, at: Allocation, radius: np.ndarray) -> _Step:
-        """Sizes may fall by any amount. A stationary step only makes sure of them, or cuts them to what is safe."""
+        """The next step by the linear bounds.
+
+        Sizes may fall by any amount. A stationary step only makes sure of them, or cuts them to what is safe.
+        """
         sizes, better, tolerance = at.sizes, self.shared(at, at.sizes + radius), self.tolerance
         for row in set(at.limiting(better, self.caps, tolerance)[0].tolist()) - {CAP}:
             self.searches[at.owners[row]].watch(at.bounds, row)
@@ -124,7 +127,7 @@ class _Sharing:
         return _Step(better - sizes, False, False, at, better, Effort.ALL if largest < SETTLING else effort)
 
     def correction(self, at: Allocation, radius: np.ndarray, stationary: _Step) -> _Step:
-        """A wider search may have found new bounds, so an earlier step says nothing."""
+        """A new step from the present bounds, since a wider search may have found some that the earlier step lacked."""
         return stationary if stationary.start is at else self.step(at, radius)
 
     def solve(self, at: Allocation, step: _Step) -> Allocation | None:

@@ -80,7 +80,10 @@ def places_of(shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 class Search:
-    """``watched`` are the margins and corners that have bound the envelopes, at this time step or the one before."""
+    """The search for the worst corners of one scenario.
+
+    ``watched`` are the margins and corners that have bound the envelopes, at this time step or the one before.
+    """
 
     def __init__(
         self,
@@ -96,11 +99,13 @@ class Search:
         self._searched: dict[bytes, bool] = {}
 
     def is_searched(self, sizes: np.ndarray) -> bool:
-        """For sizes that had `Effort.ALL`: whether a worst corner was found by a search, and is not proven."""
+        """Whether a worst corner of these sizes, which have had `Effort.ALL`, was found by a search
+        and is not proven.
+        """
         return self._searched.get(sizes.tobytes(), True)
 
     def doubtful_places(self, sizes: np.ndarray) -> np.ndarray:
-        """Those at which any margin may be at its worst, however wide it is: all corners, if they are few."""
+        """The places at which any margin may be at its worst, however wide it is: all corners, if they are few."""
         if self.count <= MOST_ENUMERATED:
             corners = np.array(list(product((-1.0, 1.0), repeat=self.count)))
         else:
@@ -114,7 +119,7 @@ class Search:
             self.watched.add((int(bounds.rows[number]), bounds.shares[number].tobytes()))
 
     def bounds(self, sizes: np.ndarray, effort: Effort) -> Bounds:
-        """Those of the margins that come near zero, each at its worst corner. Raises `Unsolved`."""
+        """The bounds of the margins that come near zero, each at its worst corner. Raises `Unsolved`."""
         is_thorough = effort > Effort.WATCHED
         self._sizes, self._known = sizes, dict[bytes, Response]()
         self._least, self._worst = self.responses.at_base.copy(), np.full(len(self.responses.at_base), -1)

@@ -33,7 +33,10 @@ def _phasors(limit: Threshold, voltage: np.ndarray) -> np.ndarray | None:
 
 
 class Estimate:
-    """``effects`` is margin by customer: what a MW of export adds to the phasor, or in its real part to the margin."""
+    """Linear effects of the customers.
+
+    ``effects`` is margin by customer: what a MW of export adds to the phasor, or in its real part to the margin.
+    """
 
     def __init__(self, base: Solution) -> None:
         state, layout, limits, count = base.state, base.state.layout, base.flow.limits, len(base.place) // 2

@@ -84,7 +84,10 @@ def proportional(harms: np.ndarray, caps: np.ndarray, tolerance: float, guess: n
 
 
 def _on_few_rows(solve: Callable[[np.ndarray], np.ndarray], harms: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """Most bounds are nearly those of a neighbour. So each size brings the one that would stop it, until all hold."""
+    """Solve on a few of the bounds, and add for each size the one that would stop it, until all hold.
+
+    Most bounds are nearly those of a neighbour.
+    """
     is_taken = np.zeros(len(harms), bool)
     used = harms @ guess
     while True:
@@ -99,7 +102,10 @@ def _on_few_rows(solve: Callable[[np.ndarray], np.ndarray], harms: np.ndarray, g
 
 
 def merit(rule: str, sizes: np.ndarray) -> float:
-    """By which to compare two safe answers. The sum of logarithms serves for max-min too, as it shuns small sizes."""
+    """The score by which two safe answers compare.
+
+    The sum of logarithms serves max-min too, as it shuns small sizes.
+    """
     return float(sizes.sum() if rule == "total" else np.log(sizes + 1e-12).sum())
 
 

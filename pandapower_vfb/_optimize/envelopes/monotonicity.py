@@ -36,17 +36,17 @@ class _Discs(NamedTuple):
     """What holds all over a box. Currents are those into the *ports*: the nodes that may have a power."""
 
     voltage: np.ndarray
-    """At the centre."""
+    """The complex voltages at the centre of the box."""
     slopes: np.ndarray
     """dV/dp at the centre, as (nodes, customers)."""
     moves: np.ndarray
     """How far each port's current may be from that at the centre."""
     errors: np.ndarray
-    """The same for its derivatives, as (ports, customers)."""
+    """How far the derivatives of each port's current may be from those at the centre, as (ports, customers)."""
 
 
 class Monotonicity:
-    """For one reduced grid, at any time step."""
+    """The monotonicity test for one reduced grid, at any time step."""
 
     def __init__(self, reduction: Reduction) -> None:
         self.reduction, structure = reduction, reduction.structure
@@ -54,7 +54,7 @@ class Monotonicity:
         self.ports = np.flatnonzero(reduction.is_loaded[reduction.nodes] & ~self._is_source)
         is_small = len(self.ports) <= MOST_PORTS and len(self.ports) * len(reduction.exponents) <= MOST_ENTRIES
         self.applies = is_small and np.array_equal(self._is_source, is_held)
-        """Not if a generator holds a magnitude, since its Q is no constant power."""
+        """Whether the test applies: not if a generator holds a magnitude, since its Q is no constant power."""
         self._firsts, self._products = reduction.phasors[::2], np.flatnonzero(reduction.exponents)
         self._seconds = reduction.phasors[2 * self._products + 1]
 
@@ -67,7 +67,10 @@ class Monotonicity:
         return np.abs(columns[self.ports]), np.abs(self._firsts @ columns), np.abs(self._seconds @ columns)
 
     def prove(self, responses: ReducedResponses, sizes: np.ndarray, nearness: np.ndarray) -> Proof:
-        """Margins of the least ``nearness`` come first. Once one stays open, no further box is solved."""
+        """Prove the worst corners of these sizes.
+
+        Margins of the least ``nearness`` come first. Once one stays open, no further box is solved.
+        """
         table, count = responses.limited.table, len(sizes) // 2
         powers = responses.directions[:count].toarray()[:, : 4 * len(self._is_source)].copy().view(complex)
         feeds = np.abs(np.diff(powers.reshape(count, 2, -1), axis=1)[:, 0, self.ports])
@@ -106,7 +109,9 @@ class Monotonicity:
     def _discs(
         self, responses: ReducedResponses, feeds: np.ndarray, centre: np.ndarray, radii: np.ndarray
     ) -> _Discs | None:
-        """``feeds`` is the power that a MW of each customer brings to each port. None without a contraction."""
+        """Bounds over a box, or None without a contraction. ``feeds`` is what a MW of each customer brings to each
+        port.
+        """
         (response,) = responses.solve(np.concatenate([centre.clip(0), (-centre).clip(0)])[None])
         if response is None or not response.is_reduced:
             return None

@@ -38,7 +38,7 @@ class Response:
 
     @cached_property
     def sensitivities(self) -> Sensitivities:
-        """If it ``is_reduced``, they are on the kept nodes, and by the exports alone."""
+        """The solution's derivatives. If it ``is_reduced``, they are on the kept nodes, and by the exports alone."""
         return self._linearize()
 
     def slopes(self, rows: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ class Response:
 
 
 class Responses:
-    """On the whole grid, from its solution without the customers."""
+    """Solves the customers' places on the whole grid, starting from its solution without them."""
 
     def __init__(self, base: Solution) -> None:
         self.flow, self.base, self.at_base = base.flow, base, base.margins + NOISE
@@ -60,7 +60,10 @@ class Responses:
         return Batch(self.base.equations, self.base.point)
 
     def solve(self, places: np.ndarray) -> Iterator[Response | None]:
-        """None where there is no operating solution. To show that takes long, so each is solved when asked for."""
+        """The response at each place, or None without an operating solution.
+
+        That takes long to show, so this is lazy.
+        """
         size = min(self.batch.block_size, MOST_AT_ONCE)
         for block in (places[first : first + size] for first in range(0, len(places), size)):
             solutions = self.batch.solve(np.ascontiguousarray(block @ self.directions), completes=False)
@@ -78,7 +81,7 @@ class Responses:
             yield self._walk_to(place) if np.isnan(share) else (share or 1.0, False)
 
     def _walk_to(self, place: np.ndarray) -> tuple[float, bool]:
-        """By the walker, which also sees where a device's curve folds the solutions back."""
+        """One entry of `first_stops` by the walker, which also sees where a device's curve folds the solutions back."""
         own, way = self.base.equations, Directions.of([self.flow.directions.along(place)])
         equations = Equations(own.grid, way, own.structure, own.work, np.eye(1)).in_modes(own.modes)
         start = Point.first(manifold := GridManifold(equations, self.flow.limits), self.base.state.z.copy())
@@ -103,7 +106,7 @@ class Responses:
 
 
 class ReducedResponses(Responses):
-    """The same on a `Reduction` of the grid, at a small share of the cost."""
+    """`Responses` on a `Reduction` of the grid, at a small share of the cost."""
 
     def __init__(self, base: Solution, reduction: Reduction) -> None:
         super().__init__(base)
@@ -114,7 +117,10 @@ class ReducedResponses(Responses):
 
     @staticmethod
     def reduction_for(base: Solution, earlier: Reduction | None) -> Reduction | None:
-        """That of an ``earlier`` time step, if it fits. None unless all powers are constant."""
+        """A reduction for this solution: that of an ``earlier`` step if it fits.
+
+        None unless all powers are constant.
+        """
         flow, grid, count = base.flow, base.equations.grid, len(base.place) // 2
         matrix, slots = flow.directions.matrix, flow.directions.slots
         if not Reduction.applies(flow.limited) or (matrix[:count] + matrix[count:]).count_nonzero():

@@ -72,7 +72,7 @@ class _Memory:
         self.monotonicity: Monotonicity | None = None
         self.watched: Collection[Pair] = ()
         self._factors = np.zeros(0)
-        """Those of the margins when the estimate was made. They follow the ratings."""
+        """The margins' factors when the estimate was made. They follow the ratings."""
 
     def search(self, base: Solution, tolerance: float) -> Search:
         if self.base is not None and len(self.base.flow) != len(base.flow):
@@ -91,7 +91,7 @@ class _Memory:
 
 
 class _Broken(Exception):
-    """A scenario breaks a limit without any customer."""
+    """Raised where a scenario breaks a limit without any customer."""
 
     def __init__(self, flow: Flow, base: Solution | None) -> None:
         self.flow, self.base = flow, base
@@ -108,7 +108,7 @@ class _TimeStep:
         self.is_settled = False
 
     def search(self, scenario: Scenario) -> Search:
-        """Raises `_Broken`."""
+        """A scenario's search for corners at this step. Raises `_Broken` if it breaks a limit without any customer."""
         if scenario not in self.searches:
             memory = self.memories.setdefault(scenario, _Memory())
             flow = Flow.of(self.study, self.task.parameters, at_step(self.study, scenario, self.position))
@@ -154,11 +154,11 @@ class _TimeStep:
 
 
 class _Unsettled(Exception):
-    """No safe envelopes were found."""
+    """Raised where no safe envelopes were found."""
 
 
 def outcomes_of(study: Study, positions: Sequence[int], task: Task) -> list[Outcome]:
-    """A position is that of a time step, or `NO_STEP` without profiles."""
+    """The envelopes at each position, which is that of a time step, or `NO_STEP` without profiles."""
     memories, outcomes, guess = {study.first: _Memory()}, [], None
     for position in positions:
         outcomes.append(outcome := _outcome(_TimeStep(study, position, task, memories), guess))
@@ -210,7 +210,7 @@ def _reason(flow: Flow, row: int) -> Reason:
 
 
 def _corners(searches: Sequence[Search], found: Allocation, limiting: list[int], is_a_step: bool) -> list[Corner]:
-    """Those that limit a customer. If caps do that alone, those at which all export and all import."""
+    """The corners that limit a customer. If caps alone do that, those at which all export and all import."""
     bounds, count = found.bounds, len(found.sizes) // 2
     wanted: list[tuple] = [(found.owners[bound], int(bounds.rows[bound]), bounds.shares[bound]) for bound in limiting]
     corners: list[Corner] = []

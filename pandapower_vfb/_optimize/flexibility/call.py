@@ -61,7 +61,7 @@ class Call:
         self._request = _request(net, at, given, self.parsed)
 
     def position(self, time_step: Any) -> int | None:
-        """Of the one step that an area is of; None without profiles."""
+        """The position of the one time step that an area is of; None without profiles."""
         if self.profiles is None:
             if time_step is not None:
                 raise InvalidArgument("time_step needs the option profiles")
@@ -74,7 +74,7 @@ class Call:
         return 0 if time_step is None else self._find("time_step", time_step)
 
     def positions(self, time_steps: Any) -> list[int]:
-        """Of all steps, of a list of them, or of a slice that includes its end."""
+        """The positions of all time steps, of a list of them, or of a slice that includes its end."""
         assert self.profiles is not None
         every = range(len(self.profiles.steps))
         if isinstance(time_steps, slice):
@@ -122,7 +122,7 @@ class Call:
 
 
 def _request(net: Any, at: Any, given: Mapping[str, Any], parsed: Options) -> Request:
-    """Without a time step. A request outlives the call, so it spells out what the defaults were."""
+    """The request without a time step. It outlives the call, so it spells out what the defaults were."""
     options = {**given, "max_loading_percent": parsed.max_loading_percent, "controllers": parsed.controllers}
     options |= {name: parsed.runpp[name] for name in ("enforce_q_lims", "enforce_p_lims", "mode")}
     options = {
@@ -190,7 +190,7 @@ def at_step(net: Any, step: Any) -> Any:
 
 
 def own_copy(net: Any) -> Any:
-    """With tables of its own. They share no index either, since pandas' look-ups are not safe in threads."""
+    """A copy of the net that shares no table or index, since pandas' look-ups are not safe in threads."""
     other = copy.copy(net)
     for name, table in net.items():
         if isinstance(table, pd.DataFrame):

@@ -37,7 +37,7 @@ class Dispatcher:
 
 @dataclass(frozen=True, eq=False)
 class DispatcherOn:
-    """For an area that is without its problem, as one from a file is. It converts the net again."""
+    """A dispatcher for an area that is without its problem, as one from a file is. It converts the net again."""
 
     net: Any
     request: Request

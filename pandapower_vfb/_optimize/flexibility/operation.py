@@ -61,7 +61,7 @@ class GenLimits:
         return self.thresholds.size
 
     def outputs(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """P and Q in MW and Mvar."""
+        """The gens' P in MW and Q in Mvar."""
         q_mvar = self.offsets + self.factors * self.powers.values(solution).imag[self.places]
         return self.variables.set_points(solution.place)[self.rows, P], q_mvar
 
@@ -114,7 +114,7 @@ class Block:
         return np.concatenate([solution.margins, self.gens.margins(solution)])
 
     def least_margins(self, places: np.ndarray) -> np.ndarray:
-        """One for each place, and minus infinity where there is no solution."""
+        """The least margin at each place, and minus infinity where there is no solution."""
         batch, least = Batch(self.flow.case.equations, self.base.point if self.base else None), []
         for some in np.array_split(places, -(-len(places) // batch.block_size)):
             solutions = batch.solve(np.ascontiguousarray(some @ self.flow.directions.matrix))
@@ -123,7 +123,7 @@ class Block:
         return np.concatenate(least)
 
     def gen_margins(self, places: np.ndarray, solutions: Solutions) -> np.ndarray:
-        """A row for each place and its solution."""
+        """The gens' margins, with a row for each place and its solution."""
         margins = np.full((len(places), len(self.gens)), np.nan)
         for row in np.flatnonzero(solutions.is_solved).tolist() if len(self.gens) else ():
             margins[row] = self.gens.margins(self.flow.from_batch(places[row], solutions, row))
@@ -156,7 +156,7 @@ class Problem:
         self.base, self.solver = Operation(self, [first.base]), Solver()
 
     def copy(self) -> Problem:
-        """One with active scenarios of its own."""
+        """A copy with its own list of active scenarios."""
         other = copy.copy(self)
         other.active, other.starts, other.solver = list(self.active), list(self.starts), Solver()
         other.base = Operation(other, self.base.solutions)
@@ -174,7 +174,7 @@ class Problem:
         return self.blocks[scenario]
 
     def screen(self) -> PlaceScreen:
-        """Of all scenarios that are not active."""
+        """A screen of all scenarios that are not active."""
         active = (block.flow.case.scenario for block in self.active)
         return PlaceScreen(self.study, active, rounding=BOX_ROUNDING * self.study.options.tolerance)
 
@@ -184,7 +184,7 @@ class Problem:
             self.starts.append(self.starts[-1] + len(block))
 
     def operate(self, place: np.ndarray, near: Operation) -> Operation | None:
-        """None if an active scenario has no solution. That one is then ``unsolved``."""
+        """The power flows of a dispatch. None if an active scenario has no solution, which is then ``unsolved``."""
         solutions: list[Solution] = []
         place = self.variables.out_of_notches(place)
         for number, block in enumerate(self.active):
@@ -212,7 +212,7 @@ class Operation:
 
     problem: Problem
     solutions: list[Solution]
-    """For each block that was active at the time."""
+    """A solution for each block that was active at the time."""
 
     @property
     def place(self) -> np.ndarray:
@@ -284,7 +284,7 @@ class Dispatches:
         return -self.problem.block(scenario).least_margins(self.places) - SCREEN_ROUNDING
 
     def points(self, scenarios: Sequence[Scenario]) -> Points:
-        """Without places between two optima that break a limit as they stand."""
+        """The points at which to search the box, without places between two optima that break a limit as they stand."""
         places = self.places[np.max([self.shortfalls(scenario) for scenario in scenarios], axis=0) <= SLIGHTLY]
         block = self.problem.block(scenarios[0])
 

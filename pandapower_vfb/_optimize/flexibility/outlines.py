@@ -30,7 +30,7 @@ def hull_of(points: np.ndarray) -> Any:
 
 
 def corners_of(convex: Any, rounding: float) -> np.ndarray:
-    """Counterclockwise, and without those that lie within ``rounding`` of a side."""
+    """The corners of a convex shape, counterclockwise and without those within ``rounding`` of a side."""
     corners = shapely.get_coordinates(shapely.orient_polygons(shapely.simplify(convex.convex_hull, rounding)))
     return corners[:-1] if len(corners) > 3 else corners
 

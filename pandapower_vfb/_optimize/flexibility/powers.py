@@ -64,7 +64,7 @@ class NodePowers(TerminalPowers):
     """What each parameter adds to each node's net demand, as (nodes, parameters)."""
 
     draws: Sequence[Draw]
-    """Those of the devices whose power is not that of generators."""
+    """What the devices draw whose power is not that of generators."""
     losses: TerminalPowers | None = None
     """For each node, what never leaves its generator."""
 
@@ -93,10 +93,12 @@ class NodePowers(TerminalPowers):
 
 @dataclass(frozen=True, eq=False)
 class TappedPowers(TerminalPowers):
-    """With what moving taps add: all that their devices draw at a node, less what they draw without these branches."""
+    """Terminal powers plus what moving taps add: all that their devices draw, less what they draw without these
+    branches.
+    """
 
     draws: Sequence[tuple[float, Draw]]
-    """Each with its sign."""
+    """What the taps' devices draw, each with the sign with which it counts."""
 
     def values(self, solution: Solution) -> np.ndarray:
         drawn = (sign * self._shares * draw.powers(solution, self.nodes) for sign, draw in self.draws)
@@ -108,7 +110,10 @@ class TappedPowers(TerminalPowers):
 
     @property
     def _shares(self) -> np.ndarray:
-        """Only the sum over the terminals counts, so those at one node share alike."""
+        """Each terminal's share of its node.
+
+        Only the sum over the terminals counts, so those at one node share alike.
+        """
         return 1 / np.bincount(self.nodes)[self.nodes]
 
 
@@ -164,7 +169,7 @@ def check_interface(model: Model, element: str, rows: list[int]) -> None:
 
 
 def interface_powers(flow: Flow, element: str, rows: list[int]) -> TerminalPowers:
-    """In the sign of ``res_ext_grid``, or of the high-voltage side in ``res_trafo``."""
+    """The powers at the interface, in the sign of ``res_ext_grid`` or of the high-voltage side in ``res_trafo``."""
     model, grid = flow.study.model, flow.case.equations.grid
     if element == "trafo":
         branches = model.on_phases(_branches(model, rows)).ravel()

@@ -44,7 +44,7 @@ class Sides(NamedTuple):
         return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
 
     def excess(self, place: np.ndarray) -> np.ndarray:
-        """How far a place is beyond each."""
+        """How far a place lies beyond each side; negative inside."""
         return (self.normals * place[self.pairs]).sum(axis=1) - self.reaches
 
 
@@ -66,7 +66,9 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """A variable is a move from the base case, as a share of its range. A *place* has a value for each.
+    """The variables of a dispatch.
+
+    A variable is a move from the base case, as a share of its range. A *place* has a value for each.
 
     A gen's variables are its P and its bus's voltage, and other units' are P and Q. Units that the grid cannot tell
     apart share their variables, and each takes a part of a move in proportion to its room in that direction.
@@ -79,7 +81,7 @@ class Variables:
     base: np.ndarray
     """By unit and column, the set-point at the base case, or NaN."""
     shares: np.ndarray
-    """As (2, units, columns): each set-point's part of its variable's fall, and of its rise."""
+    """Each set-point's part of its variable's fall and of its rise, as (2, units, columns)."""
     spans: np.ndarray
     """For each variable, its range in MW, Mvar or p.u."""
     low: np.ndarray
@@ -130,7 +132,7 @@ class Variables:
         return self.base + moves * np.where(moves < 0, *self.shares)
 
     def place_of(self, set_points: np.ndarray) -> np.ndarray:
-        """The inverse of `set_points`."""
+        """The variables' values for these set-points: the inverse of `set_points`."""
         is_set, moves = self.numbers >= 0, set_points - self.base
         totals = np.bincount(self.numbers[is_set], moves[is_set])
         has_vm = is_set[:, VM]
@@ -144,7 +146,7 @@ class Variables:
         return Domain(self.low, self.high, Sides.joined(sides))
 
     def convex_near(self, place: np.ndarray) -> Domain:
-        """With each unit in that convex part of what it can do which is nearest to a place."""
+        """The domain with each unit in that convex part of its capability which is nearest to a place."""
         low, high, sides = self.low.copy(), self.high.copy(), [self.hull.sides]
         for pair, parts in self._concave:
             part = parts[shapely.distance([one.shape for one in parts], shapely.Point(place[pair])).argmin()]
@@ -172,7 +174,7 @@ class Variables:
         return minkowski_sum([signs[one] * (self.outlines[one] - base[one]) for one in np.flatnonzero(counts)], drawn)
 
     def _scaled(self, unit: int, corners: np.ndarray) -> np.ndarray:
-        """From MW and Mvar to the unit's two variables."""
+        """A unit's corners in its two variables, from MW and Mvar."""
         return (corners - self.base[unit, :VM]) / self.spans[self.numbers[unit, :VM]]
 
     @cached_property

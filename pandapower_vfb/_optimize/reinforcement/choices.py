@@ -24,21 +24,27 @@ _RATINGS = {"line": "max_i_ka", "trafo": "sn_mva"}
 
 @dataclass(frozen=True, eq=False)
 class Reinforcements:
-    """Arrays have an entry for each choice. A branch's choices stand together, and the first leaves it as it is."""
+    """All ways to reinforce the branches.
+
+    Arrays have an entry for each choice. A branch's choices stand together, and the first leaves it as it is.
+    """
 
     tables: np.ndarray
     labels: np.ndarray
-    """These two have an entry for each branch."""
+    """Each branch's label in its table. Like ``tables``, it has an entry for each branch and not for each choice."""
     choices: list[Choice]
     owners: np.ndarray
-    """The branch of each."""
+    """The number of the branch that each choice belongs to."""
     costs: np.ndarray
     admittances: np.ndarray
     ratings: np.ndarray
 
     @classmethod
     def of(cls, groups: Mapping[tuple[str, int], list[Choice]], net: Any, plant: Plant, model: Model) -> Reinforcements:
-        """The net is converted once for each type, with that type wherever it may be."""
+        """The choices of these groups of measures.
+
+        The net is converted once for each type, with it wherever it may be.
+        """
         tables = np.array([table for table, _ in groups], object)
         labels = np.array([label for _, label in groups], int)
         choices = [choice for group in groups.values() for choice in [(), *group]]
@@ -88,7 +94,7 @@ class Reinforcements:
         return np.searchsorted(self.owners, np.arange(len(self.labels)))
 
     def number_of(self, table: Any, label: Any) -> int:
-        """Of a branch; -1 if it cannot be reinforced."""
+        """The number of a line or transformer among the branches; -1 if it cannot be reinforced."""
         return self._numbers.get((table, label), -1)
 
     def taken_by(self, plan: Iterable[Measure]) -> np.ndarray:
@@ -119,7 +125,7 @@ class Reinforcements:
 
 
 def conductors_of(model: Model, tables: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Of lines and transformers, as (branches, phases); -1 for one that the model lacks."""
+    """The conductors of these lines and transformers, as (branches, phases); -1 for one that the model lacks."""
     firsts = np.full(len(labels), -1)
     for table in _RATINGS.keys() & model.branches.keys():
         known, (rows,) = model.branches[table]

@@ -22,7 +22,7 @@ _SHARES: WeakKeyDictionary[Structure, DirectShares] = WeakKeyDictionary()
 
 
 def terminals_of(grid: Grid, conductors: np.ndarray) -> np.ndarray:
-    """From (branches, phases) to (branches, terminals): the phases of the from end, and then those of the to end."""
+    """The terminals of conductors given as (branches, phases): the phases of the from end, then those of the to end."""
     return np.hstack([conductors, conductors + grid.ends.shape[1]])
 
 
@@ -39,7 +39,7 @@ class DirectShares:
 
     @classmethod
     def of(cls, structure: Structure) -> DirectShares:
-        """All power flows of one switching state have the same."""
+        """The shares for a structure, which all power flows of one switching state have in common."""
         return _SHARES.get(structure) or _SHARES.setdefault(structure, cls(structure.grid))
 
     def __getitem__(self, branches: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ class DirectShares:
 
     @cached_property
     def _incidence(self) -> sparse.csc_array:
-        """Nodes by branches. All slacks count as one node, which has no row."""
+        """The incidence matrix, as nodes by branches. All slacks count as one node, which has no row."""
         ends, count = self.grid.ends, self.grid.ends.shape[1]
         signs = np.array([[1.0], [-1.0]]) * ~self.grid.is_slack[ends]
         return sparse.csc_array((signs.ravel(), (ends.ravel(), np.tile(np.arange(count), 2))), (self.grid.size, count))
@@ -98,7 +98,9 @@ class BranchEffects:
         return (drawn - shares[:, None, None] * changes[:, :, phases:] @ moves)[..., 0]
 
     def gains(self, adjoint: np.ndarray, conductors: np.ndarray, currents: np.ndarray) -> np.ndarray:
-        """For each branch. The adjoint is a margin's gradient times the inverse of the Jacobian."""
+        """What each branch's further currents add to a margin, whose ``adjoint`` is its gradient times the inverse of
+        J.
+        """
         active, reactive = (adjoint[: 2 * self.grid.size] * self.is_balance).reshape(2, -1)
         weights = (active - 1j * reactive)[self.grid.ends.ravel()] * self.voltages
         return -(weights[terminals_of(self.grid, conductors)] * currents.conj()).real.sum(axis=1)

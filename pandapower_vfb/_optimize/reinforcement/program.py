@@ -22,13 +22,13 @@ class Proposal(NamedTuple):
     taken: np.ndarray
     """For each branch, its choice."""
     cost: float
-    """Of the reinforcements and the lost energy, as the constraints predict it."""
+    """The cost of the reinforcements and the lost energy, as the constraints predict it."""
 
 
 class Program(NamedTuple):
     offer: Reinforcements
     is_allowed: np.ndarray
-    """By choice."""
+    """For each choice, whether the program may take it."""
     taken: np.ndarray
     """The plan at which the ``constraints`` were found."""
     constraints: Sequence[Constraint]

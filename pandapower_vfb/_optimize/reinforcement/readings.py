@@ -37,12 +37,12 @@ class Constraint(NamedTuple):
     margin: float
     choices: np.ndarray
     gains: np.ndarray
-    """Against the plan that was solved."""
+    """What each choice adds to the margin, against the plan that was solved."""
     doubts: np.ndarray
     """The part of each gain's size that rests on the linearization. A higher rating does not."""
     slope: float
     label: Label | None = None
-    """None for collapse."""
+    """The limit, or None for collapse."""
     step: int | None = None
     """The step, if the plant may be curtailed there."""
 
@@ -54,7 +54,10 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """``point`` is at the ``wanted_mw`` if there is a solution, and otherwise as near as was found."""
+    """One power flow with the plant.
+
+    ``point`` is at the ``wanted_mw`` if there is a solution, and otherwise as near as was found.
+    """
 
     case: Case
     given: Sequence[Threshold]
@@ -65,7 +68,10 @@ class Reading:
 
     @classmethod
     def of(cls, study: Study, scenario: Scenario, p_mw: float, at_most: Mapping[Label, float] | None = None) -> Reading:
-        """With ``at_most``, the limits that it names have those thresholds, and none is relaxed."""
+        """Solve a scenario with a plant of this size.
+
+        With ``at_most``, the limits that it names have those thresholds, and none is relaxed.
+        """
         case = Case.of(study, scenario, np.eye(1))
         base = point = solve_at(case.unlimited, _ORIGIN)
         if base is None:
@@ -128,7 +134,7 @@ class Reading:
     def constraints(
         self, labels: Collection[Label], offer: Reinforcements, taken: np.ndarray, p_mw: float
     ) -> list[Constraint]:
-        """One for each of these limits, by its worst terminal and phase at a size. ``taken`` are the plan's choices."""
+        """A constraint for each of these limits, by its worst terminal and phase at a size. ``taken`` is the plan."""
         if self.point is None or self.base is None:
             return []
         at_point, at_base = (_Slopes(self.case, point, offer, taken) for point in (self.point, self.base))
@@ -169,7 +175,7 @@ class Reading:
 
     @cached_property
     def _slopes(self) -> list[np.ndarray]:
-        """Of the margins, by the plant's size. At the nose, that of the chord from the base case."""
+        """The margins' derivatives by the plant's size. At the nose, the slopes of the chord from the base case."""
         if self.point is None or self.base is None:
             return []
         if self.is_solved:
@@ -196,7 +202,7 @@ class _Slopes:
         self.case, self.point, self.offer, self.taken = case, point, offer, taken
 
     def of_limit(self, limit: Threshold, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """Through the power flow, and through the branch's own rating."""
+        """What each choice adds to a limit's margin through the power flow, and through the branch's own rating."""
         own, offer = limit.only(np.array([row])), self.offer
         if isinstance(own, MinShortCircuitRatio | MaxFaultCurrent):
             return self._of_short_circuit(own), np.zeros(len(offer))
@@ -238,7 +244,7 @@ class _Slopes:
         return gains, choices, currents
 
     def _of_short_circuit(self, limit: MinShortCircuitRatio | MaxFaultCurrent) -> np.ndarray:
-        """For a limit of one row. Both follow the impedance at its bus."""
+        """What each choice adds to the margin of a short-circuit limit of one row, through the impedance at its bus."""
         model, node, choices = self.case.model, int(limit.nodes[0]), self._radial[0]
         if isinstance(limit, MaxFaultCurrent):
             mva, factor = (

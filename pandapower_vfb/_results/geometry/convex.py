@@ -108,7 +108,7 @@ class _Problem:
         return shapely.get_coordinates(shapely.shortest_line(self.rim, shapely.points(points)))[::2]
 
     def _inside(self, points: np.ndarray, tails: np.ndarray, heads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the edges that lie in the region."""
+        """The tails and heads of those edges that lie in the region."""
         lines = shapely.linestrings(np.stack([points[tails], points[heads]], axis=1))
         good = shapely.contains_properly(self.room, lines) & (shapely.length(lines) > MARGIN)
         return tails[good], heads[good]

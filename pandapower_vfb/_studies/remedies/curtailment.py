@@ -14,15 +14,15 @@ MOST_WHOLE = 48  # steps; so few need no sample
 
 
 class Sample(NamedTuple):
-    """Steps that stand for all."""
+    """A few time steps that stand for all."""
 
     positions: np.ndarray
     hours: np.ndarray
-    """For each, the MWh that each curtailed MW of rating loses in all the steps that it stands for."""
+    """For each sampled step, the MWh that each curtailed MW of rating loses in all the steps that it stands for."""
 
     @classmethod
     def of(cls, hours: np.ndarray, allowed_mw: np.ndarray, p_mw: float) -> Sample:
-        """The worst steps are sampled most closely, since only they remain once the grid is reinforced."""
+        """Sample the steps, the worst most closely, since only they remain once the grid is reinforced."""
         order = np.argsort(allowed_mw, kind="stable")
         order = order[: max(np.count_nonzero(allowed_mw < p_mw), SAMPLED_STEPS)]
         order = order[hours[order] > 0]

@@ -41,7 +41,7 @@ class Glance(NamedTuple):
 
     plan: Plan
     cost: float
-    """Infinite if it fails. With curtailment, it may rest on a sample."""
+    """The plan's cost; infinite if it fails. With curtailment, it may rest on a sample."""
     readings: Sequence[tuple[Situation, Reading, int | None]]
 
 
@@ -57,7 +57,7 @@ class Judge:
     _series: dict[Plan, BoundarySeries] = field(default_factory=dict)
 
     def confirm(self, plan: Plan) -> Found | None:
-        """In every scenario and at every step. Where it fails, later plans are watched."""
+        """Check a plan in every scenario and at every step. If it fails, later plans are watched where it did."""
         if (check := self.trials.check(plan)) is None or not _set_aside(check) <= _set_aside(self.trials.check(())):
             return None
         if worsened := self.watch.worsened(self.trials.as_given, check.result.relaxed):
@@ -89,7 +89,10 @@ class Judge:
         )
 
     def glance(self, plan: Plan, at_full_size: bool = False) -> Glance:
-        """A curtailed step is read where it is cut to, or ``at_full_size``, which is nearer to a far stronger grid."""
+        """Solve a plan in the watched situations.
+
+        A curtailed step is read where it is cut to, or ``at_full_size``, which is nearer to a far stronger grid.
+        """
         study, curtail, cost = self.trials.study(plan), curtailment_in(plan), cost_of(plan)
         firm = [one for one in self.watch.situations if not (curtail and one.share)]
         readings: list = [(*pair, None) for pair in self.watch.read(study, firm, self.p_mw)]
@@ -116,7 +119,7 @@ class Judge:
         return Glance(plan, cost + curtail.cost_per_mwh * self.sample.lost_mwh(reach.distances, self.p_mw), readings)
 
     def constraints(self, glance: Glance, offer: Reinforcements) -> list[Constraint]:
-        """For every limit that this plan or an earlier one has broken."""
+        """The linear constraints for every limit that this plan or an earlier one has broken."""
         taken, found = offer.taken_by(glance.plan), []
         for situation, reading, step in glance.readings:
             labels, p_mw = self._broken.setdefault(situation, set()), situation.share * self.p_mw

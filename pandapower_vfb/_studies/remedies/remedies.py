@@ -118,7 +118,7 @@ def _trials(net: Any, plant: PlantAxis, options: dict[str, Any]) -> Trials:
 
 
 def _usable(catalogue: Catalogue, trials: Trials, has_time: bool, has_size: bool) -> Catalogue:
-    """Without the measures that this study cannot judge, and with a caveat for each."""
+    """The catalogue without the measures that this study cannot judge, and with a caveat for each."""
     if catalogue.curtailments and not (has_time and has_size):
         catalogue = replace(
             catalogue, curtailments=[], caveats=[*catalogue.caveats, NEEDS_TIME if has_size else IS_FIRM]

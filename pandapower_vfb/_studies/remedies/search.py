@@ -29,7 +29,7 @@ from pandapower_vfb._studies.remedies.trials import Plan, Trials
 MISSES = {0.0: 4, 0.02: 2, 0.1: 2, FAR: 2}
 """For each doubt about the gains, how many plans may turn out no better before it is given up."""
 CAUTIONS = (-0.01, -0.03, -0.1, -0.3)
-"""Taken in turn while every plan has just missed."""
+"""The doubts about the gains that are taken in turn while every plan has just missed."""
 MOST_ROUNDS = 40
 MOST_SETTINGS = 200
 MOST_FAVOURED = 4
@@ -72,7 +72,7 @@ class Offer:
 
 @dataclass(eq=False)
 class Search:
-    """Among plans of some kinds of measure. ``best`` starts as a plan to beat, if there is one."""
+    """The search among plans of some kinds of measure. ``best`` starts as a plan to beat, if there is one."""
 
     offer: Offer
     judge: Judge
@@ -97,7 +97,7 @@ class Search:
         return self.best
 
     def _try_settings(self) -> None:
-        """They take turns by the least that they may cost, so that most are never solved."""
+        """Try the settings in the order of the least that they may cost, so that most are never solved."""
         settings = self.offer.settings.of_kinds(self.kinds, self._broken_buses())[:MOST_SETTINGS]
         waiting = [(cost_of(setting), number, False) for number, setting in enumerate(settings)]
         while waiting and waiting[0][0] < self._to_beat and not (self.is_hasty and self.best):
@@ -143,7 +143,7 @@ class Search:
         return glance
 
     def _least_cost(self, setting: Plan) -> float | None:
-        """A hopeful estimate, with reinforcements; None if they cannot make it the best."""
+        """An optimistic cost of a setting with its reinforcements; None if they cannot make it the best."""
         if self.kinds.isdisjoint(REINFORCEMENTS) and curtailment_in(setting):
             self._improve(setting)
             return None
@@ -158,7 +158,10 @@ class Search:
         return least if least < self._to_beat else None
 
     def _reinforce(self, setting: Plan) -> None:
-        """With curtailment the cost has a valley near either end, so the search also starts from the best plan."""
+        """Find the cheapest reinforcements for a setting.
+
+        With curtailment the cost has a valley near either end, so the search also starts from the best plan.
+        """
         starts, leader = [setting], Glance(setting, np.inf, ())
         if curtailment_in(setting) and self.best is not None:
             starts.insert(0, setting.union(one for one in self.best.plan if one.measure in REINFORCEMENTS))
@@ -170,7 +173,7 @@ class Search:
                 self._reinforce(setting)
 
     def _descend(self, setting: Plan, start: Plan, leader: Glance) -> Glance:
-        """From one plan to the next that the program proposes. Returns the cheapest that holds where it is watched."""
+        """Follow the program's proposals from a plan. Returns the cheapest that holds in the watched situations."""
         offer, is_sampled = self.offer.reinforcements, self._is_sampled(setting)
         glance, tried = self.judge.glance(start, at_full_size=True), [offer.taken_by(start)]
         misses, cautions, earlier = dict.fromkeys(MISSES, 0), list(CAUTIONS), list[Constraint]()
@@ -222,7 +225,7 @@ class Search:
         return broken
 
     def drop_needless(self) -> None:
-        """The dearest first. Without a measure, another may turn out to be needless too."""
+        """Drop the measures that the best plan can do without, the dearest first. Each may make another needless."""
         while self.best is not None:
             best = self.best
             for measure in self._doubtful(best):

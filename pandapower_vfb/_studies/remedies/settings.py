@@ -32,7 +32,7 @@ class Settings:
         self.trials, self.catalogue = trials, catalogue
 
     def of_kinds(self, kinds: frozenset[str], broken: Sequence[int]) -> list[Plan]:
-        """The cheapest first. ``broken`` are buses whose voltage is out of its band."""
+        """The settings of these kinds, the cheapest first. ``broken`` are buses whose voltage is out of its band."""
         groups = [
             self._regulators(broken) if "regulate" in kinds else [],
             self.catalogue.power_factors * ("power_factor" in kinds),
@@ -44,7 +44,7 @@ class Settings:
 
     @cached_property
     def _moves(self) -> list[Choice]:
-        """To the nearest buses, and to each that takes more than all nearer ones."""
+        """The moves worth trying: to the nearest buses, and to each that takes more than all nearer ones."""
         km = pd.Series({one.element_index: one.length_km for (one,) in self.catalogue.moves}).sort_values(kind="stable")
         if len(km) <= NEAREST_BUSES + 2:
             return self.catalogue.moves

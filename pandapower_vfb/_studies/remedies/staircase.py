@@ -79,7 +79,7 @@ def staircase(
 
 
 def _efficient(steps: list[Step]) -> list[Step]:
-    """Those that give more than every cheaper one. A plan that was found twice keeps the smaller size."""
+    """The steps that give more than every cheaper one. A plan that was found twice keeps the smaller size."""
     kept: list[Step] = []
     for step in sorted(steps, key=lambda one: (one.found.cost, one.found.check.p_mw, one.asked_mw)):
         if not kept or step.found.check.p_mw > kept[-1].found.check.p_mw:

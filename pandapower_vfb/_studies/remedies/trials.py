@@ -34,7 +34,7 @@ class Check(NamedTuple):
     result: HostingCapacity
     scenario: Scenario
     position: int
-    """The scenario and the step in which its limit binds."""
+    """The time step in which the limit binds, in that ``scenario``."""
 
     @property
     def p_mw(self) -> float:
@@ -48,13 +48,13 @@ class Trials:
     net: Any
     plant: Plant
     options: Options
-    """With the profiles read."""
+    """The call's options, with the profiles read."""
     as_given: Study
     _studies: dict[Plan, Study] = field(default_factory=dict)
     _checks: dict[Plan, Check | None] = field(default_factory=dict)
 
     def study(self, plan: Iterable[Measure]) -> Study:
-        """With the plant's rating as its axis."""
+        """The study of the net after a plan, with the plant's rating as its axis."""
         study = self._studies.pop(key := built(plan), None) or self._study(key)
         self._studies[key] = study
         if len(self._studies) > max(KEPT_BUSES // len(self.net.bus), 3):
@@ -62,7 +62,7 @@ class Trials:
         return study
 
     def check(self, plan: Iterable[Measure]) -> Check | None:
-        """None if the rebuilt net has no power flow."""
+        """The plant's capacity after a plan; None if the rebuilt net has no power flow."""
         if (key := built(plan)) not in self._checks:
             net, plant, options = self._rebuilt(key)
             try:

@@ -25,10 +25,10 @@ MOST_SWITCHINGS = 6
 
 class Situation(NamedTuple):
     scenario: Scenario
-    """Without its time step."""
+    """The scenario, without its time step."""
     position: int
     share: float
-    """Of the size that is asked."""
+    """The plant's size, as a share of the size that is asked."""
 
 
 @dataclass(eq=False)
@@ -41,7 +41,7 @@ class Watch:
 
     @classmethod
     def of(cls, relaxed: pd.DataFrame | None) -> Watch:
-        """``relaxed`` is the list of the net as given."""
+        """An empty watch. ``relaxed`` is the table of relaxed limits of the net as given."""
         if relaxed is None:
             return cls(None)
         values = relaxed.groupby(LABEL_COLUMNS, sort=False)["value"]
@@ -49,7 +49,7 @@ class Watch:
         return cls({label: value + RELAXED_BY * _worse(label) * max(value, 1.0) for label, value in worst.items()})
 
     def add(self, situation: Situation) -> bool:
-        """Whether it is new."""
+        """Watch a situation, and return whether it is new."""
         if is_new := situation not in self.situations:
             self.situations.append(situation)
         return is_new
@@ -76,7 +76,9 @@ class Watch:
         ]
 
     def read(self, study: Study, situations: Iterable[Situation], p_mw: float) -> list[tuple[Situation, Reading]]:
-        """A situation has several readings if it leaves open where regulators rest, or what the queue does."""
+        """Solve these situations. One has several readings if it leaves open where regulators rest, or what the queue
+        does.
+        """
         by_outage: dict[Contingency | None, list[Situation]] = {}
         for one in situations:
             if (state := _state_in(study, one)) or not one.scenario.find(Contingency):
@@ -125,7 +127,7 @@ def _state_in(study: Study, situation: Situation) -> Contingency | None:
 
 
 def _scenarios(study: Study, state: Contingency | None, situation: Situation) -> Iterator[Scenario]:
-    """In the terms of a study, which may have more or fewer regulators than the one that found the situation."""
+    """A situation's scenarios in a study that may have more or fewer regulators than the one that found it."""
     box, step = study.box, [] if study.steps is None else [study.steps[situation.position]]
     holds_taps = study.holds_taps and situation.scenario.find(TapsHeld)
     scenario = Scenario([*[state] * (state is not None), *[TapsHeld()] * bool(holds_taps)])
