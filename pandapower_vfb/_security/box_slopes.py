@@ -33,9 +33,12 @@ NO_SLOPE = 1e-10
 SLIGHT = 0.01  # of a broken margin
 SAFETY = 1.5  # times what the slopes say that a margin can lose
 FAR = 0.1  # p.u. of complex voltage: beyond this move from the base, a collapse may be near
+SLOPES_AT_ONCE = 1 << 20
 MOST_STEPS, STEPS_TO_COLLAPSE = 12, 3
 _TURNS = np.exp(-1j * np.pi * np.arange(8) / 8).astype(np.complex64)
 
+_Near = tuple[Solutions, np.ndarray]
+"""Solutions, and a row of them from which to solve each entry."""
 Keep = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """It is told points, members and their least margins, and says whether each of the points has a breaking member now."""
 
@@ -88,9 +91,9 @@ class SlopeSearch:
     def run(self, points: Points, numbers: np.ndarray, keep: Keep, completes: bool) -> None:
         """Search at these of the points."""
 
-        def solve(own: np.ndarray, members: np.ndarray) -> tuple[_Solved, np.ndarray]:
+        def solve(own: np.ndarray, members: np.ndarray, near: _Near | None) -> tuple[_Solved, np.ndarray]:
             firsts, which = distinct_rows(members, own)
-            solved = self._solve(points, own[firsts], members[firsts], completes)
+            solved = self._solve(points, own[firsts], members[firsts], near and (near[0], near[1][firsts]), completes)
             least = np.where(solved.solutions.is_solved, solved.margins.min(axis=1, initial=1.0), -np.inf)
             if points.own_margins is not None:
                 least = np.fmin(least, points.own_margins(solved.points, solved.solutions).min(axis=1, initial=1.0))
@@ -98,53 +101,61 @@ class SlopeSearch:
             return solved, which
 
         extremes, is_broken = self.box.extremes, np.zeros(len(points.owners), bool)
-        solved, which = solve(np.tile(numbers, len(extremes)), extremes.repeat(len(numbers), axis=0))
-        rows, columns = self._in_doubt(solved, which.reshape(len(extremes), -1))
-        slopes = self._slopes(solved, rows, columns)
-        targets, likely = _aim(solved, rows, columns, slopes, None)
-        # The likeliest limit of each point goes first. If it breaks, the answer shrinks and is searched again anyway.
-        order = np.flatnonzero(np.isfinite(likely))
-        order = order[np.argsort(likely[order], kind="stable")]
-        firsts = order[np.unique(solved.points[rows[order]], return_index=True)[1]]
-        for turn, chosen in enumerate((firsts, np.setdiff1d(order, firsts))):
-            chosen = chosen[~is_broken[solved.points[rows[chosen]]]] if turn else chosen
-            size = 4 * self.block.flows.batch.block_size
-            for some in (chosen[first : first + size] for first in range(0, len(chosen), size)):
-                earlier = solved.members[rows[some]], slopes[some]
-                self._descend(solve, solved.points[rows[some]], columns[some], targets[some], earlier)
+        solved, which = solve(np.tile(numbers, len(extremes)), extremes.repeat(len(numbers), axis=0), None)
+        doubts = np.array(self._in_doubt(solved, which.reshape(len(extremes), -1)))
+        doubts = doubts[:, np.argsort(solved.points[doubts[0]], kind="stable")]
+        size = 4 * self.block.flows.batch.block_size
+        for rows, columns in _parts(doubts, max(SLOPES_AT_ONCE // len(self.box), 1)):
+            slopes = self._slopes(solved, rows, columns)
+            targets, likely = _aim(solved, rows, columns, slopes, None)
+            # The likeliest limit of each point goes first. If it breaks, the answer shrinks and is searched again.
+            order = np.argsort(likely, kind="stable")[: np.count_nonzero(np.isfinite(likely))]
+            firsts = order[np.unique(solved.points[rows[order]], return_index=True)[1]]
+            for chosen in (firsts, np.setdiff1d(order, firsts)):
+                for some in _parts(chosen[~is_broken[solved.points[rows[chosen]]]], size):
+                    self._descend(solve, solved, rows[some], columns[some], slopes[some], targets[some])
 
     def _descend(
         self,
-        solve: Callable[[np.ndarray, np.ndarray], tuple[_Solved, np.ndarray]],
-        points: np.ndarray,
+        solve: Callable[[np.ndarray, np.ndarray, _Near], tuple[_Solved, np.ndarray]],
+        solved: _Solved,
+        rows: np.ndarray,
         columns: np.ndarray,
-        members: np.ndarray,
-        earlier: tuple[np.ndarray, np.ndarray],
+        slopes: np.ndarray,
+        targets: np.ndarray,
     ) -> None:
-        """Each entry follows one margin at one point. ``earlier`` are the members before, and their slopes."""
+        """Each entry follows one margin from one row of what is solved, where it has these slopes, to other members."""
         for step in range(1, MOST_STEPS + 1):
-            solved, rows = solve(points, members)
+            earlier = solved.members[rows], slopes
+            solved, rows = solve(solved.points[rows], targets, (solved.solutions, rows))
             slopes = self._slopes(solved, rows, columns)
             targets, likely = _aim(solved, rows, columns, slopes, earlier)
             goes_on = np.isfinite(likely) & ((columns != DISTANCE) | (step < STEPS_TO_COLLAPSE))
             if not goes_on.any():
                 return
-            earlier = members[goes_on], slopes[goes_on]
-            points, columns, members = points[goes_on], columns[goes_on], targets[goes_on]
+            rows, columns, slopes, targets = (part[goes_on] for part in (rows, columns, slopes, targets))
 
-    def _solve(self, points: Points, numbers: np.ndarray, members: np.ndarray, completes: bool) -> _Solved:
+    def _solve(
+        self, points: Points, numbers: np.ndarray, members: np.ndarray, near: _Near | None, completes: bool
+    ) -> _Solved:
         owners = points.owners[numbers]
         firsts, which = distinct_rows(members, owners)
         bases = self.block.with_members(owners[firsts], members[firsts])
         moves = points.amounts[numbers] @ points.directions
-        solutions = bases.solutions.moved(which, moves.toarray() if sparse.issparse(moves) else moves, completes)
+        moves = moves.toarray() if sparse.issparse(moves) else moves
+        if near is None:
+            solutions = bases.solutions.moved(which, moves, completes)
+        else:
+            solutions = near[0].moved(near[1], bases.values[which] + moves - near[0].values[near[1]], completes)
         own = Thresholds(self.limits_of(owners[firsts], bases))
         offsets, factors = (part[which] if len(part) > 1 else part for part in own.scales(len(firsts)))
         measured, is_relative = self._measured(solutions), np.zeros((len(firsts), len(own)), bool)
         for limit, given, start in zip(own.limits, Thresholds(bases.given).limits, own.starts, strict=False):
-            is_relative[:, start : start + len(limit)] = isinstance(limit, VoltageChange)
-            is_relative[:, start : start + len(limit)] |= limit.thresholds != given.thresholds
-        margins = offsets + factors * measured
+            if isinstance(limit, VoltageChange) or limit is not given:
+                is_relaxed = limit.thresholds != given.thresholds
+                is_relative[:, start : start + len(limit)] = is_relaxed | isinstance(limit, VoltageChange)
+        margins = factors * measured
+        margins += offsets
         factors = np.broadcast_to(factors, margins.shape)
         return _Solved(numbers, members, bases, which, solutions, measured, margins, factors, is_relative)
 
@@ -155,31 +166,38 @@ class SlopeSearch:
     def _in_doubt(self, solved: _Solved, by_extreme: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows and the margins from which to set out. ``by_extreme`` has the row of each extreme at each point."""
         hidden, moves = self._hidden, np.nan_to_num(solved.moves[by_extreme])
-        margins, last = solved.margins[by_extreme], by_extreme[0]
+        last = by_extreme[0]
         # A side moves the voltages, and so changes the currents of all other powers, and what these do in turn.
-        before = self._measured(solved.bases.solutions)[solved.base_rows[last]] * (self.table.kinds == ENTRY)
-        scaled = hidden.swing * (np.abs(solved.measured[last] - before) + hidden.total)
-        slack = np.abs(solved.factors[last]) * (2 * hidden.by_extremes + scaled)
+        slack = solved.measured[last]
+        slack -= (self._measured(solved.bases.solutions) * (self.table.kinds == ENTRY))[solved.base_rows[last]]
+        np.abs(slack, out=slack)
+        slack *= hidden.swing
+        slack += 2 * hidden.by_extremes + hidden.swing * hidden.total
         slack *= 1 + (moves.max(axis=0)[:, None] / (2 * FAR)) ** 2
         if len(self.block.flows.batch.equations.modes):  # in other modes, the sides have other effects
-            slack += np.abs(solved.factors[last]) * hidden.total / 4
-        slack = np.where(np.isnan(slack), np.inf, slack)
-        points, columns = np.nonzero(np.fmin.reduce(margins) < slack)
-        own, slack = np.nan_to_num(margins[:, points, columns], nan=np.inf), slack[points, columns]
+            slack += hidden.total / 4
+        slack *= np.abs(solved.factors[last])
+        slack[np.isnan(slack)] = np.inf
+        points, columns = np.nonzero(np.logical_or.reduce([solved.margins[rows] < slack for rows in by_extreme]))
+        own, slack = np.nan_to_num(solved.margins[by_extreme[:, points], columns], nan=np.inf), slack[points, columns]
         # A current can meet its limit in either direction, but only if the queue moves it far.
-        is_start = (own < slack) & (np.abs(solved.factors[last[points], columns]) * hidden.total[columns] > 1)
+        is_start = (own < slack) & (
+            np.abs(solved.factors[last[points], columns]) * np.nan_to_num(hidden.total, nan=np.inf)[columns] > 1
+        )
         is_start |= (own < slack) & solved.is_relative[solved.base_rows[by_extreme[:, points]], columns].any(axis=0)
         is_start[own.argmin(axis=0), np.arange(len(points))] = True
         extremes, pairs = np.nonzero(is_start)
-        far = np.flatnonzero(moves.max(axis=0) + hidden.swing > FAR)
+        far = np.flatnonzero(~(moves.max(axis=0) + hidden.swing <= FAR))
         rows = np.append(by_extreme[extremes, points[pairs]], by_extreme[moves.argmax(axis=0)[far], far])
         return rows, np.append(columns[pairs], np.full(len(far), DISTANCE))
 
     def _slopes(self, solved: _Solved, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Pair by side: the derivative of the margin. In place of `DISTANCE` it is that of its negative."""
         bases, base_rows = solved.bases, solved.base_rows[rows]
-        origins = self.block.state.z[:1].repeat(len(solved.points), axis=0)
-        slopes = solved.solutions.slopes(self.table, rows, columns, self.directions, np.nan_to_num(origins))
+        origins = None
+        if (columns == DISTANCE).any():
+            origins = self.block.state.z[[self.block.solutions.is_solved.argmax()]].repeat(len(solved.points), axis=0)
+        slopes = solved.solutions.slopes(self.table, rows, columns, self.directions, origins)
         limited, factors = np.flatnonzero(columns != DISTANCE), np.full(len(rows), -1.0)
         factors[limited] = solved.factors[rows[limited], columns[limited]]
         if len(own := limited[solved.is_relative[base_rows[limited], columns[limited]]]):
@@ -194,25 +212,41 @@ class SlopeSearch:
         block, outputs, table = self.block, self.box.outputs(self.block.positions), self.table
         sizes = np.concatenate([outputs.max(axis=0).clip(min=0), outputs.min(axis=0).clip(max=0)])
         sides = np.flatnonzero(sizes)
-        moves = (sparse.diags_array(sizes[sides]) @ self.directions[sides % len(self.box)]).toarray()
-        groups, base, row = self.box.groups[sides % len(self.box)], block.solutions, block.solutions.is_solved.argmax()
+        moves = sparse.csr_array(sparse.diags_array(sizes[sides]) @ self.directions[sides % len(self.box)])
+        base, row, is_phasor = block.solutions, block.solutions.is_solved.argmax(), table.kinds == PHASOR
+        in_groups, before = (
+            1.0 * (self.box.groups[sides % len(self.box)] == np.arange(3)[:, None]),
+            self._measured(base),
+        )
+
+        def changes_by(moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Of the quantities, which are complex for phasors; and of the magnitudes. NaN without a solution."""
+            moved = base.moved(np.full(len(moves), row), moves, completes=False)
+            changes = (self._measured(moved) - before[row]).astype(np.complex64)
+            changes[:, is_phasor] = _phasor_changes(table, base.state.voltage[row], moved.state.voltage)
+            return changes, moved.state.vm - base.state.vm[row]
+
+        # A phasor's change is split into its parts along some directions, of which a real one has the first alone.
+        ups, sums = np.zeros((2, len(_TURNS), 3, len(table)))
+        total, swings = np.zeros(len(table)), np.zeros(base.state.vm.shape[1])
+        for some in _parts(np.arange(len(sides)), block.flows.batch.block_size):
+            changes, by_node = changes_by(moves[some].toarray())
+            total, swings = total + np.abs(changes).sum(axis=0), swings + np.abs(by_node).sum(axis=0)
+            own = in_groups[:, some].astype(np.float32)
+            for number, turn in enumerate(_TURNS):
+                along = changes.real * turn.real - changes.imag * turn.imag
+                sums[number] += own @ along
+                ups[number] += own @ np.maximum(along, 0, out=along)
         # A whole group, at half its size and at all of it, shows how far a quantity bends away from its chord.
-        wholes = (groups == np.array([[GENERATION], [LOAD]])) @ moves
-        moves = np.vstack([moves, wholes / 2, wholes])
-        moved = base.moved(np.full(len(moves), row), moves, completes=False)
-        if not (len(sides) and moved.is_solved.all()):
-            unknown = np.full(len(table), np.nan if len(sides) else 0.0)
-            return _Hidden(unknown, unknown, 0.0)
-        changes = (self._measured(moved) - self._measured(base)[row]).astype(np.complex64)
-        is_phasor = table.kinds == PHASOR
-        changes[:, is_phasor] = _phasor_changes(table, base.state.voltage[row], moved.state.voltage)
-        changes, halves, wholes = np.split(changes, [-4, -2])
-        hidden = np.abs(2 * halves - wholes).sum(axis=0).astype(float)
-        hidden[~is_phasor] += _hidden_by_extremes(changes.real[:, ~is_phasor], groups)
-        along = (changes[:, is_phasor, None] * _TURNS).real.reshape(len(sides), -1)
-        hidden[is_phasor] += _hidden_by_extremes(along, groups).reshape(-1, len(_TURNS)).max(axis=1)
-        swing = np.abs(moved.state.vm[:-4] - base.state.vm[row]).sum(axis=0).max()
-        return _Hidden(hidden, np.abs(changes).sum(axis=0), float(swing))
+        wholes = in_groups[[GENERATION, LOAD]] @ moves
+        halves, wholes = np.split(changes_by(np.vstack([wholes / 2, wholes]))[0], 2)
+        hidden = np.max([_hidden_by_extremes(up, up - whole) for up, whole in zip(ups, sums, strict=True)], axis=0)
+        return _Hidden(hidden + np.abs(2 * halves - wholes).sum(axis=0), total, float(swings.max()))
+
+
+def _parts(items: np.ndarray, size: int) -> list[np.ndarray]:
+    """Along the last axis."""
+    return [items[..., first : first + size] for first in range(0, items.shape[-1], size)]
 
 
 def _phasor_changes(table: Margins, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -221,11 +255,8 @@ def _phasor_changes(table: Margins, before: np.ndarray, after: np.ndarray) -> np
     return (rows @ (after - before).T)[::2].T * np.abs(rows @ before)[1::2] ** table.exponents
 
 
-def _hidden_by_extremes(changes: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Sides by quantities, and each side's group. How much further any member goes than the extremes, up or down."""
-    members = (groups == np.arange(3)[:, None]).astype(changes.dtype)
-    ups = members @ np.maximum(changes, 0)
-    downs = ups - members @ changes
+def _hidden_by_extremes(ups: np.ndarray, downs: np.ndarray) -> np.ndarray:
+    """How much further any member goes than the extremes, from how far each group can move a quantity up and down."""
 
     def beyond(own: np.ndarray, against: np.ndarray) -> np.ndarray:
         """The extremes have all of the generation, all of the load, or neither."""
