@@ -11,6 +11,7 @@ from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._plot import interactive
 from pandapower_vfb._plot.canvas import ENTRY_WIDTH, add_legend, axes_for, joined, literal
 from pandapower_vfb._plot.layout import Layout
+from pandapower_vfb._plot.pictures import axes_on
 from pandapower_vfb._plot.style import COLOUR_MAP, GREY
 from pandapower_vfb._results import views
 from pandapower_vfb._results.hosting import HostingCapacity
@@ -48,6 +49,12 @@ class _Mark(NamedTuple):
     """Plotly's name for the marker."""
     place: np.ndarray
     paths: list[np.ndarray]
+
+
+@axes_on.register(HostingCapacity)
+def tall_axes(capacity: HostingCapacity, figure: Any) -> Any:
+    figure.set_figheight(1.25 * figure.get_figheight())  # the title and the legend take up much of it
+    return figure.add_subplot()
 
 
 @views.draw_with_matplotlib.register(HostingCapacity)

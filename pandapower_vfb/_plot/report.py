@@ -24,6 +24,7 @@ from pandapower_vfb._results.record import Context
 from pandapower_vfb._results.result import Result
 
 LIBRARIES = ("pandapower", "numpy", "scipy", "pandas", "numba")
+SHORT_TABLE = 50  # rows; these come first, so that pages of buses do not bury the queue
 NOT_VERIFIED = "This page was written without the net, so pandapower has not checked it."
 # An indented line of a summary may start with a key, as in "  least: 3 MW" and "   12.5%  overload of line 3".
 _KEYED = re.compile(r"\s+(?:([a-z][a-z ]{0,24}):\s+|(\S.{0,23}\S|\S)\s{2,})(.*)")
@@ -44,7 +45,8 @@ def web_page(result: Result, net: Any = None, interactive: bool = False) -> str:
 
     context, checks = result._context, None if net is None else result.verify(net)
     answers = [_answer(heading, part, interactive) for heading, part in result._page_parts().items()]
-    tables = {heading_of(name): PageTable.of(table, context) for name, table in result._page_tables().items()}
+    own = {name: table for name, table in result._page_tables().items() if len(table)}
+    tables = {heading_of(name): PageTable.of(table, context) for name, table in own.items()}
     versions = [f"{name} {metadata.version(name)}" for name in LIBRARIES]
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -61,7 +63,7 @@ def web_page(result: Result, net: Any = None, interactive: bool = False) -> str:
         inputs=_inputs(result),
         verdict=NOT_VERIFIED if checks is None else _verdict(checks),
         checks=None if checks is None else PageTable.of(checks.drop(columns="converged"), context, _CHECK_HEADINGS),
-        tables={heading: table for heading, table in tables.items() if table.length},
+        tables=dict(sorted(tables.items(), key=lambda item: len(item[1].rows) > SHORT_TABLE)),
         date=datetime.date.today().isoformat(),
         versions=[f"pandapower_vfb {pandapower_vfb.__version__}", *versions, f"Python {platform.python_version()}"],
     )
