@@ -16,11 +16,11 @@ AIM = 2e-7  # the margin that a step leaves, so that what it neglects breaks no 
 TIGHT = 1e-5  # a limit with a smaller margin binds
 LIMIT_PENALTY = 1e5
 GOAL_PENALTY = 1e2
-OBJECTIVE_SCALE = 1e3  # a small unit's gain must lie well above the solver's tolerance
 MOST_NEW_ROWS = 8  # at once, and a quarter of those that are watched
 OVERLOOKED = 1e-5  # by how much a move may break a margin that is not watched; the next step mends that
 ROUNDED = 1e-7  # how far a program may leave a unit beyond a side
 
+ROUGH = 0.003  # the same for a step that others will follow
 LEAST_MOVE = 1e-10
 LEAST_RADIUS = 1e-6
 
@@ -98,8 +98,13 @@ class Optimizer:
         step = self.step(at, radius + 0.01, stationary.prices)
         return step if step.shortfall <= AIM else None
 
-    def step(self, at: Operation, radius: np.ndarray, binding: dict[int, float] | None = None) -> Step:
-        """The best move by the linear model; with the prices of the ``binding`` margins, a `correction`."""
+    def step(
+        self, at: Operation, radius: np.ndarray, binding: dict[int, float] | None = None, is_final: bool = False
+    ) -> Step:
+        """The best move by the linear model; with the prices of the ``binding`` margins, a `correction`.
+
+        If it ``is_final``, the caller will judge by its forecast.
+        """
         variables, margins = self.variables, at.margins
         self._watch(margins, np.flatnonzero(margins < AIM / 2))
         rows, slopes, moves = np.zeros(0, int), np.zeros((0, len(radius))), _moves(variables.hull, at.place, radius)
@@ -114,7 +119,8 @@ class Optimizer:
                 parts = (_moves(variables.convex_near(one), at.place, reach) for one in (at.place, place))
                 step = max((self._program(at, rows, slopes, own, binding) for own in parts), key=lambda one: one.merit)
             after = at.predicted(step.move)
-            if not (new := self._watch(after, np.flatnonzero(after < -OVERLOOKED))):
+            new = self._watch(after, np.flatnonzero(after < -OVERLOOKED))
+            if not new or (not (step.is_stationary or is_final) and after[new[0]] > -ROUGH):
                 return step
 
     def _watch(self, margins: np.ndarray, rows: np.ndarray) -> list[int]:
@@ -158,13 +164,13 @@ class Optimizer:
         objective = np.concatenate([gains - costs, -gains - costs, -penalties])
         program = Rows.dense(entries, least, most)
         optimum = self.problem.solver.maximize(
-            OBJECTIVE_SCALE * objective,
+            objective,
             np.concatenate([np.maximum(low - anchor, 0), np.maximum(anchor - high, 0), 0 * penalties]),
             np.concatenate([np.maximum(high - anchor, 0), np.maximum(anchor - low, 0), np.inf * penalties]),
             program.then(_side_rows(moves, anchor)) if len(moves.sides.pairs) else program,
         )
         move = anchor + optimum.x[:count] - optimum.x[count : 2 * count]
-        prices, merit = optimum.prices[: len(matrix)] / OBJECTIVE_SCALE, objective @ optimum.x + gains @ anchor
+        prices, merit = optimum.prices[: len(matrix)], objective @ optimum.x + gains @ anchor
         shortfall, change, drawn = float(optimum.x[2 * count]), matrix @ move, at.drawn + at.drawn_slopes @ move
         if optimum.x[2 * count :].max() > AIM:
             # Out of reach, progress is what a step mends. Its prices are the penalties'.

@@ -213,7 +213,7 @@ class Polygon:
         radius = np.clip(0.6 * np.abs(places[1] - places[0]), LEAST_RADIUS, 1.0)
         starts: list[tuple[Operation, Step | None]] = [(start.operation, None), (end.operation, None)]
         if middle := self.problem.operate((places[0] + places[1]) / 2, start.operation):
-            step = Optimizer(self.problem, across, watched).step(middle, radius)
+            step = Optimizer(self.problem, across, watched).step(middle, radius, is_final=True)
             if step.shortfall <= 0 and is_flat(step.drawn, step.prices):
                 return None
             if normal @ (step.drawn / self.extent - origin) > 0 and not (start.own >= 0 and end.binds(start.own)):
