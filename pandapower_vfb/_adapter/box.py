@@ -55,9 +55,7 @@ class Box:
             self.queue.add(values, members[:, self.bands :], positions)
 
     def directions(self, width: int) -> sparse.csr_array:
-        """For each side of the box, the move from its one end to the other at full output, as a row of
-        `Direction.values`.
-        """
+        """The move from one end of each side to the other at full output, as rows of `Direction.values`."""
         assert self.queue is not None
         own = self.queue.amounts
         promised = sparse.csr_array((own.data, self.queue.slots[own.indices], own.indptr), (len(self.queue), width))
@@ -73,9 +71,7 @@ class Box:
         return np.hstack([np.ones((len(positions), self.bands)), self.queue.outputs(positions)])
 
     def scenario(self, scenario: Scenario, member: np.ndarray) -> Scenario:
-        """The scenario, which has no time step, with the band settings and the queue's sizes of one
-        member of the box.
-        """
+        """A scenario without a time step, with one member's band settings and sizes of the queue added."""
         rests, shares = member[: self.bands], member[self.bands :]
         setting = [BandSetting(tuple(rests.tolist()))] if self.bands else []
         return Scenario([*self.left_open(scenario), *setting, *([Built.of(shares)] if shares.any() else [])])

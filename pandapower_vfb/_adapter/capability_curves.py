@@ -26,9 +26,7 @@ class CapabilityCurve(NamedTuple):
         return np.interp(p_mw, self.p_mw, self.min_q_mvar), np.interp(p_mw, self.p_mw, self.max_q_mvar)
 
     def slopes_at(self, p_mw: float) -> np.ndarray:
-        """The derivatives of the least and greatest Q by P: those to the right of a kink, and left
-        of the last point.
-        """
+        """The slopes of the least and greatest Q by P: to the right of a kink, and left of the last point."""
         if len(self.p_mw) < 2:
             return np.zeros(2)
         right = int(np.clip(np.searchsorted(self.p_mw, p_mw, "right"), 1, len(self.p_mw) - 1))

@@ -101,9 +101,7 @@ class Contingency:
         return is_lost | np.isin(change.rows, failed) if failed else is_lost
 
     def axes_after(self, axes: Axes, model: Model, is_dead: np.ndarray) -> Axes:
-        """The axes after the outage: the same object, unless a group of generators or a transfer
-        moves in another way.
-        """
+        """The axes after the outage: the same object, unless a group of gens or a transfer moves differently."""
         after = tuple(after_loss(changes, partial(self.loses, model, is_dead)) for changes in axes)
         return axes if all(map(operator.is_, after, axes)) else after
 

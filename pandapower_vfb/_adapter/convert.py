@@ -124,9 +124,7 @@ def spell_out_flags(net: Any) -> None:
 
 
 def _build(net: Any, options: dict[str, Any], given: Any = None, joints: Mapping[Joint, list[int]] = {}) -> Model:
-    """Convert a working copy. The switches of any ``joints`` are closed in ``net``, and as the user has them in
-    ``given``.
-    """
+    """Convert a working copy. The switches of any ``joints`` are closed in ``net``, and untouched in ``given``."""
     gen_count = len(net.gen)
     settings = {name: value for name, value in options.items() if name != "run_control"}
     settings = {"init_va_degree": "flat", "init_vm_pu": "flat", "init": "auto", **settings}

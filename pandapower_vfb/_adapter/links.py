@@ -49,7 +49,7 @@ def switches_at(net: Any) -> dict[Joint, list[int]]:
 
 
 def joints_of(net: Any, switches: Collection[int], buses: Collection[int]) -> dict[Joint, list[int]]:
-    """Those that need a link if these switches move and these buses fail, with their switches."""
+    """The joints that need a link if these switches move and these buses fail, each with its switches."""
     if not (switches or buses):
         return {}
     table, at = net.switch, switches_at(net)

@@ -109,9 +109,7 @@ class _Reader:
         return found
 
     def shares(self) -> Iterator[tuple[int, tuple[complex, complex]]]:
-        """Each affected node with its loads' shares of constant current and impedance: their plain mean, as in
-        pandapower.
-        """
+        """Each affected node, and its loads' mean shares of constant current and impedance, as in pandapower."""
         loads, model = self.net.load, self.model
         if model.wiring is not None or not model.options["voltage_depend_loads"]:
             return

@@ -129,8 +129,6 @@ def checked_profile(profile: Any) -> pd.Series | None:
 
 
 def _voltage_dependence(net: Any, bus: int) -> dict[str, float]:
-    """The shares of voltage dependence for a new load: the bus's mean, which pandapower's averaging
-    then leaves alone.
-    """
+    """A new load's shares of voltage dependence: the bus's mean, so that pandapower's average stays as it is."""
     loads = net.load[in_service(net.load) & (net.load["bus"] == bus)]
     return {name: float(loads[name].mean()) for name in loads if name.startswith("const_") and len(loads)}

@@ -110,9 +110,7 @@ class Topology:
                 self.opening[edge] = min(usable)
 
     def plans(self, outage: Outage, transfers: bool) -> Iterator[Plan]:
-        """The plans that restore supply after an outage. There are none if it cuts off nothing that can be supplied
-        again.
-        """
+        """The plans that restore supply after an outage; none if nothing that it cuts off can be supplied."""
         is_alive, slacks = self._is_alive(outage), self._slacks(outage)
         parts = self._parts(is_alive & self.is_closed, slacks)
         ways: Ways = {}

@@ -37,9 +37,7 @@ LEAST_KA = 1e-12  # gives a current of nothing a direction, and so a slope
 
 
 def _ratings(layout: Layout, slots: np.ndarray) -> Expression:
-    """The formula of the plants' ratings: each one's output over its share at the time step, which
-    is the next input.
-    """
+    """The formula of the ratings: each plant's output over its share at the time step, which is the next input."""
     outputs, shares = (Expression.unknowns(layout.inputs.start + slots + part) for part in (0, 1))
     return outputs / shares
 

@@ -205,9 +205,7 @@ class Steps:
         return values
 
     def for_variant(self, model: Model, variant: Variant) -> Steps:
-        """These steps after an outage: without the power of the failed rows, and with the shares of those that are
-        left.
-        """
+        """These steps after an outage: without the failed rows' power, and with the shares of those left."""
         if not (model.pools or any(feed.change.table in variant.failed for feed in self.feeds)):
             return self
         maps = list(self.maps)

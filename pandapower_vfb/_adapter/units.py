@@ -103,9 +103,7 @@ def follows_weather(net: Any, step: Sequence[Setting]) -> np.ndarray:
 
 
 def yielding_limits(net: Any, step: Sequence[Setting]) -> list[Setting]:
-    """The cells by which, at this time step, no sgen has to give more than the weather allows, or
-    draw power at night.
-    """
+    """The cells that spare sgens at this step from giving more than the weather allows, or drawing at night."""
     low, p_mw, high, scaling = (column(net, "sgen", name) for name in ("min_p_mw", "p_mw", "max_p_mw", "scaling"))
     is_given = is_controllable(net, "sgen") & _has_profile(net, step, "max_p_mw")
     most = np.where(follows_weather(net, step), np.minimum(p_mw, high) * np.minimum(scaling, 1), np.inf)

@@ -115,17 +115,13 @@ class Case:
         return list(worst.values())
 
     def from_base(self, state: State, options: Options) -> Case:
-        """This case with the limits that follow from its solution at the base case: relaxed ones
-        and voltage changes.
-        """
+        """This case with the limits that follow from its base case: relaxed ones, and voltage changes."""
         limits = [limit.relative_to(state) if isinstance(limit, VoltageChange) else limit for limit in self.limits]
         case = replace(self, limits=limits)
         return case._relaxed_at(state, options) if options.existing_violations == "relax" else case
 
     def _relaxed_at(self, state: State, options: Options) -> Case:
-        """This case with its broken limits relaxed. All terminals and phases of an element get the worst one's
-        threshold.
-        """
+        """This case with broken limits relaxed. An element's terminals and phases get the worst's threshold."""
         violations, limits, listed = self.violations(state), [], {}
         for limit in self.limits:
             thresholds = limit.thresholds.copy()

@@ -158,9 +158,7 @@ class Edge:
         return float(np.interp(share * length, outline.real, FRACTIONS))
 
     def _beside_chord(self, extent: np.ndarray) -> tuple[np.ndarray, float]:
-        """The outline as complex numbers (along the chord, to its left), and the chord's length,
-        scaled by the extent.
-        """
+        """The scaled outline as complex numbers (along the chord, to its left), and the chord's length."""
         outline = (self.outline / extent).view(complex).ravel()
         start, chord = outline.item(0), outline.item(-1) - outline.item(0)
         return (outline - start) * (abs(chord) / chord if chord else 1.0), abs(chord)

@@ -63,7 +63,7 @@ class Solver:
             self._set(name, value)
 
     def _check(self, status: Any, reason: str) -> None:
-        """A warning passes: HiGHS gives one for each entry that is too small to count."""
+        """Raise if HiGHS reports an error. A warning passes: it gives one for each entry that is too small to count."""
         if status == self._error:
             raise _failure(reason)
 
@@ -71,7 +71,7 @@ class Solver:
         self._check(self._highs.setOptionValue(name, value), f"it does not take the option {name}={value!r}")
 
     def maximize(self, gains: np.ndarray, low: np.ndarray, high: np.ndarray, rows: Rows) -> Optimum:
-        """The program must be feasible and bounded."""
+        """The optimum of ``gains @ x`` within the bounds and the rows. The program must be feasible and bounded."""
         highs, starts = self._highs, (np.cumsum(rows.lengths) - rows.lengths).astype(np.int32)
         sizes = len(gains), len(starts), len(rows.values)
         matrix = starts, rows.columns.astype(np.int32), rows.values

@@ -46,9 +46,7 @@ def shown_caveats(caveats: list[str]) -> list[str]:
 
 
 def region_name(boundary: Boundary) -> str:
-    """The region's name in a legend: feasible or secure only with no limit relaxed, and secure only
-    with no load lost.
-    """
+    """The region's name in a legend. Feasible needs that no limit is relaxed, and secure also no lost load."""
     record = boundary._record
     if boundary.kind == "solvability":
         name = "solvable region"

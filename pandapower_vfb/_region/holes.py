@@ -39,9 +39,7 @@ def probe_for_holes(
     rounding = _rounding(places)
 
     def start_for(place: np.ndarray) -> Point:
-        """A solution from which to descend: at the place itself if that is cheap. A move from the seed may leave the
-        region.
-        """
+        """A solution to descend from: at the place if that is cheap, as a move there may leave the region."""
         nearest = [vertices[row] for row in by_distance(place)[:2]]
         point = one_step_to(place, nearest[0], scales)
         if point or area.covers(shapely.LineString([seed.place, place])):

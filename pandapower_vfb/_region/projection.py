@@ -75,9 +75,7 @@ class Projection:
         return loops
 
     def _spots(self, edges: list[Edge]) -> dict[Edge, list[np.ndarray]]:
-        """For each edge, the places where its chord crosses another or nears the seed, and so needs
-        a further vertex.
-        """
+        """For each edge, where its chord crosses another or nears the seed, and so needs a further vertex."""
         spots: dict[Edge, list[np.ndarray]]
         ends, spots = self.chords(edges), defaultdict(list)
         lines, chords = shapely.linestrings(ends), ends[:, 1] - ends[:, 0]

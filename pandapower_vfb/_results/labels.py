@@ -17,7 +17,7 @@ from pandapower_vfb._results.units import NOISE
 UNEXPLORED = "unexplored"
 """The limit of an edge that only cuts off what was not explored."""
 AXIS_ENDS = ("min_p_mw", "max_p_mw")
-"""At a gen or sgen, these are the limits of the last one that an axis can move."""
+"""The limits with which an axis ends, at the last gen or sgen that it can move."""
 _LIMITS = {
     "min_vm_pu": "undervoltage",
     "max_vm_pu": "overvoltage",

@@ -116,9 +116,7 @@ class Outline:
         return shapely.intersects_xy(self.region, x, y) | shapely.intersects_xy(self._grown[share], *places)
 
     def margins(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The distance to the nearest limit for places inside, and minus the distance to the region
-        for those outside.
-        """
+        """For places inside, the distance to the nearest limit; outside, minus the distance to the region."""
         places, edge = shapely.points(x, y), self.region.boundary
         distances = depths = shapely.distance(edge, places)
         if self.is_start.any():

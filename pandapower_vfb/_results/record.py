@@ -127,8 +127,7 @@ class Context:
     """With profiles: a row for each step that breaks a limit with every coordinate at 0, and the worst such limit."""
     controllers_act: bool = False
     snapshot: Sequence[str] = ()
-    """The summary's lines that say that one snapshot was studied, and which steps the net holds. Empty with profiles.
-    """
+    """The summary's lines on the one snapshot, and on the steps that the net holds. Empty with profiles."""
     interfaces: Sequence[Interface] = ()
     named_outages: Sequence[Outage] = ()
     plans_by_row: Sequence[PlansByRow] = ()

@@ -24,9 +24,7 @@ _FOR_PROGRAMS = ("points", "curves", "corners", "controls", "vertices", "faces",
 
 
 class Result(ABC):
-    """The base of all results. A subclass is a dataclass of plain fields, and names its file's ``format`` by
-    ``stored_as``.
-    """
+    """The base of all results. A subclass is a dataclass, and names its file's ``format`` with ``stored_as``."""
 
     _stored_as: ClassVar[str]
     _context: Context

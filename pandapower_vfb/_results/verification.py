@@ -121,9 +121,7 @@ def verify(samples: Iterable[Sample], net: Any) -> pd.DataFrame:
 
 
 def _voltages_before(sample: Sample, net: Any, base: Any) -> pd.Series:
-    """The voltages at the base case, with the same taps and shunts in both nets: the net's, if it
-    holds them already.
-    """
+    """The voltages at the base case. Both nets get the same taps and shunts: the net's, if it holds them."""
     if not (base.user_pf_options.get("run_control") and switches(base)):
         return sample.flow(base)
     if not switches(net):

@@ -37,7 +37,7 @@ class Bundle(Protocol):
     def __getitem__(self, rows: np.ndarray) -> Bundle: ...
 
     def study_of_task(self, bare: Study) -> Study:
-        """With the one axis whose base cases are those of all these rays."""
+        """The study with one axis whose base cases are those of all these rays."""
 
     def shorten(self, bare: Study, flows: StepFlows, positions: np.ndarray, reach: Reach, findings: Findings) -> None:
         """Shorten the rays' reach to what one scenario allows at these steps."""

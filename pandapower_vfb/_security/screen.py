@@ -75,9 +75,7 @@ class Screen:
         self._rounds = 0
 
     def nominate(self, probe: Probe) -> list[Scenario]:
-        """The next scenarios that may cut the answer, or none if all are clear. The answer may only shrink between
-        calls.
-        """
+        """The next scenarios that may cut the answer, or none if all are clear. It may only shrink in between."""
         near = self._at_corners(self._near, probe)
         while True:
             near = _Usage(*(part[~np.isin(near.pairs, self._nominated)] for part in near))

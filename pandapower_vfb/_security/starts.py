@@ -93,9 +93,7 @@ class Ways(NamedTuple):
         return cls(values[None], lambda way: study, sense, is_own_axis=True)
 
     def in_flows(self, flows: StepFlows) -> Ways:
-        """These ways in a step's network. A step that takes rows of the study's own axis out of service turns that
-        axis.
-        """
+        """These ways in a step's network, which may have rows of the study's own axis out of service."""
         return self._replace(values=self.sense * flows.directions[:1]) if self.is_own_axis else self
 
     def amounts(self, block: StepBlock, owners: np.ndarray, ways: np.ndarray, lengths: np.ndarray) -> sparse.csr_array:
@@ -206,9 +204,7 @@ class Starts:
     def _stops(
         self, labels: list[tuple[Label, str | None]], which: np.ndarray, owners: np.ndarray, note: str | None
     ) -> np.ndarray:
-        """The `Stop` of each ray that starts from one of the ``owners``, and ends at the label with its number in
-        ``which``.
-        """
+        """The `Stop` of each ray, which starts from its row in ``owners`` and ends at its label in ``which``."""
         if not self.study.queue:
             return objects([Stop(label, self.scenario, phase, note) for label, phase in labels])[which]
         pairs = zip(which.tolist(), self.block.scenarios(owners), strict=True)

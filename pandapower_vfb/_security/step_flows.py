@@ -81,9 +81,7 @@ class StepFlows:
         """If taps are held, the flows that tell where they stand at each step."""
 
     def values(self, positions: np.ndarray, members: np.ndarray | None) -> np.ndarray:
-        """The rows of `Direction.values` that lead from the anchor to each step, with that row's
-        member of the `Box`.
-        """
+        """The rows of `Direction.values` from the anchor to each step, with that row's member of the `Box`."""
         if self.steps is None:
             values = np.zeros((len(positions), self.directions.shape[1]))
         elif members is None:
@@ -96,9 +94,7 @@ class StepFlows:
         return values
 
     def _by_step(self, positions: np.ndarray) -> np.ndarray:
-        """The steps' rows of `Direction.values`, with what the scenario has built of a queue, which may follow
-        profiles.
-        """
+        """The steps' rows of `Direction.values`, with the scenario's queue, which may follow profiles."""
         assert self.steps is not None
         values = self.steps.values(positions)
         if self.study.queue and (built := self.scenario.find(Built)):
@@ -233,9 +229,7 @@ def relaxed_at(limit: Threshold, state: State, options: Options) -> Threshold:
 
 
 def margins_of(limits: Sequence[Threshold], state: State) -> np.ndarray:
-    """All margins, after a first column that is 1 wherever there is a solution, so that its lack shows without any
-    limit.
-    """
+    """All margins, after a column that is 1 wherever there is a solution, so that its lack always shows."""
     return np.concatenate([1 + 0 * state.vm[:, :1], *(limit.margins(state) for limit in limits)], axis=1)
 
 

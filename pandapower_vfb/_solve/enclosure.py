@@ -146,9 +146,7 @@ class Enclosure:
         return (values[:, 2 * size : 4 * size] - values[:, : 2 * size]).view(complex)
 
     def _ball(self, lowest: np.ndarray, powers: np.ndarray, plants: np.ndarray) -> _Ball:
-        """The bounds for a block of steps, from the nodes' least magnitudes and the largest powers
-        of nodes and plants.
-        """
+        """The bounds for a block, from the least magnitudes and the largest powers of nodes and plants."""
         own, others, limits_by_own, limits_by_others = self._sizes
         following = np.zeros((len(plants), len(lowest)))
         for _ in range(RADIUS_STEPS):

@@ -77,9 +77,7 @@ class Reduction:
         return bool((is_loaded <= self.is_loaded).all()) and all(map(np.array_equal, parts(full), parts(self._full)))
 
     def reduced(self, full: GridManifold, state: State) -> tuple[Equations, Manifold, np.ndarray]:
-        """The reduced equations, their manifold with the margins, and z, for a solution of a
-        manifold that it `fits`.
-        """
+        """The reduced equations, their manifold with margins, and z, for a solution of one that it `fits`."""
         grid, nodes = full.equations.grid, self.nodes
         own = replace(self._grid, demand=grid.demand[nodes], generation=grid.generation[nodes], vm=grid.vm[nodes])
         none = np.zeros(0, int)

@@ -47,9 +47,7 @@ def checked_curtailment(percent: Any, options: Options) -> float | None:
 def flexible_ratings(
     bare: Study, study: Study, sites: Sites, share: float, firm: np.ndarray, farthest: float
 ) -> np.ndarray:
-    """Each site's flexible rating in MW. ``firm`` are the ratings that lose nothing; ``study`` has an axis for all
-    sites.
-    """
+    """Each site's flexible rating in MW. ``firm`` ratings lose nothing; ``study`` has an axis for all sites."""
     assert study.steps is not None
     outputs = np.abs(study.steps.factors[:, 0])
     positions, ratings = np.flatnonzero(outputs), firm.copy()

@@ -113,9 +113,7 @@ class ExtendedSystem:
         )
 
     def _completed(self, by_bus: np.ndarray, place: np.ndarray) -> State:
-        """The full state from the voltages of the user's buses. Auxiliary nodes and a distributed slack follow from
-        those.
-        """
+        """The full state from the user's buses. Auxiliary nodes and a distributed slack follow from those."""
         equations, nodes, n = self._equations, self._study.model.bus_nodes, self._equations.grid.size
         voltage = np.zeros(n, complex)
         voltage[nodes[nodes >= 0]] = by_bus[nodes >= 0]

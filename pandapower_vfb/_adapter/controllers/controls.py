@@ -21,8 +21,11 @@ ANGLE = "thyristor_firing_angle_degree"
 SET_POINT = "vm_set_pu"
 """The column of a tap's set-point. It is listed under the transformer, though it belongs to the controller."""
 RESERVE = "vfb_reserve"
-"""A column of ``net.controller`` in the net of ``net_at``. It marks the controllers whose tolerance is a reserved band,
-and says by how much that is wider on either side, in p.u. of voltage."""
+"""A column of ``net.controller`` in the net of ``net_at``.
+
+It marks the controllers whose tolerance is a reserved band, and says by how much that is wider on either side, in p.u.
+of voltage.
+"""
 PLANT = "plant"
 """The table under which plants that are not built yet are listed, by the number of their axis."""
 
@@ -126,9 +129,7 @@ class Controls:
         return np.isin(rows, [cell[1] for cell in self.overridden if cell[::2] == (table, column)])
 
     def hold(self, values: np.ndarray, states: State, frozen: State) -> None:
-        """Make each row of `Direction.values` hold the taps as in its own state, on a grid that is
-        ``frozen`` in one.
-        """
+        """Make each row of `Direction.values` hold taps as in its own state, on a grid ``frozen`` in one."""
         actuators, slots = np.transpose(self.switched)
         # The actuators' positions end the block.
         columns = actuators - sum(readout.device == NAME for readout in self.readouts)

@@ -103,7 +103,7 @@ class ControlBuilder:
     net: Any
     model: Model
     slight: float = 0.0
-    """In p.u. of voltage: a band that reaches no further from its middle is not reserved."""
+    """The half-width in p.u. of voltage up to which a band is not reserved."""
     outages: Iterable[Contingency] = ()
     lags: dict[float, Lag] = field(default_factory=dict)
     """By control level, how the voltages can still move after its turn."""
@@ -183,9 +183,7 @@ class ControlBuilder:
             )
 
     def claim(self, source: Source, what: Any, wording: str) -> None:
-        """Note that a controller sets a cell or holds a voltage, and refuse a second one, which
-        would work against it.
-        """
+        """Note that a controller sets a cell or holds a voltage. A second would fight it, and is refused."""
         if what in self._owners:
             source.refuse(f"{self._owners[what]} also {wording}")
         self._owners[what] = source

@@ -112,9 +112,7 @@ def _read_station(draft: ControlBuilder, source: Source, droop: Source | None) -
 
 
 def _check_shares(draft: ControlBuilder, source: Source, places: np.ndarray, shares: np.ndarray) -> None:
-    """Refuse shares that pandapower would erase for good: of a unit that meets a reactive limit, or
-    is out of service.
-    """
+    """Refuse shares that pandapower erases for good: those of units at a reactive limit or out of service."""
     is_on, q_mvar = (draft.column("sgen", name)[places] for name in ("in_service", "q_mvar"))
     if has_run(source.controller) and (is_erased := (shares == 0) & (is_on == 1) & (q_mvar != 0)).any():
         label = draft.net.sgen.index[places[is_erased.argmax()]]

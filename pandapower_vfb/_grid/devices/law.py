@@ -69,9 +69,7 @@ class Law(Device):
 
     @abstractmethod
     def writes(self) -> Entries:
-        """The rows of F that get the formula's results: ``va`` is a node's P balance, ``vm`` its Q.
-        Its own are last.
-        """
+        """The rows of F for the results: ``va`` is a node's P balance, ``vm`` its Q. Its own rows are last."""
 
     @abstractmethod
     def formula(self, kinks: Kinks, *arguments: np.ndarray) -> Sequence[np.ndarray]: ...

@@ -40,8 +40,7 @@ class Actuators(NamedTuple):
     is_switched: np.ndarray
     """Whether it moves mechanically, and so too slowly to follow a sudden change."""
     slots: np.ndarray
-    """For each actuator, an input that is added to its position, so that each point of a batch has its own frozen tap.
-    """
+    """The input that is added to each position, so that each point of a batch has its own frozen tap."""
 
 
 class Terms(NamedTuple):

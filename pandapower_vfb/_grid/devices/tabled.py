@@ -39,7 +39,7 @@ class TabledWindings(Law):
     steps: np.ndarray
     """The ratio is ``offset + step * position`` times that of the grid's branch."""
     exponents: np.ndarray
-    """As (2, n): each end sees its voltage times the complex ratio to this power, which is -1, 0 or 1."""
+    """The power of the complex ratio by which each end sees its voltage: -1, 0 or 1, as (2, n)."""
     angles: Polylines
     resistances: Polylines
     reactances: Polylines

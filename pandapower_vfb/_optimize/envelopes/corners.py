@@ -99,9 +99,7 @@ class Search:
         self._searched: dict[bytes, bool] = {}
 
     def is_searched(self, sizes: np.ndarray) -> bool:
-        """Whether a worst corner of these sizes, which have had `Effort.ALL`, was found by a search
-        and is not proven.
-        """
+        """Whether a worst corner of these sizes, after `Effort.ALL`, was found by a search and not proven."""
         return self._searched.get(sizes.tobytes(), True)
 
     def doubtful_places(self, sizes: np.ndarray) -> np.ndarray:

@@ -45,7 +45,7 @@ def read_customers(customers: Any) -> list[PlantAxis]:
 
 
 def read_caps(name: str, value: Any, buses: np.ndarray) -> np.ndarray:
-    """In MW for each customer, and infinite where there is none."""
+    """Each customer's cap in MW, infinite where there is none."""
     if isinstance(value, dict | pd.Series):
         value = pd.Series(value)
         if len(unknown := value.index.difference(buses.tolist())):

@@ -109,9 +109,7 @@ class Monotonicity:
     def _discs(
         self, responses: ReducedResponses, feeds: np.ndarray, centre: np.ndarray, radii: np.ndarray
     ) -> _Discs | None:
-        """Bounds over a box, or None without a contraction. ``feeds`` is what a MW of each customer brings to each
-        port.
-        """
+        """Bounds over a box; None without a contraction. ``feeds`` is each port's power per MW of a customer."""
         (response,) = responses.solve(np.concatenate([centre.clip(0), (-centre).clip(0)])[None])
         if response is None or not response.is_reduced:
             return None

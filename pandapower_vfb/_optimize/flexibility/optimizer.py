@@ -67,7 +67,10 @@ class Found(NamedTuple):
 
 
 class Optimizer:
-    """For one goal. The programs have a row for each ``watched`` margin, and one that a move would break joins them."""
+    """Finds the optimum of one goal.
+
+    For one goal. The programs have a row for each ``watched`` margin, and one that a move would break joins them.
+    """
 
     def __init__(self, problem: Problem, goal: Goal, watched: set[int]) -> None:
         self.problem, self.variables, self.goal, self.watched = problem, problem.variables, goal, watched
@@ -137,7 +140,10 @@ class Optimizer:
         moves: Domain,
         binding: dict[int, float] | None,
     ) -> Step:
-        """Its columns are the variables' rises and falls, the shortfall of the worst margin, and the goal's misses."""
+        """Solve one linear program.
+
+        Its columns are the variables' rises and falls, the shortfall of the worst margin, and the goal's misses.
+        """
         variables, goal, place, low, high = self.variables, self.goal, at.place, moves.low, moves.high
         count, sides = len(place), len(goal.frame)
         # Moves count from the anchor, which is the base case if they have costs.
@@ -205,7 +211,7 @@ def _side_rows(moves: Domain, anchor: np.ndarray) -> Rows:
 
 
 def _may_bind(at: Operation, wanted: list[int], low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of these margins that a move from ``low`` to ``high`` can take to zero, and their slopes."""
+    """The rows and slopes of those ``wanted`` margins that a move from ``low`` to ``high`` can take to zero."""
     rows = np.array(wanted, int)
     margins, slopes = at.margins[rows], at.slopes(rows)
     sizes = np.abs(slopes)

@@ -63,7 +63,7 @@ class Extreme:
 
 
 class Polygon:
-    """Vertices counterclockwise. Lengths and directions are with the extent of each axis as 1."""
+    """The polygon of optima, counterclockwise. Lengths and directions are with the extent of each axis as 1."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.problem, self.tolerance = problem, tolerance
@@ -84,7 +84,7 @@ class Polygon:
         return self.vertices
 
     def probe(self) -> Dispatches:
-        """Those of the vertices, and halfway along each edge."""
+        """The dispatches to screen: those of the vertices, and those halfway along each edge."""
         places = np.array([vertex.operation.place for vertex in self.vertices])
         middles = map(self.problem.variables.out_of_notches, (places + np.roll(places, -1, axis=0)) / 2)
         return Dispatches(self.problem, np.vstack([places, *middles]) if self._is_refined else places)
@@ -115,7 +115,9 @@ class Polygon:
     def _goal(
         self, direction: np.ndarray, outward: np.ndarray | None = None, span: tuple[float, ...] = (), leeway: float = 0
     ) -> Goal:
-        """As far as possible in a direction, within a span of the line that has ``outward`` on its right."""
+        """The goal to get as far as possible in a direction, within a span of the line with
+        ``outward`` on its right.
+        """
         frame = np.zeros((0, 2)) if outward is None else _left(outward)[None] / self.extent
         low, high = np.reshape(span, (2, -1))
         return Goal(direction / self.extent, frame, low, high, leeway, PRECISION * self.tolerance)
@@ -184,7 +186,7 @@ class Polygon:
         return len(self.vertices) > len(old)
 
     def _crossing_edges(self) -> np.ndarray:
-        """Where the area is thinner than the tolerance, a chord of one side can cross the other."""
+        """The edges whose chords cross, as those of two sides can where the area is thinner than the tolerance."""
         places = self._places()
         edges = shapely.linestrings(np.stack([places, np.roll(places, -1, axis=0)], axis=1))
         crossings = np.bincount(shapely.STRtree(edges).query(edges, "crosses")[0], minlength=len(edges))
@@ -289,7 +291,10 @@ def _limit_along(start: Extreme, end: Extreme, prices: dict[int, float], length:
 
 
 class NoArea(NoFeasibleRegion):
-    """The units move the power along a line at most. ``ends`` and ``base`` are P and Q on that line and at first."""
+    """Raised where the units move the power along a line at most.
+
+    ``ends`` and ``base`` are P and Q on it and at first.
+    """
 
     def __init__(self, message: str = LINE, ends: Any = None, base: Any = None) -> None:
         super().__init__(message)

@@ -93,9 +93,7 @@ class NodePowers(TerminalPowers):
 
 @dataclass(frozen=True, eq=False)
 class TappedPowers(TerminalPowers):
-    """Terminal powers plus what moving taps add: all that their devices draw, less what they draw without these
-    branches.
-    """
+    """Terminal powers plus what moving taps add: their devices' draw with these branches, less that without."""
 
     draws: Sequence[tuple[float, Draw]]
     """What the taps' devices draw, each with the sign with which it counts."""

@@ -98,9 +98,7 @@ class BranchEffects:
         return (drawn - shares[:, None, None] * changes[:, :, phases:] @ moves)[..., 0]
 
     def gains(self, adjoint: np.ndarray, conductors: np.ndarray, currents: np.ndarray) -> np.ndarray:
-        """What each branch's further currents add to a margin, whose ``adjoint`` is its gradient times the inverse of
-        J.
-        """
+        """What each branch's further currents add to a margin. ``adjoint`` is its gradient times J⁻¹."""
         active, reactive = (adjoint[: 2 * self.grid.size] * self.is_balance).reshape(2, -1)
         weights = (active - 1j * reactive)[self.grid.ends.ravel()] * self.voltages
         return -(weights[terminals_of(self.grid, conductors)] * currents.conj()).real.sum(axis=1)

@@ -76,9 +76,7 @@ class Watch:
         ]
 
     def read(self, study: Study, situations: Iterable[Situation], p_mw: float) -> list[tuple[Situation, Reading]]:
-        """Solve these situations. One has several readings if it leaves open where regulators rest, or what the queue
-        does.
-        """
+        """Solve these situations. One that leaves the dead bands or the queue open has several readings."""
         by_outage: dict[Contingency | None, list[Situation]] = {}
         for one in situations:
             if (state := _state_in(study, one)) or not one.scenario.find(Contingency):
