@@ -43,7 +43,6 @@ from pandapower_vfb._cases.options import Options
 from pandapower_vfb._cases.unsolvable import with_unsolvable_set_aside
 from pandapower_vfb._continuation.manifold import Work
 from pandapower_vfb._errors import InvalidArgument
-from pandapower_vfb._grid.bridges import nodes_behind
 from pandapower_vfb._grid.devices.sharing import Sharing, UpperEnd
 from pandapower_vfb._grid.directions import Direction, Directions
 from pandapower_vfb._grid.equations import Equations
@@ -266,11 +265,6 @@ class Study:
         every = self._directions if len(self.coordinates) < 3 else self._directions_of(self.as_given.changes)
         return every.moves_given[: self.model.grid.size]
 
-    @cached_property
-    def nodes_behind(self) -> dict[int, np.ndarray]:
-        """The nodes that the loss of a single branch cuts off, by branch, if there are any."""
-        return nodes_behind(self.model.grid)
-
     def dead_nodes(self, outage: Contingency) -> np.ndarray:
         if self.steps is not None and len(self.steps.configurations.topologies) > 1:
             return self.model.grid.is_dead | self.steps.configurations.cut_off_by(outage, self.model)
@@ -281,7 +275,7 @@ class Study:
         ):
             return outage.grid(self.model).is_dead
         is_dead = self.model.grid.is_dead.copy()
-        is_dead[self.nodes_behind.get(int(branches[0]), [])] = True
+        is_dead[self.model.nodes_behind.get(int(branches[0]), [])] = True
         return is_dead
 
     def at_level(self, level: float | None) -> Study:

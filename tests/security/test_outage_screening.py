@@ -40,8 +40,8 @@ def test_one_search_finds_what_each_branch_cuts_off(build):
     grid = study.model.grid
     for branch in range(grid.ends.shape[1]):
         is_lost = grid.switched_off(np.array([branch])).with_supply_traced().is_dead & ~grid.is_dead
-        assert sorted(study.nodes_behind.get(branch, [])) == np.flatnonzero(is_lost).tolist()
-    assert study.nodes_behind
+        assert sorted(study.model.nodes_behind.get(branch, [])) == np.flatnonzero(is_lost).tolist()
+    assert study.model.nodes_behind
 
 
 @pytest.mark.parametrize("options", [{}, {"distributed_slack": True}, {"enforce_q_lims": True}])
