@@ -254,11 +254,11 @@ def _reinforcements(row: CostRow, net: Any, phases: int) -> Iterator[Measure]:
             telling = ["r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "max_i_ka"]
         else:
             gaps = (values[f"vn_{side}_kv"] / kv.loc[table[f"{side}_bus"]].to_numpy() - 1 for side in ("hv", "lv"))
-            fits = (np.abs(list(gaps)) <= RATED_WITHIN).all(axis=0)
+            fits = np.abs(list(gaps)).max(axis=0) <= RATED_WITHIN
             telling = ["sn_mva", "vk_percent", "vkr_percent", "vn_hv_kv", "vn_lv_kv"]
         if not fits.any():
             row.refuse(f"{std_type!r} is a type of another voltage than every {element} of the net")
-        differs = ~np.isclose(table[telling].to_numpy(float), [values[name] for name in telling], 1e-5).all(axis=1)
+        differs = np.abs(table[telling].to_numpy(float) - [values[name] for name in telling]).max(axis=1) > 1e-3
     places = row.allowed(net, element, fits, f"has another voltage than the type {std_type!r}")
     lengths = column(net, element, "length_km") if element == "line" else np.zeros(len(table))
     costs = (row.price("cost") + row.price("cost_per_km") * lengths) * circuits
@@ -282,11 +282,8 @@ def _regulators(row: CostRow, net: Any, nodes: pd.Series) -> Iterator[tuple[int,
     taken = {-1, *nodes[net.ext_grid["bus"]], *(node for one in acting for node in nodes[np.ravel(one.trafobus)])}
     for node, own in held.iloc[places].groupby(held.iloc[places]):
         if node not in taken:
-            cells = {"vm_lower_pu": low, "vm_upper_pu": high}
-            yield (
-                int(node),
-                tuple(Measure("regulate", row.price("cost"), "trafo", n, **cells) for n in own.index.tolist()),
-            )  # type: ignore[arg-type,call-overload]
+            measure = Measure("regulate", row.price("cost"), "trafo", vm_lower_pu=low, vm_upper_pu=high)
+            yield int(own.iloc[0]), tuple(measure._replace(element_index=label) for label in own.index.tolist())
 
 
 def _power_factor(row: CostRow, plant: Plant) -> Measure:

@@ -36,7 +36,7 @@ def distances_from(net: Any, bus: int) -> Distances:
     detours = {}
     for unit in ["degrees"] * may_be_degrees + ["metres", "km"]:
         with np.errstate(all="ignore"):
-            ratios = np.log(column(net, "line", "length_km") / _km(*ends, unit))
+            ratios = np.log(column(net, "line", "length_km") / _km(ends[0], ends[1], unit))
         detours[unit] = abs(np.median(ratios[np.isfinite(ratios)])) if np.isfinite(ratios).any() else 0.0
     unit = min(detours, key=detours.__getitem__)
     if detours[unit] > np.log(MOST_DETOUR):

@@ -66,7 +66,7 @@ class Judge:
             return None
         curtail = curtailment_in(plan)
         if check.p_mw >= FITS * self.p_mw:
-            return Found(plan, cost_of(plan), check)
+            return Found(built(plan), cost_of(built(plan)), check)
         is_broken = check.result.table["note"].iloc[0] == ALREADY_BROKEN
         if is_broken or curtail is None:
             situation = Situation(check.scenario, check.position, 0.0 if is_broken else 1.0)

@@ -96,7 +96,10 @@ def remedies(
             is_numbered = step_hours is None and pd.api.types.is_integer_dtype(study.steps.labels)
             hours, notes = hours * np.abs(study.steps.factors[:, 0]), notes + [NUMBERED] * is_numbered
         found = dict(_alternatives(offer, Judge(trials, watch, float(p_mw), hours)))
-        plans = sorted({own[0].plan: _remedy(*own) for own in found.values() if own}.values(), key=lambda one: one.cost)
+        # The mix comes last, and leads among equals, since it alone was weighed against every kind.
+        distinct = {own[0].plan: own for own in found.values() if own}
+        ranked = sorted(distinct.values(), key=lambda own: (own[0].cost, own is not found.get("mix")))
+        plans = [_remedy(*own) for own in ranked]
         too_little = [kind for kind, own in found.items() if own is None and kind in kinds]
         if not plans:
             best = farthest(offer, watch, start, kinds - {"curtail"}, float(p_mw))
