@@ -23,6 +23,7 @@ from scipy.sparse.linalg import splu
 
 from pandapower_vfb._adapter.checks import in_service, refuse
 from pandapower_vfb._adapter.columns import column
+from pandapower_vfb._adapter.convert import spell_out_flags
 from pandapower_vfb._errors import InvalidNetwork
 
 COLUMNS_AT_ONCE = 256
@@ -43,7 +44,10 @@ def with_own_tables(net: Any) -> Any:
     work = copy.copy(net)
     for name, table in net.items():
         if isinstance(table, pd.DataFrame) and (len(table) or name == "gen") and not name.startswith(("res_", "_")):
-            work[name] = table.copy()
+            work[name] = own = table.copy()
+            own.index = table.index.copy(deep=True)  # pandas' look-ups in a shared one are not safe in threads
+        elif name.startswith("_") and isinstance(table, dict):
+            work[name] = dict(table)
     return work
 
 
@@ -156,6 +160,9 @@ class Faults:
 
 def _short_circuit_network(net: Any, case: str) -> dict:
     """The first half of ``calc_sc``, with its defaults."""
+    spell_out_flags(net)
+    if len(net.trafo):  # pandapower would fill its gaps with a warning
+        net.trafo["power_station_unit"] = column(net, "trafo", "power_station_unit") == 1
     net["_options"] = {}
     auxiliary._add_ppc_options(
         net, calculate_voltage_angles=False, trafo_model="pi", check_connectivity=True, mode="sc", switch_rx_ratio=2,

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import stock_nets as pn
 from pandapower.shortcircuit import calc_sc
+from runpp_checks import assert_same_net
 
 import pandapower_vfb as pp_vfb
 from pandapower_vfb import Axis, InvalidArgument, InvalidNetwork, NoFeasibleRegion, hosting_capacity
@@ -61,12 +62,14 @@ def test_at_a_capacity_one_fault_current_is_at_its_limit(power_station):
 
 
 def test_an_outage_weakens_the_grid():
+    before = feeders()
     net, options = feeders(), {"min_short_circuit_ratio": 40, "nminus1_cases": {"line": {"index": [2]}}}
     found, point = hosting_capacity(net, [5], **options), pp_vfb.boundary_point(net, Axis.plant(5), **options)
     assert found.table.at[5, "outage_index"] == point.outage_index == 2
     assert found.table.at[5, "p_mw"] == pytest.approx(point.value)
     assert_verified(found, net)
     assert_verified(point, net)
+    assert_same_net(net, before)
 
 
 def test_the_limits_are_on_ratings_whatever_the_output():
