@@ -236,7 +236,10 @@ class Polygon:
         return None
 
     def _raise_dents(self) -> bool:
-        """Where the edge bends inwards, optima are local. Seek better ones from the dispatches on either side."""
+        """Where the edge bends inwards, optima are local. Seek better ones from the dispatches on either side.
+
+        That also mends a vertex at which a search has stopped early, after steps that had no solution.
+        """
         vertices, outwards, is_changed = self.vertices, self._outwards(), False
         for way in (1, -1):
             for row in range(len(vertices))[::way]:
@@ -247,7 +250,7 @@ class Polygon:
                 if (
                     depth > max(self.tolerance / 2, DENT * lengths.min())
                     and rival not in vertex.rivals
-                    and UNEXPLORED not in (vertex.own, rival.own)
+                    and rival.own != UNEXPLORED
                 ):
                     vertex.rivals.add(rival)
                     if better := self._better(vertex, rival, outwards[row]):
