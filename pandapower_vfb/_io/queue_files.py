@@ -69,7 +69,7 @@ def _entries(sheet: Sheet, headings: Sequence[str]) -> Iterator[Row]:
     """The rows below the headings, as wide as these. Comments, units, totals and repeated headings are passed over."""
     for number, cells in sheet.rows:
         is_comment = str(cells[0]).startswith("# ") and not any(map(is_number, cells))
-        if is_comment or list(map(_heading, cells)) == headings:
+        if is_comment or all(_plain(cell) in _NO_VALUE for cell in cells) or list(map(_heading, cells)) == headings:
             continue
         if len(cells) > len(headings):
             raise InvalidFile(f"{sheet.at(number)} has a value in a column without a heading")

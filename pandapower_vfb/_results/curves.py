@@ -51,7 +51,7 @@ class BoundaryPoint(Lists, Result, stored_as="BoundaryPoint"):
     closed_switches: Any = None
     """The switches that were closed after the outage, as a tuple; None if the point lies before any switching."""
     opened_switches: Any = None
-    queue_shares: Any = None
+    queue_shares: tuple[float, ...] | None = None
     """With a ``queue``: the share of each entry's size that is built at this point; None if nothing is."""
     time_step: Any = None
     phase: str | None = None
@@ -136,7 +136,7 @@ class NoseCurve(Lists, Result, stored_as="NoseCurve"):
     """The phase whose voltage is in ``points``; None unless the model has three phases."""
     controls: pd.DataFrame | None = None
     """What regulates, point by ``(element, index, column)``; None if nothing does."""
-    queue_shares: Any = None
+    queue_shares: tuple[float, ...] | None = None
     """With a ``queue``: the share of each entry's size that is built all along the curve; None if nothing is."""
 
     def net_at(self, net: Any, x: float) -> Any:
