@@ -95,17 +95,22 @@ class _Region:
 
     def include(self, scenarios: Sequence[Scenario]) -> None:
         """Stack each of these, or clear it by the walker. The first round only ranks them, unless they are few."""
-        waiting = list(scenarios)
+        waiting, size = list(scenarios), BATCH
         are_walked = len(waiting) <= BATCH and self.intersection is not self.first
         while waiting:
             targets = [_target(self.intersection, patch, are_walked) for patch in self.patches]
-            found = in_batches(_verdicts, self.study, waiting, BATCH, "outages", targets)
-            verdicts = dict(zip(waiting, found, strict=True))
+            # The likeliest to cut go first, since a cut makes the others cheaper to clear.
+            some, later = (waiting[:size], waiting[size:]) if are_walked else (waiting, [])
+            found = in_batches(_verdicts, self.study, some, BATCH, "outages", targets)
+            verdicts = dict(zip(some, found, strict=True))
             doubtful = {scenario: verdict for scenario, verdict in verdicts.items() if not verdict.is_clear}
             close = [scenario for scenario, verdict in verdicts.items() if verdict.is_clear and not verdict.is_far]
             self._only_just_clear |= dict.fromkeys(close, _sizes(self.patches))
             cutting = _worst(doubtful, are_walked)
-            waiting, are_walked = [scenario for scenario in doubtful if scenario not in cutting], True
+            left = sorted(
+                (one for one in doubtful if one not in cutting), key=lambda one: min(doubtful[one].reach or [0])
+            )
+            waiting, size, are_walked = [*left, *later], size if cutting else 4 * size, True
             if cutting:
                 self._stack(cutting)
                 waiting += self._no_longer_clear()

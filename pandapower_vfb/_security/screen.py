@@ -76,7 +76,12 @@ class Screen:
 
     def nominate(self, probe: Probe) -> list[Scenario]:
         """The next scenarios that may cut the answer, or none if all are clear. It may only shrink in between."""
-        near = self._at_corners(self._near, probe)
+        if self._is_beyond_batches(probe):
+            pairs = self._pairs(range(len(self.scenarios)), self._unseen.pop())
+            if self.study.options.existing_violations == "relax":
+                self._usage(pairs, self.study.origin[None], is_new=True)
+            return self._as_nominees(pairs[1:])
+        near = self._at_corners(np.setdiff1d(self._near, self._nominated), probe)
         while True:
             near = _Usage(*(part[~np.isin(near.pairs, self._nominated)] for part in near))
             self._near = near.pairs
@@ -94,6 +99,14 @@ class Screen:
         if self.study.steps is None and np.isnan(near.shares).any():
             # What the batch cannot solve it cannot rank. The question can, and outages are few enough for that.
             pairs = np.union1d(pairs, near.pairs[np.isnan(near.shares).any(axis=1)])
+        return self._as_nominees(pairs)
+
+    def _is_beyond_batches(self, probe: Probe) -> bool:
+        """Whether a snapshot's first region reaches too far for Newton's method alone, even in its own scenario."""
+        is_first = self.study.steps is None and bool(self._unseen) and len(self.scenarios) > SCENARIOS_PER_TASK
+        return is_first and probe.wide.encloses and np.isnan(self._usage(np.zeros(1, int), probe.corners).shares).any()
+
+    def _as_nominees(self, pairs: np.ndarray) -> list[Scenario]:
         self._nominated += pairs.tolist()
         numbers, steps = np.divmod(pairs, len(self._positions))
         return [

@@ -39,7 +39,7 @@ class Tour(NamedTuple):
 
     @classmethod
     def over(cls, polygon: shapely.Polygon, start: np.ndarray) -> Tour:
-        """The tour along all sides of a polygon's triangles, from the corner that is nearest to ``start``."""
+        """A tour of a polygon. It begins at ``start`` if the way from there to the nearest corner lies within it."""
         extent = np.ptp(np.reshape(polygon.bounds, (2, 2)), axis=0)
         triangles = shapely.constrained_delaunay_triangles(shapely.transform(polygon, lambda xy: xy / extent))
         corners, numbers = np.unique(shapely.get_coordinates(triangles), axis=0, return_inverse=True)
@@ -60,7 +60,12 @@ class Tour(NamedTuple):
             else:
                 trail.pop()
             stops.append(trail[-1])
-        return cls(corners[stops] * extent, True)
+        places = corners[stops] * extent
+        # Newton's method alone does not reach a corner that is far from the known solution.
+        has_way = (start != places[0]).any() and polygon.covers(
+            shapely.LineString([start, 0.01 * start + 0.99 * places[0]])
+        )
+        return cls(np.vstack([start, places]) if has_way else places, True)
 
     def walk(self, starts: Solutions, limits: Thresholds, directions: np.ndarray, factors: np.ndarray) -> Verdicts:
         """Walk the tour from solutions at its first stop.
