@@ -9,6 +9,8 @@ import stock_nets as pn
 import pandapower_vfb as pp_vfb
 from pandapower_vfb._adapter import axis, options
 from pandapower_vfb._adapter.limits import KeywordLimit
+from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._cases.study import Study
 from pandapower_vfb._grid import limits
 
 ROOT = Path(__file__).parents[2]
@@ -39,6 +41,18 @@ def test_the_new_limit_and_the_new_axis_of_the_architecture_page_work():
     pp.runpp(net, numba=False)
     assert net.res_bus.va_degree[vertex.element_index] == pytest.approx(15, abs=1e-5)
     assert net.res_bus.p_mw[6] == pytest.approx(100 + vertex.x)
+
+
+def test_the_new_scenario_of_the_architecture_page_holds_in_every_question(monkeypatch):
+    names = run_examples("docs/architecture.md", {**vars(limits), **vars(axis), "KeywordLimit": KeywordLimit})
+    net, higher, plant, listed = pn.case9(), pn.case9(), pp_vfb.Axis.plant(4, sign="load"), Study.scenarios_in
+    higher.load[["p_mw", "q_mvar"]] *= 1.2
+    expected = pp_vfb.boundary_point(higher, plant).value
+    assert expected < 0.95 * pp_vfb.boundary_point(net, plant).value
+    kinds = (), (names["HigherDemand"](1.2),)
+    monkeypatch.setattr(Study, "scenarios_in", lambda *own: [Scenario(s + k) for s in listed(*own) for k in kinds])
+    assert pp_vfb.boundary_point(net, plant).value == pytest.approx(expected)
+    assert pp_vfb.hosting_capacity(net, [4], sign="load").table.p_mw[4] == pytest.approx(expected)
 
 
 def test_every_option_of_runpp_is_listed():
