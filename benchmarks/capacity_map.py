@@ -50,17 +50,21 @@ def with_fault_data(net: Any) -> Any:
 
 
 def costs(name: str, net: Any, total_mw: float, repeats: int, **options: Any) -> None:
-    def timed(**more: Any) -> float:
-        return seconds(partial(hosting_capacity, net, **options, **more), repeats)
+    def timed(**more: Any) -> tuple[float, float]:
+        """The plain map and another in turns, so that both meet the same machine."""
+        calls = partial(hosting_capacity, net, **options), partial(hosting_capacity, net, **options, **more)
+        plain, other = np.min([[seconds(call, 1) for call in calls] for _ in range(repeats)], axis=0)
+        return plain, other
 
-    plain, queue = timed(), random_queue(net.bus.index[net.bus["vn_kv"] < 100], 100, total_mw)
-    print(f"{name}: the plain map takes {plain:.3f} s")
+    print(name)
+    queue = random_queue(net.bus.index[net.bus["vn_kv"] < 100], 100, total_mw)
     for what, more in (("a queue of 100", {"queue": queue}), ("by_limit", {"by_limit": True})):
-        print(f"  {what:26} {timed(**more) / plain:6.2f} times that (target 3)")
+        plain, other = timed(**more)
+        print(f"  {what:26} {other / plain:6.2f} times the plain map's {plain:.3f} s (target 3)")
+    states = 1 + 2 * len(options.get("nminus1_cases", {}).get("line", {}).get("index", ()))
     for case, more in (("min", {"min_short_circuit_ratio": 10}), ("max", {"max_ikss_ka": 40})):
-        own = seconds(partial(calc_sc, copy.deepcopy(net), case=case))
-        states = 1 + 2 * len(options.get("nminus1_cases", {}).get("line", {}).get("index", ()))
-        print(f"  {next(iter(more)):26} {(timed(**more) - plain) / own / states:6.2f} calc_sc calls more (target 1)")
+        (plain, other), own = timed(**more), seconds(partial(calc_sc, copy.deepcopy(net), case=case))
+        print(f"  {next(iter(more)):26} {(other - plain) / own / states:6.2f} calc_sc calls more (target 1)")
 
 
 def draws(net: Any) -> None:
