@@ -32,7 +32,7 @@ FEEDERS = 200
 RULE = (
     "The rule takes the most overloaded line, or else the line with the largest change of voltage on the way to the "
     "worst bus. It gives that line the next better cable, and after the best a second circuit, until runpp passes "
-    "every study case. Both use the same prices."
+    "every study case. Both use the same prices, and allow a loading of 100%."
 )
 
 
@@ -112,13 +112,14 @@ def by_rule(net: Any, bus: int, p_mw: float) -> float:
 
 def against_rule() -> None:
     rows, costs = [], pd.DataFrame([*REPLACE, PARALLEL])
+    options = {"profiles": "study-cases", "max_loading_percent": 100}  # the urban grid stores 50% for transformers
     for code in GRIDS:
         net = simbench.get_simbench_net(code)
-        capacities = pp_vfb.hosting_capacity(net, profiles="study-cases", **RELAX).table["p_mw"].dropna()
+        capacities = pp_vfb.hosting_capacity(net, **options, **RELAX).table["p_mw"].dropna()
         order = capacities.sort_values(kind="stable").index
         for bus, more_mw in ((order[0], 6.0), (order[len(order) // 2], 3.0)):
             p_mw, started = round(capacities[bus] + more_mw, 1), time.process_time()
-            best = pp_vfb.remedies(net, pp_vfb.Axis.plant(bus), p_mw, costs=costs, profiles="study-cases").table.iloc[0]
+            best = pp_vfb.remedies(net, pp_vfb.Axis.plant(bus), p_mw, costs=costs, **options).table.iloc[0]
             ours, between = best["cost"] if best["fits"] else np.inf, time.process_time()
             theirs = by_rule(net, bus, p_mw)
             row = {"Grid": code, "Bus": bus, "MW": p_mw, "Our cost": ours, "The rule's": theirs}

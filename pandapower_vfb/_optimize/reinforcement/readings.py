@@ -128,7 +128,7 @@ class Reading:
         for limit, margins, slopes in zip(self.case.limits, self.margins, self._slopes, strict=False):
             rows, count = np.flatnonzero(slopes < 0), counts.get(limit.name, 1)
             rows = rows[np.argsort(margins[rows] / -slopes[rows])][: 6 * count]
-            labels += list(dict.fromkeys(map(limit.label, rows)))[:count]
+            labels += list(dict.fromkeys(map(limit.label, rows.tolist())))[:count]
         return labels
 
     def constraints(

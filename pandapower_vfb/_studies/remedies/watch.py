@@ -93,7 +93,7 @@ class Watch:
         self, study: Study, state: Contingency | None, situations: Sequence[Situation], p_mw: float
     ) -> list[tuple[Situation, Reading]]:
         """A switching plan that holds; or else the one that is to be made good; or else the one that lacks least."""
-        states = [state]
+        states: Sequence[Contingency | None] = [state]
         if state is not None and any(state.plan):
             met = [own.plan for one in situations if (own := one.scenario.find(Contingency))]
             plans = dict.fromkeys(plan for plan in (self.favoured, *met[::-1], *state.plans) if plan in state.plans)
@@ -127,8 +127,8 @@ def _state_in(study: Study, situation: Situation) -> Contingency | None:
 def _scenarios(study: Study, state: Contingency | None, situation: Situation) -> Iterator[Scenario]:
     """A situation's scenarios in a study that may have more or fewer regulators than the one that found it."""
     box, step = study.box, [] if study.steps is None else [study.steps[situation.position]]
-    holds_taps = study.holds_taps and situation.scenario.find(TapsHeld)
-    scenario = Scenario([*[state] * (state is not None), *[TapsHeld()] * bool(holds_taps)])
+    holds_taps = study.holds_taps and situation.scenario.find(TapsHeld) is not None
+    scenario = Scenario([*([state] if state else []), *[TapsHeld()] * holds_taps])
     member = box.member_of(situation.scenario)
     members = [member] if member is not None and len(member) == len(box) else box.extremes
     return (
