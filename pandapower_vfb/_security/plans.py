@@ -16,9 +16,11 @@ from pandapower_vfb._adapter.nminus1_cases import OutageLabel, Plan
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._errors import NoFeasibleRegion, TraceFailed
+from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.rays import shorten_by_all
 from pandapower_vfb._security.reach import SOONER, Reach
+from pandapower_vfb._security.screen import varied
 from pandapower_vfb._security.starts import Ways
 from pandapower_vfb._security.step_flows import StepFlows, positions_of
 
@@ -26,6 +28,8 @@ Answer = TypeVar("Answer")
 Shorten = Callable[[Scenario, np.ndarray, Reach, Findings], None]
 """Takes a scenario, some rows of a reach, a copy of these rows to shorten, and the findings to add to."""
 SHORTEST = 1e-9
+COMPARED_STEPS = 256
+AS_MILD = 0.05  # of the least sum of the plans' broken margins
 _TO_BLAME = ("binding", "leaves no region", "may leave no region")
 
 
@@ -58,6 +62,24 @@ def with_choices(study: Study) -> tuple[list[Contingency], list[Contingency]]:
     return list(leaders.values()), [outage for outage in outages if outage not in chosen]
 
 
+def mildest_plans(study: Study, outage: Contingency) -> list[int]:
+    """The numbers of the plans that an outage may take. With ``"relax"``, those that break the limits about least.
+
+    A plan that overloads a line would otherwise gain room from its relaxed limit, and could win over a sound one.
+    """
+    if study.options.existing_violations != "relax" or not outage.has_choice:
+        return list(range(len(outage.plans)))
+    positions, excesses, near = positions_of(study), [], None
+    positions = positions if study.steps is None else varied(study.steps.factors, COMPARED_STEPS)
+    with np.errstate(all="ignore"):
+        for plan in outage.plans:
+            flows = StepFlows(study, study.box.left_open(study.scenarios_in(outage.after(plan))[0]), positions, near)
+            excesses.append(-sum(block.given_margins.clip(max=0).sum() for block in flows.blocks(positions)))
+            near = flows.batch.anchor or near
+    found = np.where(np.isnan(excesses), np.inf, excesses)
+    return np.flatnonzero(found <= (1 + AS_MILD) * found.min() + VIOLATED).tolist()
+
+
 class _Search:
     """The best of one outage's plans that have been tried so far, for each ray."""
 
@@ -66,6 +88,7 @@ class _Search:
         self.best, self.numbers = reach[np.arange(len(reach))], np.full(len(reach), -1)
         self.best.distances[:] = -1.0
         self.findings: dict[int, Findings] = {}
+        self._allowed = mildest_plans(study, outage)
 
     def try_plans(self, transfers: bool, lengths: np.ndarray, served: dict[Plan, int]) -> None:
         """Try the plans that only close, or the ``transfers``, until each ray has one that leaves it its length.
@@ -73,7 +96,7 @@ class _Search:
         ``served`` says when each plan was last chosen. The latest are tried first.
         """
         plans, rows = self.outage.plans, np.flatnonzero(self.best.distances < lengths)
-        numbers = (number for number, plan in enumerate(plans) if bool(plan.opened) == transfers)
+        numbers = (number for number in self._allowed if bool(plans[number].opened) == transfers)
         for number in sorted(numbers, key=lambda number: -served.get(plans[number], 0)):
             if not len(rows):
                 break
@@ -86,7 +109,7 @@ class _Search:
                 self.best.put(rows[better], found[better])
                 self.numbers[rows[better]], self.findings[number] = number, findings
             rows = rows[~is_whole]
-        self.findings = {number: self.findings[number] for number in np.unique(self.numbers).tolist()}
+        self.findings = {number: self.findings[number] for number in np.unique(self.numbers).tolist() if number >= 0}
         served |= dict.fromkeys((plans[number] for number in self.findings), max(served.values(), default=0) + 1)
 
 
@@ -158,6 +181,9 @@ def with_best_plans(
     An outage keeps its first plan unless it binds. It then gets the plan with the answer of the largest ``size``, in
     the intact grid, that outage, and the other binding outages whose plans are settled.
     """
+    if study.options.existing_violations == "relax" and any(outage.has_choice for outage in study.outages or ()):
+        mildest = ((one, [one.plans[number] for number in mildest_plans(study, one)]) for one in study.outages or ())
+        study = study.with_outages([replace(outage, plans=plans) for outage, plans in mildest])
     outages = {outage.label: outage for outage in study.outages or ()}
 
     def decide(outage: Contingency, settled: Sequence[Contingency]) -> bool:

@@ -68,6 +68,22 @@ def test_capacities_on_seeded_rings_equal_brute_force(number):
     assert case.judge(case.run()).places
 
 
+def test_relaxing_lets_no_plan_that_breaks_a_limit_win_over_a_sound_one():
+    net, plant = two_ties(), Axis.plant(2, sign="load")
+    net.line.at[5, "max_i_ka"] = 0.03
+    broken, sound = restored(net)
+    pp.runpp(broken, numba=False)
+    assert broken.res_line.loading_percent[5] > 100
+    options = {"existing_violations": "relax", "relax_by_percent": 1000, **BAND}
+    expected = pp_vfb.boundary_point(sound, plant, **options).value
+    assert pp_vfb.boundary_point(broken, plant, **options).value > 1.05 * expected
+    options["nminus1_cases"] = HEAD
+    region = pp_vfb.trace_axes(net, plant, Axis.plant(3, sign="load"), **options)
+    assert region.outages["closed_switches"].tolist() == [[1]] and not len(region.relaxed)
+    assert pp_vfb.boundary_point(net, plant, **options).value == pytest.approx(expected)
+    assert capacity(net, [2], **options).table["p_mw"][2] == pytest.approx(expected)
+
+
 def test_each_bus_takes_its_own_best_plan_and_a_file_keeps_it(tmp_path):
     net = two_ties()
     given = copy.deepcopy(net)
