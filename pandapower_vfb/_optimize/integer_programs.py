@@ -10,7 +10,6 @@ from pandapower_vfb._errors import TraceFailed
 MOST_NODES = 1_000  # and no limit on time, so that every machine finds the same
 _SETTINGS: dict[str, bool | float] = {
     "output_flag": False,
-    "mip_rel_gap": 2e-3,
     "mip_abs_gap": 0.0,
     # On knapsacks this small, the rest takes longer than the nodes that it saves. Older releases lack some switches.
     "mip_pscost_minreliable": 0,
@@ -21,17 +20,24 @@ _ROW_WISE, _MINIMIZE = 2, 1
 
 
 def cheapest_choice(
-    costs: np.ndarray, binaries: int, matrix: sparse.csr_array, low: np.ndarray, high: np.ndarray, below: float
+    costs: np.ndarray,
+    binaries: int,
+    matrix: sparse.csr_array,
+    low: np.ndarray,
+    high: np.ndarray,
+    below: float,
+    gap: float,
 ) -> np.ndarray | None:
     """The x between 0 and 1 with low <= matrix @ x <= high and the least cost, whose first entries are whole.
 
-    None if no such x was found that costs less than ``below``.
+    None if no such x was found that costs less than ``below``. The cost may exceed the least by the share ``gap``.
     """
     import highspy
 
     highs, scale = highspy.Highs(), costs.max() or 1.0
     for name, value in _SETTINGS.items():
         highs.setOptionValue(name, value)
+    highs.setOptionValue("mip_rel_gap", gap)
     highs.setOptionValue("objective_bound", below / scale)
     highs.setOptionValue("mip_max_nodes", MOST_NODES if np.isfinite(below) else 3 * MOST_NODES)
     sizes, box = (len(costs), len(low), matrix.nnz), (np.zeros(len(costs)), np.ones(len(costs)))

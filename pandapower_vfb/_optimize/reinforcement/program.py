@@ -14,6 +14,7 @@ from pandapower_vfb._optimize.reinforcement.readings import Constraint
 
 SLIGHT = 0.02  # of the largest gain for a limit, and of the gain for the money that it comes with
 FEWEST_BRANCHES = 12  # so many are on offer, however slight their effect
+CLOSE, ROUGH = 2e-3, 0.5  # by how much of its cost a proposal may miss the least
 NEGLIGIBLE = 1e-5  # of a constraint's largest entry
 FAR = 0.3  # the doubt about constraints that come from earlier plans
 
@@ -38,7 +39,7 @@ class Program(NamedTuple):
     prices: Mapping[int, float]
     """By step, the cost of each MW of rating that is curtailed."""
 
-    def cheapest(self, doubt: float, below: float) -> Proposal | None:
+    def cheapest(self, doubt: float, below: float, is_hasty: bool = False) -> Proposal | None:
         """A plan not tried yet that costs less than ``below``, if each gain is so much better than predicted."""
         offer, choices, steps = self.offer, self._useful(), list(self.prices)
         costs = np.concatenate([offer.costs[choices], [self.prices[step] * self.p_mw for step in steps]])
@@ -57,7 +58,7 @@ class Program(NamedTuple):
         low = np.concatenate([needs, np.ones(len(branches)), np.full(len(tried), -np.inf)])
         high = np.repeat([np.inf, 1.0, len(branches) - 1.0], [len(needs), len(branches), len(tried)])
         matrix = sparse.csr_array(np.vstack([gains, one_each, repeats]))
-        if (x := cheapest_choice(costs, len(choices), matrix, low, high, below)) is None:
+        if (x := cheapest_choice(costs, len(choices), matrix, low, high, below, ROUGH if is_hasty else CLOSE)) is None:
             return None
         taken, picked = offer.firsts.copy(), choices[x[: len(choices)] > 0.5]
         taken[offer.owners[picked]] = picked

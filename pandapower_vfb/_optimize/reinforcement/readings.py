@@ -305,5 +305,6 @@ def _widened(limit: Threshold, at_most: Mapping[Label, float]) -> Threshold:
     thresholds = limit.thresholds.copy()
     for (name, element, index), threshold in at_most.items():
         if name == limit.name:
-            thresholds[(limit.indices == index) & (limit.elements == element)] = threshold
+            rows = np.flatnonzero(limit.indices == index)
+            thresholds[rows[limit.elements[rows] == element]] = threshold
     return replace(limit, thresholds=thresholds)

@@ -153,7 +153,7 @@ class Search:
                 self._improve(setting)
             return None
         program = self._program(setting, glance, [], [])
-        proposal = program.cheapest(FAR, self._to_beat - cost_of(setting))
+        proposal = program.cheapest(FAR, self._to_beat - cost_of(setting), self.is_hasty)
         least = min(glance.cost, np.inf if proposal is None else cost_of(setting) + proposal.cost)
         return least if least < self._to_beat else None
 
@@ -184,7 +184,7 @@ class Search:
             doubts = [doubt for doubt, count in misses.items() if count < MISSES[doubt]]
             if misses[0.0] >= MISSES[0.0] and cautions and leader.cost == np.inf:
                 doubts.insert(0, cautions.pop(0))
-            proposals = ((doubt, program.cheapest(doubt, below)) for doubt in doubts)
+            proposals = ((doubt, program.cheapest(doubt, below, self.is_hasty)) for doubt in doubts)
             doubt, proposal = next((pair for pair in proposals if pair[1] is not None), (0.0, None))
             if proposal is None:
                 break
