@@ -142,9 +142,7 @@ class Faults:
         """What the net's converters feed: k times their rating."""
 
     def converters_ka(self, feeds_mva: np.ndarray) -> np.ndarray:
-        """The phasor in kA that converters add to a fault at each bus, for each row of the MVA that
-        they feed by bus.
-        """
+        """The phasor in kA that converters add to a fault at each bus, for each row of their MVA by bus."""
         is_live = self._nodes >= 0
         feeds = np.zeros((len(self._ka_per_mva), len(feeds_mva)))
         np.add.at(feeds, self._nodes[is_live], feeds_mva.T[is_live])

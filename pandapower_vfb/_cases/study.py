@@ -92,9 +92,7 @@ class Study:
     def of(
         cls, net: Any, axes: dict[str, Axis], options: Options, dead_bands: str = "searched", plants: Sequence[Any] = ()
     ) -> Study:
-        """Convert a net. ``axes`` are by the name of their argument; ``plants`` are those that the caller connects
-        later.
-        """
+        """Convert a net. ``axes`` are by their argument's name. ``plants`` are connected later by the caller."""
         if not isinstance(net, pandapowerNet):
             raise InvalidArgument(f"net must be a pandapower net, not {type(net).__name__}")
         if len(net.get("bus", ())) > MOST_BUSES:

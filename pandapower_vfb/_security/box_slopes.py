@@ -40,18 +40,18 @@ _TURNS = np.exp(-1j * np.pi * np.arange(8) / 8).astype(np.complex64)
 _Near = tuple[Solutions, np.ndarray]
 """Solutions, and a row of them from which to solve each entry."""
 Keep = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-"""It is told points, members and their least margins, and says whether each of the points has a breaking member now."""
+"""Takes points, members and their least margins, and says whether each point now has a member that breaks a limit."""
 
 
 class _Hidden(NamedTuple):
-    """For each margin, from one power flow for each side."""
+    """How much the extreme members can hide of each margin, from one power flow for each side."""
 
     by_extremes: np.ndarray
     """The most by which any member is worse than the worst extreme."""
     total: np.ndarray
     """What all sides together can move it."""
     swing: float
-    """The same for the magnitude of a voltage, at the node where that is most."""
+    """What all sides together can move a voltage magnitude, at the node where that is most."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class _Solved:
     points: np.ndarray
     members: np.ndarray
     bases: StepBlock
-    """Without the point's move."""
+    """The solutions of the members without the point's move."""
     base_rows: np.ndarray
     solutions: Solutions
     measured: np.ndarray
@@ -77,7 +77,7 @@ class _Solved:
 
 
 class SlopeSearch:
-    """For a block whose scenario leaves the member open.
+    """The search by slopes, in a block whose scenario leaves the member open.
 
     ``limits_of(rows, other)`` gives the limits of another block, which has a member for each of these rows of ours.
     """
@@ -208,7 +208,7 @@ class SlopeSearch:
 
     @cached_property
     def _hidden(self) -> _Hidden:
-        """At one step of the block, with each side as large as it is at any."""
+        """What the extremes can hide, measured at one step of the block with each side as large as it is at any."""
         block, outputs, table = self.block, self.box.outputs(self.block.positions), self.table
         sizes = np.concatenate([outputs.max(axis=0).clip(min=0), outputs.min(axis=0).clip(max=0)])
         sides = np.flatnonzero(sizes)
@@ -259,7 +259,9 @@ def _hidden_by_extremes(ups: np.ndarray, downs: np.ndarray) -> np.ndarray:
     """How much further any member goes than the extremes, from how far each group can move a quantity up and down."""
 
     def beyond(own: np.ndarray, against: np.ndarray) -> np.ndarray:
-        """The extremes have all of the generation, all of the load, or neither."""
+        """How far a member can go beyond the extremes, which have all of the generation, all of the
+        load, or neither.
+        """
         return np.minimum.reduce([against[1] + own[2], against[2] + own[1], own[1] + own[2]])
 
     return np.minimum(ups[0], downs[0]) + np.maximum(beyond(ups, downs), beyond(downs, ups))
