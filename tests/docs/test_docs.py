@@ -25,7 +25,9 @@ def run_examples(page, names=()):
     return names
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/controllers.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{name}.md" for name in ("guide", "controllers", "options", "networks", "format"))]
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
