@@ -42,7 +42,7 @@ from pandapower_vfb._studies.series import boundary_series
 from pandapower_vfb._studies.stochastic import stochastic_hosting
 from pandapower_vfb._studies.tracing import trace, trace_axes
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "PAPER_MODEL",
     "Axis",

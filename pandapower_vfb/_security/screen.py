@@ -249,7 +249,7 @@ def _usage(
                     enclosure = AxesEnclosure(block.flows, len(positions))
                 block = block.only(~enclosure.is_clear(block, np.concatenate([tour.places for tour in tours])))
             if tours is not None and len(block.positions):
-                block = block.only(~np.array([block.is_clear(tour) for tour in tours]).all(axis=0))
+                block = block.only(np.asarray(~np.all([block.is_clear(tour) for tour in tours], axis=0)))
             if len(block.positions):
                 room = np.fmax(block.margins, LEAST_ROOM)
                 used = [1 - ((block.margins_at(place) + ROUNDING) / room).min(axis=1) for place in places]
@@ -272,7 +272,7 @@ def _search(
             continue
         if corners is not None:
             is_clear = BoxSearch(block, members).is_clear(Points.at(block, corners))
-            block = block.only(~is_clear.reshape(len(corners), -1).all(axis=0))
+            block = block.only(np.asarray(~is_clear.reshape(len(corners), -1).all(axis=0)))
         if len(block.positions):
             near.append(block.positions)
             worst = BoxSearch(block, members).worst(Points.at(block, places))
