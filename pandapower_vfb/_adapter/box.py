@@ -72,16 +72,16 @@ class Box:
 
     def scenario(self, scenario: Scenario, member: np.ndarray) -> Scenario:
         """A scenario without a time step, with one member's band settings and sizes of the queue added."""
-        rests, shares = member[: self.bands], member[self.bands :]
-        setting = [BandSetting(tuple(rests.tolist()))] if self.bands else []
+        band_shares, shares = member[: self.bands], member[self.bands :]
+        setting = [BandSetting(tuple(band_shares.tolist()))] if self.bands else []
         return Scenario([*self.left_open(scenario), *setting, *([Built.of(shares)] if shares.any() else [])])
 
     def member_of(self, scenario: Scenario) -> np.ndarray | None:
         setting, built = scenario.find(BandSetting), scenario.find(Built)
         if self.bands and not setting:
             return None
-        rests = setting.shares if setting else ()
-        return np.append(rests, built.shares if built else np.zeros(len(self) - self.bands))
+        band_shares = setting.shares if setting else ()
+        return np.append(band_shares, built.shares if built else np.zeros(len(self) - self.bands))
 
     def left_open(self, scenario: Scenario) -> Scenario:
         return without((BandSetting, Built), scenario)

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.changes import Change
 from pandapower_vfb._adapter.contingencies import Axes, Contingency
 from pandapower_vfb._adapter.controllers.facts import without_facts
 from pandapower_vfb._adapter.convert import convert, with_links
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.nminus1_cases import NAMED, Outage, OutageLabel, Plan
 from pandapower_vfb._adapter.profiles import (
     ADMITTANCES,

@@ -13,12 +13,12 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from scipy import sparse
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Axis, Coordinate, PlantAxis, supplied_node
 from pandapower_vfb._adapter.changes import Change, directions_of_many
 from pandapower_vfb._adapter.controllers.controls import PLANT
 from pandapower_vfb._adapter.controllers.units import with_q_models
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._adapter.plants import Plant
 from pandapower_vfb._adapter.scenarios import Variant

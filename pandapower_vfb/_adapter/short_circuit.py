@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.changes import Change
 from pandapower_vfb._adapter.contingencies import Contingency
@@ -24,6 +23,7 @@ from pandapower_vfb._adapter.faults import (
 )
 from pandapower_vfb._adapter.limits import by_row
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.nminus1_cases import switch_off
 from pandapower_vfb._adapter.plants import NAME, Plant
 from pandapower_vfb._errors import InvalidArgument

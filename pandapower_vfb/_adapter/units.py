@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.capability_curves import read_curve
 from pandapower_vfb._adapter.checks import in_service, refuse
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.model import Model
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._errors import InvalidNetwork
 
 UNIT_TABLES = ("sgen", "gen", "storage", "load")

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.control import reserve_settings
 from pandapower_vfb._adapter.interfaces import INTERFACE
 from pandapower_vfb._adapter.limits import Limits
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.nminus1_cases import NAMED
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._grid.devices.sharing import UpperEnd
@@ -67,8 +67,8 @@ def context_of(
         outages=outages,
         interfaces=study.options.interfaces,
         named_outages=[one.outage for one in study.outages or () if one.label.element == NAMED],
-        omissions=[*study.about.caveats, *omissions, *_not_checked(study, limits)],
-        names=study.about.names_of((element, index) for element, index in elements),
+        omissions=[*study.net_info.caveats, *omissions, *_not_checked(study, limits)],
+        names=study.net_info.names_of((element, index) for element, index in elements),
         profiles=None if study.steps is None else StoredProfiles.of(study.steps.profiles, time_steps),
         broken_steps=broken_steps,
         queue=promises,
@@ -79,8 +79,8 @@ def context_of(
 
 def _snapshot(study: Study) -> Iterator[str]:
     yield "For one snapshot: the net's present values."
-    if study.about.time_steps:
-        yield f"The net also holds {' and '.join(study.about.time_steps)}."
+    if study.net_info.time_steps:
+        yield f"The net also holds {' and '.join(study.net_info.time_steps)}."
 
 
 def _unchecked(limits: Limits) -> pd.DataFrame:
@@ -111,7 +111,7 @@ def _checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
         yield f"loading unchecked at {count}"
     elif not any(limit.name == MaxLoading.name for limit in limits):
         yield "loading not checked: there is no line or transformer"
-    if study.about.has_q_limits:
+    if study.net_info.has_q_limits:
         yield f"generator Q limits {'enforced' if study.model.options['enforce_q_lims'] else 'not enforced'}"
     if count := sum(np.isfinite(pool.p_limits).any(axis=0).sum() for pool in study.model.pools):
         yield f"P limits kept at {counted(int(count), 'generator')} that the axes move"
@@ -139,7 +139,7 @@ def _not_checked(study: Study, limits: Sequence[Threshold]) -> Iterator[str]:
             yield f"net.bus sets no voltage limit for {counted(len(buses), 'bus')}, such as bus {buses[0]}."
     if study.options.kind == "solvability" or study.options.max_loading_percent is None:
         yield caveats.NO_LOADING
-    if not study.model.options["enforce_q_lims"] and study.about.has_q_limits:
+    if not study.model.options["enforce_q_lims"] and study.net_info.has_q_limits:
         yield caveats.NO_Q_LIMITS
     if study.model.controls.bands and study.dead_bands == "middle":
         yield IN_THE_MIDDLE

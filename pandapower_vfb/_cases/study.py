@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from pandapower_vfb._adapter.about import NetInfo
 from pandapower_vfb._adapter.axis import Axis, Coordinate
 from pandapower_vfb._adapter.box import Box
 from pandapower_vfb._adapter.changes import Change, direction_of
@@ -29,6 +28,7 @@ from pandapower_vfb._adapter.limits import Limits, read_limits
 from pandapower_vfb._adapter.lost_units import check_uncontrolled
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.monitoring import only_monitored
+from pandapower_vfb._adapter.net_info import NetInfo
 from pandapower_vfb._adapter.nminus1_cases import OutageLabel
 from pandapower_vfb._adapter.pools import with_pools
 from pandapower_vfb._adapter.profiles import FLAGS, Profiles, read_profiles
@@ -71,7 +71,7 @@ class Study:
     options: Options
     settings: Sequence[Setting]
     name: str
-    about: NetInfo
+    net_info: NetInfo
     work: Work
     outages: Sequence[Contingency] | None = None
     """The outages, each in its state before switching and with its plans."""
@@ -135,12 +135,12 @@ class Study:
                 )
             if dead_bands != "unlisted":  # rays take these limits as their lengths
                 short_circuits, model, coordinates = short_circuits.with_axes(model, coordinates)
-        about, steps = NetInfo.of(net, model, profiles), None
+        net_info, steps = NetInfo.of(net, model, profiles), None
         if profiles is not None:
             configurations.check(model, profiles, outages or ())
             ratings = StepRatings.of(net, profiles, options.max_loading_percent)
             steps = Steps.of(net, model, profiles, coordinates, configurations, ratings)
-            about = replace(about, caveats=(*about.caveats, *configurations.caveats(model)))
+            net_info = replace(net_info, caveats=(*net_info.caveats, *configurations.caveats(model)))
             coordinates = tuple(on_steps(coordinate, steps.labels) for coordinate in coordinates)
         elif any(coordinate.plant and coordinate.plant.profile is not None for coordinate in coordinates):
             raise InvalidArgument("A plant's profile needs the option profiles.")
@@ -166,7 +166,7 @@ class Study:
             raise InvalidArgument("sheets='all' cannot be combined with acting controllers, FACTS or a q_model")
         name = str(net.get("name") or "")
         further: dict[str, Any] = {"dead_bands": dead_bands, "queue": queue, "short_circuits": short_circuits}
-        study = cls(model, coordinates, limits, options, settings, name, about, Work(), outages, steps, **further)
+        study = cls(model, coordinates, limits, options, settings, name, net_info, Work(), outages, steps, **further)
         return with_unsolvable_set_aside(study) if outages and options.existing_violations == "relax" else study
 
     @cached_property
@@ -181,7 +181,7 @@ class Study:
     @property
     def first(self) -> Scenario:
         """The scenario that is traced before all others."""
-        return Scenario(self._rests[0])
+        return Scenario(self._extreme_members[0])
 
     @cached_property
     def scenarios(self) -> Sequence[Scenario]:
@@ -192,10 +192,10 @@ class Study:
     def scenarios_in(self, state: Contingency | None) -> list[Scenario]:
         """The scenarios of one switching state, or of the intact grid for None."""
         taps = [(), (TapsHeld(),)][: 1 + self.holds_taps]
-        return [Scenario(chain([state] if state else [], *parts)) for parts in product(taps, self._rests)]
+        return [Scenario(chain([state] if state else [], *parts)) for parts in product(taps, self._extreme_members)]
 
     @cached_property
-    def _rests(self) -> list[Scenario]:
+    def _extreme_members(self) -> list[Scenario]:
         if self.dead_bands == "unlisted" or not self.box:
             return [Scenario()]
         return [self.box.scenario(Scenario(), member) for member in self.box.extremes]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._plot import interactive
 from pandapower_vfb._plot.canvas import ENTRY_WIDTH, add_legend, axes_for, joined, literal
 from pandapower_vfb._plot.layout import Layout

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import pandapower_vfb
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._plot.pictures import data_url
 from pandapower_vfb._plot.report_tables import PageTable, heading_of
 from pandapower_vfb._results import summary, views

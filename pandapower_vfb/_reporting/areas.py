@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.units import check_controlled_units
 from pandapower_vfb._cases.context import context_of
 from pandapower_vfb._cases.study import Study

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.nminus1_cases import NAMED
 from pandapower_vfb._region.region import BY_RAYS_ALONE, CUT_AT_FLOOR, FLOOR, SAMPLED_LAYERS
 from pandapower_vfb._results.labels import causes_of, element_in_words, in_unit_of, limit_in_words

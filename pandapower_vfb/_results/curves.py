@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.numbers import finite_number
 from pandapower_vfb._results.labels import AXIS_ENDS, Cause, causes_of, limit_in_words
 from pandapower_vfb._results.lists import Lists

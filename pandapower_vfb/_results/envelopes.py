@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.plants import Plant
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, causes_of, label_columns

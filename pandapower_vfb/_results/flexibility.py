@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.control import Setting
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.numbers import finite_number
 from pandapower_vfb._adapter.queue import Promise
 from pandapower_vfb._adapter.units import UNIT_TABLES, set_point_cells

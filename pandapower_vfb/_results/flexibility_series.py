@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.profiles import Profiles
 from pandapower_vfb._errors import InvalidArgument, NoFeasibleRegion
 from pandapower_vfb._results.flexibility import ONE_STEP, FlexibilityArea

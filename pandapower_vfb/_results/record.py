@@ -14,7 +14,6 @@ import pandas as pd
 
 from pandapower_vfb._adapter import changes
 from pandapower_vfb._adapter import queue as promised
-from pandapower_vfb._adapter.about import Names
 from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.control import Setting, apply_settings
 from pandapower_vfb._adapter.controllers.controls import PLANT
@@ -22,6 +21,7 @@ from pandapower_vfb._adapter.controllers.writing import hold_switched, idle_unsu
 from pandapower_vfb._adapter.convert import convert
 from pandapower_vfb._adapter.interfaces import Interface, mark_interfaces
 from pandapower_vfb._adapter.model import state_index
+from pandapower_vfb._adapter.net_info import Names
 from pandapower_vfb._adapter.nminus1_cases import (
     NAMED,
     OUTAGE_TABLES,

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.measures import KINDS, Measure, rebuilt
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.numbers import finite_number
 from pandapower_vfb._adapter.plants import NAME
 from pandapower_vfb._adapter.profiles import Profiles

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from pandapower_vfb._adapter.about import Names
+from pandapower_vfb._adapter.net_info import Names
 from pandapower_vfb._errors import InvalidArgument, VfbError
 from pandapower_vfb._results.labels import unit_of
 

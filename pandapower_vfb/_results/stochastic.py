@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._results.labels import Cause, causes_of, limit_in_words

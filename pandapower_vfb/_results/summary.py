@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.axis import Coordinate
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._results.labels import checked_in_words, kind_of_step
 from pandapower_vfb._results.outline import Outline
 from pandapower_vfb._results.record import Context, Record

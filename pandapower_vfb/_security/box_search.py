@@ -58,10 +58,10 @@ class Worst(NamedTuple):
 
 
 def needs_search(block: StepBlock) -> bool:
-    return bool(block.flows.study.queue) or _has_inner_rests(block)
+    return bool(block.flows.study.queue) or _bands_need_search(block)
 
 
-def _has_inner_rests(block: StepBlock) -> bool:
+def _bands_need_search(block: StepBlock) -> bool:
     """Whether the bands need a search.
 
     A lone regulator has no corners but the extremes, and no kink between them unless another device switches.
@@ -153,7 +153,7 @@ class _Trials:
 
     def chunks(self) -> Iterator[np.ndarray]:
         count, size = (
-            len(self.points.owners) * _has_inner_rests(self.search.block),
+            len(self.points.owners) * _bands_need_search(self.search.block),
             max(self._size // (1 + self.sides), 1),
         )
         return (np.arange(first, min(first + size, count)) for first in range(0, count, size))

@@ -7,7 +7,7 @@ import copy
 import numpy as np
 import pandas as pd
 
-from pandapower_vfb._adapter.about import counted
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._kernel.margins import VIOLATED
 from pandapower_vfb._results.labels import causes_of, describe

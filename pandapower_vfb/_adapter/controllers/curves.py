@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from pandapower.control import Characteristic, SplineCharacteristic
 
-from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Source
+from pandapower_vfb._adapter.controllers.builder import ControlBuilder, Source
 from pandapower_vfb._adapter.controllers.kinds import behaves_as
 from pandapower_vfb._adapter.controllers.q_models import NotModelled, points_of
 from pandapower_vfb._grid.devices.pieces import Polylines, Splines
@@ -30,8 +30,8 @@ class Curve(NamedTuple):
         return bool(self.factors)
 
 
-def read_curve(draft: ControlBuilder, source: Source) -> Curve:
-    index, table = source.controller.characteristic_index, draft.net.get("characteristic")
+def read_curve(builder: ControlBuilder, source: Source) -> Curve:
+    index, table = source.controller.characteristic_index, builder.net.get("characteristic")
     if table is None or index not in table.index:
         source.refuse(f"net.characteristic has no row {index}")
     curve = table["object"].at[index]

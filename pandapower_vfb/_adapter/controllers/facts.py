@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.checks import in_service
+from pandapower_vfb._adapter.controllers.builder import ControlBuilder, Source
 from pandapower_vfb._adapter.controllers.controls import ANGLE, Readout, Thyristors
-from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Source
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._grid.devices.compensators import SeriesCompensators, Statcoms
 from pandapower_vfb._grid.devices.pieces import Polylines
@@ -52,11 +52,11 @@ def _thyristors(net: Any, source: Source, row: pd.Series) -> Thyristors:
     return Thyristors(*(_number(source, row, name, may_be_zero=False) / ohms for name in ("x_l_ohm", "x_cvar_ohm")))
 
 
-def _stops(draft: ControlBuilder, source: Source, row: pd.Series) -> list[float]:
+def _stops(builder: ControlBuilder, source: Source, row: pd.Series) -> list[float]:
     """The least and the greatest susceptance."""
-    if not draft.model.options["enforce_q_lims"]:
+    if not builder.model.options["enforce_q_lims"]:
         return [-math.inf, math.inf]
-    thyristors, angles = _thyristors(draft.net, source, row), ("max_angle_degree", "min_angle_degree")
+    thyristors, angles = _thyristors(builder.net, source, row), ("max_angle_degree", "min_angle_degree")
     stops = [thyristors.susceptance(_number(source, row, name)) for name in angles]
     if not stops[0] < stops[1]:
         source.refuse("min_angle_degree must be below max_angle_degree, and x_l_ohm positive")
@@ -82,87 +82,93 @@ def without_facts(net: Any) -> Any:
     return plain
 
 
-def read_facts(draft: ControlBuilder) -> None:
-    _read_svcs(draft)
-    _read_sscs(draft)
-    _read_tcscs(draft)
+def read_facts(builder: ControlBuilder) -> None:
+    _read_svcs(builder)
+    _read_sscs(builder)
+    _read_tcscs(builder)
 
 
 def _with_grid(model: Model, **changes: Any) -> Model:
     return replace(model, grid=replace(model.grid, **changes))
 
 
-def _read_svcs(draft: ControlBuilder) -> None:
-    for source, row in _rows(draft.net, "svc"):
-        thyristors, node, grid = _thyristors(draft.net, source, row), draft.node(source, row["bus"]), draft.model.grid
+def _read_svcs(builder: ControlBuilder) -> None:
+    for source, row in _rows(builder.net, "svc"):
+        thyristors, node, grid = (
+            _thyristors(builder.net, source, row),
+            builder.node(source, row["bus"]),
+            builder.model.grid,
+        )
         if node < 0:
             continue
         start = thyristors.susceptance(_number(source, row, ANGLE))
         shunts = SparseRows(grid.shunts.columns, grid.shunts.values - 1j * start * (np.arange(grid.size) == node))
-        draft.model = _with_grid(draft.model, shunts=shunts)
+        builder.model = _with_grid(builder.model, shunts=shunts)
         if row["controllable"]:
             set_point = _number(source, row, "set_vm_pu", may_be_zero=False)
-            draft.add_regulator("svc", source.row)
-            draft.hold_voltage([source], node, set_point, set_point)
-            actuator = draft.add_actuator(
+            builder.add_regulator("svc", source.row)
+            builder.hold_voltage([source], node, set_point, set_point)
+            actuator = builder.add_actuator(
                 ("svc", source.row, ANGLE),
                 node,
                 start=start,
                 rate=-1 / own_impedances(grid, np.array([node]))[0],
-                stops=_stops(draft, source, row),
+                stops=_stops(builder, source, row),
                 factor=(1 - start, 1.0, 1),
                 thyristors=thyristors,
             )
-            draft.add_shunt_term(actuator, node, 1j)
+            builder.add_shunt_term(actuator, node, 1j)
 
 
-def _read_sscs(draft: ControlBuilder) -> None:
+def _read_sscs(builder: ControlBuilder) -> None:
     units: list = []
-    for source, row in _rows(draft.net, "ssc"):
+    for source, row in _rows(builder.net, "ssc"):
         ohms, node, holds = (
-            _base_ohm(draft.net, source, row["bus"]),
-            draft.node(source, row["bus"]),
+            _base_ohm(builder.net, source, row["bus"]),
+            builder.node(source, row["bus"]),
             row["controllable"],
         )
         if node < 0:
             continue
         if holds:
-            draft.claim_voltage(source, node)
+            builder.claim_voltage(source, node)
         r, x = _number(source, row, "r_ohm") / ohms, _number(source, row, "x_ohm", may_be_zero=False) / ohms
-        draft.readouts.append(Readout(("ssc", source.row, "q_mvar"), "ssc", len(units), draft.model.sn_mva))
+        builder.readouts.append(Readout(("ssc", source.row, "q_mvar"), "ssc", len(units), builder.model.sn_mva))
         set_point = _number(source, row, "set_vm_pu" if holds else "vm_internal_pu", may_be_zero=False)
         units.append((source.row, node, r, 0.0 if holds else x, set_point))
     if units:
         indices, nodes, *values = map(np.array, zip(*units, strict=True))
-        weights = own_impedances(draft.model.grid, nodes)
-        draft.devices.append(Statcoms(np.full(len(nodes), "ssc", object), indices, nodes, *values, weights))  # type: ignore[arg-type, call-arg]
+        weights = own_impedances(builder.model.grid, nodes)
+        builder.devices.append(Statcoms(np.full(len(nodes), "ssc", object), indices, nodes, *values, weights))  # type: ignore[arg-type, call-arg]
 
 
-def _read_tcscs(draft: ControlBuilder) -> None:
+def _read_tcscs(builder: ControlBuilder) -> None:
     units: list
-    units, curves, grid = [], [], draft.model.grid
-    for number, (source, row) in enumerate(_rows(draft.net, "tcsc")):
-        branch = int(draft.model.branches["impedance"][1][0, len(draft.net.impedance) + number])
+    units, curves, grid = [], [], builder.model.grid
+    for number, (source, row) in enumerate(_rows(builder.net, "tcsc")):
+        branch = int(builder.model.branches["impedance"][1][0, len(builder.net.impedance) + number])
         if branch < 0 or not row["controllable"]:
             continue
-        thyristors = _thyristors(draft.net, source, row)
-        set_point = _number(source, row, "set_p_to_mw", may_be_zero=False) / draft.model.sn_mva
+        thyristors = _thyristors(builder.net, source, row)
+        set_point = _number(source, row, "set_p_to_mw", may_be_zero=False) / builder.model.sn_mva
         if grid.switched_off(np.array([branch])).with_supply_traced().is_dead.any():
             source.refuse("it is the only way to a part of the grid, so it cannot control its flow")
         angle, outside = across(grid, branch)
         wanted, given = -angle / set_point - outside, 1 / thyristors.susceptance(_number(source, row, ANGLE))
-        low, high = _reactances(_stops(draft, source, row), wanted, given)
+        low, high = _reactances(_stops(builder, source, row), wanted, given)
         nearest, room = min(low, high, key=abs), 0.01 * min(abs(low), abs(high), high - low, 1.0)
         total = outside + (nearest if abs(nearest) < FAR else abs(wanted))
         curves.append(([low, high], [low, high]))
-        draft.readouts.append(Readout(("tcsc", source.row, ANGLE), "tcsc", len(units), thyristors=thyristors))
+        builder.readouts.append(Readout(("tcsc", source.row, ANGLE), "tcsc", len(units), thyristors=thyristors))
         units.append((source.row, branch, set_point, min(max(wanted, low + room), high - room), -total / set_point))
     if units:
         indices, branches, set_points, starts, gains = map(np.array, zip(*units, strict=True))
         labels = np.full(len(indices), "tcsc", object), indices
         reactances = Polylines.through(curves)
-        draft.devices.append(SeriesCompensators(*labels, grid.ends[:, branches], set_points, reactances, starts, gains))
-        draft.model = _with_grid(draft.model, currents=grid.switched_off(branches).currents)
+        builder.devices.append(
+            SeriesCompensators(*labels, grid.ends[:, branches], set_points, reactances, starts, gains)
+        )
+        builder.model = _with_grid(builder.model, currents=grid.switched_off(branches).currents)
 
 
 def _reactances(stops: list[float], wanted: float, given: float) -> tuple[float, float]:

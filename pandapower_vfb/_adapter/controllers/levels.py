@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Lag, Mover
+from pandapower_vfb._adapter.controllers.builder import ControlBuilder, Lag, Mover
 from pandapower_vfb._grid.devices.tabled import pi_model
 from pandapower_vfb._grid.estimates import vm_responses
 from pandapower_vfb._grid.model import Grid
@@ -20,14 +20,14 @@ THROUGH_LOSSES = 0.3
 """Active power changes a branch's reactive losses, and so acts through at least this share of its impedance."""
 
 
-def lags_of(draft: ControlBuilder, levels: Sequence[float]) -> dict[float, Lag]:
+def lags_of(builder: ControlBuilder, levels: Sequence[float]) -> dict[float, Lag]:
     """The `Lag` of each of these levels that is followed by a controller which does not act in it too."""
     lags = {}
     for level in levels:
-        later = [mover for mover in draft.movers if max(mover.source.levels) > level]
+        later = [mover for mover in builder.movers if max(mover.source.levels) > level]
         if unanswered := [mover.source for mover in later if level not in mover.source.levels]:
-            exposed, resistive = _make_up(draft.model.grid, draft.model.wiring is None)
-            moves = np.max([_moves(grid, later, exposed, resistive) for grid in draft.grids()], axis=0)
+            exposed, resistive = _make_up(builder.model.grid, builder.model.wiring is None)
+            moves = np.max([_moves(grid, later, exposed, resistive) for grid in builder.grids()], axis=0)
             lags[level] = Lag(moves, unanswered[0], any(mover.is_active for mover in later))
     return lags
 

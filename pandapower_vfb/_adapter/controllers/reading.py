@@ -15,8 +15,8 @@ from pandapower_vfb._adapter.axis import Coordinate
 from pandapower_vfb._adapter.changes import Change
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.contingencies import Contingency
+from pandapower_vfb._adapter.controllers.builder import ControlBuilder, Lag, Source
 from pandapower_vfb._adapter.controllers.controls import PLANT, SET_POINT
-from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Lag, Source
 from pandapower_vfb._adapter.controllers.facts import FACTS, has_facts, read_facts
 from pandapower_vfb._adapter.controllers.kinds import behaves_as
 from pandapower_vfb._adapter.controllers.levels import lags_of
@@ -76,22 +76,22 @@ def with_controllers(
         return np.isin(rows, [row for change in changes if change.table == table for row in change.rows.tolist()])
 
     def drafted(lags: dict[float, Lag]) -> ControlBuilder:
-        draft = ControlBuilder(net, model, max(tolerance * LEAST_HEADROOM, 2 * INSET), outages, lags)
-        read_facts(draft)
-        read_taps(draft, sources.get("taps", ()), sources.get("setters", ()))
-        read_shunts(draft, sources.get("shunts", ()))
-        read_stations(draft, sources.get("stations", ()), sources.get("droops", ()))
+        builder = ControlBuilder(net, model, max(tolerance * LEAST_HEADROOM, 2 * INSET), outages, lags)
+        read_facts(builder)
+        read_taps(builder, sources.get("taps", ()), sources.get("setters", ()))
+        read_shunts(builder, sources.get("shunts", ()))
+        read_stations(builder, sources.get("stations", ()), sources.get("droops", ()))
         if "characteristics" in sources:
-            set_by_others = _set_by_inverters(sources, draft)
-            read_characteristics(draft, sources["characteristics"], is_moved, passes_kinks, set_by_others)
-        _check_moved(draft, changes)
-        read_inverters(draft, sources.get("inverters", ()), is_moved, passes_kinks)
-        return draft
+            set_by_others = _set_by_inverters(sources, builder)
+            read_characteristics(builder, sources["characteristics"], is_moved, passes_kinks, set_by_others)
+        _check_moved(builder, changes)
+        read_inverters(builder, sources.get("inverters", ()), is_moved, passes_kinks)
+        return builder
 
     # What later levels can do is known only once all controllers have been read.
-    draft = drafted({})
-    lags = lags_of(draft, sorted({max(source.levels) for own in sources.values() for source in own}))
-    return (drafted(lags) if lags else draft).finished()
+    builder = drafted({})
+    lags = lags_of(builder, sorted({max(source.levels) for own in sources.values() for source in own}))
+    return (drafted(lags) if lags else builder).finished()
 
 
 def with_plants(model: Model, coordinates: Sequence[Coordinate]) -> tuple[Model, tuple[Coordinate, ...]]:
@@ -126,18 +126,18 @@ def _sources(net: Any) -> dict[str, list[Source]]:
     return sources
 
 
-def _set_by_inverters(sources: dict[str, list[Source]], draft: ControlBuilder) -> set[tuple[str, int, str]]:
-    cells = set(draft.overridden)
+def _set_by_inverters(sources: dict[str, list[Source]], builder: ControlBuilder) -> set[tuple[str, int, str]]:
+    cells = set(builder.overridden)
     for controller in (source.controller for source in sources.get("inverters", ())):
         columns = ("q_mvar", "p_mw")[: 1 + np.isfinite(np.array(controller.saturate_sn_mva, float)).any()]
         cells |= {(controller.element, row, column) for row in controller.element_index for column in columns}
     return cells
 
 
-def _check_moved(draft: ControlBuilder, changes: Sequence[Change]) -> None:
+def _check_moved(builder: ControlBuilder, changes: Sequence[Change]) -> None:
     for change in (change for change in changes if change.column == "p_mw"):
         for row in change.rows[change.amounts != 0].tolist():
-            if draft.is_claimed((change.table, row, "p_mw")):
+            if builder.is_claimed((change.table, row, "p_mw")):
                 raise InvalidArgument(
                     f"An axis moves p_mw of {change.table} {row}, which a CharacteristicControl sets. Leave it out."
                 )

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.columns import column
-from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Source, Winding
+from pandapower_vfb._adapter.controllers.builder import ControlBuilder, Source, Winding
 from pandapower_vfb._grid.devices.tabled import pi_model
 
 ID = "id_characteristic_table"
@@ -85,26 +85,26 @@ def follows_splines(net: Any, element: str) -> np.ndarray:
 
 
 def _rows(
-    draft: ControlBuilder, source: Source, element: str, place: int, stops: Sequence[float], names: list[str]
+    builder: ControlBuilder, source: Source, element: str, place: int, stops: Sequence[float], names: list[str]
 ) -> Any:
-    kind, number, label = KINDS[element], draft.column(element, ID)[place], draft.net[element].index[place]
-    table = draft.net[kind.table]
+    kind, number, label = KINDS[element], builder.column(element, ID)[place], builder.net[element].index[place]
+    table = builder.net[kind.table]
     rows = table[table["id_characteristic"] == number].reindex(columns=["step", *names]).astype(float)
     rows = rows[rows["step"].between(*stops)].drop_duplicates("step", keep="last").sort_values("step")
-    wanted = {*np.arange(stops[0], stops[1] + 1), draft.column(element, kind.position)[place]}
+    wanted = {*np.arange(stops[0], stops[1] + 1), builder.column(element, kind.position)[place]}
     if missing := sorted(wanted - set(rows.dropna()["step"])):
         source.refuse(f"net.{kind.table} lacks {' or '.join(names)} for step {missing[0]:g} of {element} {label}")
     return rows.dropna()
 
 
-def shunt_table(draft: ControlBuilder, source: Source, place: int, stops: Sequence[float]) -> Table:
+def shunt_table(builder: ControlBuilder, source: Source, place: int, stops: Sequence[float]) -> Table:
     if np.isinf(stops).any():
         source.refuse("it has check_step_bounds=False, and so would leave the step_dependency_table of its shunt")
     rows, name = (
-        _rows(draft, source, "shunt", place, stops, ["p_mw", "q_mvar"]),
-        f"shunt {draft.net.shunt.index[place]}",
+        _rows(builder, source, "shunt", place, stops, ["p_mw", "q_mvar"]),
+        f"shunt {builder.net.shunt.index[place]}",
     )
-    return Table.of(source, name, rows, "q_mvar", 0.0, draft.column("shunt", "step")[place])
+    return Table.of(source, name, rows, "q_mvar", 0.0, builder.column("shunt", "step")[place])
 
 
 def _short_circuit_columns(element: str) -> list[str]:
@@ -112,34 +112,34 @@ def _short_circuit_columns(element: str) -> list[str]:
 
 
 def tap_table(
-    draft: ControlBuilder, source: Source, element: str, place: int, stops: Sequence[float], step: complex
+    builder: ControlBuilder, source: Source, element: str, place: int, stops: Sequence[float], step: complex
 ) -> Table:
     """The `Table` of a tap. ``step`` is what a step adds to the ratio, if only the impedance follows the tap."""
-    name, names = f"{element} {draft.net[element].index[place]}", _short_circuit_columns(element)
-    if draft.model.wiring is not None:
+    name, names = f"{element} {builder.net[element].index[place]}", _short_circuit_columns(element)
+    if builder.model.wiring is not None:
         source.refuse(f"the impedance of {name} follows its tap, which is not modelled on three phases", "mode='pf'")
     if np.isinf(stops).any():
         source.refuse(f"it has check_tap_bounds=False, and the impedance of {name} is known only between its stops")
-    positions = draft.column(element, "tap_pos")
-    if follows_table(draft.net, element)[place]:
+    positions = builder.column(element, "tap_pos")
+    if follows_table(builder.net, element)[place]:
         rows, ids = (
-            _rows(draft, source, element, place, stops, ["voltage_ratio", "angle_deg", *names]),
-            draft.column(element, ID),
+            _rows(builder, source, element, place, stops, ["voltage_ratio", "angle_deg", *names]),
+            builder.column(element, ID),
         )
-        if np.ptp(positions[follows_table(draft.net, element) & (ids == ids[place])]):
+        if np.ptp(positions[follows_table(builder.net, element) & (ids == ids[place])]):
             source.refuse(
                 f"{name} shares its {ID} with a transformer at another tap_pos, and pandapower gives both the values "
                 f"of one. Each needs its own rows in net.{KINDS[element].table}"
             )
     else:
         steps = np.union1d(np.arange(stops[0], stops[1], 1 / SPLINE_SAMPLES), [stops[1], positions[place]])
-        ratios = 1 + step * (steps - draft.column(element, "tap_neutral")[place])
+        ratios = 1 + step * (steps - builder.column(element, "tap_neutral")[place])
         rows = pd.DataFrame({"step": steps, "voltage_ratio": np.abs(ratios), "angle_deg": np.angle(ratios, deg=True)})
         for own in names:
-            number = draft.column(element, f"{own}_characteristic")[place]
+            number = builder.column(element, f"{own}_characteristic")[place]
             is_fixed = math.isnan(number)
             rows[own] = (
-                draft.column(element, own)[place] if is_fixed else draft.net.characteristic.object[number](steps)
+                builder.column(element, own)[place] if is_fixed else builder.net.characteristic.object[number](steps)
             )
     return Table.of(source, name, rows, "voltage_ratio", 1.0, positions[place])
 
@@ -151,12 +151,12 @@ def _impedances(rows: pd.DataFrame, element: str) -> np.ndarray:
 
 
 def windings_of(
-    draft: ControlBuilder, element: str, place: int, table: Table, tap: tuple[int, int, int]
+    builder: ControlBuilder, element: str, place: int, table: Table, tap: tuple[int, int, int]
 ) -> Iterator[Winding]:
     """The windings of a tabled transformer. ``tap`` holds the branch whose ratio changes, its end, and the exponent."""
-    grid, model, impedances = draft.model.grid, draft.model, _impedances(table.rows, element)
+    grid, model, impedances = builder.model.grid, builder.model, _impedances(table.rows, element)
     if element == "trafo3w":
-        ratings = np.array([draft.column(element, f"sn{side}_mva")[place] for side in SIDES[element]])
+        ratings = np.array([builder.column(element, f"sn{side}_mva")[place] for side in SIDES[element]])
         pairs = impedances / np.minimum(ratings, np.roll(ratings, -1))[:, None]
         impedances = pairs + np.roll(pairs, 1, axis=0) - np.roll(pairs, -1, axis=0)  # of the star, up to a factor
     angles, ratio = np.radians(table.rows["angle_deg"].to_numpy()), 1 + table.mean_step * table.start
@@ -170,7 +170,7 @@ def windings_of(
         z = z * (1 + more * z) / (1 + more / series)
         exponents = [tap[2] * ((branch, side) == tap[:2]) for side in (0, 1)]
         curves = map(table.curve, (angles - table.at_start(angles), z.real, z.imag))
-        label = int(draft.net[element].index[place])
+        label = int(builder.net[element].index[place])
         yield Winding(element, label, branch, 1 / ratio, table.mean_step / ratio, exponents, *curves)
 
 

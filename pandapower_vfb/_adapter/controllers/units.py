@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._adapter.controllers.builder import ControlBuilder, Mover, Source
 from pandapower_vfb._adapter.controllers.controls import PLANT, Band, Copies, Readout
 from pandapower_vfb._adapter.controllers.curves import Curve, joined, read_curve
-from pandapower_vfb._adapter.controllers.draft import ControlBuilder, Mover, Source
 from pandapower_vfb._adapter.controllers.q_models import NotModelled, Points, QCurve, edges_of
 from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._grid.devices.inverters import Characteristics, ControlledUnits, Inverters, Units
@@ -37,55 +37,57 @@ class _Unit(NamedTuple):
     saturation: float
 
 
-def q_range(draft: ControlBuilder, sources: Sequence[Source], table: str, places: np.ndarray) -> np.ndarray:
+def q_range(builder: ControlBuilder, sources: Sequence[Source], table: str, places: np.ndarray) -> np.ndarray:
     """The Mvar to which ``runpp`` cuts each unit's q_mvar, as (2, units)."""
-    if table != "sgen" or not draft.model.options["enforce_q_lims"]:
-        return _range(draft, "q_mvar", places, is_enforced=False)
-    if (has_curve := draft.column(table, "reactive_capability_curve")[places] == 1).any():
+    if table != "sgen" or not builder.model.options["enforce_q_lims"]:
+        return _range(builder, "q_mvar", places, is_enforced=False)
+    if (has_curve := builder.column(table, "reactive_capability_curve")[places] == 1).any():
         sources[has_curve.argmax()].refuse("its sgen is held to a capability curve", "enforce_q_lims=False")
-    return _range(draft, "q_mvar", places)
+    return _range(builder, "q_mvar", places)
 
 
-def _p_range(draft: ControlBuilder, table: str, places: np.ndarray) -> np.ndarray:
-    return _range(draft, "p_mw", places, table == "sgen" and draft.model.options["enforce_p_lims"])
+def _p_range(builder: ControlBuilder, table: str, places: np.ndarray) -> np.ndarray:
+    return _range(builder, "p_mw", places, table == "sgen" and builder.model.options["enforce_p_lims"])
 
 
-def _range(draft: ControlBuilder, column: str, places: np.ndarray, is_enforced: bool = True) -> np.ndarray:
+def _range(builder: ControlBuilder, column: str, places: np.ndarray, is_enforced: bool = True) -> np.ndarray:
     stops = np.array([[-np.inf], [np.inf]]).repeat(len(places), axis=1)
     if not is_enforced:
         return stops
-    given = np.array([draft.column("sgen", f"{end}_{column}")[places] for end in ("min", "max")])
+    given = np.array([builder.column("sgen", f"{end}_{column}")[places] for end in ("min", "max")])
     return np.where(np.isnan(given), stops, given)
 
 
-def _is_live(draft: ControlBuilder, table: str, place: int) -> bool:
-    bus = draft.model.buses.get_loc(int(draft.column(table, "bus")[place]))
-    return draft.column(table, "in_service")[place] == 1 and draft.model.bus_nodes[bus] >= 0
+def _is_live(builder: ControlBuilder, table: str, place: int) -> bool:
+    bus = builder.model.buses.get_loc(int(builder.column(table, "bus")[place]))
+    return builder.column(table, "in_service")[place] == 1 and builder.model.bus_nodes[bus] >= 0
 
 
 def _copied(
-    draft: ControlBuilder, table: str, column: str, places: np.ndarray, per_unit: Any, values: np.ndarray
+    builder: ControlBuilder, table: str, column: str, places: np.ndarray, per_unit: Any, values: np.ndarray
 ) -> np.ndarray:
     """New inputs that start at these values and follow a column, in units of ``per_unit`` before scaling."""
-    slots, scaling = draft.add_inputs(values / per_unit), draft.column(table, "scaling")[places]
+    slots, scaling = builder.add_inputs(values / per_unit), builder.column(table, "scaling")[places]
     factors = 1 / (per_unit * np.where(scaling != 0, scaling, np.nan))
-    draft.copies.append(Copies(table, column, draft.net[table].index.to_numpy()[places], slots, factors))
+    builder.copies.append(Copies(table, column, builder.net[table].index.to_numpy()[places], slots, factors))
     return slots
 
 
-def _lag_slots(draft: ControlBuilder, sources: Sequence[Source], device: Units, nodes: np.ndarray) -> np.ndarray | None:
+def _lag_slots(
+    builder: ControlBuilder, sources: Sequence[Source], device: Units, nodes: np.ndarray
+) -> np.ndarray | None:
     """The inputs that reserve, as a band, how far later control levels can move the voltage that each unit has read."""
-    lags = [min(draft.lag(source, node), WIDEST_LAG) for source, node in zip(sources, nodes.tolist(), strict=True)]
+    lags = [min(builder.lag(source, node), WIDEST_LAG) for source, node in zip(sources, nodes.tolist(), strict=True)]
     if not any(lags):
         return None
-    slots = draft.add_inputs(np.zeros(len(lags)))
+    slots = builder.add_inputs(np.zeros(len(lags)))
     for source, element, label, slot, lag in zip(sources, device.elements, device.indices, slots, lags, strict=True):
         if lag:
-            draft.add_band([source], Band(element, int(label), int(slot), -lag, lag), lag)
+            builder.add_band([source], Band(element, int(label), int(slot), -lag, lag), lag)
     return slots
 
 
-def read_inverters(draft: ControlBuilder, sources: Sequence[Source], is_moved: IsMoved, passes_kinks: bool) -> None:
+def read_inverters(builder: ControlBuilder, sources: Sequence[Source], is_moved: IsMoved, passes_kinks: bool) -> None:
     """Add the ``DERController`` units as devices.
 
     With ``passes_kinks``, the slight kinks of units that no axis moves may go without seams.
@@ -94,35 +96,35 @@ def read_inverters(draft: ControlBuilder, sources: Sequence[Source], is_moved: I
     areas: dict[str, dict[str, Points]] = {}
     for source in sources:
         try:
-            units = list(_units_of(draft, source, areas))
+            units = list(_units_of(builder, source, areas))
         except NotModelled as problem:
             source.refuse(str(problem), "controllers='off'")
         if not units:
-            draft.idle(source, "its units are out of service or have no supply")
+            builder.idle(source, "its units are out of service or have no supply")
         for unit in units:
             shape, saturates = unit.curve and (unit.curve.follows_vm, unit.curve.form), np.isfinite(unit.saturation)
             key = source.controller.element, shape, *unit.edges, saturates and 1 + bool(source.controller.q_prio)
             groups.setdefault(key, []).append(unit)
     for (table, *_), units in groups.items():
-        device = _inverters(draft, table, units)
-        scaling = draft.column(table, "scaling")[[unit.place for unit in units]]
-        sizes = np.abs([unit.rating for unit in units] * scaling) / draft.model.sn_mva / len(draft.model.phases)
+        device = _inverters(builder, table, units)
+        scaling = builder.column(table, "scaling")[[unit.place for unit in units]]
+        sizes = np.abs([unit.rating for unit in units] * scaling) / builder.model.sn_mva / len(builder.model.phases)
         by_vm = [device.curves] * (device.follows_vm and device.form == "q") + [device.min_q_by_vm, device.max_q_by_vm]
         is_plain = device.saturation is None and not (device.follows_vm and device.form == "cos_phi")
         is_plain = is_plain and not (device.form == "q_per_p" and device.min_q_by_vm is None)
         moved = is_moved(table, device.indices)
         may_pass = ~moved & (is_plain and passes_kinks)
         for unit, node, size, is_free in zip(units, device.nodes.tolist(), sizes, moved, strict=True):
-            p = NO_LIMIT if is_free else max(draft.column(table, "p_mw")[unit.place] / unit.rating, 1.0)
-            of_q, of_p = _travels(unit, p, draft.column(table, "q_mvar")[unit.place] / unit.rating)
-            draft.movers += [Mover(unit.source, node, size * of_q)] * bool(of_q > 0)
-            draft.movers += [Mover(unit.source, node, size * of_p, is_active=True)] * bool(of_p > 0)
-        for part, rows in _by_kinks(draft, device, [curves for curves in by_vm if curves], sizes, may_pass):
-            factors = DRAWS[table] * draft.model.sn_mva / np.where(scaling != 0, scaling, np.nan)[rows]
+            p = NO_LIMIT if is_free else max(builder.column(table, "p_mw")[unit.place] / unit.rating, 1.0)
+            of_q, of_p = _travels(unit, p, builder.column(table, "q_mvar")[unit.place] / unit.rating)
+            builder.movers += [Mover(unit.source, node, size * of_q)] * bool(of_q > 0)
+            builder.movers += [Mover(unit.source, node, size * of_p, is_active=True)] * bool(of_p > 0)
+        for part, rows in _by_kinks(builder, device, [curves for curves in by_vm if curves], sizes, may_pass):
+            factors = DRAWS[table] * builder.model.sn_mva / np.where(scaling != 0, scaling, np.nan)[rows]
             for number, (label, factor) in enumerate(zip(part.indices.tolist(), factors.tolist(), strict=True)):
-                if not draft.is_claimed((table, label, "p_mw")) or part.saturation is not None:
-                    draft.readouts.append(Readout((table, label, "p_mw"), part.name, number, factor))
-                draft.readouts.append(Readout((table, label, "q_mvar"), part.name, len(rows) + number, factor))
+                if not builder.is_claimed((table, label, "p_mw")) or part.saturation is not None:
+                    builder.readouts.append(Readout((table, label, "p_mw"), part.name, number, factor))
+                builder.readouts.append(Readout((table, label, "q_mvar"), part.name, len(rows) + number, factor))
 
 
 def _travels(unit: _Unit, p: float, scheduled: float) -> tuple[float, float]:
@@ -140,26 +142,26 @@ def _travels(unit: _Unit, p: float, scheduled: float) -> tuple[float, float]:
 
 
 def _by_kinks(
-    draft: ControlBuilder, device: Any, curves: Sequence[Polylines], sizes: np.ndarray, may_pass: np.ndarray
+    builder: ControlBuilder, device: Any, curves: Sequence[Polylines], sizes: np.ndarray, may_pass: np.ndarray
 ) -> Iterator[tuple[Any, np.ndarray]]:
     """Add a device in parts: the units that need seams and those whose kinks are slight, in wye and in delta."""
-    is_slight, wiring = np.zeros(len(sizes), bool), draft.model.wiring
+    is_slight, wiring = np.zeros(len(sizes), bool), builder.model.wiring
     is_delta = np.isin(device.indices, wiring.delta_rows.get(device.elements[0], ()) if wiring else ())
     if may_pass.sum() > FEW_UNITS and curves:
         steepest = np.max([np.abs(own.slopes).max(axis=1) for own in curves], axis=0)
         gains = np.bincount(device.nodes, steepest * sizes)[device.nodes] * own_impedances(
-            draft.model.grid, device.nodes
+            builder.model.grid, device.nodes
         )
         is_slight = may_pass & (gains < SLIGHT_GAIN)
     for has_seams, in_delta in product((True, False), (False, True)):
         if len(rows := np.flatnonzero((is_slight != has_seams) & (is_delta == in_delta))):
-            part: ControlledUnits = device.only(rows, draft.new_name("units"))
+            part: ControlledUnits = device.only(rows, builder.new_name("units"))
             part.has_seams = has_seams
-            draft.devices.append(part if wiring is None else SymmetricUnits(part, in_delta))
+            builder.devices.append(part if wiring is None else SymmetricUnits(part, in_delta))
             yield part, rows
 
 
-def _units_of(draft: ControlBuilder, source: Source, areas: dict[str, dict[str, Points]]) -> Iterator[_Unit]:
+def _units_of(builder: ControlBuilder, source: Source, areas: dict[str, dict[str, Points]]) -> Iterator[_Unit]:
     controller, table = source.controller, source.controller.element
     if table not in DRAWS:
         source.refuse(f"it controls a row of {table}, and not of {', '.join(DRAWS)}")
@@ -169,27 +171,27 @@ def _units_of(draft: ControlBuilder, source: Source, areas: dict[str, dict[str, 
             "controllers='off'",
             f"Set net.controller.object[{source.row}].{name} again, or save the net with pp.to_pickle",
         )
-    places = draft.places(source, table, controller.element_index)
+    places = builder.places(source, table, controller.element_index)
     curves = [None] * len(places) if controller.q_model is None else QCurve.of(controller.q_model, len(places))
     if (area := _fingerprint(controller.pqv_area)) not in areas:
         areas[area] = edges_of(controller.pqv_area)
-    if len(areas[area]) == 4 and controller.pqv_area.raise_merge_overlap and NO_OVERLAP not in draft.caveats:
-        draft.caveats.append(NO_OVERLAP)
+    if len(areas[area]) == 4 and controller.pqv_area.raise_merge_overlap and NO_OVERLAP not in builder.caveats:
+        builder.caveats.append(NO_OVERLAP)
     saturations = np.broadcast_to(np.array(controller.saturate_sn_mva, float), len(places))
     # The controller keeps the ratings and buses from when it was made.
     ratings, buses = np.asarray(controller.sn_mva, float).tolist(), np.asarray(controller.bus).tolist()
     for place, curve, rating, bus, saturation in zip(places, curves, ratings, buses, saturations, strict=True):
-        if not _is_live(draft, table, place):
+        if not _is_live(builder, table, place):
             continue
-        label = int(draft.net[table].index[place])
-        if not rating > 0 or bus != draft.column(table, "bus")[place]:
+        label = int(builder.net[table].index[place])
+        if not rating > 0 or bus != builder.column(table, "bus")[place]:
             source.refuse(f"{table} {label} had no sn_mva, or another bus, when the controller was made")
-        (least, most), p_mw = _p_range(draft, table, np.array([place]))[:, 0], draft.column(table, "p_mw")[place]
+        (least, most), p_mw = _p_range(builder, table, np.array([place]))[:, 0], builder.column(table, "p_mw")[place]
         if p_mw < min(least, 0) or (np.isfinite(saturation) and (least > 0 or p_mw > most)):
             source.refuse(f"it changes p_mw of sgen {label}, which min_p_mw or max_p_mw cuts", "enforce_p_lims=False")
-        draft.claim_cell(source, (table, label, "q_mvar"))
+        builder.claim_cell(source, (table, label, "q_mvar"))
         is_alone = np.isfinite(saturation) or areas[area] or (curve is not None and curve.form != "q")
-        if is_alone and draft.is_claimed((table, label, "p_mw")):
+        if is_alone and builder.is_claimed((table, label, "p_mw")):
             source.refuse(f"it depends on p_mw of {table} {label}, which another controller sets")
         yield _Unit(source, place, rating, curve, areas[area], saturation / rating)
 
@@ -207,22 +209,24 @@ def _fingerprint(area: Any) -> str:
     return repr([type(area), *(_fingerprint(value) for name, value in vars(area).items() if name != "polygon")])
 
 
-def _inverters(draft: ControlBuilder, table: str, units: Sequence[_Unit]) -> Inverters:
-    first, model = units[0], draft.model
+def _inverters(builder: ControlBuilder, table: str, units: Sequence[_Unit]) -> Inverters:
+    first, model = units[0], builder.model
     places, ratings = np.array([unit.place for unit in units]), np.array([unit.rating for unit in units])
-    p_mw, q_mvar, scaling, buses = (draft.column(table, name)[places] for name in ("p_mw", "q_mvar", "scaling", "bus"))
-    stops = q_range(draft, [unit.source for unit in units], table, places)
+    p_mw, q_mvar, scaling, buses = (
+        builder.column(table, name)[places] for name in ("p_mw", "q_mvar", "scaling", "bus")
+    )
+    stops = q_range(builder, [unit.source for unit in units], table, places)
     sizes = DRAWS[table] * ratings * scaling / model.sn_mva
-    size_slots = draft.add_inputs(sizes)
-    draft.copies.append(Copies(table, "in_service", draft.net[table].index.to_numpy()[places], size_slots, sizes))
+    size_slots = builder.add_inputs(sizes)
+    builder.copies.append(Copies(table, "in_service", builder.net[table].index.to_numpy()[places], size_slots, sizes))
     device = Inverters(
         "",
         np.full(len(places), table, object),
-        draft.net[table].index.to_numpy()[places],
+        builder.net[table].index.to_numpy()[places],
         model.nodes_of(buses.astype(int)),
         size_slots,
-        _copied(draft, table, "p_mw", places, ratings, p_mw),
-        _copied(draft, table, "q_mvar", places, ratings, np.clip(q_mvar, *stops)),
+        _copied(builder, table, "p_mw", places, ratings, p_mw),
+        _copied(builder, table, "q_mvar", places, ratings, np.clip(q_mvar, *stops)),
         floors_p=True,
         **{name: Polylines.through([unit.edges[name] for unit in units]) for name in first.edges},  # type: ignore[arg-type]
     )
@@ -232,7 +236,7 @@ def _inverters(draft: ControlBuilder, table: str, units: Sequence[_Unit]) -> Inv
     if device.min_q_by_vm is not None or (
         device.follows_vm and any(unit.curve and np.ptp(unit.curve.y) for unit in units)
     ):
-        device.lag_slots = _lag_slots(draft, [unit.source for unit in units], device, device.nodes)
+        device.lag_slots = _lag_slots(builder, [unit.source for unit in units], device, device.nodes)
     if np.isfinite(stops).any():
         device.lows, device.highs = np.clip(stops / ratings, -NO_LIMIT, NO_LIMIT)
     if np.isfinite(first.saturation):
@@ -252,31 +256,31 @@ def with_q_models(model: Model, plants: Sequence[tuple[int, Any]]) -> Model:
 
     A plant's output is an input, which starts at zero. So is the share of its rating that this is, which starts at one.
     """
-    draft = ControlBuilder(None, model)
+    builder = ControlBuilder(None, model)
     for follows_vm, form in dict.fromkeys((plant.q_model.follows_vm, plant.q_model.form) for _, plant in plants):
         alike = [pair for pair in plants if (pair[1].q_model.follows_vm, pair[1].q_model.form) == (follows_vm, form)]
         spread = [model.spread([plant.bus], plant.phase)[:, 0] for _, plant in alike]
         units = [(*pair, len(nodes)) for pair, nodes in zip(alike, spread, strict=True) for _ in nodes]
-        numbers, name, count = np.array([number for number, *_ in units]), draft.new_name("plants"), len(units)
-        slots = [draft.add_inputs(np.full(count, value)) for value in (0.0, 1.0, 0.0)]
+        numbers, name, count = np.array([number for number, *_ in units]), builder.new_name("plants"), len(units)
+        slots = [builder.add_inputs(np.full(count, value)) for value in (0.0, 1.0, 0.0)]
         signs = np.array([1.0 if plant.sign == "load" else -1.0 for _, plant, _ in units])
         parts = np.array([part for *_, part in units])
-        draft.copies.append(Copies(PLANT, "sn_mva", numbers, slots[0], signs / parts / model.sn_mva))
-        draft.copies.append(Copies(PLANT, "share", numbers, slots[1], np.ones(count)))
+        builder.copies.append(Copies(PLANT, "sn_mva", numbers, slots[0], signs / parts / model.sn_mva))
+        builder.copies.append(Copies(PLANT, "share", numbers, slots[1], np.ones(count)))
         curves = Polylines.through([(plant.q_model.x, plant.q_model.y) for _, plant, _ in units])
         labels = np.full(count, "bus", object), np.array([plant.bus for _, plant, _ in units])
         nodes = np.concatenate(spread)
-        draft.devices.append(Inverters(name, *labels, nodes, *slots, curves, follows_vm, form, sized_at_p=True))  # type: ignore[arg-type, call-arg, misc]
+        builder.devices.append(Inverters(name, *labels, nodes, *slots, curves, follows_vm, form, sized_at_p=True))  # type: ignore[arg-type, call-arg, misc]
         for row, number in enumerate(numbers.tolist()):
             phase = model.phase_at(int(nodes[row]))
             for first, (power, unit) in ((0, ("p", "mw")), (count, ("q", "mvar"))):
                 cell = (PLANT, number, "_".join(filter(None, (power, phase, unit))))
-                draft.readouts.append(Readout(cell, name, first + row, signs[row] * model.sn_mva))
-    return draft.finished()
+                builder.readouts.append(Readout(cell, name, first + row, signs[row] * model.sn_mva))
+    return builder.finished()
 
 
 def read_characteristics(
-    draft: ControlBuilder,
+    builder: ControlBuilder,
     sources: Sequence[Source],
     is_moved: IsMoved,
     passes_kinks: bool,
@@ -293,46 +297,46 @@ def read_characteristics(
         table, column = controller.output_element, controller.output_variable
         if table not in DRAWS or column not in ("p_mw", "q_mvar"):
             source.refuse(f"it sets {column} of {table}, and not p_mw or q_mvar of {', '.join(DRAWS)}")
-        places = draft.places(source, table, controller.output_element_index)
-        block, origins = _origins(draft, source, {*outputs, *set_by_others})
+        places = builder.places(source, table, controller.output_element_index)
+        block, origins = _origins(builder, source, {*outputs, *set_by_others})
         if len(origins) not in (1, len(places)):
             source.refuse("it has another number of inputs than of outputs")
-        curve = read_curve(draft, source)
+        curve = read_curve(builder, source)
         for place, origin in zip(places, np.broadcast_to(origins, len(places)).tolist(), strict=True):
-            if origin < 0 or not _is_live(draft, table, place):
-                draft.idle(
-                    source, f"{table} {draft.net[table].index[place]} or its input has no supply, or is switched off"
+            if origin < 0 or not _is_live(builder, table, place):
+                builder.idle(
+                    source, f"{table} {builder.net[table].index[place]} or its input has no supply, or is switched off"
                 )
                 continue
-            draft.claim_cell(source, (table, int(draft.net[table].index[place]), column))
+            builder.claim_cell(source, (table, int(builder.net[table].index[place]), column))
             groups.setdefault((table, column, block, curve.is_spline), []).append((source, place, origin, curve))
     for (table, column, block, _), units in groups.items():
         owners, places, origins, curves = zip(*units, strict=True)
         rows, is_reactive = np.array(places), column == "q_mvar"
-        stops = q_range(draft, owners, table, rows) if is_reactive else _p_range(draft, table, rows)
-        sizes = DRAWS[table] * draft.column(table, "scaling")[rows] / draft.model.sn_mva
-        slots = _copied(draft, table, column, rows, 1.0, np.clip(draft.column(table, column)[rows], *stops))
-        labels = np.full(len(rows), table, object), draft.net[table].index.to_numpy()[rows]
-        nodes = draft.model.nodes_of(draft.column(table, "bus")[rows].astype(int))
+        stops = q_range(builder, owners, table, rows) if is_reactive else _p_range(builder, table, rows)
+        sizes = DRAWS[table] * builder.column(table, "scaling")[rows] / builder.model.sn_mva
+        slots = _copied(builder, table, column, rows, 1.0, np.clip(builder.column(table, column)[rows], *stops))
+        labels = np.full(len(rows), table, object), builder.net[table].index.to_numpy()[rows]
+        nodes = builder.model.nodes_of(builder.column(table, "bus")[rows].astype(int))
         lines = joined(curves)
         device = Characteristics("", *labels, nodes, lines, block, np.array(origins), is_reactive, sizes, slots)
         if np.isfinite(stops).any():
             device.lows, device.highs = np.clip(stops, -NO_LIMIT, NO_LIMIT)
         if block == "vm":
-            device.lag_slots = _lag_slots(draft, owners, device, device.sources)
-        by_phase = np.abs(sizes) / len(draft.model.phases)
+            device.lag_slots = _lag_slots(builder, owners, device, device.sources)
+        by_phase = np.abs(sizes) / len(builder.model.phases)
         for source, node, size, curve, now in zip(
-            owners, nodes, by_phase, curves, draft.column(table, column)[rows], strict=True
+            owners, nodes, by_phase, curves, builder.column(table, column)[rows], strict=True
         ):
-            draft.movers.append(Mover(source, node, size * np.ptp([*curve.y, now]), is_active=not is_reactive))
+            builder.movers.append(Mover(source, node, size * np.ptp([*curve.y, now]), is_active=not is_reactive))
         may_pass = ~is_moved(table, device.indices) & (passes_kinks and block == "vm") & (device.sources == nodes)
-        for part, _ in _by_kinks(draft, device, [lines] if isinstance(lines, Polylines) else [], by_phase, may_pass):
-            draft.readouts += [
+        for part, _ in _by_kinks(builder, device, [lines] if isinstance(lines, Polylines) else [], by_phase, may_pass):
+            builder.readouts += [
                 Readout((table, row, column), part.name, n) for n, row in enumerate(part.indices.tolist())
             ]
 
 
-def _origins(draft: ControlBuilder, source: Source, controlled: Collection) -> tuple[str, list[int]]:
+def _origins(builder: ControlBuilder, source: Source, controlled: Collection) -> tuple[str, list[int]]:
     """The block of z and the positions in it that a characteristic reads; -1 where there is nothing to read."""
     controller = source.controller
     element, column, labels = (
@@ -341,26 +345,26 @@ def _origins(draft: ControlBuilder, source: Source, controlled: Collection) -> t
         np.ravel(controller.input_element_index),
     )
     if (element, column) == ("res_bus", "vm_pu"):
-        return "vm", [draft.node(source, bus) for bus in labels]
+        return "vm", [builder.node(source, bus) for bus in labels]
     table = element.removeprefix("res_")
     if table not in DRAWS or column not in ("p_mw", "q_mvar"):
         source.refuse(f"it reads {column} of {element}, and not a bus's vm_pu or a unit's p_mw or q_mvar")
     if taken := [label for label in labels.tolist() if (table, label, column) in controlled]:
         source.refuse(f"it reads {column} of {table} {taken[0]}, which a controller sets")
-    places = np.array(draft.places(source, table, labels))
-    values, scaling = draft.column(table, column)[places], draft.column(table, "scaling")[places]
-    is_live = np.array([_is_live(draft, table, place) for place in places])
+    places = np.array(builder.places(source, table, labels))
+    values, scaling = builder.column(table, column)[places], builder.column(table, "scaling")[places]
+    is_live = np.array([_is_live(builder, table, place) for place in places])
     if element == table:
-        return "inputs", _copied(draft, table, column, places, 1.0, values).tolist()
-    if draft.model.wiring is not None:
+        return "inputs", _copied(builder, table, column, places, 1.0, values).tolist()
+    if builder.model.wiring is not None:
         source.refuse(f"it reads {element}, which runpp_3ph does not fill", "mode='pf'", f"Let it read net.{table}")
-    nodes = draft.model.nodes_of(draft.column(table, "bus")[places].astype(int))
-    is_bent = draft.model.grid.current_share[nodes].any() or draft.model.grid.impedance_share[nodes].any()
+    nodes = builder.model.nodes_of(builder.column(table, "bus")[places].astype(int))
+    is_bent = builder.model.grid.current_share[nodes].any() or builder.model.grid.impedance_share[nodes].any()
     if table == "load" and is_bent:
         source.refuse(f"the {column} that it reads from {element} depends on the voltage", "voltage_depend_loads=False")
     sources = [source] * len(places)
-    least, most = q_range(draft, sources, table, places) if column == "q_mvar" else _p_range(draft, table, places)
+    least, most = q_range(builder, sources, table, places) if column == "q_mvar" else _p_range(builder, table, places)
     if (values < least).any() or (values > most).any():
         source.refuse(f"limits cut the {column} that it reads from {element}", f"enforce_{column[0]}_lims=False")
     with np.errstate(divide="ignore"):
-        return "inputs", np.where(is_live, _copied(draft, table, column, places, 1 / scaling, values), -1).tolist()
+        return "inputs", np.where(is_live, _copied(builder, table, column, places, 1 / scaling, values), -1).tolist()

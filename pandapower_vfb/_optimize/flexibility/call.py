@@ -12,12 +12,12 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from pandas.api.types import is_list_like
 
-from pandapower_vfb._adapter.about import counted
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.control import Setting
 from pandapower_vfb._adapter.data_sources import without_const_controls
 from pandapower_vfb._adapter.interfaces import Interface
+from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._adapter.nminus1_cases import Outage, as_plain
 from pandapower_vfb._adapter.profiles import FLAGS, read_profiles, write_cells
 from pandapower_vfb._adapter.queue import Promise

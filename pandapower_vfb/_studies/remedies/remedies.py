@@ -106,7 +106,7 @@ def remedies(
             plans = [_remedy(best.found, False)]
     named = [(one.element, one.element_index) for plan in plans for one in plan.measures]
     context = check.result._context
-    context = replace(context, coordinates=study.coordinates, names={**context.names, **study.about.names_of(named)})
+    context = replace(context, coordinates=study.coordinates, names={**context.names, **study.net_info.names_of(named)})
     return Remedies(None if p_mw is None else float(p_mw), check.result, plans, too_little, notes, context)
 
 

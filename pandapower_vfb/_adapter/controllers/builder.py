@@ -330,11 +330,11 @@ class ControlBuilder:
         return replace(self.model, grid=grid, controls=controls)
 
 
-def beyond_band(draft: ControlBuilder, source: Source, width: float, step: float) -> float:
+def beyond_band(builder: ControlBuilder, source: Source, width: float, step: float) -> float:
     """How far a voltage can get beyond its band. If one step can jump the band, the controller hunts around it."""
     if width >= step:
         return 0.0
-    draft.caveats.append(
+    builder.caveats.append(
         f"The band of {source} is {width:.3g} p.u. wide, and one step can move its voltage by {step:.3g} p.u. "
         "It can hunt, so one whole step from either edge is reserved."
     )
