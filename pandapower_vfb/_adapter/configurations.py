@@ -71,13 +71,13 @@ def topologies(net: Any, profiles: Profiles | None) -> Iterator[tuple[Any, Any]]
         yield None if profiles is None else profiles.steps[position], _with_cells(net, tables, position)
 
 
-class Admittances(NamedTuple):
+class AdmittanceChanges(NamedTuple):
     """Where some arrays of a grid differ from those of the model: by name, flat positions and their values."""
 
     differences: Mapping[str, tuple[np.ndarray, np.ndarray]] = {}
 
     @classmethod
-    def between(cls, before: Grid, after: Grid) -> Admittances:
+    def between(cls, before: Grid, after: Grid) -> AdmittanceChanges:
         pairs = {name: [_values(grid, name).ravel() for grid in (before, after)] for name in _ARRAYS}
         places = {name: np.flatnonzero(old != new) for name, (old, new) in pairs.items()}
         return cls({name: (own, pairs[name][1][own]) for name, own in places.items() if len(own)})
@@ -106,7 +106,7 @@ class Configuration:
     off: Mapping[str, tuple[int, ...]]
     """By table, rows that are out of service. The steps' values take away the power of loads, sgens and the like."""
     opened: tuple[int, ...]
-    admittances: Admittances
+    admittances: AdmittanceChanges
     is_dead: np.ndarray
     """For each node, whether it is without supply."""
 
@@ -128,7 +128,7 @@ class Configuration:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Rows(Outage):
+class _RowsOff(Outage):
     """The rows that are off. Unlike a user's outage it may be empty, and may name every table that an axis can move."""
 
     storage: tuple[int, ...] = ()
@@ -188,12 +188,14 @@ class Configured:
         own, outage = self.configuration, self.outage
         words = f"the settings of time step {own.step}"
         if outage is None:
-            return _AtStep(OutageLabel(NAMED, words), _Rows(words, **own.off), plan=Plan((), own.opened), words=words)
+            return _AtStep(
+                OutageLabel(NAMED, words), _RowsOff(words, **own.off), plan=Plan((), own.opened), words=words
+            )
         failed, (closed, opened) = outage.outage.rows, outage.plan
         rows = {table: (*own.off.get(table, ()), *failed.get(table, ())) for table in {*own.off, *failed}}
         plan = Plan(closed, (*opened, *set(own.opened).difference(closed)))
         return _AtStep(
-            outage.label, _Rows(words, **rows), outage.units, plan=plan, words=f"{words} and {outage.in_words()}"
+            outage.label, _RowsOff(words, **rows), outage.units, plan=plan, words=f"{words} and {outage.in_words()}"
         )
 
 
@@ -344,9 +346,9 @@ def _converted(net: Any, model: Model, profiles: Profiles) -> list[Profile]:
     return [one for one in tables if len(one.rows)]
 
 
-def _admittances(net: Any, model: Model, tables: Sequence[Profile], position: int, step: Any) -> Admittances:
+def _admittances(net: Any, model: Model, tables: Sequence[Profile], position: int, step: Any) -> AdmittanceChanges:
     if not tables:
-        return Admittances()
+        return AdmittanceChanges()
     net, links = without_facts(_with_cells(net, tables, position)), model.links
     try:
         if links is None:
@@ -356,7 +358,7 @@ def _admittances(net: Any, model: Model, tables: Sequence[Profile], position: in
     except InvalidNetwork as error:
         raise InvalidNetwork(f"At time step {step}: {error}") from None
     assert np.array_equal(other.grid.ends, model.grid.ends), "no setting moves a node"
-    return Admittances.between(model.closed_grid, other.closed_grid)
+    return AdmittanceChanges.between(model.closed_grid, other.closed_grid)
 
 
 def _values(grid: Grid, name: str) -> np.ndarray:
@@ -364,7 +366,7 @@ def _values(grid: Grid, name: str) -> np.ndarray:
     return array.values if isinstance(array, SparseRows) else array
 
 
-def _check_taps(model: Model, tables: Sequence[Profile], admittances: Sequence[Admittances]) -> None:
+def _check_taps(model: Model, tables: Sequence[Profile], admittances: Sequence[AdmittanceChanges]) -> None:
     """Refuse a profile of a tap that lacks one of its cells, as SimBench's do: pandapower ignores it silently."""
     changed = np.concatenate([one.branches(model) for one in admittances])
     for one in (one for one in tables if one.column == "tap_pos" and one.element in model.branches):

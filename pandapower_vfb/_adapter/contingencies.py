@@ -139,7 +139,7 @@ class Contingency:
 
 
 @dataclass(frozen=True)
-class States:
+class SwitchingStates:
     """Every state that some outages may be in. It can be iterated more than once."""
 
     outages: Sequence[Contingency]

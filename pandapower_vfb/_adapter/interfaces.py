@@ -100,14 +100,14 @@ class Interface:
 
 
 @dataclass(frozen=True, eq=False)
-class _Flow:
+class _InterfaceFlow:
     """The terminals of one interface. They stand as loadings, whose rows give their currents in per unit."""
 
     parts: tuple[Threshold, ...]
     windings: TabledWindings | None
     sn_mva: float
 
-    def on(self, grid: Grid) -> _Flow:
+    def on(self, grid: Grid) -> _InterfaceFlow:
         return replace(self, parts=tuple(part.on(grid, grid.is_dead) for part in self.parts))
 
     def formula(self, layout: Layout) -> Expression:
@@ -210,13 +210,13 @@ def with_interfaces(limits: Limits, net: Any, model: Model, interfaces: Sequence
     return replace(limits, intact=limits.intact + intact, after_outage=limits.after_outage + after_outage)
 
 
-def _flow(net: Any, model: Model, interface: Interface) -> _Flow:
+def _flow(net: Any, model: Model, interface: Interface) -> _InterfaceFlow:
     grid = model.closed_grid
     branches, sides = np.array(list(_conductors(net, model, interface)), int).reshape(-1, 2).T
     currents, ones = grid.currents[sides * grid.ends.shape[1] + branches], np.ones(len(branches))
     terminals = MaxLoading(branches, branches, grid.ends[sides, branches], ones, currents, ones == 0, branches)
     windings = next((device for device in grid.devices if isinstance(device, TabledWindings)), None)
-    return _Flow(TappedLoading.split(terminals, grid), windings, model.sn_mva)
+    return _InterfaceFlow(TappedLoading.split(terminals, grid), windings, model.sn_mva)
 
 
 def _conductors(net: Any, model: Model, interface: Interface) -> Iterator[tuple[int, int]]:

@@ -14,7 +14,7 @@ from pandapower_vfb._adapter.changes import Change, after_loss, apply, lost_in
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.columns import column
 from pandapower_vfb._adapter.model import Model
-from pandapower_vfb._adapter.shares import TIED, Way, limits_of, moves_of, rooms_of, scaled
+from pandapower_vfb._adapter.shares import TIED, GroupMove, limits_of, moves_of, rooms_of, scaled
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._grid.devices.sharing import LowerEnd, Sharing, UpperEnd
 from pandapower_vfb._grid.model import Grid
@@ -83,7 +83,7 @@ class Pool:
         """The values of the flattened `slots` at a total of zero, with a column for each step of the cells."""
         p_mw, scaling, q_mvar = np.broadcast_arrays(p_mw, scaling, q_mvar)
         rooms = rooms_of(p_mw, scaling, self.p_limits, self.is_clipped) / self.size
-        down, up = (Way.of(shares, rooms, sense) for sense in (-1, 1))
+        down, up = (GroupMove.of(shares, rooms, sense) for sense in (-1, 1))
         own, units = np.broadcast_to(shares[:, None], p_mw.shape), np.arange(len(shares))[:, None]
         has_high, has_low = (
             np.isfinite(np.where(own > 0, one.levels, other.levels)) for one, other in ((up, down), (down, up))
@@ -119,7 +119,7 @@ class Pool:
     def bends(self, has_steps: bool) -> bool:
         """Whether a unit can drop out before the others do."""
         rooms = rooms_of(self.cells[0], self.cells[1], self.p_limits, self.is_clipped)
-        drops_out = any(np.isfinite(Way.of(self.shares, rooms, sense).levels).any() for sense in (-1, 1))
+        drops_out = any(np.isfinite(GroupMove.of(self.shares, rooms, sense).levels).any() for sense in (-1, 1))
         may_change = len(self.rows) > 1 and (has_steps or (self.shares < 0).any())
         return drops_out or bool(may_change and np.isfinite(self.p_limits).any())
 

@@ -30,7 +30,7 @@ def rooms_of(p_mw: np.ndarray, scaling: np.ndarray, limits: np.ndarray, is_clipp
     return scaled(np.array([np.minimum(gaps[0], 0.0), np.maximum(gaps[1], 0.0)]), scaling)
 
 
-class Way(NamedTuple):
+class GroupMove(NamedTuple):
     """A group's move up or down. Each unit moves by its share of a level, which rises from zero."""
 
     levels: np.ndarray
@@ -41,7 +41,7 @@ class Way(NamedTuple):
     """By step, the unit whose limit sets the ``end``."""
 
     @classmethod
-    def of(cls, shares: np.ndarray, rooms: np.ndarray, sense: int) -> Way:
+    def of(cls, shares: np.ndarray, rooms: np.ndarray, sense: int) -> GroupMove:
         """The move in one ``sense``, 1 or -1, from the units' ``shares``, which add up to one, and their `rooms_of`."""
         own = np.abs(np.where(sense * shares[:, None] > 0, rooms[1], rooms[0]))
         levels = np.divide(own, np.abs(shares[:, None]), out=np.full(own.shape, np.inf), where=shares[:, None] != 0)
@@ -56,7 +56,7 @@ class Way(NamedTuple):
 def moves_of(shares: np.ndarray, rooms: np.ndarray, total: float) -> np.ndarray:
     """Each unit's part of a total, at one step. Beyond the end, the last units pass their limits."""
     sense = 1 if total > 0 else -1
-    levels = Way.of(shares, rooms, sense).levels[:, 0]
+    levels = GroupMove.of(shares, rooms, sense).levels[:, 0]
     breaks = np.unique([0.0, *levels[np.isfinite(levels)]])
     totals = np.minimum(breaks[:, None], levels) @ shares
     piece = np.searchsorted(totals, abs(total), "right") - 1

@@ -96,7 +96,7 @@ class _Share:
 
 
 @dataclass(frozen=True, eq=False)
-class _Stops:
+class _PoolInputs:
     """A pool's inputs, since what its rows have left depends on where each step puts them."""
 
     change: Change
@@ -121,7 +121,7 @@ class Steps:
     nodes: int
     size: int
     """The length of `Direction.values`."""
-    feeds: tuple[_Feed | _Share | _Stops, ...]
+    feeds: tuple[_Feed | _Share | _PoolInputs, ...]
     maps: tuple[sparse.csr_array, ...]
     """For each feed, the matrix that takes its rows to the ``slots``."""
     configurations: Configurations
@@ -210,7 +210,7 @@ class Steps:
             return self
         maps = list(self.maps)
         feeds = tuple(
-            replace(feed, shares=feed.pool.shares_in(variant.grid)) if isinstance(feed, _Stops) else feed
+            replace(feed, shares=feed.pool.shares_in(variant.grid)) if isinstance(feed, _PoolInputs) else feed
             for feed in self.feeds
         )
         for number, change in enumerate(feed.change for feed in self.feeds):
@@ -335,12 +335,12 @@ def _controlled(net: Any, model: Model, profiles: Profiles) -> Iterator[_Feed]:
             _refuse_controlled(element, min(left), "in_service")
 
 
-def _stops(net: Any, model: Model, profiles: Profiles) -> Iterator[_Stops]:
+def _stops(net: Any, model: Model, profiles: Profiles) -> Iterator[_PoolInputs]:
     for pool in model.pools:
         places, slots = net[pool.table].index.get_indexer(pool.rows), pool.slots.ravel()
         cells = tuple(_Cells.of(net, profiles, pool.table, name, places) for name in CELLS)
         if any((one.places >= 0).any() for one in cells):
-            yield _Stops(Change(INPUTS, "", slots, slots, np.ones(len(slots))), pool, pool.shares, cells)
+            yield _PoolInputs(Change(INPUTS, "", slots, slots, np.ones(len(slots))), pool, pool.shares, cells)
 
 
 def _refuse_controlled(element: str, row: int, name: str) -> NoReturn:

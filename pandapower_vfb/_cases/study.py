@@ -15,7 +15,7 @@ from pandapower_vfb._adapter.axis import Axis, Coordinate
 from pandapower_vfb._adapter.box import Box
 from pandapower_vfb._adapter.changes import Change, direction_of
 from pandapower_vfb._adapter.configurations import Configurations, ConfiguredStates, varying, with_every_row
-from pandapower_vfb._adapter.contingencies import Contingency, States
+from pandapower_vfb._adapter.contingencies import Contingency, SwitchingStates
 from pandapower_vfb._adapter.control import Setting, run_controllers
 from pandapower_vfb._adapter.controllers.facts import without_facts
 from pandapower_vfb._adapter.controllers.reading import with_controllers, with_plants
@@ -113,7 +113,7 @@ class Study:
         model, outages = with_outages(net, model, options.nminus1_cases, options.restoration, profiles)
         coordinates = tuple(axis._on(net, model, options.sign) for axis in axes.values())
         moved = [change for coordinate in coordinates for change in coordinate.changes]
-        states: Iterable[Any] = States(outages or ())
+        states: Iterable[Any] = SwitchingStates(outages or ())
         if profiles is not None:
             configurations = Configurations.of(net, model, profiles, moved)
             states = ConfiguredStates(configurations, states)

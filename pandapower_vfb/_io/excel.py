@@ -29,7 +29,7 @@ def read_excel(path: Path) -> Any:
             table = name.strip().lower()
             is_input = is_input_table(empty, table)
             known = empty[table].columns if is_input else _OWN_HEADERS.get(table, ())
-            sheets[table if len(known) else name] = _Sheet(workbook, name, known)
+            sheets[table if len(known) else name] = _NetSheet(workbook, name, known)
         refuse_foreign_objects([sheet.cells.to_numpy(object).tolist() for sheet in sheets.values()])
         for name in ("bus", "parameters"):
             if name not in sheets:
@@ -63,7 +63,7 @@ def _is_unnamed(column: Any) -> bool:
     return str(column).startswith("Unnamed: ")
 
 
-class _Sheet:
+class _NetSheet:
     """The rows below a sheet's header, indexed by Excel's row numbers."""
 
     def __init__(self, workbook: pd.ExcelFile, name: str, known: Collection[str]) -> None:

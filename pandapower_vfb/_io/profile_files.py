@@ -43,7 +43,7 @@ def profiles_from(words: Sequence[str], net: Any, spelling: Spelling) -> str | d
             raise InvalidArgument(f"--profiles {own[0]} cannot be combined with other profiles")
         return own[0]
     columns: dict
-    rows, columns = _Rows(net), {}
+    rows, columns = _RowsByHeading(net), {}
     for key, path, heading in map(file_of_profiles, words):
         with _reading(path):
             for table, label, values in _columns(path, key, heading, rows, spelling):
@@ -126,7 +126,7 @@ def file_of_plant(word: str) -> tuple[Path, str | None]:
 
 
 def _columns(
-    path: Path, stated: Key | None, curve: str | None, rows: _Rows, spelling: Spelling
+    path: Path, stated: Key | None, curve: str | None, rows: _RowsByHeading, spelling: Spelling
 ) -> Iterator[tuple[Key, Any, pd.Series]]:
     if stated and curve:
         yield stated, _ALL, _curve(path, curve, spelling)
@@ -150,7 +150,7 @@ def _columns(
         raise InvalidFile(_NO_TABLE)
 
 
-class _Rows:
+class _RowsByHeading:
     """The rows of a net's tables by the headings that stand for them: a label or a name, perhaps after the table."""
 
     def __init__(self, net: Any) -> None:

@@ -18,7 +18,7 @@ from pandapower_vfb._results.units import scale_of
 MOST_NAMED_STEPS = 30
 
 
-class _Band(NamedTuple):
+class _Range(NamedTuple):
     """The range of P or Q over time, in the unit that is shown, with NaN at a step that has no dispatch."""
 
     letter: str
@@ -29,13 +29,13 @@ class _Band(NamedTuple):
     base: np.ndarray
 
 
-def _bands(series: FlexibilitySeries) -> Iterator[_Band]:
+def _bands(series: FlexibilitySeries) -> Iterator[_Range]:
     """The bands of P and of Q. Their units have the same prefix, since they share an axis."""
     numbers = series._table.select_dtypes(float).fillna(0.0).to_numpy()
     for (letter, column, unit), colour in zip(QUANTITIES, COLOURS, strict=False):
         scale = scale_of(unit, numbers)
         own = (scale.factor * series._table[f"{part}_{column}"].to_numpy() for part in ("min", "max", "base"))
-        yield _Band(letter, scale.unit, colour, *own)
+        yield _Range(letter, scale.unit, colour, *own)
 
 
 def _times(series: FlexibilitySeries) -> pd.Index:
@@ -51,7 +51,7 @@ def _names(series: FlexibilitySeries) -> list[str] | None:
     return list(map(str, steps)) if steps.dtype.kind not in "iufM" and len(steps) <= MOST_NAMED_STEPS else None
 
 
-def _y_label(bands: list[_Band]) -> str:
+def _y_label(bands: list[_Range]) -> str:
     return "Drawn " + " and ".join(f"{band.letter} [{band.unit}]" for band in bands)
 
 

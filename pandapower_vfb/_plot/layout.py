@@ -15,7 +15,7 @@ LARGEST_RELAXED = 1000  # buses; a larger grid stays a tree
 RELAXING_STEPS = 100
 
 
-class Layout:
+class MapLayout:
     def __init__(self, sketch: Sketch) -> None:
         self.sketch, links = sketch, sketch.links
         self.ends = np.array([sketch.buses.index.get_indexer(links[end]) for end in ("from_bus", "to_bus")])

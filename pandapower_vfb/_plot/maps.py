@@ -10,7 +10,7 @@ import numpy as np
 from pandapower_vfb._adapter.net_info import counted
 from pandapower_vfb._plot import interactive
 from pandapower_vfb._plot.canvas import ENTRY_WIDTH, add_legend, axes_for, joined, literal
-from pandapower_vfb._plot.layout import Layout
+from pandapower_vfb._plot.layout import MapLayout
 from pandapower_vfb._plot.pictures import axes_on
 from pandapower_vfb._plot.style import COLOUR_MAP, GREY
 from pandapower_vfb._results import views
@@ -39,7 +39,7 @@ _NUMBER: dict[str, Any] = {
 WIDE_RANGE = 20.0  # the largest capacity over the least; beyond it the colours go by the logarithm
 
 
-class _Mark(NamedTuple):
+class _LimitingElement(NamedTuple):
     """One of the elements that limit the most buses."""
 
     name: str
@@ -62,7 +62,7 @@ def draw_map(capacity: HostingCapacity, ax: Any = None) -> Any:
     from matplotlib.colors import LogNorm, Normalize
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-    ax, layout, scale = axes_for(ax), Layout(capacity._sketch), capacity._scale
+    ax, layout, scale = axes_for(ax), MapLayout(capacity._sketch), capacity._scale
     size = float(np.clip(6000 / len(layout.xy), 3, 70))
     marks = _marks(capacity, layout)
     for mark in marks:
@@ -103,7 +103,7 @@ def draw_map(capacity: HostingCapacity, ax: Any = None) -> Any:
 
 @views.draw_with_plotly.register(HostingCapacity)
 def map_figure(capacity: HostingCapacity) -> Any:
-    figure, layout, scale = interactive.new_figure(), Layout(capacity._sketch), capacity._scale
+    figure, layout, scale = interactive.new_figure(), MapLayout(capacity._sketch), capacity._scale
     size, named = float(np.clip(160 / len(layout.xy) ** 0.5, 4, 13)), {"hovertemplate": "%{text}<extra></extra>"}
 
     def add_lines(paths: list[np.ndarray], line: dict[str, Any], **details: Any) -> None:
@@ -189,7 +189,7 @@ def _is_wide(readings: np.ndarray, low: float, high: float) -> bool:
     return 0 < WIDE_RANGE * low < high and np.median(readings) < high / 5
 
 
-def _branches(layout: Layout) -> list[tuple[str, list[np.ndarray], str]]:
+def _branches(layout: MapLayout) -> list[tuple[str, list[np.ndarray], str]]:
     is_closed = layout.sketch.links["closed"].to_numpy(bool)
     kinds = (
         ("_closed", layout.paths(np.flatnonzero(is_closed)), "-"),
@@ -198,10 +198,10 @@ def _branches(layout: Layout) -> list[tuple[str, list[np.ndarray], str]]:
     return [kind for kind in kinds if kind[1]]
 
 
-def _marks(capacity: HostingCapacity, layout: Layout) -> list[_Mark]:
+def _marks(capacity: HostingCapacity, layout: MapLayout) -> list[_LimitingElement]:
     """The few elements that limit the most buses, each with its commonest outage. Among equals, the tightest lead."""
     causes = causes_of(capacity._table.iloc[_shown(capacity)[::-1]])
-    marks: list[_Mark] = []
+    marks: list[_LimitingElement] = []
     for cause, count in Counter(Cause(*cause[:3]) for cause in causes).most_common():
         paths = [layout.place([cause.element_index])] if cause.element == "bus" else layout.paths_of(*cause[1:3])
         if paths:
@@ -212,7 +212,7 @@ def _marks(capacity: HostingCapacity, layout: Layout) -> list[_Mark]:
             name += f", and {count - often} more in other states" * (often < count)
             middle = paths[0][[(len(paths[0]) - 1) // 2, len(paths[0]) // 2]].mean(axis=0)
             routes = [path for path in paths if len(path) > 1]
-            marks.append(_Mark(name, *_LOOKS.get(cause.limit, _OTHER_LOOK), middle, routes))
+            marks.append(_LimitingElement(name, *_LOOKS.get(cause.limit, _OTHER_LOOK), middle, routes))
         if len(marks) == MOST_MARKED:
             break
     return marks

@@ -8,7 +8,7 @@ import numpy as np
 
 from pandapower_vfb._plot import interactive
 from pandapower_vfb._plot.canvas import add_legend, axes_for, joined, label_axes, literal
-from pandapower_vfb._plot.layout import Layout
+from pandapower_vfb._plot.layout import MapLayout
 from pandapower_vfb._plot.maps import BRANCH_COLOUR, _branches
 from pandapower_vfb._plot.style import COLOURS, GREY
 from pandapower_vfb._results import views
@@ -19,7 +19,7 @@ _HOVER = {"hovertemplate": "%{text}<extra></extra>"}
 _SYMBOLS = {"o": "circle", "s": "square", "*": "star", "D": "diamond", "x": "x-thin-open"}
 
 
-class _Mark(NamedTuple):
+class _LegendEntry(NamedTuple):
     """One entry of the legend."""
 
     name: str
@@ -48,7 +48,7 @@ def draw_remedies(result: Remedies, ax: Any = None, plan: int | None = None) -> 
         ax.yaxis.set_major_formatter(lambda cost, _: money(cost))
         ax.set_xlim(left=0)
         return ax
-    layout = Layout(result._before._sketch)
+    layout = MapLayout(result._before._sketch)
     for name, paths, style in _branches(layout):
         ax.plot(*joined(paths), style, color=BRANCH_COLOUR, linewidth=0.8, zorder=1, label=name)
     for mark in _marks(result, plan, layout):
@@ -83,7 +83,7 @@ def remedies_figure(result: Remedies, plan: int | None = None) -> Any:
         figure.add_scatter(x=scale.readings(x), y=y, mode="lines+markers", line=line, text=texts, **_HOVER)
         label = interactive.literal(scale.label(result._context.coordinates[0].label))
         return figure.update_layout(xaxis_title=label, yaxis_title="Cost", showlegend=False)
-    layout = Layout(result._before._sketch)
+    layout = MapLayout(result._before._sketch)
     for _, paths, style in _branches(layout):
         (x, y), line = joined(paths), {"color": BRANCH_COLOUR, "dash": "solid" if style == "-" else "dot"}
         figure.add_scatter(x=x, y=y, mode="lines", line=line, line_width=1, hoverinfo="skip", showlegend=False)
@@ -122,10 +122,10 @@ def _title(result: Remedies, number: int) -> str:
     return f"Plan {number}: {size} at a cost of {money(plan.cost)}" + ", which is not enough" * (not result._fits(plan))
 
 
-def _marks(result: Remedies, number: int, layout: Layout) -> list[_Mark]:
+def _marks(result: Remedies, number: int, layout: MapLayout) -> list[_LegendEntry]:
     plan, plant = result._plans[number], result._context.coordinates[0].plant
     assert plant is not None
-    site, at_plant, marks = layout.place([plant.bus]), [], dict[str, _Mark]()
+    site, at_plant, marks = layout.place([plant.bus]), [], dict[str, _LegendEntry]()
     for one in plan.measures:
         words = result._describe([one], plan)
         if one.element is None:
@@ -138,14 +138,14 @@ def _marks(result: Remedies, number: int, layout: Layout) -> list[_Mark]:
             name, paths = name or "tap controller", layout.paths_of(one.element, one.element_index)[:1]
             paths = [path[-1:] for path in paths] if one.element == "trafo" else paths
         marker, size = {"replace": ("o", 14), "parallel": ("o", 10)}.get(one.measure, ("D", 6))
-        new = _Mark(name, COLOURS[len(marks) % len(COLOURS)], [], [], marker, size, one.measure != "replace")
+        new = _LegendEntry(name, COLOURS[len(marks) % len(COLOURS)], [], [], marker, size, one.measure != "replace")
         mark = marks.setdefault(name, new)
         mark.paths.extend(paths)
         mark.words.extend([f"{words}; cost {money(one.cost)}"] * len(paths))
     slacks = layout.xy[layout.sketch.buses["is_slack"].to_numpy(bool)]
     name = ", ".join(["plant", *(words.removeprefix("run at a ").removeprefix("run with ") for words in at_plant)])
     return [
-        _Mark("slack", GREY, list(slacks[:, None]), ["slack"] * len(slacks), "s", 7),
+        _LegendEntry("slack", GREY, list(slacks[:, None]), ["slack"] * len(slacks), "s", 7),
         *(mark for mark in marks.values() if mark.paths),
-        _Mark(name, "#000000", [site], ["; ".join([result._context.coordinates[0].name, *at_plant])], "*", 14),
+        _LegendEntry(name, "#000000", [site], ["; ".join([result._context.coordinates[0].name, *at_plant])], "*", 14),
     ]

@@ -31,7 +31,7 @@ _KEYED = re.compile(r"\s+(?:([a-z][a-z ]{0,24}):\s+|(\S.{0,23}\S|\S)\s{2,})(.*)"
 _PLOTLY = {"displaylogo": False, "showSendToCloud": False, "responsive": True}
 
 
-class _Answer(NamedTuple):
+class _Section(NamedTuple):
     heading: str
     paragraphs: list[tuple[str, list[tuple[str, str]]]]
     """Pairs of a sentence and what is listed under it, as pairs of key and text."""
@@ -72,7 +72,7 @@ def web_page(result: Result, net: Any = None, interactive: bool = False) -> str:
 _CHECK_HEADINGS = {"value": "pandapower's value", "vm_gap_pu": "Voltage gap [p.u.]"}
 
 
-def _answer(heading: str, result: Result, interactive: bool) -> _Answer:
+def _answer(heading: str, result: Result, interactive: bool) -> _Section:
     paragraphs: list[tuple[str, list[tuple[str, str]]]] = [("", [])]
     among_inputs = summary.checks(result._context)
     for line in (line for line in result._summary()[1:] if line not in among_inputs):
@@ -85,7 +85,7 @@ def _answer(heading: str, result: Result, interactive: bool) -> _Answer:
     figure = None
     if interactive:
         figure = result.plotly().to_html(full_html=False, include_plotlyjs=False, default_height="80vh", config=_PLOTLY)
-    return _Answer(heading, paragraphs, data_url(result, "svg"), figure)
+    return _Section(heading, paragraphs, data_url(result, "svg"), figure)
 
 
 def _plotly_script() -> str:

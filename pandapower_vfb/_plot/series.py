@@ -18,7 +18,7 @@ MOST_JOINED = 2000  # steps; a line through more would only fill the picture
 MOST_NAMED_STEPS = 30
 
 
-class _Curve(NamedTuple):
+class _SeriesCurve(NamedTuple):
     """A series as it is drawn. Each array has an entry for each step, in the order of drawing."""
 
     rows: np.ndarray
@@ -30,7 +30,7 @@ class _Curve(NamedTuple):
     """For each entry of the legend, which steps it has."""
 
     @classmethod
-    def of(cls, series: BoundarySeries, duration: bool) -> _Curve:
+    def of(cls, series: BoundarySeries, duration: bool) -> _SeriesCurve:
         steps, y = series._table.index, np.where(np.isfinite(series._values), series._values, np.nan)
         rows, label = np.arange(len(y)), "Time step"
         if duration:
@@ -61,7 +61,7 @@ class _Curve(NamedTuple):
 def draw_series(series: BoundarySeries, ax: Any = None, duration: bool = False) -> Any:
     from matplotlib.dates import ConciseDateFormatter
 
-    ax, curve, scale = axes_for(ax), _Curve.of(series, duration), series._scale
+    ax, curve, scale = axes_for(ax), _SeriesCurve.of(series, duration), series._scale
     x = np.arange(len(curve.x)) if curve.is_named else curve.x.to_numpy()
     if len(x) <= MOST_JOINED and not curve.is_named:
         ax.plot(x, curve.y, color="#BBBBBB", linewidth=0.8, drawstyle="steps-pre" if duration else "steps-mid")
@@ -87,7 +87,7 @@ def draw_series(series: BoundarySeries, ax: Any = None, duration: bool = False) 
 
 @views.draw_with_plotly.register(BoundarySeries)
 def series_figure(series: BoundarySeries, duration: bool = False) -> Any:
-    figure, curve, scale = interactive.new_figure(), _Curve.of(series, duration), series._scale
+    figure, curve, scale = interactive.new_figure(), _SeriesCurve.of(series, duration), series._scale
     x = curve.x.map(interactive.literal) if curve.is_named else curve.x
     add = figure.add_scattergl if len(x) > MOST_JOINED else figure.add_scatter
     steps = np.array([step_in_words(step, series._context.needs_year) for step in series._table.index[curve.rows]])

@@ -19,11 +19,11 @@ from pandapower_vfb._cases.study import Study
 from pandapower_vfb._optimize.flexibility import polygon
 from pandapower_vfb._optimize.flexibility.call import at_step, study_of
 from pandapower_vfb._optimize.flexibility.dispatching import Dispatcher
-from pandapower_vfb._optimize.flexibility.operation import Problem
+from pandapower_vfb._optimize.flexibility.operation import DispatchProblem
 from pandapower_vfb._optimize.flexibility.polygon import Extreme, Polygon
 from pandapower_vfb._optimize.flexibility.variables import VM
 from pandapower_vfb._results import labels
-from pandapower_vfb._results.flexibility import FlexibilityArea, Offer, Request
+from pandapower_vfb._results.flexibility import FlexibilityArea, Request, UnitDispatches
 from pandapower_vfb._results.record import LABEL_COLUMNS, Record, Stats, table
 from pandapower_vfb._security.listing import listing_of
 from pandapower_vfb._security.plans import with_best_plans
@@ -36,7 +36,7 @@ def find_area(net: Any, request: Request, notes: Sequence[str], started: float) 
     """The area of a request. ``notes`` are caveats on the call, which began at ``started`` by ``time.perf_counter``."""
 
     def area_in(study: Study) -> FlexibilityArea:
-        problem = Problem(study, variables, (request.element, request.rows))
+        problem = DispatchProblem(study, variables, (request.element, request.rows))
         return _area_of(net, request, problem, Polygon(problem, study.options.tolerance).trace(), notes, started)
 
     with np.errstate(all="ignore"):
@@ -45,7 +45,7 @@ def find_area(net: Any, request: Request, notes: Sequence[str], started: float) 
 
 
 def _area_of(
-    net: Any, request: Request, problem: Problem, vertices: list[Extreme], notes: Sequence[str], started: float
+    net: Any, request: Request, problem: DispatchProblem, vertices: list[Extreme], notes: Sequence[str], started: float
 ) -> FlexibilityArea:
     # Start at a corner, so that no stretch is cut in two.
     causes, _ = _causes(problem, vertices)
@@ -53,7 +53,7 @@ def _area_of(
     vertices = vertices[first:] + vertices[:first]
     units = problem.variables.units
     base = np.nan_to_num(problem.base.set_points()[:, :VM])  # a gen that shares its bus has no Q of its own
-    offer = Offer(
+    offer = UnitDispatches(
         request,
         table(list(zip(units.elements, units.indices, strict=True)), LABEL_COLUMNS[1:]),
         np.array([vertex.operation.set_points() for vertex in vertices]),
@@ -65,7 +65,7 @@ def _area_of(
     return FlexibilityArea(_record(problem, vertices, request, notes, started), offer, Dispatcher(problem))
 
 
-def _are_behind(problem: Problem) -> np.ndarray:
+def _are_behind(problem: DispatchProblem) -> np.ndarray:
     """For each unit, whether a good part of its power passes the interface."""
     variables = problem.variables
     shares = np.abs(problem.base.drawn_slopes[0]) / variables.spans
@@ -73,7 +73,7 @@ def _are_behind(problem: Problem) -> np.ndarray:
 
 
 def _record(
-    problem: Problem, vertices: list[Extreme], request: Request, notes: Sequence[str], started: float
+    problem: DispatchProblem, vertices: list[Extreme], request: Request, notes: Sequence[str], started: float
 ) -> Record:
     study, units, generators = problem.study, problem.variables.units, problem.study.model.generators
     causes, values = _causes(problem, vertices)
@@ -120,11 +120,11 @@ def _record(
     )
 
 
-def _causes(problem: Problem, vertices: list[Extreme]) -> Iterator[tuple[Any, ...]]:
+def _causes(problem: DispatchProblem, vertices: list[Extreme]) -> Iterator[tuple[Any, ...]]:
     return zip(*map(partial(_cause, problem), vertices, [*vertices[1:], vertices[0]]), strict=True)
 
 
-def _cause(problem: Problem, start: Extreme, end: Extreme) -> tuple[labels.Cause, float]:
+def _cause(problem: DispatchProblem, start: Extreme, end: Extreme) -> tuple[labels.Cause, float]:
     """What binds along an edge, and its value. At a controllable gen, a bus's band is the range of a variable."""
     if start.limit >= 0:
         return problem.cause(start.limit)
@@ -139,7 +139,7 @@ def _cause(problem: Problem, start: Extreme, end: Extreme) -> tuple[labels.Cause
     return labels.Cause(_OTHER_LIMITS[start.limit]), np.nan
 
 
-def _caveats(problem: Problem) -> Iterator[str]:
+def _caveats(problem: DispatchProblem) -> Iterator[str]:
     variables = problem.variables
     if count := int((variables.units.is_gen & (variables.numbers[:, VM] < 0)).sum()):
         yield (

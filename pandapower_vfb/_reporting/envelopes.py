@@ -16,7 +16,7 @@ from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.context import context_of
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._optimize.envelopes.corners import MOST_ENUMERATED
-from pandapower_vfb._optimize.envelopes.schedule import Outcome
+from pandapower_vfb._optimize.envelopes.schedule import StepOutcome
 from pandapower_vfb._results.envelopes import Envelopes
 from pandapower_vfb._results.record import LABEL_COLUMNS, Stats, table
 from pandapower_vfb._security.listing import outage_fates, relaxed_table
@@ -25,7 +25,7 @@ MOST_RELAXED = 10_000
 
 
 def envelopes_of(
-    study: Study, coordinates: tuple[Coordinate, ...], fairness: str, outcomes: Sequence[Outcome], started: float
+    study: Study, coordinates: tuple[Coordinate, ...], fairness: str, outcomes: Sequence[StepOutcome], started: float
 ) -> Envelopes:
     model, steps = study.model, study.steps.labels if study.steps else None
     columns = [*LABEL_COLUMNS, *study.outage_columns, *["queue_shares"] * bool(study.queue), *model.phase_columns]
@@ -70,7 +70,7 @@ def envelopes_of(
     )
 
 
-def _omissions(outcomes: Sequence[Outcome], relaxed: int) -> Iterator[str]:
+def _omissions(outcomes: Sequence[StepOutcome], relaxed: int) -> Iterator[str]:
     if len(outcomes) == 1 and outcomes[0].is_broken:
         yield "There is no safe envelope, since a limit is broken without the customers. All limits are zero."
     elif any(one.is_broken for one in outcomes):

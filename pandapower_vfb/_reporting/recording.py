@@ -25,7 +25,7 @@ from pandapower_vfb._security.routes import DEPTH_SHARE
 LEAST_DOUBT = 1e-6
 
 
-class _Vertex(NamedTuple):
+class _VertexRow(NamedTuple):
     curve: int
     node: Vertex
     label: Label
@@ -97,7 +97,7 @@ def record_of(
     )
 
 
-def _binding(vertex: _Vertex) -> Binding:
+def _binding(vertex: _VertexRow) -> Binding:
     node, (dx, dy) = vertex.node, vertex.node.velocity
     # The inside is on the left.
     return Binding(cast(PowerFlows, node.manifold), node.condition, node.z, np.array([-dy, dx]), vertex.case)
@@ -119,7 +119,7 @@ def stats_of(intersection: Intersection, points: int, started: float, patches: S
 
 def _vertices(
     intersection: Intersection, curve: int, edges: list[Edge], closed: bool, extent: np.ndarray
-) -> list[_Vertex]:
+) -> list[_VertexRow]:
     tolerance = intersection.study.options.tolerance
     vertices = []
     for edge in edges:
@@ -131,7 +131,7 @@ def _vertices(
         doubt = tolerance if is_rough else 1.2 * edge.intrusion(extent) + LEAST_DOUBT
         limit_value = np.nan if edge.unexplored else intersection.threshold(named.manifold, named.condition)
         phase = None if edge.unexplored else intersection.phase(named.manifold, named.condition)
-        vertices.append(_Vertex(curve, edge.start, label, case, phase, doubt, limit_value))
+        vertices.append(_VertexRow(curve, edge.start, label, case, phase, doubt, limit_value))
     if not closed:
         return [*vertices, vertices[-1]._replace(node=edges[-1].end)]
     # Start at a corner, so that no stretch is cut in two.

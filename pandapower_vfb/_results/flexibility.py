@@ -56,7 +56,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Offer:
+class UnitDispatches:
     request: Request
     units: pd.DataFrame
     """``element`` and ``element_index`` of each unit."""
@@ -78,7 +78,7 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
     _dispatcher_on: ClassVar[Callable[[Any, Request], Dispatcher]]
     """Makes the dispatcher for a net and a request. It is set by the layer that can solve."""
 
-    def __init__(self, record: Record, offer: Offer, dispatcher: Dispatcher | None = None) -> None:
+    def __init__(self, record: Record, offer: UnitDispatches, dispatcher: Dispatcher | None = None) -> None:
         super().__init__(record)
         self._offer, self._dispatcher = offer, dispatcher
 
@@ -191,7 +191,7 @@ class FlexibilityArea(Boundary, stored_as="FlexibilityArea"):
     @classmethod
     def _deserialize(cls, content: dict[str, Any]) -> FlexibilityArea:
         parts = dict(content)
-        offer = deserialize_fields(Offer, parts.pop("offer"))
+        offer = deserialize_fields(UnitDispatches, parts.pop("offer"))
         record = Boundary._deserialize(parts)._record
         require(len(offer.set_points) == len(record.points), "set-points")
         cells = 0 if record.controls is None else len(record.controls.columns)

@@ -102,14 +102,14 @@ class BoxSearch:
     def is_clear(self, points: Points) -> np.ndarray:
         """For each point, whether no limit comes into doubt. It is False where Newton's method alone fails."""
         is_clear = np.ones(len(points.owners), bool)
-        trials = _Trials(self, points, completes=False)
+        trials = _MemberTrials(self, points, completes=False)
         self._search_queue(trials)
         for some in trials.chunks():
             is_clear[_explore(trials, some).points] = False
         return is_clear & ~trials.is_unsolved & (trials.least >= 0)
 
     def worst(self, points: Points) -> Worst:
-        trials = _Trials(self, points, completes=True)
+        trials = _MemberTrials(self, points, completes=True)
         self._search_queue(trials)
         for some in trials.chunks():
             descents = _explore(trials, some)
@@ -125,7 +125,7 @@ class BoxSearch:
             limits[number] = replace(limits[number], thresholds=wider(widest[owners], limits[number].thresholds))
         return limits
 
-    def _search_queue(self, trials: _Trials) -> None:
+    def _search_queue(self, trials: _MemberTrials) -> None:
         if self.block.flows.study.queue:
             count, size = len(trials.points.owners), self.block.flows.batch.block_size
             for first in range(0, count, size):
@@ -138,7 +138,7 @@ class BoxSearch:
         return SlopeSearch(self.block, self.limits)
 
 
-class _Trials:
+class _MemberTrials:
     """Solves members at points, and keeps the worst for each point."""
 
     def __init__(self, search: BoxSearch, points: Points, completes: bool) -> None:
@@ -212,7 +212,7 @@ class _Descents:
         return _Descents(*(field[rows] for field in vars(self).values()))
 
 
-def _explore(trials: _Trials, points: np.ndarray) -> _Descents:
+def _explore(trials: _MemberTrials, points: np.ndarray) -> _Descents:
     """Moves each share from the middle to its ends. A descent starts in the worst corner of a limit that may break."""
     sides = trials.sides
     star = 0.5 + 0.5 * np.vstack([np.zeros(sides), -np.eye(sides), np.eye(sides)])
@@ -250,7 +250,7 @@ def _explore(trials: _Trials, points: np.ndarray) -> _Descents:
     return _Descents(points[rows], columns, steps, members, is_moved, bends[rows, :, columns])
 
 
-def _descend(trials: _Trials, descents: _Descents) -> _Descents:
+def _descend(trials: _MemberTrials, descents: _Descents) -> _Descents:
     """One step of each: among the corners first, and then inside the sides over which the margin sags."""
     count, every = len(descents.points), np.arange(len(descents.points))
     rows, sides = np.nonzero(descents.is_moved)

@@ -15,7 +15,7 @@ from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._security.findings import Findings
-from pandapower_vfb._security.plans import Choice, shorten_by_best_plans, with_choices, without_choices
+from pandapower_vfb._security.plans import ChosenPlans, shorten_by_best_plans, with_choices, without_choices
 from pandapower_vfb._security.reach import Reach
 from pandapower_vfb._security.screen import varied
 from pandapower_vfb._security.step_flows import NO_STEP, StepFlows, positions_of
@@ -50,7 +50,7 @@ class Firm(NamedTuple):
     """For each outage with a choice, the number of each ray's plan."""
 
 
-class _Task(NamedTuple):
+class _RayTask(NamedTuple):
     scenarios: Sequence[Scenario]
     positions: np.ndarray
     rows: np.ndarray
@@ -92,15 +92,15 @@ def _blocks(rays: Bundle) -> list[np.ndarray]:
     return _parts(np.arange(len(rays)), rays.per_task)
 
 
-def _tasks(rays: Bundle, reach: Reach, scenarios: Sequence[Scenario], positions: np.ndarray) -> Iterator[_Task]:
+def _tasks(rays: Bundle, reach: Reach, scenarios: Sequence[Scenario], positions: np.ndarray) -> Iterator[_RayTask]:
     at_once = MOST_SCENARIOS_PER_TASK if len(positions) <= FIRST_STEPS else 1
     for rows in _blocks(rays):
         own = rows, rays[rows], reach[rows]
         for some in _parts(scenarios, at_once):
-            yield from (_Task(some, steps, *own) for steps in _parts(positions, STEPS_PER_TASK))
+            yield from (_RayTask(some, steps, *own) for steps in _parts(positions, STEPS_PER_TASK))
 
 
-def _solve(bare: Study, tasks: Sequence[_Task]) -> list[tuple[Reach, Findings]]:
+def _solve(bare: Study, tasks: Sequence[_RayTask]) -> list[tuple[Reach, Findings]]:
     """The reach and the findings of each task. Only the first ray's tasks report what the base cases break."""
     (task,), near = tasks, None
     rays, reach = task.rays, task.reach[np.arange(len(task.rays))]
@@ -140,7 +140,7 @@ def _shorten_by_choices(
 
 def _choose(
     bare: Study, tasks: Sequence[tuple[Sequence[Contingency], np.ndarray, Bundle, Reach]]
-) -> list[tuple[Reach, dict[OutageLabel, Choice]]]:
+) -> list[tuple[Reach, dict[OutageLabel, ChosenPlans]]]:
     """Each task's reach and choice of plans. A plan holds at all time steps, so one task covers them all."""
     ((outages, _, rays, reach),) = tasks
     study = rays.study_of_task(bare)

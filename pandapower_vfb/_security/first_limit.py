@@ -104,7 +104,7 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
     """The nearest limit over every scenario and time step, and the tables about the scenarios."""
     opening = opening_scenario(study)
     with screen_of(study) as screen:
-        way = _Way(first_limit_in(study, opening, direction))
+        way = _AxisLimit(first_limit_in(study, opening, direction))
         if way.first.start.place[0] and (study.steps is not None or study.scenarios):
             problem = f"The base case has no solution{in_words(opening)}, so there is no way from it."
             raise NoFeasibleRegion(f"{problem} {advice.on_no_solution(study)}")
@@ -114,7 +114,7 @@ def first_limit(study: Study, direction: int) -> tuple[Met, Listing]:
     return way.met, listing_of(study, binding, screen.findings if screen else way.first.intersection.cases[0].relaxed)
 
 
-class _Way:
+class _AxisLimit:
     """The `Question` of how far one axis goes. Each scenario is walked only as far as the nearest known limit."""
 
     def __init__(self, first: Met) -> None:

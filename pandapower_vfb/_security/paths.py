@@ -83,7 +83,7 @@ class Lottery:
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """An `Offer` whose ways are draws. The distance along one is the total of its plants' ratings."""
+    """A `RaySet` whose ways are draws. The distance along one is the total of its plants' ratings."""
 
     lottery: Lottery
     draws: np.ndarray

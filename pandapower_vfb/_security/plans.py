@@ -21,7 +21,7 @@ from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.rays import shorten_by_all
 from pandapower_vfb._security.reach import SOONER, Reach
 from pandapower_vfb._security.screen import varied
-from pandapower_vfb._security.starts import Ways
+from pandapower_vfb._security.starts import StraightRays
 from pandapower_vfb._security.step_flows import StepFlows, positions_of
 
 Answer = TypeVar("Answer")
@@ -33,7 +33,7 @@ AS_MILD = 0.05  # of the least sum of the plans' broken margins
 _TO_BLAME = ("binding", "leaves no region", "may leave no region")
 
 
-class Choice(NamedTuple):
+class ChosenPlans(NamedTuple):
     """One outage's plans for many rays."""
 
     numbers: np.ndarray
@@ -80,7 +80,7 @@ def mildest_plans(study: Study, outage: Contingency) -> list[int]:
     return np.flatnonzero(found <= (1 + AS_MILD) * found.min() + VIOLATED).tolist()
 
 
-class _Search:
+class _SwitchingSearch:
     """The best of one outage's plans that have been tried so far, for each ray."""
 
     def __init__(self, study: Study, outage: Contingency, reach: Reach, shorten: Shorten) -> None:
@@ -115,7 +115,7 @@ class _Search:
 
 def shorten_by_best_plans(
     study: Study, outages: Iterable[Contingency], reach: Reach, shorten: Shorten, mends_all: bool = False
-) -> dict[OutageLabel, Choice]:
+) -> dict[OutageLabel, ChosenPlans]:
     """Shorten each ray, for each outage, to the most that any of its plans leaves of it.
 
     A ray that one plan leaves whole needs no other. A ray that another outage has left no length still gets a plan that
@@ -125,7 +125,7 @@ def shorten_by_best_plans(
         return {}
     searches, waiting, served, every = [], [], dict[Plan, int](), np.arange(len(reach))
     for outage in outages:
-        searches.append(search := _Search(study, outage, reach, shorten))
+        searches.append(search := _SwitchingSearch(study, outage, reach, shorten))
         search.try_plans(False, np.maximum(reach.distances, SHORTEST), served)
         if outage.has_transfers:
             waiting.append(search)
@@ -140,7 +140,7 @@ def shorten_by_best_plans(
         search = waiting.pop(int(np.bincount(limiting).argmax()))
         search.try_plans(True, lengths, served)
         reach.shorten(every, search.best)
-    return {search.outage.label: Choice(search.numbers, search.findings) for search in searches}
+    return {search.outage.label: ChosenPlans(search.numbers, search.findings) for search in searches}
 
 
 def with_plans_along(study: Study, direction: int) -> Study:
@@ -154,7 +154,7 @@ def with_plans_along(study: Study, direction: int) -> Study:
 
     def shorten(scenario: Scenario, _: Any, found: Reach, findings: Findings) -> None:
         flows = StepFlows(own, scenario, positions)
-        shorten_by_all(flows, positions, found, Ways.along(own, scenario, direction), findings)
+        shorten_by_all(flows, positions, found, StraightRays.along(own, scenario, direction), findings)
 
     with np.errstate(all="ignore"):
         shorten(own.first, None, reach, Findings(own))

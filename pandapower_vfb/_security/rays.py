@@ -15,7 +15,7 @@ from pandapower_vfb._security.box_search import ENDLESS, MOST_ROUNDS, SEARCHED_D
 from pandapower_vfb._security.enclosures import enclosure_of
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.reach import Reach
-from pandapower_vfb._security.starts import Offer, Starts, Ways
+from pandapower_vfb._security.starts import RaySet, Starts, StraightRays
 from pandapower_vfb._security.step_flows import StepBlock, StepFlows
 from pandapower_vfb._solve.enclosure import Enclosure
 
@@ -23,15 +23,15 @@ MOST_LEADS = 3
 MUCH_NEARER = 0.9
 
 
-def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Offer, findings: Findings) -> None:
+def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: RaySet, findings: Findings) -> None:
     """Shorten each ray by all of these steps. There is one for each direction on offer, as in a capacity map."""
     for own, steps in flows.by_configuration(positions):
         _shorten_by_alike(own, steps, reach, offer.in_flows(own), findings)
 
 
-def _shorten_by_alike(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Offer, findings: Findings) -> None:
+def _shorten_by_alike(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: RaySet, findings: Findings) -> None:
     plants = np.arange(len(reach))
-    enclosure = enclosure_of(flows, len(positions), offer.values) if isinstance(offer, Ways) else None
+    enclosure = enclosure_of(flows, len(positions), offer.values) if isinstance(offer, StraightRays) else None
     for block in flows.blocks(positions):
         for starts in _at_extremes(block, findings):
             if starts.is_broken.any():
@@ -43,7 +43,9 @@ def _shorten_by_alike(flows: StepFlows, positions: np.ndarray, reach: Reach, off
             _shorten_within_box(block, reach, rows, owners, rows, offer, findings)
 
 
-def shorten_by_own(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: Ways, findings: Findings) -> None:
+def shorten_by_own(
+    flows: StepFlows, positions: np.ndarray, reach: Reach, offer: StraightRays, findings: Findings
+) -> None:
     """Shorten each ray by its own step, as in a series. The positions ascend, and there is one direction."""
     for block in flows.blocks(positions):
         rows, offer = np.searchsorted(positions, block.positions), offer.in_flows(block.flows)
@@ -53,14 +55,14 @@ def shorten_by_own(flows: StepFlows, positions: np.ndarray, reach: Reach, offer:
             _shorten_within_box(block, reach, rows, np.arange(len(rows)), 0 * rows, offer, findings)
 
 
-def shorten_pairs(flows: StepFlows, positions: np.ndarray, ways: np.ndarray, reach: Reach, offer: Ways) -> None:
+def shorten_pairs(flows: StepFlows, positions: np.ndarray, ways: np.ndarray, reach: Reach, offer: StraightRays) -> None:
     """Shorten each ray by its own step and in its own direction. Both arrays have an entry for each ray."""
     for own, steps in flows.by_configuration(np.unique(positions)):
         _shorten_alike_pairs(own, steps, positions, ways, reach, offer.in_flows(own))
 
 
 def _shorten_alike_pairs(
-    flows: StepFlows, steps: np.ndarray, positions: np.ndarray, ways: np.ndarray, reach: Reach, offer: Ways
+    flows: StepFlows, steps: np.ndarray, positions: np.ndarray, ways: np.ndarray, reach: Reach, offer: StraightRays
 ) -> None:
     """`shorten_pairs` for only the rays at these steps, which ascend and have one network."""
     count, findings = offer.values.shape[0], Findings(flows.study)
@@ -95,7 +97,7 @@ def _shorten_within_box(
     rows: np.ndarray,
     owners: np.ndarray,
     ways: np.ndarray,
-    offer: Offer,
+    offer: RaySet,
     findings: Findings,
 ) -> None:
     """Shorten rays by the worst members of the box. Each has a row of the reach, a row of the block and a direction."""
@@ -132,7 +134,7 @@ def _shorten_within_box(
     rounds(np.arange(len(rows)), at_ends=True)
 
 
-def _search_block(starts: Starts, reach: Reach, offer: Offer, enclosure: Enclosure | None) -> None:
+def _search_block(starts: Starts, reach: Reach, offer: RaySet, enclosure: Enclosure | None) -> None:
     safe = np.tile(np.where(starts.shares == 0, np.inf, 0.0), (len(reach), 1))
     # The step that looks worst for each plant goes first, and may clear most others.
     for _ in range(MOST_LEADS):

@@ -53,14 +53,14 @@ def walked(study: Study, attempt: Callable[[Study], Met], sense: int, before: fl
     return Walked(before + max(met.distance, 0.0), met)
 
 
-class Offer(Protocol):
+class RaySet(Protocol):
     """The numbered ways in which rays may go. ``owners`` are the rows of a block from which they start."""
 
     @property
     def values(self) -> np.ndarray | sparse.csr_array:
         """The rows of `Direction.values` of which they are made."""
 
-    def in_flows(self, flows: StepFlows) -> Offer:
+    def in_flows(self, flows: StepFlows) -> RaySet:
         """These ways as the network of some time steps leaves them."""
 
     def amounts(self, block: StepBlock, owners: np.ndarray, ways: np.ndarray, lengths: np.ndarray) -> sparse.csr_array:
@@ -75,8 +75,8 @@ class Offer(Protocol):
         """Follow one ray that the batch has given up, by the walker."""
 
 
-class Ways(NamedTuple):
-    """An `Offer` of straight rays."""
+class StraightRays(NamedTuple):
+    """A `RaySet` of straight rays."""
 
     values: np.ndarray | sparse.csr_array
     """A row of `Direction.values` for each way."""
@@ -87,12 +87,12 @@ class Ways(NamedTuple):
     is_own_axis: bool = False
 
     @classmethod
-    def along(cls, study: Study, scenario: Scenario, sense: int = 1) -> Ways:
+    def along(cls, study: Study, scenario: Scenario, sense: int = 1) -> StraightRays:
         """The one way along the study's own axis."""
         values = sense * direction_of(study.variant(scenario).changes[0], study.model).values
         return cls(values[None], lambda way: study, sense, is_own_axis=True)
 
-    def in_flows(self, flows: StepFlows) -> Ways:
+    def in_flows(self, flows: StepFlows) -> StraightRays:
         """These ways in a step's network, which may have rows of the study's own axis out of service."""
         return self._replace(values=self.sense * flows.directions[:1]) if self.is_own_axis else self
 
@@ -140,7 +140,7 @@ class Starts:
     def is_broken(self) -> np.ndarray:
         return self.least_margins < -VIOLATED
 
-    def shorten(self, reach: Reach, rows: np.ndarray, ways: np.ndarray, offer: Offer) -> None:
+    def shorten(self, reach: Reach, rows: np.ndarray, ways: np.ndarray, offer: RaySet) -> None:
         """Each start has one ray: that of its row of the reach, in its direction among those on offer."""
         broken, sound = np.flatnonzero(self.is_broken), np.flatnonzero(~self.is_broken)
         self.stop_broken(reach, rows[broken], broken)
@@ -160,7 +160,7 @@ class Starts:
             self._name(found, solved, owners[solved], worst, z, ALREADY_BROKEN)
         reach.shorten(rows, found)
 
-    def cast(self, reach: Reach, rows: np.ndarray, owners: np.ndarray, ways: np.ndarray, offer: Offer) -> None:
+    def cast(self, reach: Reach, rows: np.ndarray, owners: np.ndarray, ways: np.ndarray, offer: RaySet) -> None:
         """Shorten rows, each by a ray from a start that keeps every limit, in one of the directions on offer."""
         rays = np.flatnonzero((reach.distances[rows] > 0) & (self.shares[owners] != 0))
         rays = rays[np.argsort(owners[rays], kind="stable")]
@@ -210,7 +210,7 @@ class Starts:
         pairs = zip(which.tolist(), self.block.scenarios(owners), strict=True)
         return objects([Stop(labels[number][0], scenario, labels[number][1], note) for number, scenario in pairs])
 
-    def _by_walker(self, reach: Reach, rows: np.ndarray, owner: int, way: int, offer: Offer) -> None:
+    def _by_walker(self, reach: Reach, rows: np.ndarray, owner: int, way: int, offer: RaySet) -> None:
         found, (scenario,) = reach[rows], self.block.scenarios(np.array([owner]))
         found.distances[0], met, failure = offer.walk(self, owner, way, found.distances[0])
         found.positions[0], found.limit_values[0], found.readings[0] = self.positions[owner], np.nan, None

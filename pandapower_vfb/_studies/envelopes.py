@@ -13,7 +13,7 @@ from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import InvalidArgument
 from pandapower_vfb._optimize.envelopes.customers import connected, read_caps, read_customers
 from pandapower_vfb._optimize.envelopes.fairness import RULES, merit
-from pandapower_vfb._optimize.envelopes.schedule import Task, outcomes_of
+from pandapower_vfb._optimize.envelopes.schedule import ScheduleTask, outcomes_of
 from pandapower_vfb._reporting.envelopes import envelopes_of
 from pandapower_vfb._results.envelopes import CAPS, Envelopes
 from pandapower_vfb._results.verification import spread
@@ -70,7 +70,7 @@ def envelopes(
     positions = positions_of(study).tolist()
     if len(positions) * len(axes) > MOST_ROWS:
         raise InvalidArgument(f"Time steps times customers is more than the {MOST_ROWS:,} that are supported")
-    task = Task(parameters, np.concatenate(caps), fairness, set(spread(positions, SHOWN_STEPS)))
+    task = ScheduleTask(parameters, np.concatenate(caps), fairness, set(spread(positions, SHOWN_STEPS)))
 
     def envelopes_in(study: Study) -> Envelopes:
         if len(positions) <= STEPS_IN_A_BATCH:

@@ -18,11 +18,11 @@ from pandapower_vfb._reporting.capacities import context_for, farthest_of
 from pandapower_vfb._results.series import BoundarySeries
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.firm import STEPS_PER_TASK
-from pandapower_vfb._security.plans import Choice, shorten_by_best_plans, with_choices, without_choices
+from pandapower_vfb._security.plans import ChosenPlans, shorten_by_best_plans, with_choices, without_choices
 from pandapower_vfb._security.ratings import shorten_by_ratings
 from pandapower_vfb._security.rays import shorten_by_own
 from pandapower_vfb._security.reach import Reach
-from pandapower_vfb._security.starts import Ways
+from pandapower_vfb._security.starts import StraightRays
 from pandapower_vfb._security.step_flows import StepFlows
 from pandapower_vfb._studies.curves import study_along
 
@@ -77,14 +77,14 @@ def series_of(study: Study, direction: int) -> tuple[BoundarySeries, Reach]:
 
 def _solve(
     study: Study, items: Sequence[tuple[np.ndarray, Reach]], direction: int
-) -> list[tuple[Reach, Findings, dict[OutageLabel, Choice]]]:
+) -> list[tuple[Reach, Findings, dict[OutageLabel, ChosenPlans]]]:
     ((positions, reach),), findings = items, Findings(study)
 
     def shorten(scenario: Scenario, rows: np.ndarray, found: Reach, own: Findings) -> None:
         flows = StepFlows(study, scenario, positions[rows])
         if plant := study.coordinates[0].plant:
             shorten_by_ratings(study, scenario, plant, np.full(len(rows), plant.bus), found)
-        shorten_by_own(flows, positions[rows], found, Ways.along(study, scenario, direction), own)
+        shorten_by_own(flows, positions[rows], found, StraightRays.along(study, scenario, direction), own)
 
     with np.errstate(all="ignore"):
         for scenario in (study.first, *without_choices(study)):

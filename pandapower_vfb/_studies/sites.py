@@ -24,7 +24,7 @@ from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.ratings import shorten_by_ratings
 from pandapower_vfb._security.rays import shorten_by_all
 from pandapower_vfb._security.reach import Reach, Stop
-from pandapower_vfb._security.starts import Ways
+from pandapower_vfb._security.starts import StraightRays
 from pandapower_vfb._security.step_flows import StepFlows
 
 SITES_PER_TASK = 256
@@ -70,11 +70,11 @@ class Sites:
     def study_of_task(self, bare: Study) -> Study:
         return self.study_of(bare, 0) if self.plant.q_model else self.study_of_all(bare)
 
-    def ways(self, bare: Study, study: Study, scenario: Scenario) -> Ways:
+    def ways(self, bare: Study, study: Study, scenario: Scenario) -> StraightRays:
         """The direction of each site's ray. ``study`` is that of the task."""
         if self.plant.q_model:
-            return Ways.along(study, scenario)
-        return Ways(self.directions(bare.model), lambda way: self.study_of(bare, way))
+            return StraightRays.along(study, scenario)
+        return StraightRays(self.directions(bare.model), lambda way: self.study_of(bare, way))
 
     def shorten(self, bare: Study, flows: StepFlows, positions: np.ndarray, reach: Reach, findings: Findings) -> None:
         shorten_by_ratings(flows.study, flows.scenario, self.plant, self.buses, reach)

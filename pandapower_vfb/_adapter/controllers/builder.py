@@ -16,7 +16,7 @@ from pandapower_vfb._adapter.model import Model
 from pandapower_vfb._adapter.numbers import is_number
 from pandapower_vfb._grid.devices.device import Device
 from pandapower_vfb._grid.devices.pieces import Polylines
-from pandapower_vfb._grid.devices.regulators import NAME, NO_ACTUATOR, Actuators, Readings, Regulators, Terms
+from pandapower_vfb._grid.devices.regulators import NAME, NO_ACTUATOR, Actuators, PowerTerms, Readings, Regulators
 from pandapower_vfb._grid.devices.tabled import WINDINGS, TabledLosses, TabledWindings
 from pandapower_vfb._grid.model import Grid
 
@@ -254,7 +254,7 @@ class ControlBuilder:
         return len(self._regulators) - 1
 
     def add_windings(self, actuator: int, windings: Iterable[Winding]) -> None:
-        """Model an actuator by tabled windings in place of its terms. A zero term stays, as `Terms` cannot be empty."""
+        """Replace an actuator's terms by tabled windings. A zero term stays, as `PowerTerms` cannot be empty."""
         self._windings += [(actuator, winding) for winding in windings]
         self.add_shunt_term(actuator, self._actuators[actuator][8], 0j)
 
@@ -320,7 +320,7 @@ class ControlBuilder:
             device.positions += len(self._regulators)  # so far they count from the first actuator
         if self._regulators:
             elements, indices = _arrays(self._regulators)
-            terms = Terms(*_arrays(sorted(self._terms, key=lambda term: term[-1] >= 0)))
+            terms = PowerTerms(*_arrays(sorted(self._terms, key=lambda term: term[-1] >= 0)))
             parts = Actuators(*_arrays(self._actuators)), terms, Readings(*_arrays(self._readings))
             devices.append(Regulators.of(elements.astype(object), indices, *parts))
         names = ("copies", "overridden", "bands", "switched", "readouts", "caveats")

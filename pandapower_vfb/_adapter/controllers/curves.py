@@ -19,7 +19,7 @@ FAR = 1e6
 _SAMPLES = np.linspace(0.1, 0.9, 6)
 
 
-class Curve(NamedTuple):
+class CharacteristicCurve(NamedTuple):
     x: tuple[float, ...]
     y: tuple[float, ...]
     factors: tuple[tuple[float, ...], ...] = ()
@@ -30,7 +30,7 @@ class Curve(NamedTuple):
         return bool(self.factors)
 
 
-def read_curve(builder: ControlBuilder, source: Source) -> Curve:
+def read_curve(builder: ControlBuilder, source: Source) -> CharacteristicCurve:
     index, table = source.controller.characteristic_index, builder.net.get("characteristic")
     if table is None or index not in table.index:
         source.refuse(f"net.characteristic has no row {index}")
@@ -38,12 +38,12 @@ def read_curve(builder: ControlBuilder, source: Source) -> Curve:
     if (kind := behaves_as(curve, [Characteristic, SplineCharacteristic])) is None:
         source.refuse(f"its characteristic is a {type(curve).__name__}, and no Characteristic or SplineCharacteristic")
     try:
-        return Curve(*points_of(curve.x_vals, curve.y_vals)) if kind is Characteristic else _spline(curve)
+        return CharacteristicCurve(*points_of(curve.x_vals, curve.y_vals)) if kind is Characteristic else _spline(curve)
     except NotModelled as problem:
         source.refuse(str(problem))
 
 
-def _spline(curve: Any) -> Curve:
+def _spline(curve: Any) -> CharacteristicCurve:
     """The spline that equals one of scipy's interpolators.
 
     Each of scipy's interpolators is a polynomial between its points and their midpoints, so samples tell it.
@@ -70,10 +70,10 @@ def _spline(curve: Any) -> Curve:
     is_knot = np.abs(changes * scales[:, 1:]).max(axis=0) > rounding
     knots, factors = np.append(inner[0], inner[is_knot]), np.vstack([ends[:, 0], changes.T[is_knot]])
     heights = cubics[0, 1], *np.ravel(values[:, 1:-1]).tolist()
-    return Curve(tuple(knots.tolist()), heights, tuple(map(tuple, factors.tolist())))
+    return CharacteristicCurve(tuple(knots.tolist()), heights, tuple(map(tuple, factors.tolist())))
 
 
-def joined(curves: Sequence[Curve]) -> Polylines | Splines:
+def joined(curves: Sequence[CharacteristicCurve]) -> Polylines | Splines:
     """The curves of several units as one array of functions. Either all are splines, or none is."""
     if not curves[0].is_spline:
         return Polylines.through([curve[:2] for curve in curves])

@@ -19,7 +19,7 @@ LEAST_EFFECT = 1e-3
 LEAST_POWER_FACTOR = 0.012  # pandapower raises a smaller one to this
 
 
-class _Flow(NamedTuple):
+class _MeasuredFlow(NamedTuple):
     branch: int
     side: int
     sign: float
@@ -140,7 +140,7 @@ def _add_target(
     )
 
 
-def _error(builder: ControlBuilder, source: Source, droop: Source | None) -> tuple[_Error, list[_Flow]]:
+def _error(builder: ControlBuilder, source: Source, droop: Source | None) -> tuple[_Error, list[_MeasuredFlow]]:
     controller, sn_mva, mode = source.controller, builder.model.sn_mva, _mode(source, droop)
     target = source.numbers("set_point")[0]
     if mode in ("V_ctrl", "V_ctrl_Q_droop"):
@@ -174,14 +174,14 @@ def _set_point(station: Source, droop: Source) -> float:
     return float(value)
 
 
-def _flows(builder: ControlBuilder, source: Source) -> list[_Flow]:
+def _flows(builder: ControlBuilder, source: Source) -> list[_MeasuredFlow]:
     controller, flows = source.controller, []
     labels = np.ravel(controller.input_element_index)
     signs = vars(controller).get("input_sign", [1] * len(labels))
     for label, variable, sign in zip(labels, np.ravel(controller.input_variable), signs, strict=True):
         branch, side = builder.terminal(source, controller.input_element, label, variable, ["q_{}_mvar"])
         if branch >= 0:
-            flows.append(_Flow(branch, side, float(sign)))
+            flows.append(_MeasuredFlow(branch, side, float(sign)))
     return flows
 
 

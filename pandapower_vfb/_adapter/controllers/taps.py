@@ -14,7 +14,7 @@ from pandapower.control import DiscreteTapControl
 from pandapower_vfb._adapter.checks import in_service
 from pandapower_vfb._adapter.controllers.builder import ControlBuilder, Mover, Source, beyond_band
 from pandapower_vfb._adapter.controllers.controls import SET_POINT, Readout
-from pandapower_vfb._adapter.controllers.curves import Curve, joined, read_curve
+from pandapower_vfb._adapter.controllers.curves import CharacteristicCurve, joined, read_curve
 from pandapower_vfb._adapter.controllers.tables import Table, follows_splines, follows_table, tap_table, windings_of
 from pandapower_vfb._grid.devices.compensators import SetPoints
 from pandapower_vfb._grid.estimates import vm_responses
@@ -298,7 +298,7 @@ def _effect(builder: ControlBuilder, taps: Sequence[_Tap]) -> float:
     return effect * max(1.0 if tap.rows is None else tap.rows.longest_step for tap in taps) / least_ratio
 
 
-def _add_set_points(builder: ControlBuilder, taps: Sequence[_Tap], curve: Curve) -> None:
+def _add_set_points(builder: ControlBuilder, taps: Sequence[_Tap], curve: CharacteristicCurve) -> None:
     """Make the taps' regulator, which is the last so far, hold a curve over each one's flow."""
     grid, first, name, meters = builder.model.grid, taps[0], builder.new_name("set-points"), []
     for number in range(len(taps)):

@@ -10,10 +10,10 @@ import numpy as np
 
 from pandapower_vfb._adapter.controllers.builder import ControlBuilder, Mover, Source
 from pandapower_vfb._adapter.controllers.controls import PLANT, Band, Copies, Readout
-from pandapower_vfb._adapter.controllers.curves import Curve, joined, read_curve
+from pandapower_vfb._adapter.controllers.curves import CharacteristicCurve, joined, read_curve
 from pandapower_vfb._adapter.controllers.q_models import NotModelled, Points, QCurve, edges_of
 from pandapower_vfb._adapter.model import Model
-from pandapower_vfb._grid.devices.inverters import Characteristics, ControlledUnits, Inverters, Units
+from pandapower_vfb._grid.devices.inverters import Characteristics, ControlledUnits, Inverters, UnitLaw
 from pandapower_vfb._grid.devices.pieces import Polylines
 from pandapower_vfb._grid.devices.symmetric_units import SymmetricUnits
 from pandapower_vfb._grid.estimates import own_impedances
@@ -74,7 +74,7 @@ def _copied(
 
 
 def _lag_slots(
-    builder: ControlBuilder, sources: Sequence[Source], device: Units, nodes: np.ndarray
+    builder: ControlBuilder, sources: Sequence[Source], device: UnitLaw, nodes: np.ndarray
 ) -> np.ndarray | None:
     """The inputs that reserve, as a band, how far later control levels can move the voltage that each unit has read."""
     lags = [min(builder.lag(source, node), WIDEST_LAG) for source, node in zip(sources, nodes.tolist(), strict=True)]
@@ -286,7 +286,7 @@ def read_characteristics(
     passes_kinks: bool,
     set_by_others: Collection,
 ) -> None:
-    groups: dict[tuple[str, str, str, bool], list[tuple[Source, int, int, Curve]]] = {}
+    groups: dict[tuple[str, str, str, bool], list[tuple[Source, int, int, CharacteristicCurve]]] = {}
     outputs = {
         (one.output_element, label, one.output_variable)
         for one in (source.controller for source in sources)

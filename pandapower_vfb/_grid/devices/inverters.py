@@ -19,11 +19,11 @@ from pandapower_vfb._grid.model import Grid
 from pandapower_vfb._grid.state import State
 
 ROUNDED_ROOT = 3e-3
-SomeUnits = TypeVar("SomeUnits", bound="Units")
+SomeUnits = TypeVar("SomeUnits", bound="UnitLaw")
 
 
 @dataclass(eq=False)
-class Units(Law):
+class UnitLaw(Law):
     """Every field that is an array or a set of curves has an entry for each unit."""
 
     name: str
@@ -67,7 +67,7 @@ class Units(Law):
         return power * (1 + current * (vm - 1) + impedance * (vm * vm - 1))
 
 
-class ControlledUnits(Units):
+class ControlledUnits(UnitLaw):
     """Controlled units whose P or Q a result reports."""
 
     def outputs(self, state: State) -> np.ndarray:

@@ -43,7 +43,7 @@ class Actuators(NamedTuple):
     """The input that is added to each position, so that each point of a batch has its own frozen tap."""
 
 
-class Terms(NamedTuple):
+class PowerTerms(NamedTuple):
     """Powers ``coefficient * (g[left] conj(g[right]) - rest) * V[node] conj(V[other]) * vm[node] ** exponent``.
 
     g are the actuators' factors, and 1 for `NO_ACTUATOR`. A tap is an ideal transformer at one end of its branch: the
@@ -84,7 +84,7 @@ class Regulators(Device):
     indices: np.ndarray
     """For each regulator, the row of its first actuator in the user's tables."""
     actuators: Actuators
-    terms: Terms
+    terms: PowerTerms
     readings: Readings
     pieces: Pieces
     name: str = NAME
@@ -94,7 +94,7 @@ class Regulators(Device):
 
     @classmethod
     def of(
-        cls, elements: np.ndarray, indices: np.ndarray, actuators: Actuators, terms: Terms, readings: Readings
+        cls, elements: np.ndarray, indices: np.ndarray, actuators: Actuators, terms: PowerTerms, readings: Readings
     ) -> Regulators:
         stops = _stops(actuators)
         own = [np.unique(stops[np.isfinite(stops) & (actuators.regulators == row)]) for row in range(len(indices))]
@@ -168,14 +168,15 @@ class Regulators(Device):
             regulators, _, indices, weights = (part[readings.blocks == block] for part in readings)
             terms.append((own[regulators], weights * layout.read(block, indices)))
         drawn, measured = (
-            Terms(*(part[(self.terms.regulators < 0) == is_drawn] for part in self.terms)) for is_drawn in (True, False)
+            PowerTerms(*(part[(self.terms.regulators < 0) == is_drawn] for part in self.terms))
+            for is_drawn in (True, False)
         )
         terms += balances(layout, drawn.nodes, self._powers(layout, drawn))
         terms.append((own[measured.regulators], self._powers(layout, measured).real))
         pieces, rows = Pieces(np.where(low < high, self.pieces.breaks, np.inf)), np.tile(np.arange(count), 2)
         return Formulas(terms, Seams(self.elements[rows], self.indices[rows], seams_between([(pieces, drives, modes)])))
 
-    def _powers(self, layout: Layout, terms: Terms) -> Phasor:
+    def _powers(self, layout: Layout, terms: PowerTerms) -> Phasor:
         actuators, moving = self.actuators, np.maximum(np.maximum(terms.lefts, terms.rights), 0)
         position = layout.read(self.name, len(self.indices) + moving)
         factor = actuator_factor(

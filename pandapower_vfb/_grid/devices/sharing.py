@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pandapower_vfb._grid.devices.inverters import Units
+from pandapower_vfb._grid.devices.inverters import UnitLaw
 from pandapower_vfb._grid.devices.law import Entries, Kinks
 from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._grid.model import Grid
@@ -18,7 +18,7 @@ from pandapower_vfb._kernel.ordering import FIRST, LAST
 
 
 @dataclass(eq=False)
-class Sharing(Units):
+class Sharing(UnitLaw):
     """Each unit moves by its share of a common *level*, up to its stops. The level is such that the moves add up.
 
     The axis itself moves each unit by its share of the total, so the device draws the difference. Its first unknown

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_vfb._optimize import successive
-from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, Bounds, Effort, Search, Unsolved
+from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, Bounds, CornerSearch, Effort, Unsolved
 from pandapower_vfb._optimize.envelopes.fairness import RULES, merit
 
 AIM = 0.4  # what a step plans to leave of a margin, in tolerances of its value at the base case
@@ -40,7 +40,7 @@ class Allocation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Step(successive.Step):
+class _AllocationStep(successive.Step):
     start: Allocation
     sizes: np.ndarray
     effort: Effort
@@ -48,13 +48,13 @@ class _Step(successive.Step):
 
 
 def allocate(
-    searches: Sequence[Search], caps: np.ndarray, rule: str, tolerance: float, guess: np.ndarray | None
+    searches: Sequence[CornerSearch], caps: np.ndarray, rule: str, tolerance: float, guess: np.ndarray | None
 ) -> tuple[Allocation | None, bool]:
     """Safe envelopes, or None if none were found; and whether they have settled. ``guess`` are sizes near them."""
     level = min(search.estimate.level(search.responses.at_base) for search in searches)
     sizes, sharing = (
         np.minimum(caps, level if guess is None else guess),
-        _Sharing(searches, caps, rule, tolerance, guess),
+        _AllocationProblem(searches, caps, rule, tolerance, guess),
     )
     if (start := sharing.evaluate(sizes, Effort.PROPOSED if guess is None else Effort.WATCHED)) is None:
         return None, False
@@ -73,9 +73,9 @@ def _kept(found: Allocation, sizes: np.ndarray) -> float:
     return float(found.sizes.sum() / sizes.sum()) if sizes.any() else 1.0
 
 
-class _Sharing:
+class _AllocationProblem:
     def __init__(
-        self, searches: Sequence[Search], caps: np.ndarray, rule: str, tolerance: float, guess: np.ndarray | None
+        self, searches: Sequence[CornerSearch], caps: np.ndarray, rule: str, tolerance: float, guess: np.ndarray | None
     ) -> None:
         self.searches, self.caps, self.rule, self.tolerance = searches, caps, rule, tolerance
         self._after_large_moves = Effort.PROPOSED if guess is None else Effort.WATCHED
@@ -99,7 +99,7 @@ class _Sharing:
         sizes = RULES[self.rule](at.harms, np.minimum(self.caps, most), self.tolerance, at.sizes)
         return np.where(sizes > self.caps * (1 - self.tolerance / 100), self.caps, sizes)
 
-    def step(self, at: Allocation, radius: np.ndarray) -> _Step:
+    def step(self, at: Allocation, radius: np.ndarray) -> _AllocationStep:
         """The next step by the linear bounds.
 
         Sizes may fall by any amount. A stationary step only makes sure of them, or cuts them to what is safe.
@@ -115,35 +115,35 @@ class _Sharing:
             gain, largest = moves.max() / 2, np.abs(moves).max()
         if at.is_safe and gain <= tolerance / 2:
             if at.effort < Effort.ALL or at.limiting(sizes, self.caps, tolerance)[1]:
-                return _Step(0 * sizes, True, False, at, sizes, Effort.ALL)
+                return _AllocationStep(0 * sizes, True, False, at, sizes, Effort.ALL)
         elif self.rule == "total" and not at.is_safe and gain <= tolerance:
             # The largest sum is flat, and sizes would trade places long after it has stopped growing.
             mended = self.shared(at, sizes)
             if better.sum() - mended.sum() <= tolerance / 2 * better.sum():
-                return _Step(mended - sizes, True, False, at, mended, Effort.ALL)
+                return _AllocationStep(mended - sizes, True, False, at, mended, Effort.ALL)
         effort = self._after_large_moves if largest > LARGE else Effort.WATCHED
         if ((better > sizes) & ~at.harms.any(axis=0)).any():
             effort = Effort.PROPOSED  # no watched corner holds that size back, as after a step that collapse has bound
-        return _Step(better - sizes, False, False, at, better, Effort.ALL if largest < SETTLING else effort)
+        return _AllocationStep(better - sizes, False, False, at, better, Effort.ALL if largest < SETTLING else effort)
 
-    def correction(self, at: Allocation, radius: np.ndarray, stationary: _Step) -> _Step:
+    def correction(self, at: Allocation, radius: np.ndarray, stationary: _AllocationStep) -> _AllocationStep:
         """A new step from the present bounds, since a wider search may have found some that the earlier step lacked."""
         return stationary if stationary.start is at else self.step(at, radius)
 
-    def solve(self, at: Allocation, step: _Step) -> Allocation | None:
+    def solve(self, at: Allocation, step: _AllocationStep) -> Allocation | None:
         return self.evaluate(step.sizes, step.effort)
 
     def is_feasible(self, at: Allocation) -> bool:
         return at.is_safe and at.effort == Effort.ALL
 
-    def is_converged(self, at: Allocation, radius: np.ndarray, stationary: _Step) -> bool:
+    def is_converged(self, at: Allocation, radius: np.ndarray, stationary: _AllocationStep) -> bool:
         return self.correction(at, radius, stationary).is_stationary
 
     def is_better(self, at: Allocation, other: Allocation) -> bool:
         return merit(self.rule, at.sizes) > merit(self.rule, other.sizes)
 
 
-def _bounds(searches: Sequence[Search], sizes: np.ndarray, effort: Effort) -> tuple[Bounds, np.ndarray]:
+def _bounds(searches: Sequence[CornerSearch], sizes: np.ndarray, effort: Effort) -> tuple[Bounds, np.ndarray]:
     parts = [search.bounds(sizes, effort) for search in searches]
     owners = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
     return Bounds.joined(parts, len(sizes) // 2), owners

@@ -79,7 +79,7 @@ def places_of(shares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([np.maximum(shares, 0), np.maximum(-shares, 0)], axis=-1) * sizes
 
 
-class Search:
+class CornerSearch:
     """The search for the worst corners of one scenario.
 
     ``watched`` are the margins and corners that have bound the envelopes, at this time step or the one before.

@@ -12,7 +12,7 @@ from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.case import Violation
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._optimize.envelopes.allocation import CAP, Allocation, allocate
-from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, Effort, Pair, Search, Unsolved, places_of
+from pandapower_vfb._optimize.envelopes.corners import COLLAPSE, CornerSearch, Effort, Pair, Unsolved, places_of
 from pandapower_vfb._optimize.envelopes.estimates import Estimate
 from pandapower_vfb._optimize.envelopes.fairness import WEAK
 from pandapower_vfb._optimize.envelopes.monotonicity import Monotonicity
@@ -33,7 +33,7 @@ Reason = tuple[Cause, float]
 """A label without its time step, and the value of its limit."""
 
 
-class Task(NamedTuple):
+class ScheduleTask(NamedTuple):
     parameters: Parameters
     caps: np.ndarray
     rule: str
@@ -50,7 +50,7 @@ class Corner(NamedTuple):
     controls: np.ndarray
 
 
-class Outcome(NamedTuple):
+class StepOutcome(NamedTuple):
     sizes: np.ndarray
     reasons: list[Reason]
     """What limits each size."""
@@ -74,7 +74,7 @@ class _Memory:
         self._factors = np.zeros(0)
         """The margins' factors when the estimate was made. They follow the ratings."""
 
-    def search(self, base: Solution, tolerance: float) -> Search:
+    def search(self, base: Solution, tolerance: float) -> CornerSearch:
         if self.base is not None and len(self.base.flow) != len(base.flow):
             self.estimate, self.watched = None, ()
         earlier = self.monotonicity.reduction if self.monotonicity else None
@@ -87,7 +87,7 @@ class _Memory:
         if self.estimate is None or not (is_alike and np.allclose(factors, self._factors, SAME_RATING, 0)):
             self.estimate, self._factors = Estimate(base), factors
         responses = ReducedResponses(base, reduction) if reduction else Responses(base)
-        return Search(responses, self.estimate, self.monotonicity, self.watched, tolerance)
+        return CornerSearch(responses, self.estimate, self.monotonicity, self.watched, tolerance)
 
 
 class _Broken(Exception):
@@ -97,17 +97,17 @@ class _Broken(Exception):
         self.flow, self.base = flow, base
 
 
-class _TimeStep:
+class _StepEnvelopes:
     """The envelopes of one step, which hold in the ``active`` scenarios: the question that `secure` gets."""
 
-    def __init__(self, study: Study, position: int, task: Task, memories: dict[Scenario, _Memory]) -> None:
+    def __init__(self, study: Study, position: int, task: ScheduleTask, memories: dict[Scenario, _Memory]) -> None:
         self.study, self.position, self.task, self.memories = study, position, task, memories
-        self.searches: dict[Scenario, Search] = {}
+        self.searches: dict[Scenario, CornerSearch] = {}
         self.active: list[Scenario] = []
         self.found: Allocation | None = None
         self.is_settled = False
 
-    def search(self, scenario: Scenario) -> Search:
+    def search(self, scenario: Scenario) -> CornerSearch:
         """A scenario's search for corners at this step. Raises `_Broken` if it breaks a limit without any customer."""
         if scenario not in self.searches:
             memory = self.memories.setdefault(scenario, _Memory())
@@ -126,7 +126,7 @@ class _TimeStep:
         if self.found is None:
             raise _Unsettled
 
-    def probe(self) -> _TimeStep:
+    def probe(self) -> _StepEnvelopes:
         return self
 
     @property
@@ -157,16 +157,16 @@ class _Unsettled(Exception):
     """Raised where no safe envelopes were found."""
 
 
-def outcomes_of(study: Study, positions: Sequence[int], task: Task) -> list[Outcome]:
+def outcomes_of(study: Study, positions: Sequence[int], task: ScheduleTask) -> list[StepOutcome]:
     """The envelopes at each position, which is that of a time step, or `NO_STEP` without profiles."""
     memories, outcomes, guess = {study.first: _Memory()}, [], None
     for position in positions:
-        outcomes.append(outcome := _outcome(_TimeStep(study, position, task, memories), guess))
+        outcomes.append(outcome := _outcome(_StepEnvelopes(study, position, task, memories), guess))
         guess = outcome.sizes if outcome.is_settled and not outcome.is_broken else guess
     return outcomes
 
 
-def _outcome(step: _TimeStep, guess: np.ndarray | None) -> Outcome:
+def _outcome(step: _StepEnvelopes, guess: np.ndarray | None) -> StepOutcome:
     study, task, count = step.study, step.task, len(step.task.caps)
     try:
         for scenario in (study.first, *study.scenarios):
@@ -177,9 +177,11 @@ def _outcome(step: _TimeStep, guess: np.ndarray | None) -> Outcome:
     except _Broken as broken:
         row = COLLAPSE if broken.base is None else int(broken.base.margins.argmin())
         corners = [_corner(broken.base, row)] if broken.base and step.position in task.shown else []
-        return Outcome(np.zeros(count), [_reason(broken.flow, row)] * count, corners, is_broken=True)
+        return StepOutcome(np.zeros(count), [_reason(broken.flow, row)] * count, corners, is_broken=True)
     except _Unsettled:
-        return Outcome(np.zeros(count), [(Cause(UNSETTLED), math.nan)] * count, (), _relaxed(step), is_settled=False)
+        return StepOutcome(
+            np.zeros(count), [(Cause(UNSETTLED), math.nan)] * count, (), _relaxed(step), is_settled=False
+        )
     assert step.found is not None
     found, searches = step.found, list(map(step.search, step.active))
     bounds, limiting = found.bounds, found.limiting(found.sizes, task.caps, study.options.tolerance)[0].tolist()
@@ -197,10 +199,12 @@ def _outcome(step: _TimeStep, guess: np.ndarray | None) -> Outcome:
     ]
     corners = _corners(searches, found, list(named), step.position != NO_STEP) if step.position in task.shown else []
     is_searched = any(search.is_searched(found.sizes) for search in step.searches.values())
-    return Outcome(found.sizes, reasons, corners, _relaxed(step), is_settled=step.is_settled, is_searched=is_searched)
+    return StepOutcome(
+        found.sizes, reasons, corners, _relaxed(step), is_settled=step.is_settled, is_searched=is_searched
+    )
 
 
-def _relaxed(step: _TimeStep) -> list[Violation]:
+def _relaxed(step: _StepEnvelopes) -> list[Violation]:
     return [violation for search in step.searches.values() for violation in search.responses.flow.case.relaxed]
 
 
@@ -209,7 +213,7 @@ def _reason(flow: Flow, row: int) -> Reason:
     return cause._replace(time_step=None), limit_value
 
 
-def _corners(searches: Sequence[Search], found: Allocation, limiting: list[int], is_a_step: bool) -> list[Corner]:
+def _corners(searches: Sequence[CornerSearch], found: Allocation, limiting: list[int], is_a_step: bool) -> list[Corner]:
     """The corners that limit a customer. If caps alone do that, those at which all export and all import."""
     bounds, count = found.bounds, len(found.sizes) // 2
     wanted: list[tuple] = [(found.owners[bound], int(bounds.rows[bound]), bounds.shares[bound]) for bound in limiting]

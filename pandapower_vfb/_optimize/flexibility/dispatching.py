@@ -11,7 +11,7 @@ import numpy as np
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._errors import InvalidArgument, TraceFailed
 from pandapower_vfb._optimize.flexibility.call import study_of
-from pandapower_vfb._optimize.flexibility.operation import Dispatches, Operation, Problem
+from pandapower_vfb._optimize.flexibility.operation import Dispatches, DispatchProblem, Operation
 from pandapower_vfb._optimize.flexibility.optimizer import Goal, Optimizer
 from pandapower_vfb._results.flexibility import Dispatch, FlexibilityArea, Request
 from pandapower_vfb._security.secure import secure
@@ -26,11 +26,11 @@ MOST_VERTICES = 4
 class Dispatcher:
     """Finds a local minimum of the sum of the units' moves from the base case, in MW and Mvar."""
 
-    problem: Problem
+    problem: DispatchProblem
 
     def __call__(self, area: FlexibilityArea, target: np.ndarray) -> Dispatch:
         # Each call starts from the same scenarios, so that its answer does not depend on earlier ones.
-        search = _Search(self.problem.copy(), area, target)
+        search = _DispatchSearch(self.problem.copy(), area, target)
         secure(search, search.problem.screen())
         return Dispatch(search.found.set_points(), search.found.controls())
 
@@ -47,7 +47,7 @@ class DispatcherOn:
         if plans:
             outages = study.outages or ()
             study = study.with_outages([one.preferring(plans.get(one.label, one.plan)) for one in outages])
-        problem = Problem(study, variables, (self.request.element, self.request.rows))
+        problem = DispatchProblem(study, variables, (self.request.element, self.request.rows))
         units, stored = variables.units, area._offer.units
         is_same = list(zip(units.elements, units.indices, strict=True)) == list(map(tuple, stored.to_numpy()))
         if not (is_same and (np.abs(problem.base.drawn - area.base) <= SAME_BASE * area._outline.extent).all()):
@@ -58,10 +58,10 @@ class DispatcherOn:
 FlexibilityArea._dispatcher_on = DispatcherOn
 
 
-class _Search:
+class _DispatchSearch:
     """The dispatch for one point in the active scenarios."""
 
-    def __init__(self, problem: Problem, area: FlexibilityArea, target: np.ndarray) -> None:
+    def __init__(self, problem: DispatchProblem, area: FlexibilityArea, target: np.ndarray) -> None:
         self.problem, self.area, self.target = problem, area, target
         self.found = self._find()
 

@@ -130,7 +130,7 @@ class Block:
         return margins
 
 
-class Problem:
+class DispatchProblem:
     """The units in a grid. A dispatch is solved in the ``active`` scenarios, which `secure` adds to.
 
     The first is the intact grid, with its regulators in the middle of their dead bands. It tells what is drawn.
@@ -155,7 +155,7 @@ class Problem:
         self.interface = interface_powers(first.flow, *at)
         self.base, self.solver = Operation(self, [first.base]), Solver()
 
-    def copy(self) -> Problem:
+    def copy(self) -> DispatchProblem:
         """A copy with its own list of active scenarios."""
         other = copy.copy(self)
         other.active, other.starts, other.solver = list(self.active), list(self.starts), Solver()
@@ -210,7 +210,7 @@ class Problem:
 class Operation:
     """The power flows of one dispatch."""
 
-    problem: Problem
+    problem: DispatchProblem
     solutions: list[Solution]
     """A solution for each block that was active at the time."""
 
@@ -277,7 +277,7 @@ class Operation:
 class Dispatches:
     """Places of an answer, a row for each, as `PlaceScreen` takes them."""
 
-    problem: Problem
+    problem: DispatchProblem
     places: np.ndarray
 
     def shortfalls(self, scenario: Scenario) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pandapower_vfb._optimize import successive
-from pandapower_vfb._optimize.flexibility.operation import ROUNDING, Operation, Problem
+from pandapower_vfb._optimize.flexibility.operation import ROUNDING, DispatchProblem, Operation
 from pandapower_vfb._optimize.flexibility.variables import Domain, Sides
 from pandapower_vfb._optimize.programs import Rows
 
@@ -47,7 +47,7 @@ class Goal:
 
 
 @dataclass(frozen=True, eq=False)
-class Step(successive.Step):
+class DispatchStep(successive.Step):
     drawn: np.ndarray
     """What the linear model expects at the interface after the move."""
     prices: dict[int, float]
@@ -58,7 +58,7 @@ class Step(successive.Step):
     """The program's objective, with its penalties."""
 
 
-class Found(NamedTuple):
+class LocalOptimum(NamedTuple):
     operation: Operation
     prices: dict[int, float]
     is_feasible: bool
@@ -72,38 +72,38 @@ class Optimizer:
     For one goal. The programs have a row for each ``watched`` margin, and one that a move would break joins them.
     """
 
-    def __init__(self, problem: Problem, goal: Goal, watched: set[int]) -> None:
+    def __init__(self, problem: DispatchProblem, goal: Goal, watched: set[int]) -> None:
         self.problem, self.variables, self.goal, self.watched = problem, problem.variables, goal, watched
 
-    def optimize(self, start: Operation, radius: np.ndarray, first: Step | None = None) -> Found:
+    def optimize(self, start: Operation, radius: np.ndarray, first: DispatchStep | None = None) -> LocalOptimum:
         """A local optimum in the active scenarios. ``first`` is the step from the start, if it is known."""
         outcome = successive.optimize(self, start, successive.MoveLimits(radius, LEAST_RADIUS, 1.0), first)
         at, prices = outcome.iterate, outcome.step.prices if outcome.is_feasible else {}
         if not outcome.is_converged:
             prices = {row: price for row, price in prices.items() if at.margins[row] < 10 * TIGHT}
-        return Found(at, prices, outcome.is_feasible, outcome.is_unsolved)
+        return LocalOptimum(at, prices, outcome.is_feasible, outcome.is_unsolved)
 
-    def solve(self, at: Operation, step: Step) -> Operation | None:
+    def solve(self, at: Operation, step: DispatchStep) -> Operation | None:
         return self.problem.operate(at.place + step.move, at)
 
     def is_feasible(self, at: Operation) -> bool:
         return bool(at.margins.min(initial=1.0) >= -ROUNDING) and self.goal.miss(at.drawn) <= self.goal.leeway
 
-    def is_converged(self, at: Operation, radius: np.ndarray, stationary: Step) -> bool:
+    def is_converged(self, at: Operation, radius: np.ndarray, stationary: DispatchStep) -> bool:
         prices = stationary.prices
         return not prices or bool(at.margins[max(prices, key=prices.__getitem__)] < TIGHT)
 
     def is_better(self, at: Operation, other: Operation) -> bool:
         return bool(self.goal.gains @ (at.drawn - other.drawn) >= 0)
 
-    def correction(self, at: Operation, radius: np.ndarray, stationary: Step) -> Step | None:
+    def correction(self, at: Operation, radius: np.ndarray, stationary: DispatchStep) -> DispatchStep | None:
         """The least move that mends the limits, and makes the one that binds most tight."""
         step = self.step(at, radius + 0.01, stationary.prices)
         return step if step.shortfall <= AIM else None
 
     def step(
         self, at: Operation, radius: np.ndarray, binding: dict[int, float] | None = None, is_final: bool = False
-    ) -> Step:
+    ) -> DispatchStep:
         """The best move by the linear model; with the prices of the ``binding`` margins, a `correction`.
 
         If it ``is_final``, the caller will judge by its forecast.
@@ -139,7 +139,7 @@ class Optimizer:
         slopes: np.ndarray,
         moves: Domain,
         binding: dict[int, float] | None,
-    ) -> Step:
+    ) -> DispatchStep:
         """Solve one linear program.
 
         Its columns are the variables' rises and falls, the shortfall of the worst margin, and the goal's misses.
@@ -190,7 +190,7 @@ class Optimizer:
         priced = {int(rows[row]): holds_back[row] for row in np.flatnonzero(holds_back > goal.precision)}
         is_small = binding is not None or gain < goal.precision
         is_stuck = np.abs(move).max() < LEAST_MOVE or (is_small and shortfall > AIM)
-        return Step(move, is_small and shortfall <= AIM, is_stuck, drawn, priced, shortfall, merit)
+        return DispatchStep(move, is_small and shortfall <= AIM, is_stuck, drawn, priced, shortfall, merit)
 
 
 def _moves(domain: Domain, place: np.ndarray, radius: np.ndarray) -> Domain:

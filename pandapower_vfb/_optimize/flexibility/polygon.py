@@ -13,8 +13,8 @@ from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases import advice
 from pandapower_vfb._cases.case import in_words
 from pandapower_vfb._errors import NoFeasibleRegion
-from pandapower_vfb._optimize.flexibility.operation import Dispatches, Operation, Problem
-from pandapower_vfb._optimize.flexibility.optimizer import TIGHT, Found, Goal, Optimizer, Step
+from pandapower_vfb._optimize.flexibility.operation import Dispatches, DispatchProblem, Operation
+from pandapower_vfb._optimize.flexibility.optimizer import TIGHT, DispatchStep, Goal, LocalOptimum, Optimizer
 from pandapower_vfb._results.labels import describe
 from pandapower_vfb._security.secure import secure
 
@@ -54,7 +54,7 @@ class Extreme:
     """The vertices from whose dispatch a better one has been sought."""
 
     @classmethod
-    def of(cls, found: Found) -> Extreme:
+    def of(cls, found: LocalOptimum) -> Extreme:
         own = UNEXPLORED if found.is_stopped else max(found.prices, key=found.prices.__getitem__, default=UNITS)
         return cls(found.operation, found.prices, own)
 
@@ -65,7 +65,7 @@ class Extreme:
 class Polygon:
     """The polygon of optima, counterclockwise. Lengths and directions are with the extent of each axis as 1."""
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
+    def __init__(self, problem: DispatchProblem, tolerance: float) -> None:
         self.problem, self.tolerance = problem, tolerance
         self.extent = np.ones(2)
         self.vertices: list[Extreme] = []
@@ -141,7 +141,7 @@ class Polygon:
         rows = dict.fromkeys(int(np.hypot(*(places - corner).T).argmin()) for corner in corners)
         return [vertices[row] for row in rows]
 
-    def _feasible(self) -> Found:
+    def _feasible(self) -> LocalOptimum:
         """A dispatch near the base case that keeps every limit."""
         problem, variables = self.problem, self.problem.variables
         found, nearest = None, variables.nearest_to_base()
@@ -213,7 +213,7 @@ class Polygon:
         across = self._goal(outward, outward, (first + width / 2,) * 2, 0.2 * width)
         places, watched = (start.operation.place, end.operation.place), {*start.prices, *end.prices}
         radius = np.clip(0.6 * np.abs(places[1] - places[0]), LEAST_RADIUS, 1.0)
-        starts: list[tuple[Operation, Step | None]] = [(start.operation, None), (end.operation, None)]
+        starts: list[tuple[Operation, DispatchStep | None]] = [(start.operation, None), (end.operation, None)]
         if middle := self.problem.operate((places[0] + places[1]) / 2, start.operation):
             step = Optimizer(self.problem, across, watched).step(middle, radius, is_final=True)
             if step.shortfall <= 0 and is_flat(step.drawn, step.prices):

@@ -26,7 +26,7 @@ class Proposal(NamedTuple):
     """The cost of the reinforcements and the lost energy, as the constraints predict it."""
 
 
-class Program(NamedTuple):
+class ReinforcementProgram(NamedTuple):
     offer: Reinforcements
     is_allowed: np.ndarray
     """For each choice, whether the program may take it."""

@@ -38,12 +38,12 @@ def search(part: Polygon, max_sides: int, keep: np.ndarray | None = None) -> np.
     def to_frame(points: np.ndarray) -> np.ndarray:
         return np.round((points - origin) @ inverse, DECIMALS)
 
-    problem = _Problem(shapely.transform(part, to_frame), max_sides, None if keep is None else to_frame(keep))
+    problem = _PolygonSearch(shapely.transform(part, to_frame), max_sides, None if keep is None else to_frame(keep))
     corners = problem.coarse()
     return problem.refine(corners) @ basis + origin if len(corners) else corners
 
 
-class _Problem:
+class _PolygonSearch:
     def __init__(self, part: Polygon, max_sides: int, keep: np.ndarray | None) -> None:
         self.part, self.max_sides, self.keep = part, max_sides, keep
         self.room = _shrunk(part, MARGIN)

@@ -13,7 +13,7 @@ SAMPLED_STEPS = 24
 MOST_WHOLE = 48  # steps; so few need no sample
 
 
-class Sample(NamedTuple):
+class StepSample(NamedTuple):
     """A few time steps that stand for all."""
 
     positions: np.ndarray
@@ -21,7 +21,7 @@ class Sample(NamedTuple):
     """For each sampled step, the MWh that each curtailed MW of rating loses in all the steps that it stands for."""
 
     @classmethod
-    def of(cls, hours: np.ndarray, allowed_mw: np.ndarray, p_mw: float) -> Sample:
+    def of(cls, hours: np.ndarray, allowed_mw: np.ndarray, p_mw: float) -> StepSample:
         """Sample the steps, the worst most closely, since only they remain once the grid is reinforced."""
         order = np.argsort(allowed_mw, kind="stable")
         order = order[: max(np.count_nonzero(allowed_mw < p_mw), SAMPLED_STEPS)]

@@ -18,14 +18,14 @@ from pandapower_vfb._results.caveats import SET_ASIDE
 from pandapower_vfb._results.remedies import FITS
 from pandapower_vfb._results.series import BoundarySeries
 from pandapower_vfb._results.tabular import ALREADY_BROKEN
-from pandapower_vfb._studies.remedies.curtailment import MOST_WHOLE, Sample, curtailment_in
+from pandapower_vfb._studies.remedies.curtailment import MOST_WHOLE, StepSample, curtailment_in
 from pandapower_vfb._studies.remedies.trials import Check, Plan, Trials, built
 from pandapower_vfb._studies.remedies.watch import Situation, Watch
 
 BEYOND = 1.02  # of a capacity: there its limit is plainly broken
 
 
-class Found(NamedTuple):
+class CheckedPlan(NamedTuple):
     """A plan that the ordinary studies have passed."""
 
     plan: Plan
@@ -56,7 +56,7 @@ class Judge:
     _broken: dict[Situation, set[Label]] = field(default_factory=dict)
     _series: dict[Plan, BoundarySeries] = field(default_factory=dict)
 
-    def confirm(self, plan: Plan) -> Found | None:
+    def confirm(self, plan: Plan) -> CheckedPlan | None:
         """Check a plan in every scenario and at every step. If it fails, later plans are watched where it did."""
         if (check := self.trials.check(plan)) is None or not _set_aside(check) <= _set_aside(self.trials.check(())):
             return None
@@ -66,7 +66,7 @@ class Judge:
             return None
         curtail = curtailment_in(plan)
         if check.p_mw >= FITS * self.p_mw:
-            return Found(built(plan), cost_of(built(plan)), check)
+            return CheckedPlan(built(plan), cost_of(built(plan)), check)
         is_broken = check.result.table["note"].iloc[0] == ALREADY_BROKEN
         if is_broken or curtail is None:
             situation = Situation(check.scenario, check.position, 0.0 if is_broken else 1.0)
@@ -78,8 +78,8 @@ class Judge:
             return None
         assert self.hours is not None and curtail.cost_per_mwh is not None
         series = self._whole_series(plan)
-        lost = Sample(np.arange(len(self.hours)), self.hours).lost_mwh(series.table["value"].to_numpy(), self.p_mw)
-        return Found(
+        lost = StepSample(np.arange(len(self.hours)), self.hours).lost_mwh(series.table["value"].to_numpy(), self.p_mw)
+        return CheckedPlan(
             plan,
             cost_of(plan) + curtail.cost_per_mwh * lost,
             check,
@@ -129,11 +129,11 @@ class Judge:
         return found
 
     @cached_property
-    def sample(self) -> Sample:
+    def sample(self) -> StepSample:
         assert self.hours is not None
         if len(self.hours) <= MOST_WHOLE:
-            return Sample(np.arange(len(self.hours)), self.hours)
-        return Sample.of(self.hours, self._whole_series(frozenset()).table["value"].to_numpy(), self.p_mw)
+            return StepSample(np.arange(len(self.hours)), self.hours)
+        return StepSample.of(self.hours, self._whole_series(frozenset()).table["value"].to_numpy(), self.p_mw)
 
     def _holds_in(self, plan: Plan, situation: Situation) -> bool:
         return all(reading.holds for _, reading in self.watch.read(self.trials.study(plan), [situation], self.p_mw))

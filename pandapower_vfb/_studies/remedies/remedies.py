@@ -22,8 +22,8 @@ from pandapower_vfb._io.cost_files import costs_from
 from pandapower_vfb._reporting.capacities import farthest_of
 from pandapower_vfb._results.remedies import Remedies, Remedy
 from pandapower_vfb._studies.remedies.curtailment import step_hours_of
-from pandapower_vfb._studies.remedies.judge import Found, Judge
-from pandapower_vfb._studies.remedies.search import Offer, Search
+from pandapower_vfb._studies.remedies.judge import CheckedPlan, Judge
+from pandapower_vfb._studies.remedies.search import Candidates, PlanSearch
 from pandapower_vfb._studies.remedies.staircase import farthest, staircase
 from pandapower_vfb._studies.remedies.trials import Trials
 from pandapower_vfb._studies.remedies.watch import Watch
@@ -85,8 +85,8 @@ def remedies(
     check = trials.check(())
     assert check is not None
     is_relaxed = trials.options.existing_violations == "relax"
-    offer, watch = Offer(trials, catalogue), Watch.of(check.result.relaxed if is_relaxed else None)
-    start, kinds, notes = Found(frozenset(), 0.0, check), frozenset(catalogue.kinds), [*catalogue.caveats]
+    offer, watch = Candidates(trials, catalogue), Watch.of(check.result.relaxed if is_relaxed else None)
+    start, kinds, notes = CheckedPlan(frozenset(), 0.0, check), frozenset(catalogue.kinds), [*catalogue.caveats]
     if p_mw is None:
         steps, is_whole = staircase(offer, watch, start, kinds, at_most)
         plans, too_little = [_remedy(one.found, one.is_proven) for one in steps], []
@@ -135,20 +135,20 @@ def _usable(catalogue: Catalogue, trials: Trials, has_time: bool, has_size: bool
     return catalogue
 
 
-def _alternatives(offer: Offer, judge: Judge) -> Iterator[tuple[str, tuple[Found, bool] | None]]:
+def _alternatives(offer: Candidates, judge: Judge) -> Iterator[tuple[str, tuple[CheckedPlan, bool] | None]]:
     """The cheapest plan of each kind and then of any mix, and whether it is proven to be so; None if there is none."""
     if fitting := judge.confirm(frozenset()):
         yield "none", (fitting, True)
         return
     kinds, best = offer.catalogue.kinds, None
     for name, own in [*((kind, [kind]) for kind in kinds), *[("mix", kinds)] * (len(kinds) > 1)]:
-        search = Search(offer, judge, frozenset(own), best if name == "mix" else None)
+        search = PlanSearch(offer, judge, frozenset(own), best if name == "mix" else None)
         is_proven = search.run() is not None and search.prove()
         yield name, None if search.best is None else (search.best, is_proven)
         if search.best is not None and (best is None or search.best.cost < best.cost):
             best = search.best
 
 
-def _remedy(found: Found, is_proven: bool) -> Remedy:
+def _remedy(found: CheckedPlan, is_proven: bool) -> Remedy:
     lost = found.series, found.lost_mwh, found.lost_share
     return Remedy(in_order(found.plan), found.cost, is_proven, found.check.result, *lost)

@@ -18,11 +18,11 @@ import numpy as np
 from pandapower_vfb._adapter.costs import Catalogue
 from pandapower_vfb._adapter.measures import REINFORCEMENTS, Choice, Measure, cost_of, in_order
 from pandapower_vfb._optimize.reinforcement.choices import Reinforcements
-from pandapower_vfb._optimize.reinforcement.program import FAR, Program
+from pandapower_vfb._optimize.reinforcement.program import FAR, ReinforcementProgram
 from pandapower_vfb._optimize.reinforcement.readings import Constraint
 from pandapower_vfb._results.labels import UNEXPLORED
 from pandapower_vfb._studies.remedies.curtailment import MOST_WHOLE, curtailment_in
-from pandapower_vfb._studies.remedies.judge import Found, Glance, Judge
+from pandapower_vfb._studies.remedies.judge import CheckedPlan, Glance, Judge
 from pandapower_vfb._studies.remedies.settings import Settings
 from pandapower_vfb._studies.remedies.trials import Plan, Trials
 
@@ -39,7 +39,7 @@ MOST_PROVING = 24  # cheaper plans that are all checked, to prove that none is e
 MOST_PROVING_FLOWS = 100_000
 
 
-class Offer:
+class Candidates:
     """All that the costs allow on a net."""
 
     def __init__(self, trials: Trials, catalogue: Catalogue) -> None:
@@ -71,17 +71,17 @@ class Offer:
 
 
 @dataclass(eq=False)
-class Search:
+class PlanSearch:
     """The search among plans of some kinds of measure. ``best`` starts as a plan to beat, if there is one."""
 
-    offer: Offer
+    offer: Candidates
     judge: Judge
     kinds: frozenset[str]
-    best: Found | None = None
+    best: CheckedPlan | None = None
     is_hasty: bool = False
     """Whether any plan that fits will do."""
 
-    def run(self) -> Found | None:
+    def run(self) -> CheckedPlan | None:
         given, watch = self.best, self.judge.watch
         if self._improve(frozenset()):
             return self.best
@@ -204,12 +204,12 @@ class Search:
 
     def _program(
         self, setting: Plan, glance: Glance, earlier: Sequence[Constraint], tried: Sequence[np.ndarray]
-    ) -> Program:
+    ) -> ReinforcementProgram:
         offer, judge, prices = self.offer.reinforcements, self.judge, {}
         if curtail := curtailment_in(setting):
             prices = dict(zip(judge.sample.positions.tolist(), curtail.cost_per_mwh * judge.sample.hours, strict=True))
         own = offer.taken_by(glance.plan), judge.constraints(glance, offer), list(earlier), list(tried)
-        return Program(offer, offer.of_kinds(self.kinds), *own, judge.p_mw, prices)
+        return ReinforcementProgram(offer, offer.of_kinds(self.kinds), *own, judge.p_mw, prices)
 
     def _is_sampled(self, setting: Plan) -> bool:
         """Whether its cost is estimated, and a whole year is worth solving only for the search's last plan."""
@@ -238,7 +238,7 @@ class Search:
             else:
                 return
 
-    def _doubtful(self, found: Found) -> list[set[Measure]]:
+    def _doubtful(self, found: CheckedPlan) -> list[set[Measure]]:
         """A plan's parts, without the reinforcements whose loss would break a limit even if it were far smaller."""
         parts = [{one} for one in in_order(found.plan) if one.measure != "regulate"]
         parts += [

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pandapower_vfb._adapter.axis import PlantAxis
-from pandapower_vfb._adapter.contingencies import States
+from pandapower_vfb._adapter.contingencies import SwitchingStates
 from pandapower_vfb._adapter.measures import Measure, rebuilt
 from pandapower_vfb._adapter.plants import Plant
 from pandapower_vfb._adapter.profiles import Profiles
@@ -80,7 +80,7 @@ class Trials:
         study = self.study(plan)
         if study.short_circuits is None or (plant := study.coordinates[0].plant) is None:
             return None
-        for state in (None, *States(study.outages or ())):
+        for state in (None, *SwitchingStates(study.outages or ())):
             sizes = (
                 one.p_mw[study.model.buses.get_loc(plant.bus)] for one in study.short_circuits.largest(state, plant)
             )
