@@ -134,8 +134,8 @@ def _marks(result: Remedies, number: int, layout: MapLayout) -> list[_LegendEntr
         if one.measure == "move":
             name, paths = f"new line, {one.std_type}", [np.vstack([site, layout.place([one.element_index])])]
         else:
-            name = {"replace": f"replace with {one.std_type}", "parallel": f"parallel {one.element}"}.get(one.measure)
-            name, paths = name or "tap controller", layout.paths_of(one.element, one.element_index)[:1]
+            kind = {"replace": f"replace with {one.std_type}", "parallel": f"parallel {one.element}"}.get(one.measure)
+            name, paths = kind or "tap controller", layout.paths_of(one.element, one.element_index)[:1]
             paths = [path[-1:] for path in paths] if one.element == "trafo" else paths
         marker, size = {"replace": ("o", 14), "parallel": ("o", 10)}.get(one.measure, ("D", 6))
         new = _LegendEntry(name, COLOURS[len(marks) % len(COLOURS)], [], [], marker, size, one.measure != "replace")
