@@ -15,10 +15,12 @@ from typing import Annotated, Any, ClassVar, TypeVar, cast, get_type_hints
 
 import numpy as np
 from numba import config, njit, types
+from numba.core import cgutils
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.experimental import structref
+from numba.extending import NativeValue, box, unbox
 from numba.np.numpy_support import as_dtype
 
 Vector = Annotated[np.ndarray, types.float64[::1]]
@@ -35,6 +37,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 COMPILING = "pandapower_vfb: compiling the solver. This takes about half a minute, once after installing."
 NO_CACHE = " No folder can keep the result, so set NUMBA_CACHE_DIR to one that you can write to."
 _SETTINGS = vars(config)
+_POINTER = types.MemInfoPointer(types.voidptr)
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _EXPORTED: list[_Dispatcher] = []
 
@@ -165,10 +168,6 @@ class Struct:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_meminfo"}
 
-    @classmethod
-    def _numba_box_(cls, _: Any, meminfo: Any) -> Any:
-        return meminfo
-
 
 @cache
 def _packer(kind: type[Struct]) -> Callable[..., Any]:
@@ -185,4 +184,17 @@ def _array_fields(kind: type[Struct]) -> list[tuple[str, Any, int]]:
     ]
 
 
-structref.define_boxing(_StructType, Struct)
+@box(_StructType)
+def _box(kind: Any, struct: Any, c: Any) -> Any:
+    return c.box(_POINTER, cgutils.create_struct_proxy(kind)(c.context, c.builder, struct).meminfo)
+
+
+@unbox(_StructType)
+def _unbox(kind: Any, given: Any, c: Any) -> Any:
+    """numba's own version crashes if reading ``_meminfo`` raises, as it does on a wrong array or on Ctrl-C."""
+    pointer = c.pyapi.object_getattr_string(given, "_meminfo")
+    struct, has_failed = cgutils.create_struct_proxy(kind)(c.context, c.builder), cgutils.is_null(c.builder, pointer)
+    with c.builder.if_then(c.builder.not_(has_failed)):
+        struct.meminfo = c.unbox(_POINTER, pointer).value
+        c.pyapi.decref(pointer)
+    return NativeValue(struct._getvalue(), is_error=has_failed)
