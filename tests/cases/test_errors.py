@@ -77,7 +77,7 @@ def test_axis_behind_a_switch(quantity, closed, message):
         ({"sheets": "all", "enforce_q_lims": True}, "sheets='all' cannot be combined"),
         ({"nminus1_cases": {"line": {"index": [99]}}}, "net.line has no row 99"),
         ({"nminus1_cases": {"line": {"index": np.array(1)}}}, "nminus1_cases must be"),
-        ({"nminus1_cases": {"load": {"index": [0]}}}, "not of 'load'"),
+        ({"nminus1_cases": {"switch": {"index": [0]}}}, "not of 'switch'"),
         ({"tdpf": True}, "tdpf = True is not modelled"),
     ],
 )
