@@ -17,7 +17,7 @@ from measure import CASES
 
 KEPT_BANDS = {"case1354pegase": (0.92, 1.115), "case9241pegase": (0.81, 1.19)}
 MOST_OUTAGES = 2000
-MOST_ANALYSES, MOST_MB = 6.0, 2000.0
+MOST_ANALYSES, MOST_MB = 2.5, 2000.0
 NOTE = f"""\
 The outages are those of lines after which lightsim2grid finds every bus supplied and within a slightly narrower band,
 so that they leave a region; the first {MOST_OUTAGES:,} in an order shuffled with seed 0. Our time includes the
