@@ -9,8 +9,7 @@ import numpy as np
 
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.study import Study
-from pandapower_vfb._errors import TraceFailed
-from pandapower_vfb._security.box_search import ENDLESS, MOST_ROUNDS, BoxSearch, Points, needs_search
+from pandapower_vfb._security.box_search import MOST_ROUNDS, BoxSearch, Points, needs_search, too_many_rounds
 from pandapower_vfb._security.screen import MOST_NEW_MEMBERS
 from pandapower_vfb._security.step_flows import NO_STEP, StepBlock, StepFlows
 
@@ -70,5 +69,5 @@ class PlaceScreen:
                     depths.setdefault(box.scenario(left_open, worst.members[point]), worst.margins[point])
         self._rounds += 1
         if depths and self._rounds > MOST_ROUNDS:
-            raise TraceFailed(f"The search stopped: {ENDLESS}. A larger tolerance may avoid it.", ENDLESS)
+            raise too_many_rounds()
         return sorted(depths, key=depths.__getitem__)[:MOST_NEW_MEMBERS]

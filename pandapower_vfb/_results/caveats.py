@@ -39,10 +39,6 @@ def loses_load(context: Context) -> bool:
     return context.outages is not None and bool((context.outages["cut_off_load_mw"] > 0).any())
 
 
-def sets_aside(context: Context) -> bool:
-    return context.outages is not None and bool((context.outages["fate"] == SET_ASIDE).any())
-
-
 def _broken_steps(context: Context) -> Iterator[str]:
     if context.broken_steps is not None and context.profiles is not None and (count := len(context.broken_steps)):
         first = context.describe(causes_of(context.broken_steps[:1])[0])

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._errors import TraceFailed
 from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._security.box_slopes import SlopeSearch
 from pandapower_vfb._security.step_flows import StepBlock, distinct_rows
@@ -30,7 +31,6 @@ LIMITS_PER_POINT = 3
 SEARCHED_DEPTH = 0.1  # of the tolerance: how far short of a ray's end the box is searched
 MOST_ROUNDS = 40
 """The most rounds of cutting an answer down and searching again."""
-ENDLESS = "ever new settings within the dead bands or the queue cut the answer"
 
 
 class Points(NamedTuple):
@@ -55,6 +55,12 @@ class Worst(NamedTuple):
 
     members: np.ndarray
     margins: np.ndarray
+
+
+def too_many_rounds() -> TraceFailed:
+    """The error for an answer that the box still cuts after `MOST_ROUNDS`."""
+    reason = "ever new settings within the dead bands or the queue cut the answer"
+    return TraceFailed(f"The search stopped: {reason}. A larger tolerance may avoid it.", reason)
 
 
 def needs_search(block: StepBlock) -> bool:

@@ -10,8 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pandapower_vfb._errors import TraceFailed
-from pandapower_vfb._security.box_search import ENDLESS, MOST_ROUNDS, SEARCHED_DEPTH, BoxSearch, Points, needs_search
+from pandapower_vfb._security.box_search import (
+    MOST_ROUNDS,
+    SEARCHED_DEPTH,
+    BoxSearch,
+    Points,
+    needs_search,
+    too_many_rounds,
+)
 from pandapower_vfb._security.enclosures import enclosure_of
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.reach import Reach
@@ -128,7 +134,7 @@ def _shorten_within_box(
                 Starts(found).shorten(reach, rows[own], ways[own], offer)
                 gains[some] = search.widen(owners[own], found)
             entries = entries[gains | (reach.distances[rows[entries]] < before)]
-        raise TraceFailed(f"The search stopped: {ENDLESS}. A larger tolerance may avoid it.", ENDLESS)
+        raise too_many_rounds()
 
     rounds(np.arange(len(rows)), at_ends=False)
     rounds(np.arange(len(rows)), at_ends=True)

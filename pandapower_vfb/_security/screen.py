@@ -17,8 +17,8 @@ import numpy as np
 from pandapower_vfb._adapter.scenarios import Scenario
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
-from pandapower_vfb._errors import NoFeasibleRegion, TraceFailed
-from pandapower_vfb._security.box_search import ENDLESS, MOST_ROUNDS, BoxSearch, Points, needs_search
+from pandapower_vfb._errors import NoFeasibleRegion
+from pandapower_vfb._security.box_search import MOST_ROUNDS, BoxSearch, Points, needs_search, too_many_rounds
 from pandapower_vfb._security.enclosures import AxesEnclosure
 from pandapower_vfb._security.findings import Findings
 from pandapower_vfb._security.step_flows import StepFlows, at_step, positions_of
@@ -161,7 +161,7 @@ class Screen:
                 break
         self._rounds += 1
         if depths and self._rounds > MOST_ROUNDS:
-            raise TraceFailed(f"The search stopped: {ENDLESS}. A larger tolerance may avoid it.", ENDLESS)
+            raise too_many_rounds()
         first = len(self.scenarios)
         self.scenarios += sorted(depths, key=depths.__getitem__)[:MOST_NEW_MEMBERS]
         return self._pairs(range(first, len(self.scenarios)), np.arange(count))
