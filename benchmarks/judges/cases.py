@@ -7,8 +7,8 @@ case.judge(result)
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandapower as pp
@@ -24,17 +24,22 @@ class Case:
     network: str
     net: pp.pandapowerNet
     function: str
-    """The name of the entry point, which is called with the net and the keyword `arguments` on the paper's model."""
+    """The name of the entry point, which is called with the net, the `model` and the keyword `arguments`."""
     arguments: dict[str, Any]
     judge: Callable[[Any], Evidence]
     """Takes the result, or None for NoFeasibleRegion. Raises Wrong if that is false."""
+    model: Mapping[str, Any] = field(default_factory=lambda: pp_vfb.PAPER_MODEL)
+    mixes: tuple[str, ...] = ()
+    """The options that a mixed case combines."""
 
     def run(self) -> Any:
         try:
-            return getattr(pp_vfb, self.function)(self.net, **pp_vfb.PAPER_MODEL | self.arguments)
+            return getattr(pp_vfb, self.function)(self.net, **{**self.model, **self.arguments})
         except pp_vfb.NoFeasibleRegion:
             return None
 
     def __str__(self) -> str:
-        arguments = ", ".join(f"{key}={value!r}" for key, value in (pp_vfb.PAPER_MODEL | self.arguments).items())
-        return f"{self.function}({self.network}, {arguments})"
+        shown = {
+            key: "..." if key in ("profiles", "costs", "profile") else repr(one) for key, one in self.arguments.items()
+        }
+        return f"{self.function}({self.network}, {', '.join(map('='.join, shown.items()))})"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from judges.grid import Grid, Limits
 from judges.search import find_feasible
-from judges.verdicts import Wrong, point_text
+from judges.verdicts import TooSmall, Wrong, point_text
 from judges.walk import Judge
 
 
@@ -15,7 +15,7 @@ def check_no_region(judge: Judge, limits: Limits, window: np.ndarray | None = No
     """The window has a row for each axis, and is relative to the base case."""
     found = find_feasible(judge, judge.base, limits)
     if found is not None and (window is None or ((window[:, 0] < found.point) & (found.point < window[:, 1])).all()):
-        raise Wrong(f"no region was found, but adding {point_text(found.point)} of demand is feasible")
+        raise TooSmall(f"no region was found, but adding {point_text(found.point)} of demand is feasible")
 
 
 def check_relaxed(grid: Grid, given: Limits, relaxed: Limits, listed: pd.DataFrame) -> None:

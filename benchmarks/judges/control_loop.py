@@ -17,7 +17,7 @@ from pandapower.auxiliary import ppException
 from pandapower.topology import unsupplied_buses
 
 import pandapower_vfb as pp_vfb
-from judges.verdicts import Evidence, JudgeFailed, Wrong, point_text
+from judges.verdicts import Evidence, JudgeFailed, TooSmall, Wrong, point_text
 
 OFFSET = 0.005  # of the extent
 TIGHT_PU, TIGHT_MW = 3e-6, 3e-4  # far less than the offset makes
@@ -275,12 +275,12 @@ class LoopJudge:
         rng = np.random.default_rng(seed)
         if boundary is None:
             if not self.is_outside(np.zeros(2)):
-                raise Wrong("no region was found, but the base case keeps every limit")
+                raise TooSmall("no region was found, but the base case keeps every limit")
             return Evidence(empty=True)
         for inner, outer in probes(boundary, rng, pairs):
             self.inside(inner - boundary.base, rng)
             if outer is not None and not self.is_outside(outer - boundary.base):
-                raise Wrong(f"{point_text(outer)} is outside, but keeps every limit")
+                raise TooSmall(f"{point_text(outer)} is outside, but keeps every limit")
             self.evidence.places += 1 + (outer is not None)
         if not self.evidence.places:
             raise JudgeFailed("the region is too thin for any point")

@@ -13,7 +13,7 @@ import pandas as pd
 import shapely
 from pandapower.auxiliary import ppException
 
-from judges.verdicts import Evidence, Wrong, point_text
+from judges.verdicts import Evidence, TooSmall, Wrong, point_text
 
 TABLES = ("sgen", "gen", "storage", "load")
 OUTSIDE = 0.005  # of the extent: the most that another feasible dispatch may lie beyond the area
@@ -187,7 +187,7 @@ def judge_area(
     if area is None:
         flows = map(grid.flow, grid.random_dispatches(rng, tries, (grid.low + grid.high)[None] / 2))
         if (found := [flow.drawn for flow in flows if flow.excess <= 0]) and not _is_line(np.array(found)):
-            raise Wrong(f"a dispatch that draws {point_text(found[0])} is feasible")
+            raise TooSmall(f"a dispatch that draws {point_text(found[0])} is feasible")
         return Evidence(runpp_verdicts=tries, empty=True)
     vertices, _ = confirm(grid, area, rng.permutation(area.points[["x", "y"]].to_numpy())[:corners], EXACT)
     _, error = confirm(grid, area, points_inside(area, rng, inside), area.tolerance)
@@ -195,6 +195,6 @@ def judge_area(
     places += grid.optima(optima, extent_of(area))
     distances = beyond(area, places)
     if area.complete and distances.max(initial=0) > OUTSIDE:
-        raise Wrong(f"{point_text(places[distances.argmax()])} is feasible, and {distances.max():.2%} outside")
+        raise TooSmall(f"{point_text(places[distances.argmax()])} is feasible, and {distances.max():.2%} outside")
     count = len(vertices) + inside
     return Evidence(count, 0, count + tries, max(error, distances.max(initial=0)), area.complete)

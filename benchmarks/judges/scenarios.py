@@ -24,7 +24,7 @@ from judges.families.small_nets import random_net
 from judges.grid import Grid, Limits
 from judges.networks import load
 from judges.tracing import TOLERANCE, P, draw_axes, model_of, pick
-from judges.verdicts import Evidence, Wrong, point_text
+from judges.verdicts import Evidence, TooSmall, Wrong, point_text
 from judges.walk import Judge
 
 NETWORKS = [*[None] * 6, "case6ww", "case9", "case14", "case24_ieee_rts", "case30", "case39", "create_cigre_network_hv"]
@@ -159,7 +159,7 @@ def _scenario(
 
 def _none(scenarios: dict[Any, _Scenario]) -> Evidence:
     if min(scenario.room for scenario in scenarios.values()) > ON_LIMIT:
-        raise Wrong("no region was found, but the base case keeps every limit in every scenario")
+        raise TooSmall("no region was found, but the base case keeps every limit in every scenario")
     return Evidence(empty=True)
 
 

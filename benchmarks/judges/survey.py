@@ -13,7 +13,7 @@ from judges.grid import Label, Limits
 from judges.outline import Outline
 from judges.search import find_feasible
 from judges.stepper import Stops
-from judges.verdicts import JudgeFailed, Wrong
+from judges.verdicts import JudgeFailed, TooSmall, Wrong
 from judges.walk import Judge
 
 PRECISION = 1e-3  # of the tolerance; how well a walk locates its end
@@ -44,7 +44,7 @@ class Survey:
         base_depth = outline.depth(np.zeros((1, 2)))[0]
         if self._is_feasible(judge.base):
             if base_depth < -outline.tolerance and outline.complete and (outline.window.prod(axis=0) <= 0).all():
-                raise Wrong("the base case is feasible, and outside the region")
+                raise TooSmall("the base case is feasible, and outside the region")
             if base_depth >= -outline.tolerance:
                 self.keep(judge.base[None])
                 if shapely.get_num_geometries(outline.region) == 1:
@@ -119,7 +119,7 @@ class Survey:
         outside = depths < -outline.tolerance
         for walk in np.flatnonzero(outside):
             if not outline.is_excused(origins[walk], ends[walk]):
-                raise Wrong(
+                raise TooSmall(
                     f"{outline.text(ends[walk])} is feasible, {-depths[walk]:.2e} of the extent outside the region, "
                     f"by a walk from {outline.text(origins[walk])}"
                 )

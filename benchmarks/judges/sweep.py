@@ -1,29 +1,36 @@
 """Put random cases to the package, and have each result judged. In `benchmarks`, run ``python -m judges.sweep``.
 
-It exits with 1 if a result is wrong, if the package or a judge fails, or if more than 1% of the results are incomplete.
+It exits with 1 if a result is wrong or the package fails, or if more than 0.1% are too small, incomplete or undecided.
 """
 
 from __future__ import annotations
 
 import argparse
+import copy
 import json
 import logging
 import os
+import signal
 import sys
 import time
 import traceback
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 from joblib import Parallel, delayed
 
 from judges import families
-from judges.verdicts import Evidence, Wrong
+from judges.cases import Case
+from judges.verdicts import Evidence, TooSmall, Wrong
 
-OUTCOMES = ("right", "incomplete", "no_region", "wrong", "failed")
-MOST_INCOMPLETE_SHARE = 0.01
+OUTCOMES = ("right", "no_region", "too_small", "incomplete", "undecided", "wrong", "failed")
+MOST_DOUBTFUL_SHARE = 0.001
+MOST_SECONDS = 120  # of CPU time, for the package and again for the judge
+PLANTED = {"stronger": 1.15, "weaker": 0.85}
 
 CaseId = tuple[str, int]  # a family, and a number within it
 
@@ -36,6 +43,7 @@ class Result:
     family: str
     number: int
     call: str = ""
+    mixes: tuple[str, ...] = ()
     outcome: str = "failed"
     reason: str = ""
     package_seconds: float = 0.0
@@ -46,23 +54,53 @@ class Result:
         return f"{self.family}:{self.number} {self.outcome} {self.call} {' '.join(self.reason.split())}".rstrip()
 
 
-def run_case(seed: int, family: str, number: int, verbose: bool = False) -> Result:
+class OutOfTime(BaseException):
+    """It passes the handlers of the package and of the judges."""
+
+
+@contextmanager
+def _time_limit() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise OutOfTime(f"after {MOST_SECONDS} CPU seconds")
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, MOST_SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
+def with_fault(case: Case, strength: float) -> Case:
+    """The case with its judge as it was, while the package is given branches that are so many times as strong."""
+    net = copy.deepcopy(case.net)
+    net.line["length_km"] /= strength
+    net.line["max_i_ka"] *= strength
+    net.trafo["sn_mva"] *= strength
+    return replace(case, net=net)
+
+
+def run_case(seed: int, family: str, number: int, verbose: bool = False, planted: str | None = None) -> Result:
     result, culprit, started = Result(seed, family, number), "judge", time.process_time()
     try:
         case = families.family(family).draw(seed, number)
-        result.call, culprit, called = str(case), "package", time.process_time()
+        case = with_fault(case, PLANTED[planted]) if planted else case
+        result.call, result.mixes, culprit, called = str(case), case.mixes, "package", time.process_time()
         try:
-            answer = case.run()
+            with _time_limit():
+                answer = case.run()
         finally:
             result.package_seconds = time.process_time() - called
         culprit = "judge"
         if verbose:
             print(answer)
-        result.evidence = evidence = case.judge(answer)
+        with _time_limit():
+            result.evidence = evidence = case.judge(answer)
         result.outcome = "no_region" if evidence.empty else "right" if evidence.complete else "incomplete"
     except Wrong as error:
-        result.outcome, result.reason = "wrong", str(error)
-    except Exception as error:
+        result.outcome, result.reason = "too_small" if isinstance(error, TooSmall) else "wrong", str(error)
+    except (Exception, OutOfTime) as error:
+        result.outcome = "failed" if culprit == "package" else "undecided"
         result.reason = f"in the {culprit}, {type(error).__name__}: {error}"
         if verbose:
             traceback.print_exception(error)
@@ -70,17 +108,18 @@ def run_case(seed: int, family: str, number: int, verbose: bool = False) -> Resu
     return result
 
 
-def run(seed: int, ids: Sequence[CaseId], jobs: int = 1, verbose: bool = False) -> Iterator[Result]:
-    return Parallel(jobs, return_as="generator")(delayed(_run_quietly)(seed, *case_id, verbose) for case_id in ids)
+def run(seed: int, ids: Sequence[CaseId], jobs: int = 1, **options: Any) -> Iterator[Result]:
+    """The options are those of `run_case`."""
+    return Parallel(jobs, return_as="generator")(delayed(_run_quietly)(seed, *case_id, **options) for case_id in ids)
 
 
-def _run_quietly(seed: int, family: str, number: int, verbose: bool) -> Result:
+def _run_quietly(seed: int, family: str, number: int, **options: Any) -> Result:
     """pandapower's remarks on old file formats and on the judge's diverging power flows would bury the findings."""
     logging.disable(logging.WARNING)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"(pandapower|simbench)\.")
-            return run_case(seed, family, number, verbose)
+            return run_case(seed, family, number, **options)
     finally:
         logging.disable(logging.NOTSET)
 
@@ -95,8 +134,8 @@ def first_ids(names: Sequence[str], count: int | None = None) -> list[CaseId]:
 
 def passed(results: Sequence[Result]) -> bool:
     counts = Counter(result.outcome for result in results)
-    few_incomplete = counts["incomplete"] <= MOST_INCOMPLETE_SHARE * len(results)
-    return bool(results) and not counts["wrong"] and not counts["failed"] and few_incomplete
+    doubtful = counts["too_small"] + counts["incomplete"] + counts["undecided"]
+    return bool(results) and not counts["wrong"] + counts["failed"] and doubtful <= MOST_DOUBTFUL_SHARE * len(results)
 
 
 def summary(results: Sequence[Result]) -> str:
@@ -111,6 +150,7 @@ def summary(results: Sequence[Result]) -> str:
         [
             *lines,
             tally("In all", results),
+            f"{sum(len(result.mixes) > 1 for result in results)} combine two options or more",
             "By entry point: " + ", ".join(f"{name} {count}" for name, count in entry_points.most_common()),
             f"The accepted ones were checked at {sum(e.places for e in evidence)} places, "
             f"by {sum(e.walks for e in evidence)} walks and {sum(e.runpp_verdicts for e in evidence)} runpp verdicts",
@@ -135,6 +175,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--count", type=int, help="the number of cases; by default, each family has its own")
     parser.add_argument("--jobs", type=int, default=1, help="the number of processes; -1 for one on each core")
     parser.add_argument("--only", nargs="+", type=case_id, metavar="FAMILY:NUMBER", help="run just these, verbosely")
+    parser.add_argument("--plant", choices=PLANTED, help="give the package such a grid, and see the judges object")
     parser.add_argument("--out", default=os.devnull, metavar="FILE", help="write each result there as a line of JSON")
     args = parser.parse_args(argv)
     if args.count is not None and args.count < 1:
@@ -142,7 +183,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     results, verbose = [], bool(args.only)
     with open(args.out, "w", encoding="utf-8") as out:
-        for result in run(args.seed, args.only or first_ids(args.families, args.count), args.jobs, verbose):
+        ids = args.only or first_ids(args.families, args.count)
+        for result in run(args.seed, ids, args.jobs, verbose=verbose, planted=args.plant):
             results.append(result)
             print(json.dumps(asdict(result)), file=out, flush=True)
             if verbose or result.outcome not in ("right", "no_region"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations, product
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.topology import create_nxgraph
 
-from judges.verdicts import Evidence, Wrong
+from judges.verdicts import Evidence, TooSmall, Wrong
 
 INSIDE, OUTSIDE = 0.999, 1.001
 BAND = {"min_vm_pu": 0.92, "max_vm_pu": 1.06}
@@ -82,15 +82,22 @@ def _supply(net: Any) -> tuple[set[int], int]:
 
 
 def plans_by_trial(net: Any, failure: Failure, restoration: str) -> list[Moves]:
-    is_free = net.switch.get("switchable", pd.Series(True, net.switch.index)).astype(bool)
-    ties, others = (net.switch.index[is_free & (net.switch["closed"] == state)].tolist() for state in (False, True))
-    wanted, (left, loops) = _supply(net)[0], _supply(in_state(net, failure))
-    most = _supply(in_state(net, failure, (tuple(ties), ())))[0] & wanted
+    return plans_among(net.switch, lambda *state: _supply(in_state(net, *state)), failure, restoration)
+
+
+def plans_among(
+    switches: pd.DataFrame, supply: Callable[..., tuple[set[int], int]], failure: Failure, restoration: str
+) -> list[Moves]:
+    """``supply`` takes a failure and perhaps moves, and gives the supplied buses and the number of loops."""
+    is_free = switches.get("switchable", pd.Series(True, switches.index)).astype(bool)
+    ties, others = (switches.index[is_free & (switches["closed"] == state)].tolist() for state in (False, True))
+    wanted, (left, loops) = supply({})[0], supply(failure)
+    most = supply(failure, (tuple(ties), ()))[0] & wanted
     if restoration == "none" or most <= left:
         return []
 
     def restores(moves: Moves) -> bool:
-        supplied, own_loops = _supply(in_state(net, failure, moves))
+        supplied, own_loops = supply(failure, moves)
         return supplied >= most and own_loops == loops
 
     least: list[tuple[int, ...]] = []
@@ -101,7 +108,7 @@ def plans_by_trial(net: Any, failure: Failure, restoration: str) -> list[Moves]:
     for closed, tie, opened in product(least, ties, others) if restoration == "transfer" else ():
         moves = tuple(sorted({*closed, tie})), (opened,)
         # A switch that opens without need of the tie passes no load on.
-        if moves not in plans and restores(moves) and not restores((closed, (opened,))):
+        if moves not in plans and restores(moves) and not supply(failure, (closed, (opened,)))[0] >= most:
             plans.append(moves)
     return plans
 
@@ -140,5 +147,5 @@ class Judge:
             if size and not all(self._survived(bus, INSIDE * size)):
                 raise Wrong(f"bus {bus} does not take its {size:.6g} MW")
             if all(self._survived(bus, OUTSIDE * size)) and (size or all(self._survived(bus, 1e-6))):
-                raise Wrong(f"bus {bus} takes more than {size:.6g} MW")
+                raise TooSmall(f"bus {bus} takes more than {size:.6g} MW")
         return self.evidence

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 
 
 class Wrong(Exception):
     """The judges contradict the result."""
+
+
+class TooSmall(Wrong):
+    """The result is safe as far as it was judged, but more would have been allowed."""
 
 
 class JudgeFailed(Exception):
@@ -27,6 +32,11 @@ class Evidence:
     """False if the result says that it leaves a part unexplored."""
     empty: bool = False
     """True if the result was that there is no region."""
+
+    @classmethod
+    def of_all(cls, parts: Sequence[Evidence]) -> Evidence:
+        places, walks, verdicts, errors, complete, empty = zip(*map(astuple, parts), strict=True)
+        return cls(sum(places), sum(walks), sum(verdicts), max(errors), all(complete), all(empty))
 
 
 def point_text(point) -> str:

@@ -14,7 +14,7 @@ import pandapower as pp
 from judges import low_voltage
 from judges.cases import Case
 from judges.families import small_nets
-from judges.verdicts import Evidence, Wrong
+from judges.verdicts import Evidence, TooSmall, Wrong
 from pandapower_vfb import Axis
 
 CASES = 80
@@ -87,5 +87,5 @@ def judge(margin: Margin, rng: np.random.Generator, result: Any) -> Evidence:
     raised[:, customer] += (2 * side - 1) * RAISED_BY * np.abs(box).max()
     # A limit that a customer hardly affects may take more than this to break, but it must come closer.
     if not any(margin(place) < margins.min() for place in raised):
-        raise Wrong(f"customer {customer} could {('import', 'export')[side]} more at no cost to the others")
+        raise TooSmall(f"customer {customer} could {('import', 'export')[side]} more at no cost to the others")
     return Evidence(places=len(places), runpp_verdicts=len(places) + 1)
