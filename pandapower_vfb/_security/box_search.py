@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pandapower_vfb._cases.case import widened
 from pandapower_vfb._errors import TraceFailed
 from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._security.box_slopes import SlopeSearch
@@ -27,6 +28,7 @@ from pandapower_vfb._solve.batch import Solutions
 BROKEN = 1e-7  # of a margin; less is the batch's rounding
 SLIGHT = 0.01  # of the effect that the strongest side has on a margin
 FINEST_STEP = 1 / 256  # of a side
+AT_KINK = 0.5  # of what a margin loses on the way to a side's end: how much more it may lose before it turns
 LIMITS_PER_POINT = 3
 SEARCHED_DEPTH = 0.1  # of the tolerance: how far short of a ray's end the box is searched
 MOST_ROUNDS = 40
@@ -82,10 +84,15 @@ class BoxSearch:
 
     A relaxed limit is the widest that any of them has at that step, and `widen` adds what further members have.
     Only members without the queue count for that. A member with some of it may also have its own relaxed limits.
+
+    Where the queue can break a limit, some part of it just keeps that limit, and would leave no room at all. So in the
+    search such a limit lies at least two relaxations beyond each member's base case. The known members have just one,
+    and so they bind first.
     """
 
     def __init__(self, block: StepBlock, known: np.ndarray) -> None:
         self.block, self.known, self._widest = block, known, dict[int, np.ndarray]()
+        self._is_breakable: dict[int, np.ndarray] = {}
         if block.flows.study.options.existing_violations == "relax":
             rows = np.arange(len(block.positions))
             for member in known[~known[:, block.flows.study.box.bands :].any(axis=1)]:
@@ -125,10 +132,24 @@ class BoxSearch:
 
     def limits(self, owners: np.ndarray, block: StepBlock) -> list[Threshold]:
         """The limits for another block, which has a row for each of the ``owners`` among this block's rows."""
-        limits = list(block.limits if block.flows.study.queue else block.given)
+        limits = self._with_queue(owners, block) if block.flows.study.queue else list(block.given)
         for number, widest in self._widest.items():
-            wider = np.minimum if limits[number].name == "min_vm_pu" else np.maximum
-            limits[number] = replace(limits[number], thresholds=wider(widest[owners], limits[number].thresholds))
+            limits[number] = _at_least(limits[number], widest[owners])
+        return limits
+
+    def _with_queue(self, owners: np.ndarray, block: StepBlock) -> list[Threshold]:
+        assert block.members is not None
+        limits, study = list(block.limits), block.flows.study
+        is_built = block.members[:, study.box.bands :].any(axis=1, keepdims=True)
+        for number, (given, own) in enumerate(zip(block.given, block.limits, strict=True)):
+            if own is not given:
+                is_breakable = self._is_breakable.setdefault(
+                    number, np.zeros((len(self.block.positions), len(own)), bool)
+                )
+                np.logical_or.at(is_breakable, owners, own.thresholds != given.thresholds)
+            if number in self._is_breakable:
+                twice = widened(given, widened(given, given.quantities(block.state), study.options), study.options)
+                limits[number] = _at_least(own, np.where(self._is_breakable[number][owners] & is_built, twice, np.nan))
         return limits
 
     def _search_queue(self, trials: _MemberTrials) -> None:
@@ -142,6 +163,12 @@ class BoxSearch:
     @cached_property
     def _slopes(self) -> SlopeSearch:
         return SlopeSearch(self.block, self.limits)
+
+
+def _at_least(limit: Threshold, thresholds: np.ndarray) -> Threshold:
+    """The limit, widened to those of these thresholds that are wider and not NaN."""
+    wider = np.fmin if limit.name == "min_vm_pu" else np.fmax
+    return replace(limit, thresholds=wider(thresholds, limit.thresholds))
 
 
 class _MemberTrials:
@@ -229,8 +256,8 @@ def _explore(trials: _MemberTrials, points: np.ndarray) -> _Descents:
     below, above = margins[:, 1 : 1 + sides] - middle[:, None], margins[:, 1 + sides :] - middle[:, None]
     drops, bends = -np.minimum(np.minimum(below, above), 0.0), np.maximum(below + above, 0.0)
     rest = middle - bends.sum(axis=1)
-    # Were a margin quadratic, the sides together would take no more than this from it.
-    together = np.sqrt(drops).sum(axis=1) ** 2
+    # The square is the most that the sides together could take from a quadratic margin.
+    together = np.sqrt(drops).sum(axis=1) ** 2 + AT_KINK * drops.max(axis=1)
     likely = np.where(rest < together, rest - drops.sum(axis=1), np.inf)
 
     def worst_corners(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -260,7 +287,7 @@ def _descend(trials: _MemberTrials, descents: _Descents) -> _Descents:
     """One step of each: among the corners first, and then inside the sides over which the margin sags."""
     count, every = len(descents.points), np.arange(len(descents.points))
     rows, sides = np.nonzero(descents.is_moved)
-    far, near = descents.steps[rows], np.where(descents.steps[rows] < 1, FINEST_STEP, 0.0)
+    far, near = descents.steps[rows], np.full(len(rows), FINEST_STEP)
     owners = np.concatenate([every, np.tile(rows, 4)])
     members = descents.members[owners]
     members[np.arange(count, len(owners)), np.tile(sides, 4)] += np.concatenate([-far, far, -near, near])
@@ -278,6 +305,8 @@ def _descend(trials: _MemberTrials, descents: _Descents) -> _Descents:
     # A convex margin sags by no more than it rises further on, and not at all if it rises at once.
     rises_at_once = (near.min(axis=0) >= 0) & (near.max(axis=0) > BROKEN)
     sags = np.where(rises_at_once, 0.0, np.minimum(descents.bends, far.max(axis=0)))
+    # One that falls at once has its least value further in, however it looks from afar.
+    sags = np.maximum(sags, -near.min(axis=0) * (near.min(axis=0) < -BROKEN) * descents.steps[:, None] / FINEST_STEP)
     steps = np.where(goes_on, descents.steps, np.minimum(descents.steps / 2, 0.25))
     matters = descents.is_moved & (goes_on[:, None] | (sags >= SLIGHT * sags.max(axis=1, keepdims=True)))
     is_open = goes_on | ((sags.sum(axis=1) > np.maximum(here, -0.05 * here)) & (steps >= FINEST_STEP))

@@ -174,7 +174,7 @@ class SlopeSearch:
         slack *= hidden.swing
         slack += 2 * hidden.by_extremes + hidden.swing * hidden.total
         slack *= 1 + (moves.max(axis=0)[:, None] / (2 * FAR)) ** 2
-        if len(self.block.flows.batch.equations.modes):  # in other modes, the sides have other effects
+        if has_modes := len(self.block.flows.batch.equations.modes) > 0:  # in other modes, the sides have other effects
             slack += hidden.total / 4
         slack *= np.abs(solved.factors[last])
         slack[np.isnan(slack)] = np.inf
@@ -185,6 +185,7 @@ class SlopeSearch:
             np.abs(solved.factors[last[points], columns]) * np.nan_to_num(hidden.total, nan=np.inf)[columns] > 1
         )
         is_start |= (own < slack) & solved.is_relative[solved.base_rows[by_extreme[:, points]], columns].any(axis=0)
+        is_start |= (own < slack) & has_modes  # a slope tells nothing of what lies behind a kink
         is_start[own.argmin(axis=0), np.arange(len(points))] = True
         extremes, pairs = np.nonzero(is_start)
         far = np.flatnonzero(~(moves.max(axis=0) + hidden.swing <= FAR))
