@@ -101,6 +101,11 @@ class Equations:
         places = np.append(every, program.places[reads]), np.append(every, rows[reads])
         return self.structure.to_values @ sparse.csr_array((partials, places), (self.values.shape[1], len(every)))
 
+    def is_linear_in(self, slots: np.ndarray) -> bool:
+        """Whether these rows of `by_values` are the same in every state, since no formula reads their entries."""
+        program = self.system.formulas
+        return not np.isin(self.structure.targets(slots)[1], program.places[program.operations == VALUE]).any()
+
     def tape(self, program: Program, state: State) -> np.ndarray:
         """The values and derivatives of formulas on this grid, as `run` gives them."""
         return run(program, 0, len(program), self.values, self.modes, state.z, True)

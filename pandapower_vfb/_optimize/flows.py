@@ -74,6 +74,7 @@ class Flow:
         self.limits = [limit for limit in case.limits if len(limit)]
         self.starts = [0, *accumulate(map(len, self.limits))]
         self._by_place: sparse.csr_array | None = None
+        self._is_linear = case.equations.is_linear_in(directions.slots)
 
     @classmethod
     def of(cls, study: Study, parameters: Parameters, scenario: Scenario) -> Flow:
@@ -112,8 +113,8 @@ class Flow:
         return GridManifold(self.case.equations.shifted(self.directions.along(place)))
 
     def by_place(self, equations: Equations, state: State) -> sparse.csr_array:
-        """dF/dp with a row for each parameter. It depends on the state only through formulas that read values."""
-        if self._by_place is None or equations.structure.reads_values:
+        """dF/dp with a row for each parameter."""
+        if self._by_place is None or not self._is_linear:
             self._by_place = self.directions.matrix @ equations.by_values(state)
         return self._by_place
 

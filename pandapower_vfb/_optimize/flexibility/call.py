@@ -159,7 +159,7 @@ def _at_step(promise: Promise, steps: pd.Index, position: int) -> Promise:
 
 
 def study_of(net: Any, request: Request) -> tuple[Study, Variables]:
-    """The net at the request's time step, converted; and its units."""
+    """The net at the request's time step, converted, with its units as the one axis; and those units."""
     options = {**request.options, **request.by_bus}
     if isinstance(cases := options.get("nminus1_cases"), list):
         options["nminus1_cases"] = [Outage(**own) for own in cases]
@@ -176,7 +176,8 @@ def study_of(net: Any, request: Request) -> tuple[Study, Variables]:
     if (shared := gens & shares_its_bus(net, study.model)).any():  # no dispatch sets their voltage, nor so their Q
         study = Study.of(without_q_limits(net, gens & ~shared), {}, parsed)
     check_interface(study.model, request.element, request.rows)
-    return study, Variables.of(study, read_units(at_step(net, study.settings), study.model, request.step))
+    variables = Variables.of(study, read_units(at_step(net, study.settings), study.model, request.step))
+    return variables.parameters.as_axis_of(study), variables
 
 
 def at_step(net: Any, step: Any) -> Any:

@@ -27,7 +27,7 @@ from pandapower_vfb._security.step_flows import margins_of
 from pandapower_vfb._solve.batch import Batch, Solutions
 
 SLIGHTLY = 1e-6  # of a margin: far more than any rounding, so that no vertex seems to break a limit
-BOX_ROUNDING = 0.003  # of the tolerance: a smaller gap between two settings of the dead bands is not pursued
+BOX_ROUNDING = 3e-6  # of a margin: a smaller gap between two members of the box is not pursued
 ROUNDING, SCREEN_ROUNDING = 1e-9, 1e-8  # of a margin: in a single power flow, and in a batch
 _GEN_LIMITS = ("min_q_mvar", "max_q_mvar", "sn_mva")
 
@@ -138,7 +138,7 @@ class DispatchProblem:
     """
 
     def __init__(self, study: Study, variables: Variables, at: tuple[str, list[int]]) -> None:
-        self.variables, self.study = variables, variables.parameters.as_axis_of(study)
+        self.variables, self.study = variables, study
         self.blocks: dict[Scenario, Block] = {}
         first = self.block(Scenario())
         if first.base is None:
@@ -176,7 +176,7 @@ class DispatchProblem:
     def screen(self) -> PlaceScreen:
         """A screen of all scenarios that are not active."""
         active = (block.flow.case.scenario for block in self.active)
-        return PlaceScreen(self.study, active, rounding=BOX_ROUNDING * self.study.options.tolerance)
+        return PlaceScreen(self.study, active, rounding=BOX_ROUNDING)
 
     def activate(self, scenarios: Sequence[Scenario]) -> None:
         for block in map(self.block, scenarios):

@@ -69,22 +69,35 @@ class LocalOptimum(NamedTuple):
 class Optimizer:
     """Finds the optimum of one goal.
 
-    For one goal. The programs have a row for each ``watched`` margin, and one that a move would break joins them.
+    The programs have a row for each ``watched`` margin, and one that a move would break joins them.
     """
 
     def __init__(self, problem: DispatchProblem, goal: Goal, watched: set[int]) -> None:
         self.problem, self.variables, self.goal, self.watched = problem, problem.variables, goal, watched
+        self._visited: list[Operation] = []
 
     def optimize(self, start: Operation, radius: np.ndarray, first: DispatchStep | None = None) -> LocalOptimum:
         """A local optimum in the active scenarios. ``first`` is the step from the start, if it is known."""
+        self._visited = [start]
         outcome = successive.optimize(self, start, successive.MoveLimits(radius, LEAST_RADIUS, 1.0), first)
         at, prices = outcome.iterate, outcome.step.prices if outcome.is_feasible else {}
-        if not outcome.is_converged:
+        # Along a kink, as where a gen meets its Q limit, the steps zigzag and can end below a place that they have been.
+        best = max(filter(self.is_feasible, self._visited), key=lambda one: self.goal.gains @ one.drawn, default=at)
+        if is_passed := self._rise(at, best) > self.goal.precision:
+            at = best
+        if is_passed or not outcome.is_converged:
             prices = {row: price for row, price in prices.items() if at.margins[row] < 10 * TIGHT}
         return LocalOptimum(at, prices, outcome.is_feasible, outcome.is_unsolved)
 
     def solve(self, at: Operation, step: DispatchStep) -> Operation | None:
-        return self.problem.operate(at.place + step.move, at)
+        if moved := self.problem.operate(at.place + step.move, at):
+            self._visited.append(moved)
+        return moved
+
+    def _rise(self, at: Operation, other: Operation) -> float:
+        """How much further out the other is, beyond what a move along an edge as steep as 45 degrees would explain."""
+        change = other.drawn - at.drawn
+        return float(self.goal.gains @ change - np.abs(self.goal.frame @ change).sum())
 
     def is_feasible(self, at: Operation) -> bool:
         return bool(at.margins.min(initial=1.0) >= -ROUNDING) and self.goal.miss(at.drawn) <= self.goal.leeway
