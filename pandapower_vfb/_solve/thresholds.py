@@ -13,10 +13,13 @@ from pandapower_vfb._grid.limits import Threshold
 
 
 class Thresholds:
-    """The margins of some limits side by side. A field with two dimensions has a row for each point."""
+    """The margins of some limits side by side. A field with two dimensions has a row for each point.
 
-    def __init__(self, limits: Iterable[Threshold]) -> None:
-        self.limits = [limit for limit in limits if len(limit)]
+    ``rounding`` is added to every margin.
+    """
+
+    def __init__(self, limits: Iterable[Threshold], rounding: float = 0.0) -> None:
+        self.limits, self.rounding = [limit for limit in limits if len(limit)], rounding
         self.starts = [0, *accumulate(map(len, self.limits))]
 
     def __len__(self) -> int:
@@ -38,7 +41,7 @@ class Thresholds:
         scales = np.empty((2, count if any(np.ndim(one) == 2 for part in parts for one in part) else 1, len(self)))
         for start, stop, (offsets, factors) in zip(self.starts, self.starts[1:], parts, strict=False):
             scales[0, :, start:stop], scales[1, :, start:stop] = offsets, factors
-        return scales[0], scales[1]
+        return scales[0] + self.rounding, scales[1]
 
     def locate(self, column: int) -> tuple[Threshold, int]:
         """The limit that a column belongs to, and the margin's row in that limit."""

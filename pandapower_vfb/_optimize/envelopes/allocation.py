@@ -58,8 +58,9 @@ def allocate(
     )
     if (start := sharing.evaluate(sizes, Effort.PROPOSED if guess is None else Effort.WATCHED)) is None:
         return None, False
-    limits = successive.MoveLimits((2 if guess is None else 0.5) * np.maximum(start.sizes, level * _kept(start, sizes)))
-    outcome = successive.optimize(sharing, start, limits)
+    radius = (2 if guess is None else 0.5) * np.maximum(start.sizes, level * _kept(start, sizes))
+    # Rounding looks like an oscillation, and would hold a size for good.
+    outcome = successive.optimize(sharing, start, successive.MoveLimits(radius, tolerance * radius.min()))
     found: Allocation | None = outcome.iterate
     for cuts in range(MOST_CUTS):
         if found is None or sharing.is_feasible(found):

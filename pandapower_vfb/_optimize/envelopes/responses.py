@@ -75,10 +75,9 @@ class Responses:
         batch, count, moves = Batch(self.base.equations, self.base.point), len(places), self.flow.directions.matrix
         start = batch.solve(np.zeros((1, moves.shape[1])), completes=False)
         ways = np.zeros(count, int), sparse.csr_array(places) @ moves, np.arange(count)
-        ends = start.follow(Thresholds(self.flow.limits), *ways, np.ones((count, 1)), np.ones(count))
+        ends = start.follow(Thresholds(self.flow.limits, NOISE), *ways, np.ones((count, 1)), np.ones(count))
         for place, share in zip(places, ends.distances.tolist(), strict=True):
-            # A margin that is zero at the start is one that no customer moves.
-            yield self._walk_to(place) if np.isnan(share) else (share or 1.0, False)
+            yield self._walk_to(place) if np.isnan(share) else (share, False)
 
     def _walk_to(self, place: np.ndarray) -> tuple[float, bool]:
         """One entry of `first_stops` by the walker, which also sees where a device's curve folds the solutions back."""
