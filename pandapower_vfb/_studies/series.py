@@ -11,6 +11,7 @@ import numpy as np
 from pandapower_vfb._adapter.axis import Axis
 from pandapower_vfb._adapter.nminus1_cases import OutageLabel
 from pandapower_vfb._adapter.scenarios import Scenario
+from pandapower_vfb._adapter.steps import LEAST_SHARE
 from pandapower_vfb._cases.study import Study
 from pandapower_vfb._cases.workers import in_batches
 from pandapower_vfb._errors import InvalidArgument
@@ -25,6 +26,8 @@ from pandapower_vfb._security.reach import Reach
 from pandapower_vfb._security.starts import StraightRays
 from pandapower_vfb._security.step_flows import StepFlows
 from pandapower_vfb._studies.curves import study_along
+
+LARGEST_IDLE_MW = 1e4  # of a plant that gives Q alone. Far beyond that, its `LEAST_SHARE` of P would meet a limit
 
 
 def boundary_series(net: Any, axis: Axis, direction: int = 1, *, profiles: Any, **options: Any) -> BoundarySeries:
@@ -60,13 +63,16 @@ def series_of(study: Study, direction: int) -> tuple[BoundarySeries, Reach]:
     """The result, and for each of its rows the scenario that binds."""
     assert study.steps is not None
     count, findings = len(study.steps), Findings(study)
-    reach = Reach.up_to(farthest_of(study, direction), count)
+    reach = Reach.up_to(farthest := farthest_of(study, direction), count)
+    is_idle = np.abs(study.steps.factors[:, 0]) == LEAST_SHARE
+    reach.distances[is_idle] = min(farthest, LARGEST_IDLE_MW)
     parts = np.array_split(np.arange(count), -(-count // STEPS_PER_TASK))
     items = [(positions, reach[positions]) for positions in parts]
     results = in_batches(_solve, study, items, 1, "blocks of time steps", direction)
     for positions, (found, own, _) in zip(parts, results, strict=True):
         reach.shorten(positions, found)
         findings.include(own)
+    reach.distances[is_idle & (reach.distances == LARGEST_IDLE_MW)] = farthest
     plans = {label: np.concatenate([own[label].numbers for *_, own in results]) for label in results[0][2]}
     labels, steps = reach.labels(study).drop(columns="time_step"), study.steps.labels
     labels.insert(0, "value", direction * reach.distances + 0.0)
