@@ -172,9 +172,9 @@ class LoopJudge:
     def _solved(self, given: pp.pandapowerNet, rows: Sequence[int], move: np.ndarray, step: int | None) -> Any:
         """At once if the loop can; else in small moves, since its first power flow may lack the regulators' help.
 
-        A large plant with a steep Q(V) makes the loop swing, and needs more damping.
+        A large plant with a steep Q(V) makes the loop swing, and needs more damping, or else a first guess.
         """
-        for attempt, (shares, damping) in enumerate((((1.0,), 2.0), (WALK, 5.0), ((1.0,), 12.0))):
+        for attempt, (shares, damping) in enumerate((((1.0,), 2.0), (WALK, 5.0), ((1.0,), 12.0), ((1.0,), 5.0))):
             net = copy.deepcopy(given)
             try:
                 for share in shares:
@@ -184,7 +184,7 @@ class LoopJudge:
                     for one in net.controller.object:
                         if isinstance(one, control.DERController):
                             one.damping_coef = damping
-                    self._run(net, self._guess(net) if self.is_quick and not attempt else {}, damping)
+                    self._run(net, self._guess(net) if attempt == 3 or (self.is_quick and not attempt) else {}, damping)
                 return net
             except ppException:
                 self.evidence.walks += not attempt

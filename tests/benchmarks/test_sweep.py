@@ -2,6 +2,7 @@
 
 import inspect
 import json
+from collections import Counter
 
 import numpy as np
 import pandapower.networks as pn
@@ -14,6 +15,16 @@ from judges.verdicts import Wrong
 import pandapower_vfb as pp_vfb
 
 SLICE = ["case9", "case14", "case30", "case39", "create_cigre_network_mv", "example_simple"]
+ONCE_WRONG = {
+    "a current peaks at a kink near the band's edge": ("mixed_points", 85),
+    "a current peaks between the band's middle and its edge": ("mixed_points", 199),
+    "a kink hides the worst corner of a queue": ("mixed_regions", 124),
+    "a part of the queue just keeps a relaxed limit": ("mixed_points", 54),
+    "an area relaxes with a choice of plans": ("mixed_areas", 1),
+    "envelopes have next to no margin": ("mixed_envelopes", 25),
+    "rounding holds an envelope back": ("mixed_envelopes", 93),
+    "a plant with Q(V) stands still": ("mixed_series", 111),
+}
 
 
 def numbers_on(name):
@@ -37,6 +48,20 @@ def test_the_judges_accept_the_boundaries_of_random_nets(first):
     assert_all_right([("small_nets", number) for number in range(first, first + 5)])
 
 
+@pytest.mark.parametrize(("family", "number"), ONCE_WRONG.values(), ids=ONCE_WRONG)
+def test_a_case_that_was_once_wrong_is_right(family, number):
+    result = sweep.run_case(101, family, number)
+    assert result.outcome == "right", result
+
+
+@pytest.mark.parametrize("name", families.names())
+def test_each_judge_objects_if_the_package_is_given_another_grid(name):
+    """Another grid need not change an answer, so some cases may pass."""
+    for planted in sweep.PLANTED:
+        results = (sweep.run_case(0, name, number, planted=planted) for number in range(6))
+        assert any(result.outcome in ("wrong", "too_small") for result in results), planted
+
+
 def test_a_false_claim_of_no_region_is_wrong():
     cases = (named_nets.draw(0, number) for number in numbers_on("case9"))
     with pytest.raises(Wrong, match="is feasible"):
@@ -54,13 +79,13 @@ def test_a_crash_is_reported_and_fails_the_command(monkeypatch, tmp_path, capsys
 @pytest.mark.parametrize(
     ("outcomes", "passed"),
     [
-        (["incomplete"] * 10 + ["no_region"], True),
-        (["incomplete"] * 11, False),
+        (["incomplete", "no_region"], True),
+        (["too_small", "undecided"], False),
         (["failed"], False),
         (["wrong"], False),
     ],
 )
-def test_a_thousand_cases_pass_with_nothing_worse_than_ten_incomplete(outcomes, passed):
+def test_a_thousand_cases_pass_with_no_more_than_one_in_doubt(outcomes, passed):
     outcomes = outcomes + ["right"] * (1000 - len(outcomes))
     assert sweep.passed([sweep.Result(0, "", 0, outcome=outcome) for outcome in outcomes]) is passed
 
@@ -74,10 +99,14 @@ def test_a_case_depends_on_its_seed_and_number_alone(name):
     assert again.net.line.equals(case.net.line)
 
 
-def test_a_third_of_the_traces_are_on_small_nets_with_a_generator():
-    ids = sweep.first_ids(["named_nets", "small_nets"], 1000)
-    assert len(set(ids)) == 1000
-    assert [sum(name == "small_nets" for name, _ in ids[:count]) for count in (30, 1000)] == [10, 333]
+def test_a_full_sweep_has_ten_thousand_cases_and_most_mix_options():
+    sizes = Counter(name for name, _ in set(sweep.first_ids(families.names())))
+    assert sizes.total() == 10_000
+    assert sum(size for name, size in sizes.items() if name.startswith("mixed")) >= 5000
+    assert sizes["no_options"] >= 1000
+
+
+def test_small_nets_have_a_generator():
     cases = [small_nets.draw(0, number) for number in range(6)]
     assert all(3 <= len(case.net.bus) <= 6 and len(case.net.gen) for case in cases)
     assert {case.arguments["distributed_slack"] for case in cases} == {False, True}

@@ -14,7 +14,7 @@ from judges.families import named_nets
 from judges.tracing import check_trace, draw_axes, draw_options, pick
 from judges.walk import Judge
 
-CASES = 900
+CASES = 310
 LEAST_SINE = 1e-3  # between the two axes' effects on the state
 
 

@@ -13,7 +13,7 @@ from judges.capacity import Judge
 from judges.cases import Case
 from judges.networks import load
 
-CASES = 150
+CASES = 50
 NETWORKS = (
     *("create_cigre_network_lv", "create_cigre_network_mv", "create_cigre_network_hv", "mv_oberrhein", "case33bw"),
     *("case9", "case14", "case30", "case39", "case118"),

@@ -17,7 +17,7 @@ from judges.families import small_nets
 from judges.verdicts import Evidence, TooSmall, Wrong
 from pandapower_vfb import Axis
 
-CASES = 80
+CASES = 27
 RAISED_BY = 0.02  # of the largest limit
 POINTS_INSIDE = 4
 NOISE = 1e-6

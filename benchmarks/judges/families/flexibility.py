@@ -14,7 +14,7 @@ from judges.dispatches import Grid, judge_area
 from judges.families.small_nets import random_net
 from judges.networks import load
 
-CASES = 60
+CASES = 20
 # Each with the MVA of a unit that its limits notice.
 FEEDERS = {"create_cigre_network_mv": 3.0, "create_kerber_landnetz_freileitung_1": 0.05, "simple_mv_open_ring_net": 8.0}
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from judges.cases import Case
-from judges.dispatches import OUTSIDE, beyond, extent_of
+from judges.dispatches import EXACT, OUTSIDE, beyond, extent_of
 from judges.mixed.drawing import Drawn
 from judges.mixed.feeders import add_rows
-from judges.mixed.scenarios import NOISE, Scenarios, hints_in
+from judges.mixed.scenarios import INSIDE, NOISE, Scenarios, hints_in
 from judges.mixed.study import Mover, State
 from judges.verdicts import Evidence, TooSmall, Wrong, point_text
 
@@ -41,6 +41,7 @@ def draw(seed: int, number: int) -> Case:
 
     def judge(area: Any) -> Evidence:
         scenarios, anywhere = Scenarios.of(drawn, study, area, [step]), rng.uniform(low, high, (TRIES, len(low)))
+        scenarios.has_middle = True
         if area is None:
             for dispatch in [0.01 * high, *anywhere[:MOST_CHECKED]]:
                 if not scenarios.breaks([-dispatch]):
@@ -51,7 +52,9 @@ def draw(seed: int, number: int) -> Case:
         dispatches, places = area.controls[columns].to_numpy(float)[some], area.points[["x", "y"]].to_numpy()[some]
         if not (np.abs(dispatches.clip(low, high) - dispatches) < NOISE).all():
             raise Wrong("a dispatch is beyond a unit's range")
-        scenarios.require_inside(-dispatches, "a vertex")
+        # Dead bands and a queue hold to within the tolerance, as for every other question.
+        share = INSIDE if len(study.corners) > 1 and scenarios.worst(-dispatches).margin < -EXACT else 1.0
+        scenarios.require_inside(-share * dispatches - (1 - share) * dispatches.mean(axis=0), "a vertex", EXACT)
         if not (error := np.abs((drawn_by(dispatches) - places) / extent_of(area)).max()) < area.tolerance:
             raise Wrong(f"a vertex's dispatch draws {error:.2g} of the extent more or less than it says")
         further = dispatches + 0.03 * (dispatches - dispatches.mean(axis=0))
@@ -65,4 +68,5 @@ def draw(seed: int, number: int) -> Case:
                 raise TooSmall(f"{point_text(place)} can be drawn, and is {beyond(area, place)[0]:.2%} outside")
         return Evidence(len(some) + len(tries), study.flows, error=error, complete=area.complete)
 
-    return drawn.case("flexibility_area", {"time_step": step} if study.profiles else {}, judge)
+    arguments = {"tolerance": 1e-3 if rng.random() < 0.2 else 4e-3, "time_step": step if study.profiles else None}
+    return drawn.case("flexibility_area", arguments, judge)

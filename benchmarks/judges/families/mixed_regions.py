@@ -13,7 +13,6 @@ from judges.control_loop import probes
 from judges.dispatches import points_inside
 from judges.mixed.drawing import Drawn
 from judges.mixed.scenarios import Scenarios, hints_in
-from judges.mixed.study import Mover
 from judges.verdicts import Evidence, JudgeFailed, TooSmall, point_text
 
 CASES = 700
@@ -26,7 +25,7 @@ def draw(seed: int, number: int) -> Case:
     movers = []
     for bus in rng.choice(drawn.net.load["bus"], 2, replace=False).tolist():
         plant = drawn.plant()._replace(bus=bus)
-        demand = Mover(bus, phase=plant.phase, quantity=str(rng.choice(["p_mw", "p_mw", "q_mvar"])))
+        demand = drawn.demand(plant, str(rng.choice(["p_mw", "p_mw", "q_mvar"])))
         movers.append(plant if rng.random() < 0.6 else demand)
 
     def judge(boundary: Any) -> Evidence:

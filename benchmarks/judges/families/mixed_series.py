@@ -10,7 +10,6 @@ import numpy as np
 from judges.cases import Case
 from judges.mixed.drawing import Drawn
 from judges.mixed.scenarios import Scenarios, hints_in
-from judges.mixed.study import Mover
 from judges.verdicts import Evidence
 
 CASES = 500
@@ -22,7 +21,7 @@ def draw(seed: int, number: int) -> Case:
     drawn.limit_change()
     mover, direction = drawn.plant(), 1
     if rng.random() < 0.25:
-        mover, direction = Mover(mover.bus, phase=mover.phase, quantity="p_mw"), int(rng.choice([1, -1]))
+        mover, direction = drawn.demand(mover, "p_mw"), int(rng.choice([1, -1]))
 
     def judge(series: Any) -> Evidence:
         found = []

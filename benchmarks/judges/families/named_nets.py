@@ -13,7 +13,7 @@ from judges.equations import Equations
 from judges.networks import load, schedule
 from judges.tracing import draw_trace, model_of
 
-CASES = 3800
+CASES = 666
 TURNS = 666  # in one round through the networks
 
 

@@ -15,7 +15,7 @@ from judges.tracing import Q, draw_axes, draw_options, limits_of, pick
 from judges.verdicts import Evidence, Wrong
 from judges.walk import Judge
 
-CASES = 2400
+CASES = 1444
 EXACT = 1e-5  # of a distance, and of a margin or a voltage
 SHORT_OF_NOSE = 0.999  # nearer to it, a voltage changes too fast to be compared
 

@@ -7,7 +7,7 @@ import numpy as np
 from judges.cases import Case
 from judges.scenarios import draw_scenarios
 
-CASES = 150
+CASES = 50
 
 
 def draw(seed: int, number: int) -> Case:

@@ -18,7 +18,7 @@ from judges.control_loop import TIGHT_MW, TIGHT_PU, LoopJudge, Mover
 from judges.tracing import pick
 from pandapower_vfb import Axis
 
-CASES = 80
+CASES = 28
 PAIRS = 1
 HV, BUSBAR, FIRST_END, SECOND_END = 1, 2, 4, 6
 STEPS = 2

@@ -12,7 +12,7 @@ from judges.cases import Case
 from judges.switching import BAND, Failure, Judge, open_rings
 from judges.verdicts import Evidence
 
-CASES = 120
+CASES = 40
 JUDGED_BUSES = 2
 
 

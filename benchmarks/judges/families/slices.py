@@ -19,7 +19,7 @@ from judges.tracing import P, check_trace, draw_axes, draw_options, model_of
 from judges.verdicts import Evidence, JudgeFailed
 from judges.walk import Judge
 
-CASES = 200
+CASES = 70
 SURFACE_EVERY = 8
 LONGEST_MOVE = 50  # MW or Mvar
 

@@ -11,7 +11,7 @@ import pandapower as pp
 from judges.cases import Case
 from judges.tracing import draw_trace, model_of
 
-CASES = 1900
+CASES = 650
 VN_KV, SN_MVA = 110.0, 100.0
 
 

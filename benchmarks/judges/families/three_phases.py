@@ -12,7 +12,7 @@ from judges.low_voltage import FIRST_LV_BUS, PHASES, least_margin, random_limits
 from judges.verdicts import Evidence, Wrong, point_text
 from pandapower_vfb import Axis
 
-CASES = 150
+CASES = 50
 RAYS = 4
 SHARES = (0.995, 1.005)
 

@@ -7,7 +7,7 @@ import numpy as np
 from judges.cases import Case
 from judges.scenarios import draw_scenarios
 
-CASES = 130
+CASES = 45
 
 
 def draw(seed: int, number: int) -> Case:

@@ -19,6 +19,7 @@ from judges.switching import Moves, plans_among
 from judges.verdicts import Evidence
 
 MIXED = "outages", "steps", "controllers", "q_limits", "three_phases", "queue", "relax"
+WITHIN_BAND = 1e-7  # p.u.: a controller rests strictly inside
 SHARE_BROKEN = 0.05  # of the studies that do not relax
 
 
@@ -71,6 +72,11 @@ class Drawn:
             plant = plant._replace(profile=pd.Series(rng.permutation(shares)))
         return plant
 
+    def demand(self, plant: Mover, quantity: str) -> Mover:
+        """The demand at a plant's bus and phase. A gen would take up any Q there."""
+        is_held = (self.net.gen["bus"] == plant.bus).any()
+        return Mover(plant.bus, phase=plant.phase, quantity="p_mw" if is_held else quantity)
+
     def limit_change(self) -> None:
         """Now and then, limit the change of voltage."""
         if self.rng.random() < 0.15:
@@ -116,11 +122,11 @@ class Drawn:
         for _, trafos in net.trafo.iloc[: len(net.trafo) - is_standby].groupby("lv_bus"):
             rows, low, kind = trafos.index.tolist(), rng.uniform(0.99, 1.02), rng.random()
             if kind < 0.55:
-                regulators.append(Regulator(rows, band := (low, low + rng.uniform(0.018, 0.03))))
-                DiscreteTapControl(net, rows, *band)
+                DiscreteTapControl(net, rows, low, high := low + rng.uniform(0.018, 0.03))
+                regulators.append(Regulator(rows, (low + WITHIN_BAND, high - WITHIN_BAND)))
             elif kind < 0.75:
-                tol = float(rng.choice([1e-3, 1e-7]))
-                regulators.append(Regulator(rows, (low / (1 + tol), low / (1 - tol))))
+                tol = float(rng.choice([1e-3, WITHIN_BAND]))
+                regulators.append(Regulator(rows, (low / (1 + tol - WITHIN_BAND), low / (1 - tol + WITHIN_BAND))))
                 ContinuousTapControl(net, rows, low, tol)
         for row in net.sgen.index:
             if rng.random() < 0.4 or not (regulators or curves):

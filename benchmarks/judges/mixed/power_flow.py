@@ -124,7 +124,7 @@ def _solve(grid: Circuit, x: np.ndarray, inputs: np.ndarray, inverse: np.ndarray
         step = inverse @ residual
         after = _residual(grid, x - step, inputs)
         if not np.abs(after).max() < 0.2 * np.abs(residual).max():
-            if (renewals := renewals + 1) > 12:
+            if (renewals := renewals + 1) > 20:
                 return False
             jacobian, moved = np.empty((len(x), len(x))), x.copy()
             for column in range(len(x)):
@@ -135,7 +135,8 @@ def _solve(grid: Circuit, x: np.ndarray, inputs: np.ndarray, inverse: np.ndarray
                 return False
             inverse[:] = np.linalg.inv(jacobian)
             step = inverse @ residual
-            step *= min(1.0, LARGEST_MOVE / np.abs(step[: 2 * len(grid.no_load)]).max())
+            # Whole steps can go round in a circle of modes.
+            step *= min(1.0 if renewals < 5 else 0.4, LARGEST_MOVE / np.abs(step[: 2 * len(grid.no_load)]).max())
             after = _residual(grid, x - step, inputs)
         x -= step
         residual = after

@@ -17,7 +17,7 @@ NOISE = 1e-6  # of a margin
 INSIDE, OUTSIDE, ROUNDING_MW = 0.998, 1.003, 1e-3
 WAY = np.array([0.0, 0.2, 0.4, 0.6, 0.8, 0.93, 1.0])
 SEARCHED = 3  # pairs of a state and a step
-ROUNDS, SAMPLES = 7, 14
+SCANNED, WINDOWS, MOST_SCANS = 8, 4, 3
 
 
 class Worst(NamedTuple):
@@ -40,6 +40,8 @@ class Scenarios:
     rng: np.random.Generator
     plans: Sequence[Sequence[Moves]]
     steps: np.ndarray
+    has_middle: bool = False
+    """Whether the answer also holds with the regulators in the middle of their bands, relaxed from there."""
 
     @classmethod
     def of(cls, drawn: Drawn, study: Study, result: Any = None, steps: Any = None) -> Scenarios:
@@ -71,16 +73,16 @@ class Scenarios:
         by_plan = ([min((one for _, one in own), key=_margin) for own in group] for group in groups)
         return min((max(own, key=_margin) for own in by_plan), key=_margin)
 
-    def require_inside(self, places: Any, what: str) -> Worst:
-        if (worst := self.worst(places)).margin < -NOISE:
+    def require_inside(self, places: Any, what: str, noise: float = NOISE) -> None:
+        if (worst := self.worst(places)).margin < -noise:
             raise Wrong(f"{what} has {worst}")
-        return worst
 
     def breaks(self, places: Any, hints: Any = ()) -> bool:
         """``hints`` are shares of the queue. They only say where to look, and the judge's own power flows decide."""
         corners, bands = self.study.corners, len(self.study.regulators)
         hinted = (np.column_stack([corners[:, :bands], np.tile(hint, (len(corners), 1))]) for hint in hints)
-        members = np.unique(np.vstack([corners, *hinted]), axis=0)
+        middle = [0.5 * (np.arange(corners.shape[1]) < bands)] * self.has_middle
+        members = np.unique(np.vstack([corners, *hinted, *middle]), axis=0)
 
         def is_broken(state: State) -> bool:
             return bool(self.study.margins(state, self.steps, members, np.array(places), are_apart=True).min() < 0)
@@ -136,16 +138,16 @@ class Scenarios:
         return found
 
     def _search(self, worst: Worst) -> Worst:
-        """Random moves of a side or two, each round a third as long as the last."""
-        shape, steps = (SAMPLES, len(worst.member)), np.array([worst.step])
-        for width in 3.0 ** -np.arange(ROUNDS):
-            is_moved = self.rng.random(shape) < 1.5 / shape[1]
-            members = np.clip(worst.member + is_moved * self.rng.uniform(-width, width, shape), 0, 1)
-            members = np.unique(members, axis=0)
-            margins = self.study.margins(worst.state, steps, members, worst.place[None])[0, :, 0]
-            if margins.min() < worst.margin - NOISE / 100:
+        """Scans along each side for as long as that gains, and then the same in ever smaller windows."""
+        offsets = np.kron(np.eye(len(worst.member)), np.linspace(-1, 1, 2 * SCANNED + 1)[:, None])
+        for width in float(SCANNED) ** -np.arange(WINDOWS):
+            for _ in range(MOST_SCANS):
+                members = np.unique(np.clip(worst.member + width * offsets, 0, 1), axis=0)
+                margins = self.study.margins(worst.state, np.array([worst.step]), members, worst.place[None])[0, :, 0]
+                if margins.min() > worst.margin - NOISE / 100:
+                    break
                 worst = worst._replace(margin=margins.min(), member=members[margins.argmin()])
-            elif width < 0.5 and np.isin(worst.member, (0, 1)).all():
+            if width < 1 and np.isin(worst.member, (0, 1)).all():
                 break
         return worst
 

@@ -92,7 +92,7 @@ class Study:
     max_vm_change_pu: float | None = None
     flows: int = field(default=0, init=False)
     _circuits: dict[State, tuple[Circuit, np.ndarray]] = field(default_factory=dict, init=False)
-    _widths: dict[tuple[State, int], np.ndarray] = field(default_factory=dict, init=False)
+    _widths: dict[tuple[State, int], tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
     @cached_property
     def network(self) -> Network:
@@ -119,7 +119,13 @@ class Study:
         found, limits = self.readings(state, at, members, path), self.limits(state)
         if self.relax_by is not None:
             own = self._relaxed(state, found.values[:, 0])
-            wide = self._wider([own, [self._widest(state, step) for step in at]])
+            bases, (widest, is_breakable) = (
+                found.values[:, 0],
+                zip(*(self._widest(state, step) for step in at), strict=True),
+            )
+            is_built = members[:, len(self.regulators) :].any(axis=1, keepdims=True)
+            twice = np.where((np.array(is_breakable) | (own != limits)) & is_built, self._past(self._past(bases)), own)
+            wide = self._wider([own, widest, twice])
             limits = np.where((are_apart | self._is_extreme(members))[:, None], own, wide)[:, None]
         least = np.fmin.reduce(self._room(found.values[:, 1:], limits), axis=-1)
         if self.max_vm_change_pu:
@@ -186,25 +192,26 @@ class Study:
         kinds = np.arange(values.shape[-1]) // self.network.size
         return np.where(kinds == 0, values - limits, (limits - values) / np.where(kinds == 1, 1, limits))
 
-    def _relaxed(self, state: State, bases: np.ndarray) -> np.ndarray:
-        given, kinds = self.limits(state), np.arange(bases.shape[-1]) // self.network.size
-        by_pu, by_percent = self.relax_by or (None, None)
-        shares = np.where((kinds > 2) & bool(by_percent), bases + (by_percent or 0), bases * (1 + JUST_PAST))
-        past = np.where(kinds > 1, shares, bases + (2 * kinds - 1) * (by_pu or JUST_PAST))
-        return np.where(self._room(bases, given) < -BROKEN, past, given)
+    def _past(self, values: np.ndarray) -> np.ndarray:
+        kinds, (by_pu, by_percent) = np.arange(values.shape[-1]) // self.network.size, self.relax_by or (None, None)
+        shares = np.where((kinds > 2) & bool(by_percent), values + (by_percent or 0), values * (1 + JUST_PAST))
+        return np.where(kinds > 1, shares, values + (2 * kinds - 1) * (by_pu or JUST_PAST))
 
-    def _widest(self, state: State, step: int) -> np.ndarray:
-        """The widest limits that any setting of the regulators has without the queue."""
+    def _relaxed(self, state: State, bases: np.ndarray) -> np.ndarray:
+        return np.where(self._room(bases, given := self.limits(state)) < -BROKEN, self._past(bases), given)
+
+    def _widest(self, state: State, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """The widest limits that any setting of the regulators has without the queue; and which any member breaks."""
         if (state, step) not in self._widths:
-            settings = product(*[np.linspace(0, 1, 5)] * len(self.regulators), *[[0.0]] * len(self.queue))
-            members, base = np.array(list(settings)), np.zeros((1, len(self.movers)))
-            bases = self.readings(state, np.full(len(members), step), members, base).values[:, 0]
-            self._widths[state, step] = self._wider(self._relaxed(state, bases))
+            settings = list(product(*[np.linspace(0, 1, 5)] * len(self.regulators), *[[0.0]] * len(self.queue)))
+            members, base = np.vstack([settings, self.corners]), np.zeros((1, len(self.movers)))
+            own = self._relaxed(state, self.readings(state, np.full(len(members), step), members, base).values[:, 0])
+            self._widths[state, step] = self._wider(own[: len(settings)]), (own != self.limits(state)).any(axis=0)
         return self._widths[state, step]
 
     def _wider(self, limits: Any) -> np.ndarray:
         is_lower = np.arange(np.shape(limits)[-1]) < self.network.size
-        return np.where(is_lower, np.min(limits, axis=0), np.max(limits, axis=0))
+        return np.where(is_lower, np.fmin.reduce(limits), np.fmax.reduce(limits))
 
     def _circuit(self, state: State) -> tuple[Circuit, np.ndarray]:
         if state not in self._circuits:
