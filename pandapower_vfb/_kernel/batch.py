@@ -200,8 +200,8 @@ def _follow(
             if target != NO_MARGIN:
                 return (z[last], target, False) if z[last] <= farthest else (farthest, NO_MARGIN, False)
             misses += 1
-            if misses > MOST_MISSED_FOLDS:
-                break
+            if misses > MOST_MISSED_FOLDS:  # a mere bend, as Q(V) makes one
+                finds_folds, way, longest = False, np.inf, np.inf
         if is_new:
             length = min(left, longest, reach / (stride_of(system, start, tangent) + 1e-300))
             ahead, target = foresee(before, slopes, nothing)

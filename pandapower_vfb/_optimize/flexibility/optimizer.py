@@ -81,7 +81,7 @@ class Optimizer:
         self._visited = [start]
         outcome = successive.optimize(self, start, successive.MoveLimits(radius, LEAST_RADIUS, 1.0), first)
         at, prices = outcome.iterate, outcome.step.prices if outcome.is_feasible else {}
-        # Along a kink, as where a gen meets its Q limit, the steps zigzag and can end below a place that they have been.
+        # Along a kink, as where a gen meets its Q limit, the steps zigzag and can end below an earlier place.
         best = max(filter(self.is_feasible, self._visited), key=lambda one: self.goal.gains @ one.drawn, default=at)
         if is_passed := self._rise(at, best) > self.goal.precision:
             at = best
