@@ -4,6 +4,7 @@ Each point is solved at the box's extremes. A limit is in doubt there if its mar
 hide, as when the entries of a queue push it in opposite ways. One transposed solve then gives its slope along every
 side, and so the corner that looks worst. That is solved in full, and its own slopes lead on, until none gains any more.
 A side whose slope has changed its sign goes to where that slope is zero, so a worst member may lie inside the box.
+Where a device switches, a margin can have a V-shaped valley, along which the tangent planes of both flanks lead.
 """
 
 from __future__ import annotations
@@ -33,6 +34,7 @@ NO_SLOPE = 1e-10
 SLIGHT = 0.01  # of a broken margin
 SAFETY = 1.5  # times what the slopes say that a margin can lose
 FAR = 0.1  # p.u. of complex voltage: beyond this move from the base, a collapse may be near
+FINEST_BLEND = 1e-6
 SLOPES_AT_ONCE = 1 << 20
 MOST_STEPS, STEPS_TO_COLLAPSE = 12, 3
 _TURNS = np.exp(-1j * np.pi * np.arange(8) / 8).astype(np.complex64)
@@ -75,6 +77,18 @@ class _Solved:
         """The largest change of a complex voltage that each point's move causes."""
         return np.abs(self.solutions.state.voltage - self.bases.state.voltage[self.base_rows]).max(axis=1)
 
+    def margins_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """For pairs of a row and a margin. `DISTANCE` counts as 0."""
+        limited, margins = np.flatnonzero(columns != DISTANCE), np.zeros(len(rows))
+        margins[limited] = self.margins[rows[limited], columns[limited]]
+        return margins
+
+    def pieces(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """For such pairs, numbers that stay the same as long as the margin is smooth."""
+        limited, is_relative = np.flatnonzero(columns != DISTANCE), np.zeros(len(rows), bool)
+        is_relative[limited] = self.is_relative[self.base_rows[rows[limited]], columns[limited]]
+        return np.column_stack([self.solutions.states.modes[rows], is_relative])
+
 
 class SlopeSearch:
     """The search by slopes, in a block whose scenario leaves the member open.
@@ -107,7 +121,7 @@ class SlopeSearch:
         size = 4 * self.block.flows.batch.block_size
         for rows, columns in _parts(doubts, max(SLOPES_AT_ONCE // len(self.box), 1)):
             slopes = self._slopes(solved, rows, columns)
-            targets, likely = _aim(solved, rows, columns, slopes, None)
+            targets, likely = _aim(solved, rows, columns, slopes)
             # The likeliest limit of each point goes first. If it breaks, the answer shrinks and is searched again.
             order = np.argsort(likely, kind="stable")[: np.count_nonzero(np.isfinite(likely))]
             firsts = order[np.unique(solved.points[rows[order]], return_index=True)[1]]
@@ -125,15 +139,19 @@ class SlopeSearch:
         targets: np.ndarray,
     ) -> None:
         """Each entry follows one margin from one row of what is solved, where it has these slopes, to other members."""
+        across = np.full((len(rows), 1 + len(self.box)), np.nan)
         for step in range(1, MOST_STEPS + 1):
-            earlier = solved.members[rows], slopes
+            earlier, piece = (solved.members[rows], slopes), solved.pieces(rows, columns)
+            plane = np.column_stack([solved.margins_of(rows, columns) - (slopes * earlier[0]).sum(axis=1), slopes])
             solved, rows = solve(solved.points[rows], targets, (solved.solutions, rows))
             slopes = self._slopes(solved, rows, columns)
-            targets, likely = _aim(solved, rows, columns, slopes, earlier)
+            has_switched = (solved.pieces(rows, columns) != piece).any(axis=1) & (columns != DISTANCE)
+            across[has_switched] = plane[has_switched]
+            targets, likely = _aim(solved, rows, columns, slopes, earlier, across)
             goes_on = np.isfinite(likely) & ((columns != DISTANCE) | (step < STEPS_TO_COLLAPSE))
             if not goes_on.any():
                 return
-            rows, columns, slopes, targets = (part[goes_on] for part in (rows, columns, slopes, targets))
+            rows, columns, slopes, targets, across = (one[goes_on] for one in (rows, columns, slopes, targets, across))
 
     def _solve(
         self, points: Points, numbers: np.ndarray, members: np.ndarray, near: _Near | None, completes: bool
@@ -176,6 +194,9 @@ class SlopeSearch:
         slack *= 1 + (moves.max(axis=0)[:, None] / (2 * FAR)) ** 2
         if has_modes := len(self.block.flows.batch.equations.modes) > 0:  # in other modes, the sides have other effects
             slack += hidden.total / 4
+            at_base = self.block.solutions.states.modes[self.block.solutions.is_solved.argmax()]
+            switched = np.flatnonzero((solved.solutions.states.modes[by_extreme] != at_base).any(axis=(0, 2)))
+            slack[switched] += 2 * np.ptp(solved.measured[by_extreme[:, switched]], axis=0)
         slack *= np.abs(solved.factors[last])
         slack[np.isnan(slack)] = np.inf
         points, columns = np.nonzero(np.logical_or.reduce([solved.margins[rows] < slack for rows in by_extreme]))
@@ -273,17 +294,43 @@ def _aim(
     rows: np.ndarray,
     columns: np.ndarray,
     slopes: np.ndarray,
-    earlier: tuple[np.ndarray, np.ndarray] | None,
+    earlier: tuple[np.ndarray, np.ndarray] | None = None,
+    across: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The member to try next for each margin, and its likely value there; infinite if it is not worth a try."""
-    members = solved.members[rows]
-    targets = np.where(np.abs(slopes) > NO_SLOPE, slopes < 0, members)
+    """The member to try next for each margin, and its likely value there; infinite if it is not worth a try.
+
+    ``across`` has the offset and the slopes of each margin's tangent plane beyond the last switch, or NaN.
+    """
+    members, margins = solved.members[rows], solved.margins_of(rows, columns)
+    targets = corners = np.where(np.abs(slopes) > NO_SLOPE, slopes < 0, members)
     if earlier is not None:
         has_turned = (slopes * earlier[1] < 0) & ((members - earlier[0]) * slopes > 0) & (np.abs(slopes) > NO_SLOPE)
         between = members + (earlier[0] - members) * slopes / np.where(has_turned, slopes - earlier[1], 1.0)
         targets = np.where(has_turned, between, targets)
-    limited, margins = np.flatnonzero(columns != DISTANCE), np.zeros(len(rows))
-    margins[limited] = solved.margins[rows[limited], columns[limited]]
+    if across is not None:
+        own = np.column_stack([margins - (slopes * members).sum(axis=1), slopes])
+        # In a valley, the other flank is below this one here, and above it further down.
+        valleys = (_on_planes(across - own, members) < -NO_GAIN) & (_on_planes(across - own, corners) > 0)
+        if valleys.any():
+            targets[valleys] = _lowest_on_both(own[valleys], across[valleys])
     gains = (slopes * (members - targets)).sum(axis=1)
     is_worth = (margins < SAFETY * gains) & (gains > np.maximum(NO_GAIN, -SLIGHT * margins))
     return targets, np.where(is_worth, margins - gains, np.inf)
+
+
+def _on_planes(planes: np.ndarray, members: np.ndarray) -> np.ndarray:
+    return planes[:, 0] + (planes[:, 1:] * members).sum(axis=1)
+
+
+def _lowest_on_both(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The members at which the higher of two planes is lowest: those of the blend whose lowest corner is on both."""
+
+    def lowest_corners(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        corners = 1.0 * ((first + shares[:, None] * (second - first))[:, 1:] < 0)
+        return corners, _on_planes(second - first, corners)
+
+    low, width = np.zeros(len(first)), 1.0
+    while (width := width / 2) > FINEST_BLEND:
+        low += width * (lowest_corners(low + width)[1] > 0)
+    (start, above), (end, below) = lowest_corners(low), lowest_corners(low + 2 * width)
+    return start + (above / np.maximum(above - below, NO_SLOPE)).clip(0, 1)[:, None] * (end - start)

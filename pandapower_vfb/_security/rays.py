@@ -1,7 +1,8 @@
 """Many rays that must hold in a scenario, at its time steps and all over the study's `Box`.
 
 A pair of a ray and a step is cleared by a proven bound, or else followed. It is followed at the box's extremes, and at
-every member that the search finds to break a limit at its start or its end.
+every member that the search finds to break a limit at its start or its end. Where devices switch, a margin
+can be least on the way, so it is searched there too.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ from pandapower_vfb._solve.enclosure import Enclosure
 
 MOST_LEADS = 3
 MUCH_NEARER = 0.9
+ON_THE_WAY = 0.75, 0.5, 0.25
 
 
 def shorten_by_all(flows: StepFlows, positions: np.ndarray, reach: Reach, offer: RaySet, findings: Findings) -> None:
@@ -110,18 +112,19 @@ def _shorten_within_box(
     study, shares = block.flows.study, block.flows.factors[block.positions, 0]
     search, depth = BoxSearch(block, study.box.extremes), 1 - SEARCHED_DEPTH * study.options.tolerance
 
-    def rounds(entries: np.ndarray, at_ends: bool) -> None:
+    def rounds(part: float) -> None:
+        entries, has_moved = np.arange(len(rows)), part > 0
         for _ in range(MOST_ROUNDS):
             lengths = reach.distances[rows[entries]]
-            entries = entries[(lengths > 0) & (np.isfinite(lengths) & (shares[owners[entries]] != 0) | (not at_ends))]
+            entries = entries[(lengths > 0) & (np.isfinite(lengths) & (shares[owners[entries]] != 0) | (not has_moved))]
             if not len(entries):
                 return
             before = reach.distances[rows[entries]]
             # All rays of a step have the same start.
-            _, firsts, which = np.unique(entries if at_ends else owners[entries], True, True)
+            _, firsts, which = np.unique(entries if has_moved else owners[entries], True, True)
             own = entries[firsts]
             amounts = offer.amounts(
-                block, owners[own], ways[own], depth * before[firsts] if at_ends else np.zeros(len(own))
+                block, owners[own], ways[own], part * before[firsts] if has_moved else np.zeros(len(own))
             )
             members = search.worst(Points(owners[own], amounts, offer.values)).members[which]
             entries, members, before = (part[~np.isnan(members[:, 0])] for part in (entries, members, before))
@@ -136,8 +139,11 @@ def _shorten_within_box(
             entries = entries[gains | (reach.distances[rows[entries]] < before)]
         raise too_many_rounds()
 
-    rounds(np.arange(len(rows)), at_ends=False)
-    rounds(np.arange(len(rows)), at_ends=True)
+    for part in (0.0, depth, *(ON_THE_WAY if len(block.flows.case.equations.modes) else ())):
+        before = reach.distances[rows]
+        rounds(part)
+        if 0 < part < depth and (reach.distances[rows] < before).any():
+            rounds(depth)
 
 
 def _search_block(starts: Starts, reach: Reach, offer: RaySet, enclosure: Enclosure | None) -> None:
