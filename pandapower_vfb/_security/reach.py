@@ -13,7 +13,7 @@ from pandapower_vfb._cases.study import Study
 from pandapower_vfb._grid.limits import Label
 from pandapower_vfb._results.record import LABEL_COLUMNS, table
 from pandapower_vfb._results.tabular import NO_LIMIT
-from pandapower_vfb._security.step_flows import NO_STEP
+from pandapower_vfb._security.step_flows import NO_STEP, scattered
 
 SOONER = 1 - 1e-6  # of the distance: a later scenario takes over only if it is not a tie
 KEPT_STATES = 24
@@ -46,9 +46,7 @@ class Reach:
     def up_to(cls, farthest: float, count: int) -> Reach:
         stop = Stop(Label("bounds" if np.isfinite(farthest) else NO_LIMIT, None, None))
         is_kept = np.zeros(count, bool)
-        # The golden ratio keeps clear of the rhythm of days and weeks.
-        spread = np.arange(KEPT_STATES) * (5**0.5 - 1) / 2 % 1 * count
-        is_kept[spread.astype(int) if count > KEPT_STATES else slice(None)] = True
+        is_kept[scattered(KEPT_STATES, count)] = True
         nothing = np.full(count, np.nan), np.full(count, NO_STEP), is_kept, np.full(count, None)
         return cls(np.full(count, farthest), objects([stop]).repeat(count), *nothing)
 

@@ -21,7 +21,7 @@ from pandapower_vfb._errors import NoFeasibleRegion
 from pandapower_vfb._security.box_search import MOST_ROUNDS, BoxSearch, Points, needs_search, too_many_rounds
 from pandapower_vfb._security.enclosures import AxesEnclosure
 from pandapower_vfb._security.findings import Findings
-from pandapower_vfb._security.step_flows import StepFlows, at_step, positions_of
+from pandapower_vfb._security.step_flows import StepFlows, at_step, positions_of, scattered
 from pandapower_vfb._security.tours import Tour
 
 FIRST_STEPS = 384  # these cut the answer to about its final size before all steps are solved
@@ -220,9 +220,7 @@ def varied(factors: np.ndarray, count: int) -> np.ndarray:
     sizes = np.abs(factors) / np.maximum(np.abs(factors).max(axis=0), 1e-300)
     rankings = [size for size in (*sizes.T, sizes.sum(axis=1)) if np.ptp(size)]
     rows = [np.argsort(-size, kind="stable")[: count // (2 * len(rankings))] for size in rankings]
-    # The golden ratio keeps clear of the rhythm of days and weeks.
-    spread = np.arange(count - sum(map(len, rows))) * (5**0.5 - 1) / 2 % 1 * len(factors)
-    return np.unique(np.concatenate([*rows, spread.astype(int)]))
+    return np.unique(np.concatenate([*rows, scattered(count - sum(map(len, rows)), len(factors))]))
 
 
 def _each(

@@ -36,6 +36,13 @@ def positions_of(study: Study) -> np.ndarray:
     return np.array([NO_STEP]) if study.steps is None else np.arange(len(study.steps))
 
 
+def scattered(count: int, length: int) -> np.ndarray:
+    """Up to so many positions from all over a length. The golden ratio keeps clear of the rhythm of days and weeks."""
+    if count >= length:
+        return np.arange(length)
+    return np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * length).astype(int))
+
+
 def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The index of one of each distinct row, with alike rows as neighbours; and every row's place among these."""
     rows = np.ascontiguousarray(np.column_stack(columns), ">f8")

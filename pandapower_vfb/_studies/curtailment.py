@@ -23,7 +23,7 @@ from pandapower_vfb._security.plans import shorten_by_best_plans, with_choices, 
 from pandapower_vfb._security.ratings import shorten_by_ratings
 from pandapower_vfb._security.rays import shorten_pairs
 from pandapower_vfb._security.reach import Reach
-from pandapower_vfb._security.step_flows import StepFlows
+from pandapower_vfb._security.step_flows import StepFlows, scattered
 from pandapower_vfb._studies.sites import Sites
 
 SAMPLED_STEPS = 256
@@ -60,8 +60,7 @@ def flexible_ratings(
         rows = np.arange(first, min(first + size, len(sites)))
         ends = highest[rows]
         if len(positions) > 2 * SAMPLED_STEPS:
-            # The golden ratio keeps clear of the rhythm of days and weeks.
-            sample = np.unique((np.arange(SAMPLED_STEPS) * (5**0.5 - 1) / 2 % 1 * len(positions)).astype(int))
+            sample = scattered(SAMPLED_STEPS, len(positions))
             guesses = np.maximum(largest(rows, positions[sample], ends), firm[rows])
             ends = np.where(guesses > 0, np.minimum(BEYOND * guesses, ends), ends)
         while len(rows):
