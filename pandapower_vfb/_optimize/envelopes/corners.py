@@ -95,6 +95,8 @@ class CornerSearch:
     ) -> None:
         self.responses, self.estimate, self.monotonicity = responses, estimate, monotonicity
         self.watched, self.tolerance, self.count = set(watched), tolerance, len(responses.base.place) // 2
+        self.hints: list[bytes] = []
+        """Shares between the corners at which another scenario has a margin at its worst."""
         self._collapses: list[Bounds] = []
         self._searched: dict[bytes, bool] = {}
 
@@ -123,7 +125,7 @@ class CornerSearch:
         self._least, self._worst = self.responses.at_base.copy(), np.full(len(self.responses.at_base), -1)
         waiting, proposed = set(self.watched), self._proposed() if is_thorough else {}
         alike = [np.full(self.count, share).tobytes() for share in (-1.0, 1.0)] * is_thorough
-        self._solve([*alike, *sorted(key for _, key in waiting), *proposed])
+        self._solve([*alike, *sorted(key for _, key in waiting), *proposed, *self.hints])
         if effort == Effort.ALL and (self._least > -NEAR * self.responses.at_base).all():
             waiting |= self._everywhere()
         for key, rows in proposed.items():

@@ -118,10 +118,17 @@ class _StepEnvelopes:
             self.searches[scenario] = memory.search(base, self.study.options.tolerance)
         return self.searches[scenario]
 
+    def _with_hints(self, scenario: Scenario) -> CornerSearch:
+        """A search that also tries where the active ones have found a margin to sag, which its slopes may not show."""
+        search = self.search(scenario)
+        watched = {key for own in self.active if own != scenario for _, key in self.search(own).watched}
+        search.hints = sorted(key for key in watched if (np.frombuffer(key) % 1).any())
+        return search
+
     def include(self, scenarios: Sequence[Scenario], guess: np.ndarray | None = None) -> None:
         self.active += scenarios
         task, guess = self.task, guess if self.found is None else self.found.sizes
-        searches = list(map(self.search, self.active))
+        searches = list(map(self._with_hints, self.active))
         self.found, self.is_settled = allocate(searches, task.caps, task.rule, self.study.options.tolerance, guess)
         if self.found is None:
             raise _Unsettled
@@ -136,7 +143,7 @@ class _StepEnvelopes:
 
     def shortfalls(self, scenario: Scenario) -> np.ndarray:
         """For each size, the worst among the margins that it harms, at this scenario's own worst corners."""
-        search, sizes = self.search(scenario), self.sizes
+        search, sizes = self._with_hints(scenario), self.sizes
         try:
             bounds = search.bounds(sizes, Effort.ALL)
         except Unsolved:
