@@ -140,6 +140,7 @@ class BoxSearch:
     def _with_queue(self, owners: np.ndarray, block: StepBlock) -> list[Threshold]:
         assert block.members is not None
         limits, study = list(block.limits), block.flows.study
+        self.widen(owners, block)
         is_built = block.members[:, study.box.bands :].any(axis=1, keepdims=True)
         for number, (given, own) in enumerate(zip(block.given, block.limits, strict=True)):
             if own is not given:

@@ -21,6 +21,8 @@ ONCE_WRONG = {
     "a kink hides the worst corner of a queue": ("mixed_regions", 124),
     "the worst of a queue lies along a kink": ("mixed_points", 1138),
     "a voltage peaks on the way with a part of the queue": ("mixed_maps", 264),
+    "a setting of the taps alone breaks a limit beside a queue": ("mixed_maps", 301),
+    "a margin sags between an envelope's corners in every setting": ("mixed_envelopes", 282),
     "an area's edge lies along a kink": ("mixed_areas", 116),
     "a part of the queue just keeps a relaxed limit": ("mixed_points", 54),
     "an area relaxes with a choice of plans": ("mixed_areas", 1),

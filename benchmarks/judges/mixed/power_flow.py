@@ -171,8 +171,11 @@ def solve_all(grid: Circuit, inputs: np.ndarray, holds_taps: bool) -> tuple[np.n
     base[:first_tap].view(np.complex128)[:nodes] = grid.no_load
     base[first_tap : first_tap + taps], base_inputs[: 2 * len(grid.unit_nodes)] = 1.0, 0.0
     inverse, ranges = np.zeros((len(base), len(base))), grid.tap_ranges.copy()
-    if not _solve(grid, base, base_inputs, inverse):
-        raise ArithmeticError("no solution without load")
+    flat = base.copy()
+    if not _solve(grid, base, base_inputs, inverse):  # at their stops, the taps cannot work against each other
+        base, base_inputs[-1 - taps : -1] = flat, 1.2
+        if not _solve(grid, base, base_inputs, inverse):
+            raise ArithmeticError("no solution without load")
     for case in range(cases):
         x, known = base.copy(), base_inputs
         for point in range(points):
