@@ -150,4 +150,9 @@ def _caveats(problem: DispatchProblem) -> Iterator[str]:
         yield "P and Q are drawn with each regulator in the middle of its dead band. Elsewhere, they differ a little."
     if problem.study.queue:
         yield "P and Q are drawn with nothing of the queue built."
+    if (reserve := problem.reserves.max(initial=0)) > problem.study.options.tolerance / 10:
+        yield (
+            "The worst setting of the dead bands or the queue moves with the dispatch, so some limits keep a reserve "
+            f"of up to {reserve:.2%}. The true area may reach further there."
+        )
     yield LOCAL

@@ -69,7 +69,7 @@ class _DispatchSearch:
         return Dispatches(self.problem, self.found.place[None])
 
     def include(self, scenarios: Sequence[Scenario]) -> None:
-        self.problem.activate(scenarios)
+        self.problem.activate(scenarios, self.probe().places)
         self.found = self._find()
 
     def _find(self) -> Operation:

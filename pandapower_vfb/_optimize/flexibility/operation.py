@@ -29,6 +29,7 @@ from pandapower_vfb._solve.batch import Batch, Solutions
 SLIGHTLY = 1e-6  # of a margin: far more than any rounding, so that no vertex seems to break a limit
 BOX_ROUNDING = 3e-6  # of a margin: a smaller gap between two members of the box is not pursued
 ROUNDING, SCREEN_ROUNDING = 1e-9, 1e-8  # of a margin: in a single power flow, and in a batch
+EXACT_ROUNDS = 6  # of adding members of the box
 _GEN_LIMITS = ("min_q_mvar", "max_q_mvar", "sn_mva")
 
 
@@ -113,14 +114,13 @@ class Block:
     def margins(self, solution: Solution) -> np.ndarray:
         return np.concatenate([solution.margins, self.gens.margins(solution)])
 
-    def least_margins(self, places: np.ndarray) -> np.ndarray:
-        """The least margin at each place, and minus infinity where there is no solution."""
-        batch, least = Batch(self.flow.case.equations, self.base.point if self.base else None), []
+    def margins_at(self, places: np.ndarray) -> np.ndarray:
+        """A row for each place, after a first column that is minus infinity where there is no solution."""
+        batch, parts = Batch(self.flow.case.equations, self.base.point if self.base else None), []
         for some in np.array_split(places, -(-len(places) // batch.block_size)):
             solutions = batch.solve(np.ascontiguousarray(some @ self.flow.directions.matrix))
-            margins = np.hstack([margins_of(self.flow.limits, solutions.state), self.gen_margins(some, solutions)])
-            least.append(np.nan_to_num(margins.min(axis=1), nan=-np.inf, neginf=-np.inf))
-        return np.concatenate(least)
+            parts.append(np.hstack([margins_of(self.flow.limits, solutions.state), self.gen_margins(some, solutions)]))
+        return np.nan_to_num(np.concatenate(parts), nan=-np.inf, neginf=-np.inf)
 
     def gen_margins(self, places: np.ndarray, solutions: Solutions) -> np.ndarray:
         """The gens' margins, with a row for each place and its solution."""
@@ -151,7 +151,9 @@ class DispatchProblem:
                 "queue cannot be combined with gens whose voltage is dispatched. Set controllable to False in net.gen, "
                 "or leave the queue out."
             )
-        self.active, self.starts = [first], [0, len(first)]
+        self.active, self.starts, self._rounds = [first], [0, len(first)], 0
+        self.reserves = np.zeros(len(first))
+        """What must be left of each margin."""
         self.interface = interface_powers(first.flow, *at)
         self.base, self.solver = Operation(self, [first.base]), Solver()
 
@@ -159,7 +161,7 @@ class DispatchProblem:
         """A copy with its own list of active scenarios."""
         other = copy.copy(self)
         other.active, other.starts, other.solver = list(self.active), list(self.starts), Solver()
-        other.base = Operation(other, self.base.solutions)
+        other.base, other._rounds = Operation(other, self.base.solutions), 0
         return other
 
     def block(self, scenario: Scenario) -> Block:
@@ -178,10 +180,22 @@ class DispatchProblem:
         active = (block.flow.case.scenario for block in self.active)
         return PlaceScreen(self.study, active, rounding=BOX_ROUNDING)
 
-    def activate(self, scenarios: Sequence[Scenario]) -> None:
+    def activate(self, scenarios: Sequence[Scenario], places: np.ndarray) -> None:
+        """Add scenarios that break a limit at some of these places.
+
+        Where a margin's least value moves through the box with the dispatch, an optimum slips past each new member. So
+        after some rounds, a member must keep a reserve in proportion to what it lacks, which doubles with each round.
+        """
+        are_members = not {self.study.first, *self.study.scenarios}.intersection(scenarios)
+        self._rounds += are_members
         for block in map(self.block, scenarios):
+            reserves = np.zeros(len(block))
+            if are_members and self._rounds > EXACT_ROUNDS:
+                lacking = np.nan_to_num(-block.margins_at(places)[:, 1:], posinf=0.0).max(axis=0).clip(0)
+                reserves = lacking * 2.0 ** (self._rounds - EXACT_ROUNDS - 1)
             self.active.append(block)
             self.starts.append(self.starts[-1] + len(block))
+            self.reserves = np.append(self.reserves, reserves)
 
     def operate(self, place: np.ndarray, near: Operation) -> Operation | None:
         """The power flows of a dispatch. None if an active scenario has no solution, which is then ``unsolved``."""
@@ -226,9 +240,8 @@ class Operation:
 
     @cached_property
     def margins(self) -> np.ndarray:
-        return np.concatenate(
-            [block.margins(one) for block, one in zip(self.problem.active, self.solutions, strict=False)]
-        )
+        parts = [block.margins(one) for block, one in zip(self.problem.active, self.solutions, strict=False)]
+        return np.concatenate(parts) - self.problem.reserves[: self.problem.starts[len(parts)]]
 
     @cached_property
     def drawn_slopes(self) -> np.ndarray:
@@ -281,7 +294,7 @@ class Dispatches:
     places: np.ndarray
 
     def shortfalls(self, scenario: Scenario) -> np.ndarray:
-        return -self.problem.block(scenario).least_margins(self.places) - SCREEN_ROUNDING
+        return -self.problem.block(scenario).margins_at(self.places).min(axis=1) - SCREEN_ROUNDING
 
     def points(self, scenarios: Sequence[Scenario]) -> Points:
         """The points at which to search the box, without places between two optima that break a limit as they stand."""

@@ -90,7 +90,7 @@ class Polygon:
         return Dispatches(self.problem, np.vstack([places, *middles]) if self._is_refined else places)
 
     def include(self, scenarios: Sequence[Scenario]) -> None:
-        self.problem.activate(scenarios)
+        self.problem.activate(scenarios, self.probe().places)
         self.vertices = self._extremes()
         if self._is_refined:
             self._refine()
