@@ -74,7 +74,8 @@ def mildest_plans(study: Study, outage: Contingency) -> list[int]:
     with np.errstate(all="ignore"):
         for plan in outage.plans:
             flows = StepFlows(study, study.box.left_open(study.scenarios_in(outage.after(plan))[0]), positions, near)
-            excesses.append(-sum(block.given_margins.clip(max=0).sum() for block in flows.blocks(positions)))
+            blocks = (own for block in flows.blocks(positions) for own in block.at_extremes())
+            excesses.append(-sum(block.given_margins.clip(max=0).sum() for block in blocks))
             near = flows.batch.anchor or near
     found = np.where(np.isnan(excesses), np.inf, excesses)
     return np.flatnonzero(found <= (1 + AS_MILD) * found.min() + VIOLATED).tolist()

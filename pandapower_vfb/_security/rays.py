@@ -93,8 +93,7 @@ def _shorten_alike_pairs(
 
 
 def _at_extremes(block: StepBlock, findings: Findings) -> Iterator[Starts]:
-    box, rows = block.flows.study.box, np.arange(len(block.positions))
-    for own in [block.with_members(rows, np.tile(one, (len(rows), 1))) for one in box.extremes] if box else [block]:
+    for own in block.at_extremes():
         findings.add(own)
         yield Starts(own)
 

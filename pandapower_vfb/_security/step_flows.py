@@ -147,6 +147,11 @@ class StepBlock:
     def with_members(self, rows: np.ndarray, members: np.ndarray) -> StepBlock:
         return StepBlock(self.flows, self.positions[rows], members)
 
+    def at_extremes(self) -> list[StepBlock]:
+        """These steps with each of the box's extremes, or as they are without a box."""
+        box, rows = self.flows.study.box, np.arange(len(self.positions))
+        return [self.with_members(rows, np.tile(one, (len(rows), 1))) for one in box.extremes] if box else [self]
+
     def scenarios(self, rows: np.ndarray) -> list[Scenario]:
         """The scenarios of these rows, without their time steps. Of a member, they name what is built of a queue."""
         box, scenario = self.flows.study.box, self.flows.scenario

@@ -10,6 +10,7 @@ from judges.mixed.drawing import Drawn
 from judges.mixed.study import State
 from judges.switching import in_state
 from pandapower.control import ContinuousTapControl, DERController
+from pandapower.topology import unsupplied_buses
 
 
 def last_state(drawn):
@@ -25,6 +26,7 @@ def at_base(study, state):
     return (one[0, 0] for one in found)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:pandapower")  # for buses without supply
 @pytest.mark.parametrize("seed", range(4))
 def test_three_phases_after_switching_are_those_of_runpp_3ph(seed):
     drawn = Drawn.of(np.random.default_rng(seed), ["outages", "three_phases"])
@@ -47,7 +49,9 @@ def test_taps_inverters_and_q_limits_rest_where_the_control_loop_does(seed):
     drawn = Drawn.of(np.random.default_rng(seed), ["outages", "controllers", "q_limits"], fewest=3)
     state, net = last_state(drawn)
     values, vm_pu, drawn_mva = at_base(drawn.study, state)
+    supplied = net.sgen.index[~net.sgen["bus"].isin(unsupplied_buses(net))]  # the loop never ends for the others
     inverters = [one for one in net.controller["object"] if isinstance(one, DERController)]
+    inverters = [one for one in inverters if supplied.isin(np.ravel(one.element_index)).any()]
     net.controller = net.controller[net.controller["object"].isin(inverters)]
     for one in inverters:
         one.max_q_error, one.damping_coef = 1e-6, 3

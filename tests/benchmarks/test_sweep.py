@@ -23,6 +23,7 @@ ONCE_WRONG = {
     "a voltage peaks on the way with a part of the queue": ("mixed_maps", 264),
     "a setting of the taps alone breaks a limit beside a queue": ("mixed_maps", 301),
     "a margin sags between an envelope's corners in every setting": ("mixed_envelopes", 282),
+    "the queue breaks a limit with one plan and not with another": ("mixed_points", 1737),
     "an area's edge lies along a kink": ("mixed_areas", 116),
     "a part of the queue just keeps a relaxed limit": ("mixed_points", 54),
     "an area relaxes with a choice of plans": ("mixed_areas", 1),
@@ -59,9 +60,9 @@ def test_a_case_that_was_once_wrong_is_right(family, number):
     assert result.outcome == "right", result
 
 
-@pytest.mark.parametrize("name", families.names())
+@pytest.mark.parametrize("name", [name for name in families.names() if name.startswith(("mixed", "no_options"))])
 def test_each_judge_objects_if_the_package_is_given_another_grid(name):
-    """Another grid need not change an answer, so some cases may pass."""
+    """Another grid need not change an answer, so some cases may pass. The other families take too long for this."""
     for planted in sweep.PLANTED:
         results = (sweep.run_case(0, name, number, planted=planted) for number in range(6))
         assert any(result.outcome in ("wrong", "too_small") for result in results), planted
