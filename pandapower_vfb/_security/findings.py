@@ -106,7 +106,7 @@ class Findings:
     def _rows(self, block: StepBlock, steps: np.ndarray, **cells: object) -> Columns:
         gaps = dict.fromkeys(["element", "element_index", "phase", *self._labels])
         scenario = block.flows.scenario
-        labels = {name: objects([cell]) for name, cell in scenario.labels().items()}
+        labels = {name: objects([cell]) for name, cell in scenario.labels().items() if name in self._labels}
         places = {"position": block.positions[steps], "outage": block.flows.study.outage_number(scenario)}
         if block.members is not None and block.flows.study.queue:
             labels["queue_shares"] = objects([one.labels().get("queue_shares") for one in block.scenarios(steps)])
