@@ -19,21 +19,24 @@ from scipy import sparse
 
 from pandapower_vfb._adapter.box import GENERATION, LOAD
 from pandapower_vfb._adapter.voltage_change import VoltageChange
+from pandapower_vfb._cases.case import widened
 from pandapower_vfb._grid.limits import Threshold
 from pandapower_vfb._kernel.batch import DISTANCE
 from pandapower_vfb._kernel.margins import ENTRY, PHASOR, Margins
-from pandapower_vfb._security.step_flows import StepBlock, distinct_rows
+from pandapower_vfb._security.step_flows import StepBlock, distinct_rows, element_numbers, worst_broken
 from pandapower_vfb._solve.batch import Solutions
 from pandapower_vfb._solve.thresholds import Thresholds
 
 if TYPE_CHECKING:
     from pandapower_vfb._security.box_search import Points
 
+FIXED = -1
 NO_GAIN = 1e-7  # of a margin; less is the batch's rounding
 NO_SLOPE = 1e-10
 SLIGHT = 0.01  # of a broken margin
 SAFETY = 1.5  # times what the slopes say that a margin can lose
 FAR = 0.1  # p.u. of complex voltage: beyond this move from the base, a collapse may be near
+NEAR_MEMBER = 0.03  # of a side
 FINEST_BLEND = 1e-6
 SLOPES_AT_ONCE = 1 << 20
 MOST_STEPS, STEPS_TO_COLLAPSE = 12, 3
@@ -69,8 +72,8 @@ class _Solved:
     measured: np.ndarray
     margins: np.ndarray
     factors: np.ndarray
-    is_relative: np.ndarray
-    """Base by margin: whether the threshold follows the base's own value, as that of a relaxed limit does."""
+    followed: np.ndarray
+    """Base by margin: the margin whose value at the base sets the threshold, as for a relaxed limit; or `FIXED`."""
 
     @cached_property
     def moves(self) -> np.ndarray:
@@ -85,9 +88,9 @@ class _Solved:
 
     def pieces(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """For such pairs, numbers that stay the same as long as the margin is smooth."""
-        limited, is_relative = np.flatnonzero(columns != DISTANCE), np.zeros(len(rows), bool)
-        is_relative[limited] = self.is_relative[self.base_rows[rows[limited]], columns[limited]]
-        return np.column_stack([self.solutions.states.modes[rows], is_relative])
+        limited, followed = np.flatnonzero(columns != DISTANCE), np.full(len(rows), FIXED)
+        followed[limited] = self.followed[self.base_rows[rows[limited]], columns[limited]]
+        return np.column_stack([self.solutions.states.modes[rows], followed])
 
 
 class SlopeSearch:
@@ -139,14 +142,14 @@ class SlopeSearch:
         targets: np.ndarray,
     ) -> None:
         """Each entry follows one margin from one row of what is solved, where it has these slopes, to other members."""
-        across = np.full((len(rows), 1 + len(self.box)), np.nan)
+        across = np.full((len(rows), 1 + 2 * len(self.box)), np.nan)
         for step in range(1, MOST_STEPS + 1):
             earlier, piece = (solved.members[rows], slopes), solved.pieces(rows, columns)
-            plane = np.column_stack([solved.margins_of(rows, columns) - (slopes * earlier[0]).sum(axis=1), slopes])
+            here = np.column_stack([solved.margins_of(rows, columns), *earlier])
             solved, rows = solve(solved.points[rows], targets, (solved.solutions, rows))
             slopes = self._slopes(solved, rows, columns)
             has_switched = (solved.pieces(rows, columns) != piece).any(axis=1) & (columns != DISTANCE)
-            across[has_switched] = plane[has_switched]
+            across[has_switched] = here[has_switched]
             targets, likely = _aim(solved, rows, columns, slopes, earlier, across)
             goes_on = np.isfinite(likely) & ((columns != DISTANCE) | (step < STEPS_TO_COLLAPSE))
             if not goes_on.any():
@@ -167,15 +170,17 @@ class SlopeSearch:
             solutions = near[0].moved(near[1], bases.values[which] + moves - near[0].values[near[1]], completes)
         own = Thresholds(self.limits_of(owners[firsts], bases))
         offsets, factors = (part[which] if len(part) > 1 else part for part in own.scales(len(firsts)))
-        measured, is_relative = self._measured(solutions), np.zeros((len(firsts), len(own)), bool)
+        measured, followed = self._measured(solutions), np.full((len(firsts), len(own)), FIXED)
         for limit, given, start in zip(own.limits, Thresholds(bases.given).limits, own.starts, strict=False):
-            if isinstance(limit, VoltageChange) or limit is not given:
-                is_relaxed = limit.thresholds != given.thresholds
-                is_relative[:, start : start + len(limit)] = is_relaxed | isinstance(limit, VoltageChange)
+            if isinstance(limit, VoltageChange):
+                followed[:, start : start + len(limit)] = start + np.arange(len(limit))
+            elif limit is not given:
+                rows = _followed(limit, given, bases)
+                followed[:, start : start + len(limit)] = np.where(rows == FIXED, FIXED, start + rows)
         margins = factors * measured
         margins += offsets
         factors = np.broadcast_to(factors, margins.shape)
-        return _Solved(numbers, members, bases, which, solutions, measured, margins, factors, is_relative)
+        return _Solved(numbers, members, bases, which, solutions, measured, margins, factors, followed)
 
     def _measured(self, solutions: Solutions) -> np.ndarray:
         state = solutions.state
@@ -205,8 +210,9 @@ class SlopeSearch:
         is_start = (own < slack) & (
             np.abs(solved.factors[last[points], columns]) * np.nan_to_num(hidden.total, nan=np.inf)[columns] > 1
         )
-        is_start |= (own < slack) & solved.is_relative[solved.base_rows[by_extreme[:, points]], columns].any(axis=0)
-        is_start |= (own < slack) & has_modes  # a slope tells nothing of what lies behind a kink
+        is_start |= (own < slack) & (solved.followed[solved.base_rows[by_extreme[:, points]], columns] != FIXED).any(0)
+        if has_modes or self.block.flows.study.options.existing_violations == "relax":
+            is_start |= own < slack  # a slope tells nothing of what lies behind a kink
         is_start[own.argmin(axis=0), np.arange(len(points))] = True
         extremes, pairs = np.nonzero(is_start)
         far = np.flatnonzero(~(moves.max(axis=0) + hidden.swing <= FAR))
@@ -222,9 +228,12 @@ class SlopeSearch:
         slopes = solved.solutions.slopes(self.table, rows, columns, self.directions, origins)
         limited, factors = np.flatnonzero(columns != DISTANCE), np.full(len(rows), -1.0)
         factors[limited] = solved.factors[rows[limited], columns[limited]]
-        if len(own := limited[solved.is_relative[base_rows[limited], columns[limited]]]):
-            firsts, which = distinct_rows(base_rows[own], columns[own])
-            at_bases = bases.solutions.slopes(self.table, base_rows[own[firsts]], columns[own[firsts]], self.directions)
+        followed = solved.pieces(rows, columns)[:, -1]
+        if len(own := np.flatnonzero(followed != FIXED)):
+            firsts, which = distinct_rows(base_rows[own], followed[own])
+            at_bases = bases.solutions.slopes(
+                self.table, base_rows[own[firsts]], followed[own[firsts]], self.directions
+            )
             slopes[own] -= at_bases[which]
         return slopes * factors[:, None] * self.box.outputs(bases.positions)[base_rows]
 
@@ -266,6 +275,19 @@ class SlopeSearch:
         return _Hidden(hidden + np.abs(2 * halves - wholes).sum(axis=0), total, float(swings.max()))
 
 
+def _followed(limit: Threshold, given: Threshold, bases: StepBlock) -> np.ndarray:
+    """Base by row of a relaxed limit: the row that sets its threshold. That may be another phase or terminal."""
+    options, elements = bases.flows.study.options, element_numbers(given)
+    once = widened(given, given.quantities(bases.state), options)
+    numbers, rows = worst_broken(given.margins(bases.state), elements)
+    worst = np.full(once.shape, FIXED)
+    worst[numbers, elements[rows]] = rows
+    worst = worst[:, elements]
+    is_once = (worst != FIXED) & (limit.thresholds == np.take_along_axis(once, worst, 1))
+    is_twice = limit.thresholds == widened(given, once, options)
+    return np.select([is_twice, is_once], [np.arange(len(given)), worst], FIXED)
+
+
 def _parts(items: np.ndarray, size: int) -> list[np.ndarray]:
     """Along the last axis."""
     return [items[..., first : first + size] for first in range(0, items.shape[-1], size)]
@@ -299,7 +321,7 @@ def _aim(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The member to try next for each margin, and its likely value there; infinite if it is not worth a try.
 
-    ``across`` has the offset and the slopes of each margin's tangent plane beyond the last switch, or NaN.
+    ``across`` has each margin, its member and its slopes as they were beyond the last switch, or NaN.
     """
     members, margins = solved.members[rows], solved.margins_of(rows, columns)
     targets = corners = np.where(np.abs(slopes) > NO_SLOPE, slopes < 0, members)
@@ -308,14 +330,22 @@ def _aim(
         between = members + (earlier[0] - members) * slopes / np.where(has_turned, slopes - earlier[1], 1.0)
         targets = np.where(has_turned, between, targets)
     if across is not None:
-        own = np.column_stack([margins - (slopes * members).sum(axis=1), slopes])
-        # In a valley, the other flank is below this one here, and above it further down.
-        valleys = (_on_planes(across - own, members) < -NO_GAIN) & (_on_planes(across - own, corners) > 0)
-        if valleys.any():
-            targets[valleys] = _lowest_on_both(own[valleys], across[valleys])
+        beyond, its_slopes = np.hsplit(across[:, 1:], 2)
+        own, other = _planes(margins, members, slopes), _planes(across[:, 0], beyond, its_slopes)
+        # In a valley, the other flank is above this one further down.
+        if (valleys := _on_planes(other - own, corners) > 0).any():
+            targets[valleys] = _lowest_on_both(own[valleys], other[valleys])
+            # If the other flank bends, its plane from afar puts the floor in the wrong place.
+            is_far = valleys & (np.abs(beyond - members).max(axis=1) > NEAR_MEMBER)
+            is_stuck = is_far & (_on_planes(other - own, members) > -np.maximum(NO_GAIN, SLIGHT * np.abs(margins)))
+            targets[is_stuck] = (members + beyond)[is_stuck] / 2
     gains = (slopes * (members - targets)).sum(axis=1)
     is_worth = (margins < SAFETY * gains) & (gains > np.maximum(NO_GAIN, -SLIGHT * margins))
     return targets, np.where(is_worth, margins - gains, np.inf)
+
+
+def _planes(margins: np.ndarray, members: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    return np.column_stack([margins - (slopes * members).sum(axis=1), slopes])
 
 
 def _on_planes(planes: np.ndarray, members: np.ndarray) -> np.ndarray:

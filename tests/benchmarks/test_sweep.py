@@ -16,20 +16,23 @@ import pandapower_vfb as pp_vfb
 
 SLICE = ["case9", "case14", "case30", "case39", "create_cigre_network_mv", "example_simple"]
 ONCE_WRONG = {
-    "a current peaks at a kink near the band's edge": ("mixed_points", 85),
-    "a current peaks between the band's middle and its edge": ("mixed_points", 199),
-    "a kink hides the worst corner of a queue": ("mixed_regions", 124),
-    "the worst of a queue lies along a kink": ("mixed_points", 1138),
-    "a voltage peaks on the way with a part of the queue": ("mixed_maps", 264),
-    "a setting of the taps alone breaks a limit beside a queue": ("mixed_maps", 301),
-    "a margin sags between an envelope's corners in every setting": ("mixed_envelopes", 282),
-    "the queue breaks a limit with one plan and not with another": ("mixed_points", 1737),
-    "an area's edge lies along a kink": ("mixed_areas", 116),
-    "a part of the queue just keeps a relaxed limit": ("mixed_points", 54),
-    "an area relaxes with a choice of plans": ("mixed_areas", 1),
-    "envelopes have next to no margin": ("mixed_envelopes", 25),
-    "rounding holds an envelope back": ("mixed_envelopes", 93),
-    "a plant with Q(V) stands still": ("mixed_series", 111),
+    "a current peaks at a kink near the band's edge": (101, "mixed_points", 85),
+    "a current peaks between the band's middle and its edge": (101, "mixed_points", 199),
+    "a kink hides the worst corner of a queue": (101, "mixed_regions", 124),
+    "the worst of a queue lies along a kink": (101, "mixed_points", 1138),
+    "a voltage peaks on the way with a part of the queue": (101, "mixed_maps", 264),
+    "a setting of the taps alone breaks a limit beside a queue": (101, "mixed_maps", 301),
+    "a margin sags between an envelope's corners in every setting": (101, "mixed_envelopes", 282),
+    "the queue breaks a limit with one plan and not with another": (101, "mixed_points", 1737),
+    "a flank of the queue's valley bends": (102, "mixed_points", 1588),
+    "an outage relaxes a limit before the intact grid does": (102, "mixed_points", 335),
+    "the queue changes which phase sets a relaxed limit": (102, "mixed_points", 1935),
+    "an area's edge lies along a kink": (101, "mixed_areas", 116),
+    "a part of the queue just keeps a relaxed limit": (101, "mixed_points", 54),
+    "an area relaxes with a choice of plans": (101, "mixed_areas", 1),
+    "envelopes have next to no margin": (101, "mixed_envelopes", 25),
+    "rounding holds an envelope back": (101, "mixed_envelopes", 93),
+    "a plant with Q(V) stands still": (101, "mixed_series", 111),
 }
 
 
@@ -54,9 +57,9 @@ def test_the_judges_accept_the_boundaries_of_random_nets(first):
     assert_all_right([("small_nets", number) for number in range(first, first + 5)])
 
 
-@pytest.mark.parametrize(("family", "number"), ONCE_WRONG.values(), ids=ONCE_WRONG)
-def test_a_case_that_was_once_wrong_is_right(family, number):
-    result = sweep.run_case(101, family, number)
+@pytest.mark.parametrize("case", ONCE_WRONG.values(), ids=ONCE_WRONG)
+def test_a_case_that_was_once_wrong_is_right(case):
+    result = sweep.run_case(*case)
     assert result.outcome == "right", result
 
 

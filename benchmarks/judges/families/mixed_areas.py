@@ -41,7 +41,7 @@ def draw(seed: int, number: int) -> Case:
 
     def judge(area: Any) -> Evidence:
         scenarios, anywhere = Scenarios.of(drawn, study, area, [step]), rng.uniform(low, high, (TRIES, len(low)))
-        scenarios.has_middle = True
+        scenarios.is_area = True
         if area is None:
             for dispatch in [0.01 * high, *anywhere[:MOST_CHECKED]]:
                 if not scenarios.breaks([-dispatch]):

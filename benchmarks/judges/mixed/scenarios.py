@@ -40,8 +40,8 @@ class Scenarios:
     rng: np.random.Generator
     plans: Sequence[Sequence[Moves]]
     steps: np.ndarray
-    has_middle: bool = False
-    """Whether the answer also holds with the regulators in the middle of their bands, relaxed from there."""
+    is_area: bool = False
+    """An area knows its own step alone, and also holds in the middle of the dead bands, relaxed from there."""
 
     @classmethod
     def of(cls, drawn: Drawn, study: Study, result: Any = None, steps: Any = None) -> Scenarios:
@@ -81,7 +81,7 @@ class Scenarios:
         """``hints`` are shares of the queue. They only say where to look, and the judge's own power flows decide."""
         corners, bands = self.study.corners, len(self.study.regulators)
         hinted = (np.column_stack([corners[:, :bands], np.tile(hint, (len(corners), 1))]) for hint in hints)
-        middle = [0.5 * (np.arange(corners.shape[1]) < bands)] * self.has_middle
+        middle = [0.5 * (np.arange(corners.shape[1]) < bands)] * self.is_area
         members = np.unique(np.vstack([corners, *hinted, *middle]), axis=0)
 
         def is_broken(state: State) -> bool:
@@ -89,7 +89,7 @@ class Scenarios:
 
         for states in self._choices():
             # Where no plan is sound, any may be the mildest, and so the only one on offer.
-            is_free = self.study.relax_by is None or self.study.is_sound(states[0], self.steps)
+            is_free = self.study.relax_by is None or self._is_sound(states[0])
             if (all if is_free else any)(map(is_broken, states)):
                 return True
         return len(corners) > 1 and self.worst(places, 40).margin < 0
@@ -127,7 +127,10 @@ class Scenarios:
             yield [State(number)]
             if states := [State(number, plan) for plan in plans]:
                 may_skip = self.study.relax_by is not None and len(states) > 1
-                yield [one for one in states if not may_skip or self.study.is_sound(one, self.steps)] or states
+                yield [one for one in states if not may_skip or self._is_sound(one)] or states
+
+    def _is_sound(self, state: State) -> bool:
+        return self.study.is_sound(state, self.steps if self.is_area else self.study.steps)
 
     def _by_step(self, state: State, members: np.ndarray, places: np.ndarray) -> list[tuple[bool, Worst]]:
         """The worst at each step, which has not been searched yet."""

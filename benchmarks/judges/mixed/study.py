@@ -176,8 +176,9 @@ class Study:
         return limits
 
     def is_sound(self, state: State, steps: np.ndarray) -> bool:
-        """Whether the base cases keep the limits as given."""
-        cases = steps.repeat(len(self.corners)), np.tile(self.corners, (len(steps), 1))
+        """Whether the base cases keep the limits as given, at the extremes of the box."""
+        extremes = self.corners[self._is_extreme(self.corners)]
+        cases = steps.repeat(len(extremes)), np.tile(extremes, (len(steps), 1))
         found = self.readings(state, *cases, np.zeros((1, len(self.movers))))
         return not (np.isnan(found.drawn_mva).any() or (self._room(found.values, self.limits(state)) < -BROKEN).any())
 
