@@ -33,7 +33,7 @@ NOTE = f"""\
 The first three methods follow the same smooth fold from the same point, with the same equations and sparse LU. Each has
 the coarsest setting, in steps of {GROWTH - 1:.0%}, that keeps it within {ACCURACY:.1%} of the extent from a far finer
 trace. The setting is a length in the state space, or for adaptive spheres the sag of a chord. A Hiskens-Davy matrix has
-twice the size of the others. Ratios are times over that of adaptive spheres.
+twice the size of the others, and its Newton iteration is not compiled. Ratios are times over that of adaptive spheres.
 
 The row `trace` is the package's whole call, with conversion, base case and audit. Its curve can differ, since it also
 finds inner folds. On IEEE 14, some rays from the base case meet an inner fold with two cusps before they reach the
