@@ -143,7 +143,8 @@ def _alternatives(offer: Candidates, judge: Judge) -> Iterator[tuple[str, tuple[
     kinds, best = offer.catalogue.kinds, None
     for name, own in [*((kind, [kind]) for kind in kinds), *[("mix", kinds)] * (len(kinds) > 1)]:
         search = PlanSearch(offer, judge, frozenset(own), best if name == "mix" else None)
-        is_proven = search.run() is not None and search.prove()
+        search.run()
+        is_proven = search.prove()
         yield name, None if search.best is None else (search.best, is_proven)
         if search.best is not None and (best is None or search.best.cost < best.cost):
             best = search.best

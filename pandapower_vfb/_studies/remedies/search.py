@@ -108,24 +108,27 @@ class PlanSearch:
                 heapq.heappush(waiting, (least, number, True))
 
     def prove(self) -> bool:
-        """Check every cheaper plan, if they are few. One of them may then become the best."""
-        assert self.best is not None
+        """Check every cheaper plan, if they are few. One of them may then become the best, or the first."""
         trials = self.offer.trials
         steps = 1 if trials.profiles is None else len(trials.profiles.steps)
         most = int(np.clip(MOST_PROVING_FLOWS // (steps * (1 + len(trials.as_given.scenarios))), 2, MOST_PROVING))
-        plans = list(islice(self.offer.cheaper_than(self.best.cost, self.kinds), most + 1))
+        plans = list(islice(self.offer.cheaper_than(self._best_cost, self.kinds), most + 1))
         if len(plans) > most:
             return False
         is_proven = True
         for plan in sorted(plans, key=lambda plan: (cost_of(plan), len(plan))):
-            if cost_of(plan) < self.best.cost and not self._improve(plan, self.best.cost):
+            if cost_of(plan) < self._best_cost and not self._improve(plan, self._best_cost):
                 check = trials.check(plan)
                 is_proven &= check is None or check.result.table["limit"].iloc[0] != UNEXPLORED
         return is_proven
 
     @property
+    def _best_cost(self) -> float:
+        return np.inf if self.best is None else self.best.cost
+
+    @property
     def _to_beat(self) -> float:
-        return np.inf if self.best is None else CHEAPER * self.best.cost
+        return CHEAPER * self._best_cost
 
     def _improve(self, plan: Plan, below: float | None = None) -> bool:
         found = self.judge.confirm(plan)
