@@ -132,6 +132,8 @@ class Polygon:
             watched = {row for one in found for row in one.prices}
             if (optimum := Optimizer(self.problem, goal, watched).optimize(start.operation, whole)).is_feasible:
                 found.append(optimum)
+            if number >= 4 and (other := self._beyond_plateau(goal, optimum, watched)):
+                found.append(other)
             if number >= 3:
                 self.extent = np.maximum(np.ptp([one.operation.drawn for one in found], axis=0), NO_WIDTH)
         vertices = [Extreme.of(one) for one in found[1:] or found]
@@ -140,6 +142,18 @@ class Polygon:
         corners = shapely.get_coordinates(shapely.orient_polygons(hull))
         rows = dict.fromkeys(int(np.hypot(*(places - corner).T).argmin()) for corner in corners)
         return [vertices[row] for row in rows]
+
+    def _beyond_plateau(self, goal: Goal, known: LocalOptimum, watched: set[int]) -> LocalOptimum | None:
+        """A better optimum, from the units' own limits. Until it gives way, a regulator may undo all that they do."""
+        problem = self.problem
+        if not len(problem.active[0].flow.case.equations.modes):
+            return None
+        start = problem.operate(problem.variables.farthest(goal.gains), known.operation)
+        if start is None or goal.gains @ (start.drawn - known.operation.drawn) < self.tolerance:
+            return None
+        found = Optimizer(problem, goal, set(watched)).optimize(start, np.ones(len(start.place)))
+        is_better = goal.gains @ (found.operation.drawn - known.operation.drawn) > self.tolerance
+        return found if found.is_feasible and is_better else None
 
     def _feasible(self) -> LocalOptimum:
         """A dispatch near the base case that keeps every limit."""

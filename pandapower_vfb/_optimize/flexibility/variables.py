@@ -168,6 +168,13 @@ class Variables:
         hulls = [hull_of(self._scaled(unit, self.outlines[unit])) for unit in self.parts]
         return self.out_of_notches(_nearest(np.zeros(len(self.low)), pairs, hulls).clip(self.low, self.high))
 
+    def farthest(self, gains: np.ndarray) -> np.ndarray:
+        """The place that draws most in a direction of P and Q, if there were no grid. Voltages stay as they are."""
+        set_points = self.base.copy()
+        for unit, (element, outline) in enumerate(zip(self.units.elements, self.outlines, strict=True)):
+            set_points[unit, :VM] = outline[(-FEEDS[element] * outline @ gains).argmax()]
+        return self.place_of(set_points)
+
     def without_grid(self, drawn: np.ndarray, base: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """The corners of the sum of the outlines of the units that count, around what is drawn at their ``base``."""
         signs = [-FEEDS[element] for element in self.units.elements]
