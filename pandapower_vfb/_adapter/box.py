@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from pandapower_vfb._adapter.queue import Built, Queue
 from pandapower_vfb._adapter.scenarios import Scenario
 
 BANDS, GENERATION, LOAD = range(3)
+MOST_LISTED_SIDES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,15 @@ class Box:
         is_band = self.groups == BANDS
         built = [0 * is_band, *(self.groups == group for group in (GENERATION, LOAD) if group in self.groups)]
         return np.array([own + edge * is_band for own in built for edge in (0.0, 1.0)[: 1 + bool(self.bands)]])
+
+    @cached_property
+    def other_corners(self) -> np.ndarray:
+        """The corners that are no `extremes`: all if they are few, and otherwise those with the whole queue built."""
+        if len(self) <= MOST_LISTED_SIDES:
+            corners = np.array(list(product((0.0, 1.0), repeat=len(self))))
+        else:
+            corners = np.unique(np.where(self.groups == BANDS, self.extremes, 1.0), axis=0)
+        return corners[~(corners[:, None] == self.extremes).all(axis=2).any(axis=1)]
 
     def add(self, values: np.ndarray, members: np.ndarray, positions: np.ndarray) -> None:
         """Move each row of `Direction.values`, which is of one time step, to its member. In place."""

@@ -34,6 +34,7 @@ FIXED = -1
 NO_GAIN = 1e-7  # of a margin; less is the batch's rounding
 NO_SLOPE = 1e-10
 SLIGHT = 0.01  # of a broken margin
+WEAK = 0.15  # of the steepest side's slope
 SAFETY = 1.5  # times what the slopes say that a margin can lose
 FAR = 0.1  # p.u. of complex voltage: beyond this move from the base, a collapse may be near
 NEAR_MEMBER = 0.03  # of a side
@@ -55,6 +56,8 @@ class _Hidden(NamedTuple):
     """The most by which any member is worse than the worst extreme."""
     total: np.ndarray
     """What all sides together can move it."""
+    bends: np.ndarray
+    """How far it is off its chord, twice, with half of the generation or of the load."""
     swing: float
     """What all sides together can move a voltage magnitude, at the node where that is most."""
 
@@ -90,7 +93,8 @@ class _Solved:
         """For such pairs, numbers that stay the same as long as the margin is smooth."""
         limited, followed = np.flatnonzero(columns != DISTANCE), np.full(len(rows), FIXED)
         followed[limited] = self.followed[self.base_rows[rows[limited]], columns[limited]]
-        return np.column_stack([self.solutions.states.modes[rows], followed])
+        at_base = self.bases.solutions.states.modes[self.base_rows[rows]] * (followed != FIXED)[:, None]
+        return np.column_stack([self.solutions.states.modes[rows], at_base, followed])
 
 
 class SlopeSearch:
@@ -120,17 +124,40 @@ class SlopeSearch:
         extremes, is_broken = self.box.extremes, np.zeros(len(points.owners), bool)
         solved, which = solve(np.tile(numbers, len(extremes)), extremes.repeat(len(numbers), axis=0), None)
         doubts = np.array(self._in_doubt(solved, which.reshape(len(extremes), -1)))
+        # Kinks can give a margin several minima, of which the slopes find one.
+        doubtful, others = np.unique(solved.points[doubts[0]]), self.box.other_corners
+        for some in _parts(doubtful, max(self.block.flows.batch.block_size // len(others), 1)) if len(others) else ():
+            solve(np.tile(some, len(others)), others.repeat(len(some), axis=0), None)
         doubts = doubts[:, np.argsort(solved.points[doubts[0]], kind="stable")]
         size = 4 * self.block.flows.batch.block_size
         for rows, columns in _parts(doubts, max(SLOPES_AT_ONCE // len(self.box), 1)):
             slopes = self._slopes(solved, rows, columns)
             targets, likely = _aim(solved, rows, columns, slopes)
+            self._try_other_ends(solved, rows, columns, slopes, targets, likely)
             # The likeliest limit of each point goes first. If it breaks, the answer shrinks and is searched again.
             order = np.argsort(likely, kind="stable")[: np.count_nonzero(np.isfinite(likely))]
             firsts = order[np.unique(solved.points[rows[order]], return_index=True)[1]]
             for chosen in (firsts, np.setdiff1d(order, firsts)):
                 for some in _parts(chosen[~is_broken[solved.points[rows[chosen]]]], size):
                     self._descend(solve, solved, rows[some], columns[some], slopes[some], targets[some])
+
+    def _try_other_ends(
+        self,
+        solved: _Solved,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        slopes: np.ndarray,
+        targets: np.ndarray,
+        likely: np.ndarray,
+    ) -> None:
+        """Where the slopes promise nothing, aim the sides at their other ends that may rise and then fall. In place."""
+        own = np.flatnonzero(np.isinf(likely) & (columns != DISTANCE))
+        pairs, sizes = (rows[own], columns[own]), np.abs(slopes[own])
+        # A parabola leaves its tangent by twice what `bends` measures.
+        falls = 2 * SAFETY * self._hidden.bends[columns[own]] * np.abs(solved.factors[pairs])
+        is_weak = sizes < np.minimum(falls - solved.margins[pairs], WEAK * sizes.max(axis=1))[:, None]
+        targets[own] = np.where(is_weak, 1 - solved.members[rows[own]], targets[own])
+        likely[own] = np.where(is_weak.any(axis=1), solved.margins[pairs], np.inf)
 
     def _descend(
         self,
@@ -272,7 +299,8 @@ class SlopeSearch:
         wholes = in_groups[[GENERATION, LOAD]] @ moves
         halves, wholes = np.split(changes_by(np.vstack([wholes / 2, wholes]))[0], 2)
         hidden = np.max([_hidden_by_extremes(up, up - whole) for up, whole in zip(ups, sums, strict=True)], axis=0)
-        return _Hidden(hidden + np.abs(2 * halves - wholes).sum(axis=0), total, float(swings.max()))
+        bends = np.abs(2 * halves - wholes).sum(axis=0)
+        return _Hidden(hidden + bends, total, bends, float(swings.max()))
 
 
 def _followed(limit: Threshold, given: Threshold, bases: StepBlock) -> np.ndarray:
