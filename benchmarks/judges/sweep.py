@@ -17,11 +17,11 @@ import traceback
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
-
-from joblib import Parallel, delayed
 
 from judges import families
 from judges.cases import Case
@@ -109,8 +109,13 @@ def run_case(seed: int, family: str, number: int, verbose: bool = False, planted
 
 
 def run(seed: int, ids: Sequence[CaseId], jobs: int = 1, **options: Any) -> Iterator[Result]:
-    """The options are those of `run_case`."""
-    return Parallel(jobs, return_as="generator")(delayed(_run_quietly)(seed, *case_id, **options) for case_id in ids)
+    """The options are those of `run_case`. joblib would replace workers as they grow, and each compiles the judges."""
+    cases = partial(_run_quietly, seed, **options), *zip(*ids, strict=True)
+    if jobs == 1:
+        yield from map(*cases)
+    else:
+        with ProcessPoolExecutor(jobs if jobs > 0 else None) as workers:
+            yield from workers.map(*cases)
 
 
 def _run_quietly(seed: int, family: str, number: int, **options: Any) -> Result:

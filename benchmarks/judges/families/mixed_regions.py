@@ -7,10 +7,11 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import shapely
 
 from judges.cases import Case
 from judges.control_loop import probes
-from judges.dispatches import points_inside
+from judges.dispatches import extent_of, points_inside
 from judges.mixed.drawing import Drawn
 from judges.mixed.scenarios import Scenarios, hints_in
 from judges.verdicts import Evidence, JudgeFailed, TooSmall, point_text
@@ -38,7 +39,10 @@ def draw(seed: int, number: int) -> Case:
             return Evidence(walks=study.flows, empty=True)
         if not (pairs := probes(boundary, rng, INNER)):
             raise JudgeFailed("the region is too thin for any point")
-        inside = np.vstack([[inner for inner, _ in pairs], points_inside(boundary, rng, DEEP)]) - boundary.base
+        extent, deep = extent_of(boundary), points_inside(boundary, rng, DEEP)
+        edge = shapely.transform(boundary.region.boundary, lambda xy: xy / extent)
+        deep = deep[shapely.distance(edge, shapely.points(deep / extent)) > boundary.tolerance]
+        inside = np.vstack([[inner for inner, _ in pairs], deep]) - boundary.base
         scenarios.require_inside(inside, "the region")
         hints = hints_in(boundary.points.get("queue_shares", ()))
         for outer in [outer for _, outer in pairs if outer is not None][:OUTER]:
