@@ -311,5 +311,10 @@ def _descend(trials: _MemberTrials, descents: _Descents) -> _Descents:
     steps = np.where(goes_on, descents.steps, np.minimum(descents.steps / 2, 0.25))
     matters = descents.is_moved & (goes_on[:, None] | (sags >= SLIGHT * sags.max(axis=1, keepdims=True)))
     is_open = goes_on | ((sags.sum(axis=1) > np.maximum(here, -0.05 * here)) & (steps >= FINEST_STEP))
+    # With a tap at its stop the margin is level, and may still dip further in. So the search starts again from there.
+    is_level = descents.is_moved & (np.abs(near).max(axis=0) < BROKEN) & np.isin(descents.members, (0.0, 1.0))
+    restarts = ~is_open & is_level.any(axis=1) & (descents.steps > 0.125)
+    moved[restarts] += (is_level * (0.5 - descents.members) / 2)[restarts]
+    steps[restarts], matters[restarts], is_open = 0.125, is_level[restarts], is_open | restarts
     is_solved = ~np.isnan(changes).any(axis=(0, 2))
     return replace(descents, steps=steps, members=moved.clip(0.0, 1.0), is_moved=matters).only(is_open & is_solved)

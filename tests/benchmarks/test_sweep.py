@@ -31,6 +31,7 @@ ONCE_WRONG = {
     "the change of voltage has two peaks over the queue": (2027, "mixed_maps", 113),
     "a stronger line draws more of a circulating current": (2027, "mixed_remedies", 106),
     "a gen takes up a unit's Q until it gives way": (2027, "mixed_areas", 133),
+    "a current peaks just before a tap reaches its stop": (2027, "mixed_points", 809),
     "an area's edge lies along a kink": (101, "mixed_areas", 116),
     "a part of the queue just keeps a relaxed limit": (101, "mixed_points", 54),
     "an area relaxes with a choice of plans": (101, "mixed_areas", 1),
