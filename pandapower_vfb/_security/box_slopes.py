@@ -97,6 +97,10 @@ class _Solved:
         return np.column_stack([self.solutions.states.modes[rows], at_base, followed])
 
 
+_Solve = Callable[[np.ndarray, np.ndarray, _Near], tuple[_Solved, np.ndarray]]
+"""Solves pairs of a point and a member, and gives each pair's row."""
+
+
 class SlopeSearch:
     """The search by slopes, in a block whose scenario leaves the member open.
 
@@ -123,11 +127,23 @@ class SlopeSearch:
 
         extremes, is_broken = self.box.extremes, np.zeros(len(points.owners), bool)
         solved, which = solve(np.tile(numbers, len(extremes)), extremes.repeat(len(numbers), axis=0), None)
-        doubts = np.array(self._in_doubt(solved, which.reshape(len(extremes), -1)))
+        by_extreme = which.reshape(len(extremes), -1)
+        doubts = np.array(self._in_doubt(solved, by_extreme))
         # Kinks can give a margin several minima, of which the slopes find one.
         doubtful, others = np.unique(solved.points[doubts[0]]), self.box.other_corners
         for some in _parts(doubtful, max(self.block.flows.batch.block_size // len(others), 1)) if len(others) else ():
-            solve(np.tile(some, len(others)), others.repeat(len(some), axis=0), None)
+            corners, which = solve(np.tile(some, len(others)), others.repeat(len(some), axis=0), None)
+            # A corner that takes more of a margin than it leaves may be on the way to a worse member.
+            at_extremes = solved.margins[by_extreme[:, np.searchsorted(numbers, some)]].min(axis=0)
+            by_corner = which.reshape(len(others), -1)
+            margins = corners.margins[by_corner]
+            at, columns = np.nonzero(2 * margins.min(axis=0) < at_extremes - NO_GAIN)
+            rows = by_corner[margins[:, at, columns].argmin(axis=0), at]
+            self._set_out(solve, corners, np.array([rows, columns]), is_broken)
+        self._set_out(solve, solved, doubts, is_broken)
+
+    def _set_out(self, solve: _Solve, solved: _Solved, doubts: np.ndarray, is_broken: np.ndarray) -> None:
+        """Follow margins downhill from these pairs of a row and a margin, at points that are not broken yet."""
         doubts = doubts[:, np.argsort(solved.points[doubts[0]], kind="stable")]
         size = 4 * self.block.flows.batch.block_size
         for rows, columns in _parts(doubts, max(SLOPES_AT_ONCE // len(self.box), 1)):
@@ -161,7 +177,7 @@ class SlopeSearch:
 
     def _descend(
         self,
-        solve: Callable[[np.ndarray, np.ndarray, _Near], tuple[_Solved, np.ndarray]],
+        solve: _Solve,
         solved: _Solved,
         rows: np.ndarray,
         columns: np.ndarray,

@@ -157,3 +157,5 @@ def test_no_promised_connection_is_counted_on_to_help(tmp_path):
         checks = stored.verify(net, count=4).query("limit != 'units'")
         assert len(checks) and checks["value"].tolist() == pytest.approx([100] * len(checks), rel=2e-3)
     assert stored.dispatch(0, area.base[1], net)["p_mw"][0] == pytest.approx(1, abs=0.01)
+    with pytest.raises(pp_vfb.InvalidArgument, match="the entry at bus 1 takes no profile that is negative"):
+        pp_vfb.flexibility_area(net, **options | {"queue": [(pp_vfb.Axis.plant(1, profile=-sun), 2.0)]})

@@ -25,6 +25,8 @@ VERTICES, TRIES, MOST_CHECKED = 12, 60, 5
 
 def draw(seed: int, number: int) -> Case:
     drawn = Drawn.of(rng := np.random.default_rng([seed, number, 35]))
+    while any(plant.q_curve and plant.profile is not None for plant, _ in drawn.study.queue):  # an area refuses these
+        drawn = Drawn.of(rng)
     buses = rng.choice(drawn.net.load["bus"], rng.integers(2, 4), replace=False).tolist()
     p_mw = rng.uniform(1, 8, len(buses))
     low, high = -p_mw[:, None] * rng.uniform([0, 0.1], [0.6, 0.5], (len(buses), 2)), np.outer(p_mw, [1, 0.4])
