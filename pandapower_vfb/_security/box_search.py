@@ -74,9 +74,14 @@ def _bands_need_search(block: StepBlock) -> bool:
 
     A lone regulator has no corners but the extremes, and no kink between them unless another device switches.
     """
+    sides = block.flows.study.box.bands
+    return sides > 1 or (sides == 1 and _others_switch(block))
+
+
+def _others_switch(block: StepBlock) -> bool:
+    """Whether more devices can switch than the regulators with a band."""
     flows = block.flows.regulated or block.flows
-    sides = flows.study.box.bands
-    return sides > 1 or (sides == 1 and len(flows.case.equations.modes) > 1)
+    return len(flows.case.equations.modes) > flows.study.box.bands
 
 
 class BoxSearch:
@@ -280,6 +285,8 @@ def _explore(trials: _MemberTrials, points: np.ndarray) -> _Descents:
     rows, columns = doubtful.repeat(columns.shape[1]), columns.ravel()
     rows, columns = (part[np.isfinite(likely[rows, columns])] for part in (rows, columns))
     members, is_moved = worst_corners(rows, columns)
+    # A gen that holds its voltage in the middle hides a side's effect, and may have given way in the corner.
+    is_moved |= _others_switch(trials.search.block)
     steps = np.where(is_moved.sum(axis=1) > 1, 1.0, 0.25)
     return _Descents(points[rows], columns, steps, members, is_moved, bends[rows, :, columns])
 
