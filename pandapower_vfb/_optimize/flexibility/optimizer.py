@@ -56,6 +56,8 @@ class DispatchStep(successive.Step):
     """By how much the linear model still breaks a limit."""
     merit: float
     """The program's objective, with its penalties."""
+    slopes: np.ndarray
+    """By how much the objective rises along each row of the goal's frame."""
 
 
 class LocalOptimum(NamedTuple):
@@ -203,7 +205,8 @@ class Optimizer:
         priced = {int(rows[row]): holds_back[row] for row in np.flatnonzero(holds_back > goal.precision)}
         is_small = binding is not None or gain < goal.precision
         is_stuck = np.abs(move).max() < LEAST_MOVE or (is_small and shortfall > AIM)
-        return DispatchStep(move, is_small and shortfall <= AIM, is_stuck, drawn, priced, shortfall, merit)
+        is_stationary = is_small and shortfall <= AIM
+        return DispatchStep(move, is_stationary, is_stuck, drawn, priced, shortfall, merit, prices[len(rows) :])
 
 
 def _moves(domain: Domain, place: np.ndarray, radius: np.ndarray) -> Domain:

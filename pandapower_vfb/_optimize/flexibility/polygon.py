@@ -231,7 +231,11 @@ class Polygon:
         if middle := self.problem.operate((places[0] + places[1]) / 2, start.operation):
             step = Optimizer(self.problem, across, watched).step(middle, radius, is_final=True)
             if step.shortfall <= 0 and is_flat(step.drawn, step.prices):
-                return None
+                # An edge that crosses its chord at the middle leaves it by about a quarter of this on either side.
+                tilt = abs(step.slopes[0] * width - outward @ chord) * (normal @ outward)
+                if tilt / 4 < flat * tolerance:
+                    return None
+                flat = 0.0  # so that it gets a vertex
             if normal @ (step.drawn / self.extent - origin) > 0 and not (start.own >= 0 and end.binds(start.own)):
                 # The farthest point is a corner, if the edge has one.
                 farthest = self._goal(normal, outward, (first, first + width), 0.01 * width)
