@@ -294,6 +294,9 @@ def _explore(trials: _MemberTrials, points: np.ndarray) -> _Descents:
 def _descend(trials: _MemberTrials, descents: _Descents) -> _Descents:
     """One step of each: among the corners first, and then inside the sides over which the margin sags."""
     count, every = len(descents.points), np.arange(len(descents.points))
+    # A current that can circulate either way peaks in opposite corners, and no step leads from one to the other.
+    if (in_corner := descents.steps == 1).any():
+        trials.margins(descents.points[in_corner], 1 - descents.members[in_corner])
     rows, sides = np.nonzero(descents.is_moved)
     far, near = descents.steps[rows], np.full(len(rows), FINEST_STEP)
     owners = np.concatenate([every, np.tile(rows, 4)])

@@ -34,6 +34,7 @@ ONCE_WRONG = {
     "a current peaks just before a tap reaches its stop": (2027, "mixed_points", 809),
     "a gen hides a regulator's effect in the middle of the bands": (103, "mixed_maps", 121),
     "an area's edge crosses its chord at the middle": (103, "mixed_areas", 176),
+    "a current circulates most in the opposite corner": (2028, "mixed_regions", 318),
     "an area's edge lies along a kink": (101, "mixed_areas", 116),
     "a part of the queue just keeps a relaxed limit": (101, "mixed_points", 54),
     "an area relaxes with a choice of plans": (101, "mixed_areas", 1),
