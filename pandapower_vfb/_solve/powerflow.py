@@ -12,7 +12,7 @@ from pandapower_vfb._continuation.corrector import NEAR, correct
 from pandapower_vfb._continuation.failures import Lost, Rejected
 from pandapower_vfb._continuation.point import Point
 from pandapower_vfb._continuation.rays import move
-from pandapower_vfb._continuation.scales import Scales
+from pandapower_vfb._continuation.scales import LEAST_MAGNITUDE, Scales
 from pandapower_vfb._grid.directions import Direction, Directions
 from pandapower_vfb._grid.equations import Equations
 from pandapower_vfb._grid.guesses import linear_guesses
@@ -112,7 +112,7 @@ def _is_operating(point: Point, parity: int) -> bool:
     manifold = cast(GridManifold, point.manifold)
     equations, state, layout = manifold.equations, point.state, manifold.layout
     point.parity, grid = point.factors.determinant_sign(), equations.grid
-    if not state.vm.min() > 0:
+    if not state.vm.min() > LEAST_MAGNITUDE:  # a node without demand balances its power at zero volts too
         return False
     if point.parity != parity and point.parity != _parity_at(manifold, linear_guesses(equations, point.place)[0]):
         return False
