@@ -237,7 +237,7 @@ class _MemberTrials:
 
 @dataclass(frozen=True)
 class _Descents:
-    """Compass searches, each on one margin at one point. The last three have a column for each side."""
+    """Compass searches, each on one margin at one point. The last four have a column for each side."""
 
     points: np.ndarray
     columns: np.ndarray
@@ -246,6 +246,8 @@ class _Descents:
     is_moved: np.ndarray
     bends: np.ndarray
     """How far the margin's mean at the side's two ends lies above its value in the middle, twice."""
+    rises: np.ndarray
+    """By how much the margin is greater at the side's upper end than at its lower one."""
 
     def only(self, rows: np.ndarray) -> _Descents:
         return _Descents(*(field[rows] for field in vars(self).values()))
@@ -288,7 +290,8 @@ def _explore(trials: _MemberTrials, points: np.ndarray) -> _Descents:
     # A gen that holds its voltage in the middle hides a side's effect, and may have given way in the corner.
     is_moved |= _others_switch(trials.search.block)
     steps = np.where(is_moved.sum(axis=1) > 1, 1.0, 0.25)
-    return _Descents(points[rows], columns, steps, members, is_moved, bends[rows, :, columns])
+    shapes = (one[rows, :, columns] for one in (bends, above - below))
+    return _Descents(points[rows], columns, steps, members, is_moved, *shapes)
 
 
 def _descend(trials: _MemberTrials, descents: _Descents) -> _Descents:
@@ -321,10 +324,14 @@ def _descend(trials: _MemberTrials, descents: _Descents) -> _Descents:
     steps = np.where(goes_on, descents.steps, np.minimum(descents.steps / 2, 0.25))
     matters = descents.is_moved & (goes_on[:, None] | (sags >= SLIGHT * sags.max(axis=1, keepdims=True)))
     is_open = goes_on | ((sags.sum(axis=1) > np.maximum(here, -0.05 * here)) & (steps >= FINEST_STEP))
-    # With a tap at its stop the margin is level, and may still dip further in. So the search starts again from there.
-    is_level = descents.is_moved & (np.abs(near).max(axis=0) < BROKEN) & np.isin(descents.members, (0.0, 1.0))
-    restarts = ~is_open & is_level.any(axis=1) & (descents.steps > 0.125)
-    moved[restarts] += (is_level * (0.5 - descents.members) / 2)[restarts]
-    steps[restarts], matters[restarts], is_open = 0.125, is_level[restarts], is_open | restarts
+    # Where a tap is at its stop the margin is level, and may dip before it rises. So the plateau's edge is sought.
+    rises_above = descents.rises > 0
+    is_level = descents.is_moved & ~goes_on[:, None] & (np.abs(near).max(axis=0) < BROKEN)
+    is_level &= (np.abs(descents.rises) > np.maximum(here, BROKEN)[:, None]) & (descents.members != rises_above)
+    slides = is_level & (np.abs(np.where(rises_above, far[1], far[0])) < BROKEN)
+    slides &= slides.cumsum(axis=1) == 1
+    moved += slides * np.sign(descents.rises) * descents.steps[:, None]
+    steps, matters = np.where(slides.any(axis=1), descents.steps, steps), matters | is_level
+    is_open |= is_level.any(axis=1) & (steps >= FINEST_STEP)
     is_solved = ~np.isnan(changes).any(axis=(0, 2))
     return replace(descents, steps=steps, members=moved.clip(0.0, 1.0), is_moved=matters).only(is_open & is_solved)

@@ -36,6 +36,7 @@ ONCE_WRONG = {
     "an area's edge crosses its chord at the middle": (103, "mixed_areas", 176),
     "a current circulates most in the opposite corner": (2028, "mixed_regions", 318),
     "an open line end, dead in the outage before, settles at zero volts": (2028, "mixed_remedies", 283),
+    "a voltage dips between a plateau and a band's edge": (2028, "mixed_areas", 471),
     "an area's edge lies along a kink": (101, "mixed_areas", 116),
     "a part of the queue just keeps a relaxed limit": (101, "mixed_points", 54),
     "an area relaxes with a choice of plans": (101, "mixed_areas", 1),
